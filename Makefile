@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test bench accuracy notebooks
+
+demo: .venv/has-plot
+	$(BIN)/python examples/elevation.py
+
+test: .venv/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q
+
+# For example: make bench ARGS="--device cuda --only bessel"
+bench: .venv/has-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+accuracy: .venv/has-bench
+	$(BIN)/python -m benchmarks.accuracy
+
+notebooks: .venv/has-notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# One marker for each extra of pyproject.toml.
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint constraints.txt torch
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	touch $@

@@ -1,0 +1,86 @@
+"""Expected values from Arb's tables, mpmath and SciPy, and the errors measured against them."""
+
+from pathlib import Path
+
+import mpmath
+import numpy as np
+import scipy.special
+import torch
+
+DATA = Path(__file__).parent / "data"
+# (derivatives in the order, in the argument) of a table's columns
+COLUMNS = [(0, 0), (1, 0), (2, 0), (0, 1), (0, 2), (1, 1)]
+
+
+def _matern(nu, r):
+    z = mpmath.sqrt(2 * nu) * r
+    return 2 ** (1 - nu) / mpmath.gamma(nu) * z**nu * mpmath.besselk(nu, z)
+
+
+MPMATH = {
+    "besselk": mpmath.besselk,
+    "scaled_besselk": lambda nu, x: mpmath.besselk(nu, x) * mpmath.exp(x),
+    "log_besselk": lambda nu, x: mpmath.log(mpmath.besselk(nu, x)),
+    "besselk_xv": lambda nu, x: mpmath.besselk(nu, x) * x**nu,
+    "matern_correlation": _matern,
+}
+
+
+def exact(name, nu, x, a=0, b=0):
+    """One derivative by mpmath, differenced in the argument's own scale at raised precision."""
+    with mpmath.workdps(25 + int(min(abs(nu), x) / 2)):  # mpmath cancels when both are large
+        nu, x = mpmath.mpf(float(nu)), mpmath.mpf(float(x))
+        scaled = mpmath.diff(lambda v, t: MPMATH[name](v, x * t), (nu, 1), (a, b))
+        return float(scaled / x**b)
+
+
+def generate(name, points, columns=COLUMNS):
+    """Rows laid out as in the Arb tables."""
+    return double([[nu, x, *(exact(name, nu, x, *c) for c in columns)] for nu, x in points])
+
+
+def double(values, **options):
+    return torch.tensor(values, dtype=torch.float64, **options)
+
+
+def load(name):
+    return double(np.loadtxt(DATA / f"{name}.csv", delimiter=",", skiprows=1))
+
+
+def derivative(function, nu, x, a, b):
+    """One derivative of an elementwise function, by repeated backward passes."""
+    nu, x = (t.clone().requires_grad_() for t in torch.broadcast_tensors(nu, x))
+    value = function(nu, x)
+    for variable in [nu] * a + [x] * b:
+        (value,) = torch.autograd.grad(value.sum(), variable, create_graph=True)
+    return value.detach()
+
+
+def errors(name, function, table):
+    """Each column's worst error, by the measures of data/README.md."""
+    nu, x, true = table[:, :1], table[:, 1:2], table[:, 2:]
+    got = torch.cat([derivative(function, nu, x, *c) for c in COLUMNS], dim=1)
+    a, b = double(COLUMNS, device=table.device).T
+    if name == "besselk_box":
+        return ((got - true).abs() / torch.maximum(true.abs(), true[:, :1])).amax(0).cpu()
+    weight = nu**a * x ** (2 * (b == 2)) if name == "matern" else x.clamp(max=1) ** b
+    return ((got - true).abs() * weight / (true * weight).abs().clamp(min=1)).amax(0).cpu()
+
+
+def scipy_matern(nu, r):
+    z = np.sqrt(2 * nu) * np.where(r > 0, r, 1)
+    value = 2 ** (1 - nu) / scipy.special.gamma(nu) * z**nu * scipy.special.kv(nu, z)
+    return np.where(r > 0, value, 1)
+
+
+def assert_close(got, expected, rtol=0.0, atol=0.0):
+    got, expected = (
+        t.detach().cpu().double().numpy() if torch.is_tensor(t) else t for t in (got, expected)
+    )
+    np.testing.assert_allclose(got, expected, rtol=rtol, atol=atol)
+
+
+def assert_matrix_close(got, expected, tolerance):
+    """Errors relative to the largest entry."""
+    assert np.shape(got) == np.shape(expected)
+    assert_close(got, expected, atol=tolerance * float(abs(expected).max()))

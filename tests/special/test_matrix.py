@@ -1,0 +1,77 @@
+import math
+
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+
+from tests.reference import assert_close, assert_matrix_close, double, scipy_matern
+from torch_besselk import matern_derivatives, matern_matrix
+
+
+@pytest.mark.parametrize("nu", [1e-7, 0.02, 0.5, 1.3, 7.0, 40.0])
+@pytest.mark.parametrize(("dtype", "atol"), [(torch.float64, 1e-13), (torch.float32, 5e-7)])
+def test_against_scipy(nu, dtype, atol, device):
+    x = torch.rand(600, 3, device=device, dtype=dtype)
+    scale = torch.tensor([0.25, 0.5, 2.0], device=device, dtype=dtype)
+    scaled = (x / scale).double().cpu()
+    matrix = matern_matrix(nu, x, lengthscale=scale)
+    assert matrix.dtype == dtype and (matrix.diagonal() == 1).all()
+    assert torch.equal(matrix, matrix.T)
+    assert_close(matrix[-40:], scipy_matern(nu, cdist(scaled[-40:], scaled)), atol=atol)
+
+
+@pytest.mark.parametrize("n", [30, 400, 1500])
+def test_every_table_resolution_reaches_rounding(n):
+    x = torch.rand(n, 1, dtype=torch.float64) ** 4 * 50
+    z = math.sqrt(5) * (x - x.T).abs()
+    assert_close(matern_matrix(2.5, x), (1 + z + z * z / 3) * torch.exp(-z), atol=2e-15)
+
+
+@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.parametrize("scales", [1, 2])
+def test_blockwise_gradients_match_the_closed_form(moving, scales, device):
+    x = torch.rand(2, 450, 2, dtype=torch.float64, device=device).requires_grad_(moving)
+    lengthscale = torch.rand(2, 1, scales, dtype=torch.float64, device=device).requires_grad_()
+    weights = torch.randn(2, 450, 450, dtype=torch.float64, device=device)
+    inputs = [lengthscale, x][: 1 + moving]
+    z = math.sqrt(3) * ((x[:, :, None] - x[:, None]) / lengthscale[:, None]).norm(dim=-1)
+    expected = torch.autograd.grad((1 + z) * torch.exp(-z), inputs, weights)
+    got = torch.autograd.grad(matern_matrix(1.5, x, lengthscale=lengthscale), inputs, weights)
+    for pair in zip(got, expected, strict=True):
+        assert_matrix_close(*pair, 1e-12)
+
+
+def test_gradcheck_with_broadcasting_and_coincident_points():
+    def function(nu, x1, x2, lengthscale):
+        return matern_matrix(nu, x1, x2, lengthscale=lengthscale)
+
+    x1 = torch.rand(3, 2, dtype=torch.float64)
+    inputs = [double([[2.6], [4.0]]), x1, x1[None, :2].clone(), double([[[0.7, 1.2]]] * 2)]
+    inputs = [t.requires_grad_() for t in inputs]
+    assert torch.autograd.gradcheck(
+        function, inputs, check_forward_ad=True, check_batched_grad=True
+    )
+    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
+
+
+def test_undefined_entries_stay_in_their_place():
+    x = double([[0.0], [1.0], [math.nan]])
+    expected = [[1, math.exp(-1), math.nan], [math.exp(-1), 1, math.nan], [math.nan] * 3]
+    assert_close(matern_matrix(0.5, x), expected, 1e-15)
+    assert matern_matrix(double([-1.0, 1.0]), x[:2]).isnan().flatten(1).all(1).tolist() == [1, 0]
+    assert matern_matrix(1.0, x[:0], x).shape == (0, 3)
+
+
+def test_bad_shapes():
+    with pytest.raises(ValueError, match="unsqueeze"):
+        matern_matrix(1.0, torch.ones(3))
+    with pytest.raises(ValueError, match="lengthscale"):
+        matern_matrix(1.0, torch.ones(3, 2), lengthscale=torch.ones(3))
+
+
+def test_derivatives_in_the_squared_distance():
+    r = double([1e-9, 0.01, 0.7, 3.0])
+    z = math.sqrt(3) * r
+    expected = torch.stack([(1 + z) * (-z).exp(), -1.5 * (-z).exp(), 2.25 / z * (-z).exp()])
+    assert_close(matern_derivatives(1.5, r * r, [(0, 0), (0, 1), (0, 2)]), expected, 1e-12)
+    assert matern_derivatives(1.5, -r, [(0, 0)]).isnan().all()

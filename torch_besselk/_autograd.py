@@ -1,0 +1,114 @@
+"""Autograd for a function of (nu, x) whose partial derivatives can all be evaluated.
+
+The derivative of the partial (a, b) is the partial (a + 1, b) or (a, b + 1), so one rule serves
+every order in both modes, and only the inputs are saved.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._evaluate import evaluate
+
+
+def differentiable(
+    nu: Tensor, x: Tensor, name: str, settings: Sequence[float] = (), a: int = 0, b: int = 0
+) -> Tensor:
+    """The a-th derivative in nu and b-th in x of the function called ``name``."""
+    if torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active():
+        return _operator(nu, x, name, list(settings), a, b)
+    return _Partial.apply(nu, x, name, tuple(settings), a, b)
+
+
+def forward_rule() -> Any:
+    """Context for a ``jvp`` rule. torch turns forward mode off there, so that a nested
+    ``jacfwd`` would silently see a constant."""
+    return torch.autograd.forward_ad._set_fwd_grad_enabled(True)
+
+
+def primal(tensor: Tensor) -> Tensor:
+    """``tensor`` without the tangent that the running ``jvp`` rule is handling."""
+    return torch.autograd.forward_ad.unpack_dual(tensor).primal
+
+
+def batch_first(tensors: Sequence[Any], dims: Sequence[int | None]) -> list[Any]:
+    """The inputs of a ``vmap`` rule with the mapped dimension, or one of length 1, in front."""
+    return [
+        t if t is None else t.unsqueeze(0) if dim is None else t.movedim(dim, 0)
+        for t, dim in zip(tensors, dims, strict=True)
+    ]
+
+
+def _chain(weight: Tensor, partial: Tensor) -> Tensor:
+    """weight * partial, where a zero weight silences an infinite or NaN partial."""
+    return weight * torch.where((weight == 0) & ~partial.isfinite(), 0.0, partial)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    nu, x, *ctx.selection = inputs
+    ctx.save_for_backward(nu, x)
+
+
+def _slope(ctx: Any, nu: Tensor, x: Tensor, slot: int) -> Tensor:
+    name, settings, a, b = ctx.selection
+    return differentiable(nu, x, name, settings, a + (slot == 0), b + (slot == 1))
+
+
+def _backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+    inputs = nu, x = ctx.saved_tensors
+    grads = [
+        _chain(grad, _slope(ctx, nu, x, slot)).sum_to_size(inputs[slot].shape)
+        if grad is not None and ctx.needs_input_grad[slot]
+        else None
+        for slot in range(2)
+    ]
+    return (*grads, None, None, None, None)
+
+
+class _Partial(torch.autograd.Function):
+    @staticmethod
+    def forward(nu: Tensor, x: Tensor, *selection: Any) -> Tensor:
+        # After a graph break, torch.compile would otherwise trace every method on its own.
+        return (_operator if torch.compiler.is_compiling() else evaluate)(nu, x, *selection)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _save(ctx, inputs, output)
+        ctx.save_for_forward(*inputs[:2])
+        ctx.set_materialize_grads(False)
+
+    backward = staticmethod(_backward)  # type: ignore[assignment]
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        with forward_rule():
+            nu, x = map(primal, ctx.saved_tensors)
+            terms = [
+                _chain(tangent, _slope(ctx, nu, x, slot))
+                for slot, tangent in enumerate(tangents[:2])
+                if tangent is not None
+            ]
+            return sum(terms[1:], terms[0])
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
+        pair = batch_first(inputs[:2], in_dims[:2])
+        rank = max(t.dim() for t in pair)
+        nu, x = (t.reshape(t.shape[:1] + (1,) * (rank - t.dim()) + t.shape[1:]) for t in pair)
+        return _Partial.apply(nu, x, *inputs[2:]), 0
+
+
+# torch.compile cannot trace masks, whose sizes depend on the data: it sees one opaque operator.
+@torch.library.custom_op("torch_besselk::partial", mutates_args=())
+def _operator(nu: Tensor, x: Tensor, name: str, settings: list[float], a: int, b: int) -> Tensor:
+    return evaluate(nu, x, name, tuple(settings), a, b)
+
+
+@_operator.register_fake
+def _(nu: Tensor, x: Tensor, *selection: Any) -> Tensor:
+    return x.new_empty(torch.broadcast_shapes(nu.shape, x.shape))
+
+
+_operator.register_autograd(_backward, setup_context=_save)

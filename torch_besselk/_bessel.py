@@ -1,0 +1,216 @@
+"""K_nu(x) and its rescalings on one core: the default partition, and moments for derivatives."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ._asymptotic import uniform_sum
+from ._dispatch import Method, constant, dispatch
+from ._moments import from_cumulants, half_square_chain, joint_cumulant, shifted
+from ._peak import LOG2, Peak, times_exp
+from ._quadrature import moments
+from ._series import temme_series
+from ._trapezoid import EDGES, MAX_DERIVATIVES, MAX_ORDER, trapezoid
+
+# Temme's series cancels by e^(2x), so it stops at 1, where term 10 is below 1e-17.
+TEMME_MAX_X, _TEMME_TERMS = 1.0, 9
+# (2 / x)^order stays far from overflow above this, so every rescaling can start from plain K.
+TEMME_MIN_X = 1e-20
+# From this hypot(nu, x) on, the first term left out of the uniform expansion is below 2e-17.
+UNIFORM_MIN_RADIUS, _UNIFORM_TERMS = 50.0, 11
+
+
+class Plain:
+    """K_nu(x). Subclasses say how their rescaling differs."""
+
+    times_exp_x = False
+
+    def from_plain(self, k: Tensor, nu: Tensor, x: Tensor) -> Tensor:
+        return k
+
+    def from_peak(self, integral: Tensor, peak: Peak, x_power: int = 0) -> Tensor:
+        """The result, times x^x_power, for K = integral * the peak's height."""
+        m, high, low = peak.height(self.times_exp_x)
+        return times_exp(m * integral, high, low + x_power * peak.log_x if x_power else low)
+
+    def derivative(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+        """Each nu-derivative puts t under the integral sign, and each x-derivative -cosh t."""
+        peak = Peak(nu, x)
+        in_nu = shifted(moments(peak, a, b), peak.location)
+        if b == 0:
+            return reflect(self.from_peak(in_nu[0], peak), nu, a)
+        slope = peak.radius_minus_x if self.times_exp_x else peak.radius
+        # Dividing before raising to the power b keeps the factor in range for a large x.
+        unit = x.clamp(min=1)
+        in_x = shifted([moment / unit**j for j, moment in enumerate(in_nu)], -slope / unit)
+        return reflect(_over_power(self.from_peak(in_x, peak), x / unit, b), nu, a)
+
+    def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+        return reflect(torch.full_like(x, (-1) ** b * math.inf), nu, a)
+
+    def at_infinity(self, a: int, b: int) -> float:
+        return 0.0
+
+    def at_infinite_order(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+        return Plain.at_zero(self, nu, x, a, b)
+
+
+class Scaled(Plain):
+    """e^x K_nu(x)."""
+
+    times_exp_x = True
+
+    def from_plain(self, k: Tensor, nu: Tensor, x: Tensor) -> Tensor:
+        return k * x.exp()
+
+
+class Logarithm(Plain):
+    """log K_nu(x), whose derivatives are cumulants where those of K are moments."""
+
+    def from_plain(self, k: Tensor, nu: Tensor, x: Tensor) -> Tensor:
+        return k.log()
+
+    def from_peak(self, integral: Tensor, peak: Peak, x_power: int = 0) -> Tensor:
+        m, high, low = peak.height(shift=False)
+        return (m * integral).log() + high + low
+
+    def derivative(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+        peak = Peak(nu, x)
+        raw = moments(peak, a, b)
+        cumulant = joint_cumulant(raw / raw[0, 0], a, b)
+        if a + b == 1:
+            cumulant = cumulant + (peak.location if a else -peak.radius)
+        return reflect(_over_power(cumulant, x, b), nu, a)
+
+    def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+        if a >= 2 and b == 0:
+            return reflect(_polygamma(a - 1, nu.abs()), nu, a)
+        # log K is log Gamma(|nu|) - |nu| log x + ..., with a correction of order x^(2 |nu|).
+        return super().at_zero(nu, x, a, b) if a < 2 else torch.full_like(x, math.nan)
+
+    def at_infinity(self, a: int, b: int) -> float:
+        return {(0, 0): -math.inf, (0, 1): -1.0}.get((a, b), 0.0)
+
+
+class Power(Plain):
+    """x^nu K_nu(x), for which d/dx is -x times the same function at order nu - 1 (DLMF 10.29.4).
+
+    The product rule would lose every digit of that derivative near x = 0.
+    """
+
+    def from_plain(self, k: Tensor, nu: Tensor, x: Tensor) -> Tensor:
+        return k * x.pow(nu)
+
+    def from_peak(self, integral: Tensor, peak: Peak, x_power: int = 0) -> Tensor:
+        # x^nu times the height is (radius + nu)^nu e^-radius, with no large terms to cancel.
+        growth = peak.nu * self._log_base(peak)
+        base = 2 * torch.where(peak.nu < 0, peak.fall, peak.rise)
+        by_power = (growth.abs() < 600) & (base > 1e-300)
+        low = growth.masked_fill(by_power, 0) - peak.radius_minus_x + x_power * peak.log_x
+        return times_exp(integral * torch.where(by_power, base, 1.0).pow(peak.nu), -peak.x, low)
+
+    def _log_base(self, peak: Peak) -> Tensor:
+        return torch.where(peak.nu < 0, peak.log_fall, peak.log_rise) + LOG2
+
+    def derivative(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+        total = torch.zeros_like(x)
+        for k, count in half_square_chain(b):
+            peak = Peak(nu - k, x)
+            flip = torch.where(peak.nu < 0, -1, 1)
+            raw = [moment * flip**i for i, moment in enumerate(moments(peak, a)[:, 0])]
+            integral = shifted(raw, self._log_base(peak))
+            total = total + (-1) ** k * count * self.from_peak(integral, peak, 2 * k - b)
+        return total
+
+    def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+        """From 2^(nu - 1) Gamma(nu). As for the Matérn, an x-derivative that is absent is 0."""
+        k, count = half_square_chain(b)[0]
+        order = nu - k
+        cumulants = [_polygamma(n, order) + (LOG2 if n == 0 else 0) for n in range(a)]
+        value = torch.exp(order.lgamma() + (order - 1) * LOG2) * from_cumulants(cumulants, nu)
+        value = torch.where((order > 0) & (b % 2 == 0), (-1) ** k * count * value, 0.0)
+        return torch.where(nu > 0, value, (-1) ** (a + b) * math.inf)
+
+    def at_infinite_order(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+        return torch.full_like(x, math.inf if a == b == 0 else math.nan)
+
+
+FORMS = {"besselk": Plain(), "scaled": Scaled(), "log": Logarithm(), "xv": Power()}
+
+
+def bessel_partial(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+    """The a-th derivative in nu and b-th in x of ``form``, for 1-D float64 tensors."""
+    order = nu.abs()
+    finite_order, finite_x = order < math.inf, x < math.inf
+    regular = (x > 0) & finite_x & finite_order
+    limits = [
+        ((x == 0) & finite_order, partial(form.at_zero, a=a, b=b)),
+        ((x == math.inf) & finite_order, constant(form.at_infinity(a, b))),
+        ((x >= 0) & finite_x & (order == math.inf), partial(form.at_infinite_order, a=a, b=b)),
+    ]
+    moderate = order <= MAX_ORDER
+    methods: list[tuple[Tensor, Method]] = []
+    if a == b == 0:
+        methods += [
+            (moderate & (x >= TEMME_MIN_X) & (x <= TEMME_MAX_X), partial(_by_temme, form)),
+            *_bands(form, moderate, x, EDGES.index(TEMME_MAX_X), a, b),
+            (
+                regular & (torch.addcmul(nu * nu, x, x) >= UNIFORM_MIN_RADIUS**2),
+                partial(_by_uniform_expansion, form),
+            ),
+            (regular, partial(_by_quadrature, form)),
+        ]
+    else:
+        if type(form) is Plain and a + b <= MAX_DERIVATIVES:
+            methods += _bands(form, moderate, x, 0, a, b)
+        methods.append((regular, partial(form.derivative, a=a, b=b)))
+    return dispatch([*methods, *limits], constant(math.nan), nu, x)
+
+
+def _bands(
+    form: Plain, moderate: Tensor, x: Tensor, first: int, a: int, b: int
+) -> list[tuple[Tensor, Method]]:
+    covered = moderate & (x > EDGES[first])
+    return [
+        (covered & (x <= EDGES[band + 1]), partial(_by_trapezoid, form, band=band, a=a, b=b))
+        for band in range(first, len(EDGES) - 1)
+    ]
+
+
+def _by_trapezoid(form: Plain, nu: Tensor, x: Tensor, band: int, a: int, b: int) -> Tensor:
+    return form.from_plain(reflect(trapezoid(nu.abs(), x, band, a, b), nu, a), nu, x)
+
+
+def _by_temme(form: Plain, nu: Tensor, x: Tensor) -> Tensor:
+    return form.from_plain(temme_series(nu.abs(), x, _TEMME_TERMS), nu, x)
+
+
+def _by_uniform_expansion(form: Plain, nu: Tensor, x: Tensor) -> Tensor:
+    peak = Peak(nu, x)
+    return form.from_peak(uniform_sum(peak.order, peak.radius, _UNIFORM_TERMS), peak)
+
+
+def _by_quadrature(form: Plain, nu: Tensor, x: Tensor) -> Tensor:
+    peak = Peak(nu, x)
+    return form.from_peak(moments(peak)[0, 0], peak)
+
+
+def reflect(derivative: Tensor, nu: Tensor, a: int) -> Tensor:
+    """The a-th derivative of an even function at nu, from that at |nu|."""
+    return (derivative * nu.sign()).masked_fill_(nu == 0, 0) if a % 2 else derivative
+
+
+def _over_power(value: Tensor, x: Tensor, b: int) -> Tensor:
+    """value / x^b, where x^b alone might underflow."""
+    for _ in range(b):
+        value = value / x
+    return value
+
+
+def _polygamma(n: int, z: Tensor) -> Tensor:
+    """By the zeta function (DLMF 25.11.12), since torch's trigamma has only ten digits."""
+    if n == 0:
+        return z.digamma()
+    return (-1) ** (n + 1) * math.factorial(n) * torch.special.zeta(z.new_full((), n + 1), z)

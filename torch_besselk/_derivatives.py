@@ -1,0 +1,32 @@
+"""Several derivatives of the Matérn correlation from one table look-up."""
+
+from torch import Tensor
+
+from ._device import widen
+from ._evaluate import evaluate
+from ._inputs import Argument, as_float64, check_real
+from ._mixture import Orders, tabulate_into
+from ._pieces import FORMATS
+
+
+def matern_derivatives(nu: Argument, r2: Tensor, orders: Orders) -> Tensor:
+    """Derivatives of the Matérn correlation for one order, together and without autograd.
+
+    For each ``(a, b)`` in ``orders``, the result stacks the a-th derivative in ``nu`` and b-th in
+    the squared scaled distance ``r2``. Errors are absolute, as in ``matern_matrix``. It serves
+    likelihoods that assemble their own gradients and Hessians.
+    """
+    check_real(nu=nu, r2=r2)
+    if not isinstance(r2, Tensor) or r2.dtype not in FORMATS:
+        raise TypeError("r2 must be a float32 or float64 tensor. Convert it with .double().")
+    nu = as_float64(nu, r2.device).detach()
+    if nu.numel() != 1 or not orders or min(min(pair) for pair in orders) < 0:
+        raise ValueError(
+            "Pass a single nu, and orders as pairs of counts such as [(0, 0), (1, 0)]."
+        )
+    q = r2.detach().reshape(-1)
+    result = q.new_empty(len(orders), len(q))
+    if len(q) and not tabulate_into(result, nu, q, orders):
+        for row, (a, b) in zip(result, orders, strict=True):
+            row.copy_(evaluate(nu.reshape(()), widen(q), "matern_squared", (), a, b).to(q.dtype))
+    return result.view(len(orders), *r2.shape)

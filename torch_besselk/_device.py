@@ -1,0 +1,42 @@
+"""What differs between devices: the size of a chunk, and whether float64 exists."""
+
+import functools
+
+import torch
+
+# On a CPU, a few float64 temporaries of this length stay in cache and still fill two threads.
+_CPU_CHUNK = 2**17
+# An accelerator needs long kernels to hide its launches; this is 32 MB a temporary.
+_ACCELERATOR_CHUNK = 2**22
+
+
+def chunk_size(device: torch.device) -> int:
+    """How many elements to work on at a time."""
+    if device.type != "cpu":
+        return _ACCELERATOR_CHUNK
+    _keep_temporaries_mapped()
+    return _CPU_CHUNK
+
+
+@functools.cache
+def _keep_temporaries_mapped() -> None:
+    """glibc returns free memory to the system beyond twice the largest block it has seen freed,
+    so every chunk would fault its temporaries in again. Showing it one untouched block just under
+    its 32 MiB cap ends that, as any 2,000 x 2,000 matrix would."""
+    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+
+
+def has_float64(device: torch.device) -> bool:
+    if device.type == "xpu":
+        return bool(torch.xpu.get_device_properties(device).has_fp64)
+    return device.type != "mps"
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Where float64 work for tensors on ``device`` is done."""
+    return device if has_float64(device) else torch.device("cpu")
+
+
+def widen(tensor: torch.Tensor) -> torch.Tensor:
+    """A differentiable float64 copy, moved first if its device has no such type."""
+    return tensor.to(float64_device(tensor.device)).to(torch.float64)

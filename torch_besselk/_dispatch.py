@@ -1,0 +1,35 @@
+"""The one place where elements are routed to methods."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+Method = Callable[[Tensor, Tensor], Tensor]
+# Rows of (region, method). The first region that holds an element gets it.
+Partition = Sequence[tuple[Tensor, Method]]
+
+
+def dispatch(partition: Partition, otherwise: Method, nu: Tensor, x: Tensor) -> Tensor:
+    """Apply a partition to 1-D tensors, with one host synchronisation.
+
+    A method sees only its own elements, so it need not be safe anywhere else.
+    """
+    methods = [method for _, method in partition] + [otherwise]
+    row = torch.zeros_like(x, dtype=torch.uint8)
+    for region, _ in reversed(partition):
+        row = (row + 1) * ~region
+    counts = torch.bincount(row, minlength=len(methods)).tolist()
+    if len(x) in counts:
+        return methods[counts.index(len(x))](nu, x)
+    result = torch.empty_like(x)
+    for method, members in zip(methods, row.argsort(stable=True).split(counts), strict=True):
+        if len(members):
+            values = method(nu.index_select(0, members), x.index_select(0, members))
+            result.scatter_(0, members, values)
+    return result
+
+
+def constant(value: float) -> Method:
+    """The method for a region where the result is a limit or undefined."""
+    return lambda nu, x: torch.full_like(x, value)

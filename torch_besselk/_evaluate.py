@@ -1,0 +1,91 @@
+"""Values of a partial derivative, without autograd: chooses the direct or the tuned path."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ._bessel import FORMS, bessel_partial
+from ._device import chunk_size
+from ._inputs import broadcast_shape
+from ._matern import matern_partial
+from ._mixture import tabulate_into
+from ._paper import PaperPartition, paper_partial
+from ._sampled import MIN_ELEMENTS, interpolate
+
+# The mixture's table costs about as much as this many elements of the direct path.
+_MIN_MIXTURE_ELEMENTS = 2**9
+
+
+def evaluate(
+    nu: Tensor, x: Tensor, name: str, settings: tuple[float, ...], a: int, b: int
+) -> Tensor:
+    """The a-th derivative in nu and b-th in x of the function ``name``, for float64 tensors."""
+    nu, x = nu.detach(), x.detach()
+    shape = broadcast_shape(nu.shape, x.shape)
+    if shape.numel() == 0 or x.is_meta:
+        return x.new_empty(shape)
+    direct = functools.partial(_in_chunks, functools.partial(_select(name, settings), a=a, b=b))
+    x = x.expand(shape)
+    # Only covariance matrices use squared distances, and their table is much the cheaper to build.
+    mixture = name == "matern_squared"
+
+    def tuned(order: Tensor, row: Tensor, out: Tensor) -> None:
+        if not mixture:
+            interpolate(direct, order, row, _floor(name, a, b), out)
+        elif not tabulate_into(out[None], order, row, [(a, b)]):
+            out.copy_(direct(order.expand(row.shape), row))
+
+    least = _MIN_MIXTURE_ELEMENTS if mixture else MIN_ELEMENTS
+    # The paper's partition is there to be measured, so it is never interpolated.
+    if name != "paper" and shape.numel() >= least:
+        orders = _without_repeats(nu.reshape((1,) * (x.dim() - nu.dim()) + nu.shape))
+        if shape.numel() >= least * orders.numel():
+            return _by_order(tuned, orders, x)
+    return direct(nu.expand(shape).reshape(-1), x.reshape(-1)).view(shape)
+
+
+def _select(name: str, settings: tuple[float, ...]) -> Callable[..., Tensor]:
+    if name == "paper":
+        return functools.partial(paper_partial, PaperPartition._from_settings(settings))
+    if name in FORMS:
+        return functools.partial(bessel_partial, FORMS[name])
+    return functools.partial(matern_partial, squared=name == "matern_squared")
+
+
+def _floor(name: str, a: int, b: int) -> float:
+    """The size below which a partial has only absolute accuracy, on either path."""
+    return float(b == 0 and (name == "log" or (name == "matern" and a > 0)))
+
+
+def _in_chunks(partial: Callable[[Tensor, Tensor], Tensor], nu: Tensor, x: Tensor) -> Tensor:
+    result = x.new_empty(x.shape)
+    size = 2 * chunk_size(x.device)  # each branch gets only a share of a chunk
+    for start in range(0, len(x), size):
+        part = slice(start, start + size)
+        result[part] = partial(nu[part], x[part])
+    return result
+
+
+def _without_repeats(nu: Tensor) -> Tensor:
+    """``nu`` with every dimension along which it is constant cut to length 1."""
+    for dim in range(nu.dim()):
+        first = nu.narrow(dim, 0, 1)
+        if nu.shape[dim] > 1 and torch.equal(nu, first.expand_as(nu)):
+            nu = first
+    return nu
+
+
+def _by_order(tuned: Callable[[Tensor, Tensor, Tensor], None], orders: Tensor, x: Tensor) -> Tensor:
+    """One table for each order. Dimensions along which the order varies are brought forward."""
+    varying = [dim for dim, size in enumerate(orders.shape) if size > 1]
+    front = list(range(len(varying)))
+    moved = x.movedim(varying, front)
+    result = x.new_empty(moved.shape)
+    members = orders.numel()
+    for nu, row, out in zip(
+        orders.reshape(-1), moved.reshape(members, -1), result.view(members, -1), strict=True
+    ):
+        tuned(nu, row.contiguous(), out)
+    return result.movedim(front, varying).contiguous()

@@ -1,0 +1,172 @@
+"""Matérn correlation matrices between sets of points."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._autograd import differentiable
+from ._blocks import Blocks
+from ._device import widen
+from ._distance import squared_distances
+from ._inputs import Argument, as_float64, broadcast_shape, check_real, result_type
+from ._mixture import MixtureTable, read_extremes, tabulable
+
+# A table costs about as much as this many entries of the elementwise path, and that path's
+# fixed cost is about that of this many tables.
+_TABLE_COST, _FEW_TABLES = 256, 32
+
+
+def matern_matrix(
+    nu: Argument, x1: Tensor, x2: Tensor | None = None, *, lengthscale: Argument = 1.0
+) -> Tensor:
+    """The Matérn correlation between the rows of ``x1`` and of ``x2``, shape (..., n, m).
+
+    ``x1`` is (..., n, d) and ``x2``, which defaults to ``x1``, is (..., m, d). ``nu`` has the batch
+    shape (...), and ``lengthscale`` is a number, (d,), (..., 1, d) or (..., 1, 1). All broadcast,
+    and the result is differentiable in all, to any order, at coincident points too.
+
+    Errors are a few ulps of 1: unlike in ``matern_correlation``, correlations far below that have
+    no relative accuracy, and may be 0.
+    """
+    x2 = x1 if x2 is None else x2
+    check_real(nu=nu, x1=x1, x2=x2, lengthscale=lengthscale)
+    if not all(isinstance(x, Tensor) and x.dim() >= 2 for x in (x1, x2)) or not (
+        x1.shape[-1] == x2.shape[-1] > 0
+    ):
+        raise ValueError(
+            "x1 and x2 must be tensors of shapes (..., n, d) and (..., m, d) with one d >= 1. "
+            "For points on a line, pass x.unsqueeze(-1)."
+        )
+    dtype, device = result_type(x1, x2, lengthscale)
+    working = torch.promote_types(dtype, torch.float32)
+    nu = as_float64(nu, device)
+    lengthscale = torch.atleast_2d(torch.as_tensor(lengthscale, dtype=working, device=device))
+    if lengthscale.shape[-2] != 1 or lengthscale.shape[-1] not in (1, x1.shape[-1]):
+        raise ValueError(
+            f"lengthscale has shape {tuple(lengthscale.shape)}, but the points have "
+            f"{x1.shape[-1]} coordinates. Pass a number, (d,), (..., 1, d) or (..., 1, 1)."
+        )
+    batch = broadcast_shape(nu.shape, x1.shape[:-2], x2.shape[:-2], lengthscale.shape[:-2])
+    arguments = nu, x1.to(working), x2.to(working), lengthscale
+    if _is_transformed() or x1.is_meta or 0 in (*batch, x1.shape[-2], x2.shape[-2]):
+        return _composed(*arguments).to(dtype)
+    return _Fused.apply(*arguments, batch, torch.is_grad_enabled()).to(dtype)
+
+
+def _is_transformed() -> bool:
+    """Whether torch.compile, torch.func or forward mode is looking at this call."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def _composed(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+    """The matrix from parts that support every transform, at the price of whole temporaries."""
+    batch = broadcast_shape(x1.shape[:-2], x2.shape[:-2], lengthscale.shape[:-2])
+    parts = (widen(t).expand(*batch, t.shape[-2], x1.shape[-1]) for t in (x1, x2, lengthscale))
+    matrix = differentiable(nu[..., None, None], squared_distances(*parts), "matern_squared")
+    return matrix.to(x1.dtype).to(x1.device)
+
+
+class _Fused(torch.autograd.Function):
+    """Distances, table and first derivatives block by block. Only the inputs are saved."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        nu: Tensor,
+        x1: Tensor,
+        x2: Tensor,
+        lengthscale: Tensor,
+        batch: torch.Size,
+        recording: bool,
+    ) -> Tensor:
+        ctx.save_for_backward(nu, x1, x2, lengthscale)
+        ctx.batch, ctx.table = batch, None
+        blocks = Blocks(x1, x2, lengthscale, batch)
+        matrix = x1.new_empty(*batch, x1.shape[-2], x2.shape[-2])
+        # The table must span the distances, so they come first, and wait in the result.
+        parts = [blocks.squared_distances(rows, matrix[..., rows, cols]) for rows, cols in blocks]
+        extremes = read_extremes(nu, parts)
+        entries = sum(part.numel() for part in parts) // nu.numel()
+        if not tabulable(extremes) or (nu.numel() > _FEW_TABLES and entries < _TABLE_COST):
+            return _composed(nu, x1, x2, lengthscale)
+        orders = [(0, 0)]
+        if recording:
+            orders += [(1, 0)] * ctx.needs_input_grad[0] + [(0, 1)] * any(ctx.needs_input_grad[1:4])
+        aligned = nu.reshape((1,) * (len(batch) - nu.dim()) + (*nu.shape, 1))
+        table = MixtureTable(aligned, orders, extremes, entries, matrix)
+        for (rows, _), part in zip(blocks, parts, strict=True):
+            values = table(part, slice(1))[0].clamp_(0, 1)
+            part.copy_(values)
+            blocks.mirror(matrix, rows, values)
+        if extremes[-1] < torch.inf:  # otherwise a zero slope would meet an infinite difference
+            ctx.table, ctx.symmetric = table, blocks.symmetric
+        return matrix
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        inputs, needs = ctx.saved_tensors, ctx.needs_input_grad[:4]
+        if torch.is_grad_enabled() or ctx.table is None:
+            grads = _composed_gradients(inputs, needs, grad)
+        else:
+            grads = _fused_gradients(ctx, inputs, needs, grad)
+        return (*grads, None, None)
+
+
+def _composed_gradients(
+    inputs: tuple[Tensor, ...], needs: tuple[bool, ...], grad: Tensor
+) -> list[Tensor | None]:
+    create_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Fresh views keep the gradients apart when one tensor is passed twice.
+        views = [t.view_as(t) for t in inputs]
+        wanted = [view for view, needed in zip(views, needs, strict=True) if needed]
+        grads = list(
+            torch.autograd.grad(_composed(*views), wanted, grad, create_graph=create_graph)
+        )
+    return [grads.pop(0) if needed else None for needed in needs]
+
+
+def _fused_gradients(
+    ctx: Any, inputs: tuple[Tensor, ...], needs: tuple[bool, ...], grad: Tensor
+) -> list[Tensor | None]:
+    """``grad`` may be batched by vmap, so nothing that depends on it is written in place."""
+    nu, x1, x2, lengthscale = inputs
+    moves_points = needs[1] or needs[2]
+    blocks = Blocks(x1, x2, lengthscale, ctx.batch, ctx.symmetric and not moves_points)
+    by_dimension = moves_points or (needs[3] and lengthscale.shape[-1] > 1)
+    in_nu: Any = 0
+    in_scale: Any = 0
+    in_x2: Any = 0
+    in_x1 = []
+    for rows, _ in blocks:
+        q = blocks.squared_distances(rows)
+        weighted = ctx.table(q, slice(1, None)).unbind()
+        block_grad = blocks.fold(grad, rows)
+        if needs[0]:
+            in_nu = in_nu + (block_grad * weighted[0]).sum((-2, -1))
+        if by_dimension:
+            slope = block_grad * weighted[-1]
+            squares, row_sums, column_sums = [], [], []
+            for difference in blocks.differences(rows):
+                pull = slope * difference
+                squares.append((pull * difference).sum((-2, -1)))
+                if moves_points:
+                    row_sums.append(pull.sum(-1))
+                    column_sums.append(pull.sum(-2))
+            in_scale = in_scale + torch.stack(squares, dim=-1).unsqueeze(-2)
+            if moves_points:
+                in_x1.append(torch.stack(row_sums, dim=-1))
+                in_x2 = in_x2 - torch.stack(column_sums, dim=-1)
+        elif needs[3]:
+            in_scale = in_scale + (block_grad * q.mul_(weighted[-1])).sum((-2, -1), keepdim=True)
+    return [
+        as_float64(in_nu.sum_to_size(nu.shape), nu.device) if needs[0] else None,
+        (2 * torch.cat(in_x1, dim=-2) / lengthscale).sum_to_size(x1.shape) if needs[1] else None,
+        (2 * in_x2 / lengthscale).sum_to_size(x2.shape) if needs[2] else None,
+        (-2 * in_scale / lengthscale).sum_to_size(lengthscale.shape) if needs[3] else None,
+    ]

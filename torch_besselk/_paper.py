@@ -1,0 +1,130 @@
+"""The partition of Geoga, Marin, Schanen and Stein (2022), differentiated as they do: by autograd
+through each method."""
+
+import dataclasses
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ._asymptotic import improved_expansion, large_argument_expansion, uniform_expansion
+from ._bessel import FORMS, bessel_partial, reflect
+from ._dispatch import dispatch
+from ._series import direct_series, temme_series
+
+# K overflows above this order for x < 15, so the series need no more steps than that.
+_MAX_SERIES_ORDER = 300
+# The improved expansion is sharpest with about 2x terms, and x >= 8.5 where it is used.
+_HALF_INTEGER_TERMS = 20
+_REMAINDER_TERMS = 10
+# Autograd keeps hundreds of temporaries an element; this holds them to tens of megabytes.
+_AUTOGRAD_CHUNK = 2**13
+
+
+@dataclasses.dataclass(frozen=True)
+class PaperPartition:
+    """The cut-offs and truncations of the paper's figure 2, under its names.
+
+    A truncation is the index of the last term. ``near_integer``, which the paper leaves open, is
+    the distance from an integer order within which Temme's series replaces the direct one.
+    """
+
+    a1: float = 8.5
+    a2: float = 15.0
+    a3: float = 30.0
+    nu1: float = 1.5
+    t1: int = 20
+    t2: int = 12
+    t3: int = 8
+    t4: int = 5
+    near_integer: float = 0.01  # the paper's timings treat 3.001 as near, and 1.85 as not
+
+    def __post_init__(self) -> None:
+        if not 0 < self.a1 <= self.a2 <= self.a3:
+            raise ValueError(
+                f"The cut-offs are {self.a1}, {self.a2}, {self.a3}. Choose 0 < a1 <= a2 <= a3."
+            )
+        for name in ("t1", "t2", "t3", "t4"):
+            terms = getattr(self, name)
+            if not isinstance(terms, int) or terms < 0:
+                raise ValueError(f"{name} is {terms!r}, but counts terms. Pass an integer >= 0.")
+        if not (self.nu1 >= 0 and 0 <= self.near_integer <= 0.5):
+            raise ValueError("Choose nu1 >= 0 and near_integer between 0 and 0.5.")
+
+    def replace(self, **changes: float) -> "PaperPartition":
+        """A partition with some values changed, as in ``replace(a1=6.0, t1=30)``."""
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def _settings(self) -> tuple[float, ...]:
+        cuts = self.a1, self.a2, self.a3, self.nu1, self.near_integer
+        return tuple(float(value) for value in (*cuts, self.t1, self.t2, self.t3, self.t4))
+
+    @classmethod
+    def _from_settings(cls, settings: tuple[float, ...]) -> "PaperPartition":
+        a1, a2, a3, nu1, near_integer = settings[:5]
+        t1, t2, t3, t4 = map(int, settings[5:])
+        return cls(a1, a2, a3, nu1, t1, t2, t3, t4, near_integer)
+
+
+PAPER_PARTITION = PaperPartition()
+
+
+def paper_partial(cuts: PaperPartition, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+    """The a-th derivative in nu and b-th in x of K, as the paper computes it."""
+    regular = (x > 0) & x.isfinite() & nu.isfinite()
+    return dispatch(
+        [(regular, partial(_signed, cuts, a=a, b=b))],
+        partial(bessel_partial, FORMS["besselk"], a=a, b=b),
+        nu,
+        x,
+    )
+
+
+def _signed(cuts: PaperPartition, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+    if a == b == 0:
+        result = _branches(cuts, nu.abs(), x, differentiating=False)
+    else:
+        result = _differentiate(cuts, nu.abs(), x, a, b)
+    # Only overflow gives NaN here. K is positive and decreasing in x, which fixes the sign.
+    overflow = (-1) ** b * math.inf
+    return reflect(result.nan_to_num(overflow, overflow, overflow), nu, a)
+
+
+def _differentiate(cuts: PaperPartition, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+    parts = []
+    # torch.compile calls operators with autograd's dispatch keys switched off.
+    autograd_on = torch._C._SetExcludeDispatchKeyGuard(
+        torch._C.DispatchKey.AutogradFunctionality,  # type: ignore[attr-defined]
+        False,
+    )
+    with autograd_on, torch.inference_mode(False), torch.enable_grad():
+        for pair in zip(nu.split(_AUTOGRAD_CHUNK), x.split(_AUTOGRAD_CHUNK), strict=True):
+            order, argument = (t.clone().requires_grad_() for t in pair)
+            value = _branches(cuts, order, argument, differentiating=True)
+            for variable in [order] * a + [argument] * b:
+                (value,) = torch.autograd.grad(value.sum(), variable, create_graph=True)
+            parts.append(value.detach())
+    return torch.cat(parts)
+
+
+def _branches(cuts: PaperPartition, nu: Tensor, x: Tensor, differentiating: bool) -> Tensor:
+    half_integer = (nu % 1 == 0.5) & (nu < _HALF_INTEGER_TERMS)
+    small = (x < cuts.a1) & (nu < _MAX_SERIES_ORDER)
+    near_integer = (nu - nu.round()).abs() <= cuts.near_integer
+    if differentiating:
+        # Below a1 the remainder's expansion fails, while the direct series is at its best.
+        half_integer = half_integer & ~small
+        closed = partial(
+            improved_expansion, terms=_HALF_INTEGER_TERMS, remainder_terms=_REMAINDER_TERMS
+        )
+    else:
+        closed = partial(large_argument_expansion, terms=_HALF_INTEGER_TERMS)
+    partition = [
+        (half_integer, closed),
+        (small & near_integer, partial(temme_series, terms=cuts.t1)),
+        (small, partial(direct_series, terms=cuts.t1)),
+        (x < cuts.a2, partial(uniform_expansion, terms=cuts.t2)),
+        ((x < cuts.a3) | (nu > cuts.nu1), partial(uniform_expansion, terms=cuts.t3)),
+    ]
+    return dispatch(partition, partial(large_argument_expansion, terms=cuts.t4), nu, x)

@@ -1,0 +1,106 @@
+"""Piecewise polynomials indexed by the bits of a float.
+
+An octave [2^e, 2^(e+1)) is cut into 2^bits equal pieces. The exponent and leading mantissa bits of
+x then number its piece, and the other bits are its exact place in it. No logarithm is taken, and
+none is rounded.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from ._inputs import broadcast_shape
+
+# dtype -> (integer type of the same width, mantissa bits, exponent bias)
+FORMATS = {torch.float64: (torch.int64, 52, 1023), torch.float32: (torch.int32, 23, 127)}
+
+
+def octave(value: float) -> int:
+    """The e for which 2^e <= value < 2^(e+1)."""
+    return math.frexp(value)[1] - 1
+
+
+def positive_range(x: Tensor) -> Tensor:
+    """The least positive and the greatest of ``x``, which is not negative. NaN reaches the latter.
+
+    If no entry is positive, the former is 0 or NaN.
+    """
+    integer = FORMATS[x.dtype][0]
+    # Positive floats sort as their bits do; less one and unsigned, zero sorts last.
+    least = (x.view(integer) - 1).bitwise_and_(torch.iinfo(integer).max).amin() + 1
+    return torch.stack([least.view(x.dtype), x.amax()])
+
+
+@functools.cache
+def nodes(degree: int) -> tuple[float, ...]:
+    """Chebyshev points on [-1, 1], rounded so that their images in every piece are exact."""
+    angles = (math.pi * (k + 0.5) / (degree + 1) for k in range(degree + 1))
+    return tuple(round(-math.cos(angle) * 2**20) / 2**20 for angle in angles)
+
+
+@functools.cache
+def interpolation_matrix(degree: int, device: torch.device) -> Tensor:
+    """Maps values at ``nodes(degree)`` to coefficients, lowest power first."""
+    points = [Fraction(node) for node in nodes(degree)]
+    columns = []
+    for point in points:
+        lagrange = [Fraction(1)]
+        for other in points:
+            if other != point:
+                pairs = zip([Fraction(0), *lagrange], [*lagrange, Fraction(0)], strict=True)
+                lagrange = [(lower - other * same) / (point - other) for lower, same in pairs]
+        columns.append([float(c) for c in lagrange])
+    return torch.tensor(columns, dtype=torch.float64, device=device).T
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The pieces of ``octaves`` octaves from 2^first on, numbered from 1.
+
+    Piece 0 is all that lies below them, and the last piece all that lies above.
+    """
+
+    first: int
+    octaves: int
+    bits: int
+
+    @property
+    def half_width(self) -> float:
+        """``locate`` gives places between minus and plus this."""
+        return 2.0 ** -(self.bits + 1)
+
+    def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The piece of each x, and the distance of its mantissa from the piece's middle."""
+        integer, mantissa, bias = FORMATS[x.dtype]
+        pattern, shift = x.view(integer), mantissa - self.bits
+        piece = (pattern >> shift).sub_(((self.first + bias) << self.bits) - 1)
+        piece = piece.clamp_(0, (self.octaves << self.bits) + 1).long()
+        place = (pattern & ((1 << shift) - 1)).bitwise_or_(bias << mantissa).view(x.dtype)
+        return piece, place.sub_(1 + self.half_width)
+
+    def middles(self, device: torch.device) -> Tensor:
+        """The mantissa at the middle of each piece of an octave."""
+        odd = torch.arange(1, 2 << self.bits, 2, dtype=torch.float64, device=device)
+        return 1 + odd * self.half_width
+
+
+def look_up(coefficients: Tensor, piece: Tensor, place: Tensor) -> Tensor:
+    """Horner's rule. ``coefficients`` is (powers, ..., pieces) and broadcasts against all but the
+    last dimension of ``piece``. torch gathers fastest, and in parallel, along such rows."""
+    shape = broadcast_shape(coefficients.shape[1:-1], piece.shape[:-1])
+    powers = coefficients.expand(-1, *shape, -1).unbind()
+    piece = piece.expand(*shape, -1)
+    total = powers[-1].gather(-1, piece)
+    term = torch.empty_like(total)
+    for power in powers[-2::-1]:
+        torch.addcmul(torch.gather(power, -1, piece, out=term), total, place, out=total)
+    return total
+
+
+def as_rows(flat: Tensor) -> Tensor:
+    """A 1-D tensor as several rows where its length allows, since only rows run in parallel."""
+    return flat.reshape(math.gcd(len(flat), 64), -1)

@@ -1,0 +1,55 @@
+"""The trapezoid rule on fixed nodes, for moderate orders and a band of arguments.
+
+Where it applies it is twice as fast as ``_quadrature``, which must first find each element's peak.
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from ._device import chunk_size
+from ._peak import LOG2
+from ._quadrature import frequency
+
+# Orders up to this share nodes. It covers the paper's box; a larger one needs a finer step.
+MAX_ORDER = 12.0
+# Nodes reach far enough for this many derivatives.
+MAX_DERIVATIVES = 2
+# Edges of the bands in x. A band's top sets its step and its bottom its reach: 50 to 150 nodes.
+EDGES = (2.0**-10, 2.0**-6, 2.0**-3, 1.0, 7.0, 50.0)
+# Nodes stop where the integrand is below 2^-53 of its peak.
+_DEPTH = 37.0
+
+
+def trapezoid(nu: Tensor, x: Tensor, band: int, a: int = 0, b: int = 0) -> Tensor:
+    """(1/2) int t^a (-cosh t)^b exp(nu t - x cosh t) dt, which is a derivative of K_nu(x)."""
+    centre, t, basis = _nodes(band, x.device)
+    weights = (t**a * (-t.cosh()) ** b * ((t[-1] - t[0]) / (len(t) - 1) / 2))[None]
+    pairs = torch.stack([nu, x]).split(max(1, 2 * chunk_size(x.device) // len(t)), dim=1)
+    sums = torch.cat([weights @ (basis @ pair).exp2_() for pair in pairs], dim=1)
+    return sums[0] * torch.exp2(nu * centre) * torch.exp(-x)
+
+
+@functools.cache
+def _nodes(band: int, device: torch.device) -> tuple[int, Tensor, Tensor]:
+    """The centre, the nodes, and what nu and x multiply in the base-2 exponent at each.
+
+    Measuring t from near the peak keeps the exponent, and so its rounding, small. The centre, in
+    units of log 2, is a power of two, so that its product with nu is exact.
+    """
+    low, high = EDGES[band : band + 2]
+    step = math.tau / float(frequency(math.hypot(MAX_ORDER, high)))
+    order = MAX_ORDER + MAX_DERIVATIVES
+    peak = math.asinh(order / low)
+    centre = 2 ** round(math.log2(math.asinh(MAX_ORDER / math.sqrt(low * high)) / LOG2))
+    left, right = 0.0, peak
+    while low * (math.cosh(left) - 1) + MAX_DERIVATIVES * left < _DEPTH:
+        left -= step / 4
+    while low * (math.cosh(right) - math.cosh(peak)) - order * (right - peak) < _DEPTH:
+        right += step / 4
+    first, last = ((end - centre * LOG2) / step for end in (left, right))
+    u = torch.arange(math.floor(first), math.ceil(last), dtype=torch.float64, device=device) * step
+    t = u + centre * LOG2
+    return centre, t, torch.stack([u, -2 * (t / 2).sinh().square()], dim=1) / LOG2
