@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._asymptotic import uniform_sum
-from ._dispatch import Method, constant, dispatch
+from ._dispatch import Method, Partition, constant, dispatch
 from ._moments import from_cumulants, half_square_chain, joint_cumulant, shifted
 from ._peak import LOG2, Peak, times_exp
 from ._quadrature import moments
@@ -145,7 +145,7 @@ def bessel_partial(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor
     order = nu.abs()
     finite_order, finite_x = order < math.inf, x < math.inf
     regular = (x > 0) & finite_x & finite_order
-    limits = [
+    limits: Partition = [
         ((x == 0) & finite_order, partial(form.at_zero, a=a, b=b)),
         ((x == math.inf) & finite_order, constant(form.at_infinity(a, b))),
         ((x >= 0) & finite_x & (order == math.inf), partial(form.at_infinite_order, a=a, b=b)),

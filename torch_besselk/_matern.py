@@ -14,7 +14,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ._dispatch import constant, dispatch
+from ._dispatch import Partition, constant, dispatch
 from ._moments import from_cumulants, half_square_chain, quotient_derivatives, shifted
 from ._peak import Peak, excess, times_exp
 from ._quadrature import moments
@@ -35,7 +35,7 @@ def matern_partial(nu: Tensor, x: Tensor, a: int, b: int, squared: bool) -> Tens
     else:
         terms = [(k, float(count), 2 * k - b) for k, count in half_square_chain(b)]
     valid = nu > 0
-    partition = [
+    partition: Partition = [
         (valid & (r == 0), partial(_at_origin, a=a, term=terms[0])),
         (valid & (r > _FAR) & (r * nu.sqrt() > 1e4), constant(0.0)),
         (valid & (r > 0), partial(_by_quadrature, a=a, terms=terms)),

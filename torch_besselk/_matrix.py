@@ -41,14 +41,14 @@ def matern_matrix(
     dtype, device = result_type(x1, x2, lengthscale)
     working = torch.promote_types(dtype, torch.float32)
     nu = as_float64(nu, device)
-    lengthscale = torch.atleast_2d(torch.as_tensor(lengthscale, dtype=working, device=device))
-    if lengthscale.shape[-2] != 1 or lengthscale.shape[-1] not in (1, x1.shape[-1]):
+    scale = torch.atleast_2d(torch.as_tensor(lengthscale, dtype=working, device=device))
+    if scale.shape[-2] != 1 or scale.shape[-1] not in (1, x1.shape[-1]):
         raise ValueError(
-            f"lengthscale has shape {tuple(lengthscale.shape)}, but the points have "
+            f"lengthscale has shape {tuple(scale.shape)}, but the points have "
             f"{x1.shape[-1]} coordinates. Pass a number, (d,), (..., 1, d) or (..., 1, 1)."
         )
-    batch = broadcast_shape(nu.shape, x1.shape[:-2], x2.shape[:-2], lengthscale.shape[:-2])
-    arguments = nu, x1.to(working), x2.to(working), lengthscale
+    batch = broadcast_shape(nu.shape, x1.shape[:-2], x2.shape[:-2], scale.shape[:-2])
+    arguments = nu, x1.to(working), x2.to(working), scale
     if _is_transformed() or x1.is_meta or 0 in (*batch, x1.shape[-2], x2.shape[-2]):
         return _composed(*arguments).to(dtype)
     return _Fused.apply(*arguments, batch, torch.is_grad_enabled()).to(dtype)

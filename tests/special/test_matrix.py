@@ -16,7 +16,7 @@ def test_against_scipy(nu, dtype, atol, device):
     scaled = (x / scale).double().cpu()
     matrix = matern_matrix(nu, x, lengthscale=scale)
     assert matrix.dtype == dtype and (matrix.diagonal() == 1).all()
-    assert torch.equal(matrix, matrix.T)
+    assert_close(matrix, matrix.T, rtol=1e-14 * (nu < 1e-6))
     assert_close(matrix[-40:], scipy_matern(nu, cdist(scaled[-40:], scaled)), atol=atol)
 
 

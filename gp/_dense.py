@@ -1,0 +1,93 @@
+"""Linear operators as dense matrices, without the first-order Functions of ``to_dense``."""
+
+import functools
+from typing import Any
+
+import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import operators
+from torch import Tensor
+
+
+def densify(operator: Any) -> Tensor:
+    """``operator.to_dense()`` in plain torch operations."""
+    match operator:
+        case Tensor():
+            return operator
+        case LazyEvaluatedKernelTensor():
+            return densify(operator.evaluate_kernel())
+        case operators.DenseLinearOperator():
+            return operator.tensor
+        case operators.DiagLinearOperator():
+            return torch.diag_embed(operator._diagonal())
+        case operators.ZeroLinearOperator():
+            return operator.to_dense()
+        case operators.SumLinearOperator():
+            return functools.reduce(_add, operator.linear_ops[1:], densify(operator.linear_ops[0]))
+        case operators.ConstantMulLinearOperator():
+            return densify(operator.base_linear_op) * operator.expanded_constant
+        case operators.CholLinearOperator() if operator.upper:
+            return densify(operator.root).mT @ densify(operator.root)
+        case operators.RootLinearOperator():
+            root = densify(operator.root)
+            return root @ root.mT
+        case operators.MatmulLinearOperator():
+            return densify(operator.left_linear_op) @ densify(operator.right_linear_op)
+        case operators.MulLinearOperator():
+            return densify(operator.left_linear_op) * densify(operator.right_linear_op)
+        case operators.KroneckerProductLinearOperator():
+            return functools.reduce(_kronecker, map(densify, operator.linear_ops))
+        case operators.SumBatchLinearOperator():
+            return densify(operator.base_linear_op).sum(-3)
+        case operators.BatchRepeatLinearOperator():
+            return densify(operator.base_linear_op).repeat(*operator.batch_repeat, 1, 1)
+        case operators.InterpolatedLinearOperator():
+            base = densify(operator.base_linear_op)
+            left = _spread(
+                operator.left_interp_indices, operator.left_interp_values, base.shape[-2]
+            )
+            right = _spread(
+                operator.right_interp_indices, operator.right_interp_values, base.shape[-1]
+            )
+            return left @ base @ right.mT
+    identity = torch.eye(operator.shape[-1], dtype=operator.dtype, device=operator.device)
+    return operator._matmul(identity.expand(*operator.batch_shape, -1, -1))
+
+
+def _add(total: Tensor, term: Any) -> Tensor:
+    if isinstance(term, operators.DiagLinearOperator) and term.shape == total.shape:
+        return _AddDiagonal.apply(total, term._diagonal())
+    return total + densify(term)
+
+
+class _AddDiagonal(torch.autograd.Function):
+    """Autograd's own rule for this would copy the matrix three more times."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrix: Tensor, diagonal: Tensor) -> Tensor:
+        total = matrix.to(torch.result_type(matrix, diagonal), copy=True)
+        total.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+        return total
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        return grad, grad.diagonal(dim1=-2, dim2=-1)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        return tangents[0] + torch.diag_embed(tangents[1])
+
+
+def _kronecker(a: Tensor, b: Tensor) -> Tensor:
+    return (a[..., :, None, :, None] * b[..., None, :, None, :]).flatten(-4, -3).flatten(-2, -1)
+
+
+def _spread(indices: Tensor, values: Tensor, columns: int) -> Tensor:
+    """The dense form of an interpolation matrix."""
+    return values.new_zeros(*values.shape[:-1], columns).scatter_add(-1, indices, values)

@@ -1,0 +1,175 @@
+"""A Matérn kernel for GPyTorch whose smoothness is a parameter."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel, MaternKernel
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from torch_besselk import matern_matrix
+
+# At 0.01 the field is all but white, and at 200 the correlation is within 0.002 of the Gaussian,
+# so the likelihood is flat beyond both. Far below 200 the sigmoid acts as an exponential, and an
+# optimiser's step changes nu by a ratio.
+_DEFAULT_BOUNDS = (0.01, 200.0)
+_KERNEL_ARGUMENTS = (
+    "ard_num_dims",
+    "batch_shape",
+    "active_dims",
+    "lengthscale_prior",
+    "lengthscale_constraint",
+)
+
+
+def matern_forward(
+    kernel: Any,
+    x1: Tensor,
+    x2: Tensor,
+    diag: bool = False,
+    last_dim_is_batch: bool = False,
+    **_: Any,
+) -> Tensor:
+    """GPyTorch's ``forward`` for any kernel that has ``nu`` and ``lengthscale``."""
+    nu, lengthscale = kernel.nu, kernel.lengthscale
+    extra_batch_dims = int(last_dim_is_batch) + int(diag)
+    if last_dim_is_batch:
+        x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
+        lengthscale = lengthscale.mT.unsqueeze(-1)
+    if diag:
+        x1, x2, lengthscale = x1.unsqueeze(-2), x2.unsqueeze(-2), lengthscale.unsqueeze(-2)
+    if extra_batch_dims and isinstance(nu, Tensor):
+        nu = nu.reshape(nu.shape + (1,) * extra_batch_dims)
+    matrix = matern_matrix(nu, x1, x2, lengthscale=lengthscale)
+    return matrix[..., 0, 0] if diag else matrix
+
+
+class LearnableMaternKernel(MaternKernel):
+    """k(x, x') = 2^(1 - nu) / Gamma(nu) z^nu K_nu(z), z = sqrt(2 nu) |(x - x') / lengthscale|.
+
+    :param nu: The starting smoothness: a number, or a tensor that broadcasts to ``batch_shape``.
+    :param nu_prior: A prior on ``nu``.
+    :param nu_constraint: Its range, by default ``Interval(0.01, 200)``.
+    :param kernel_args: ``ard_num_dims``, ``batch_shape``, ``active_dims``, ``lengthscale_prior``
+        and ``lengthscale_constraint``, as for GPyTorch's ``MaternKernel``.
+
+    ``nu`` and ``raw_nu`` have shape ``batch_shape``. ``raw_nu.requires_grad_(False)`` fixes it.
+    """
+
+    def __init__(
+        self,
+        nu: float | Tensor = 1.5,
+        nu_prior: Prior | None = None,
+        nu_constraint: Interval | None = None,
+        **kernel_args: Any,
+    ) -> None:
+        if unknown := sorted(set(kernel_args) - set(_KERNEL_ARGUMENTS)):
+            raise TypeError(
+                f"Unknown arguments {unknown}. Besides nu, nu_prior and nu_constraint, the kernel "
+                f"takes {', '.join(_KERNEL_ARGUMENTS)}."
+            )
+        Kernel.__init__(self, **kernel_args)  # MaternKernel's own admits three orders only
+        constraint = Interval(*_DEFAULT_BOUNDS) if nu_constraint is None else nu_constraint
+        if not isinstance(constraint, Interval) or (constraint.lower_bound < 0).any():
+            raise ValueError(
+                "nu_constraint must be a GPyTorch constraint that admits only positive orders, "
+                "such as Interval(0.1, 10) or Positive()."
+            )
+        self.register_parameter("raw_nu", torch.nn.Parameter(torch.zeros(self.batch_shape)))
+        self.register_constraint("raw_nu", constraint)
+        self._assigned_nu: Any = None
+        if constraint.initial_value is None:
+            self.nu = nu
+        if nu_prior is not None:
+            if not isinstance(nu_prior, Prior):
+                raise TypeError(
+                    f"nu_prior is a {type(nu_prior).__name__}. Use a class from gpytorch.priors."
+                )
+            self.register_prior("nu_prior", nu_prior, self._nu_param, self._nu_closure)
+
+    @property
+    def nu(self) -> Tensor:
+        return self.raw_nu_constraint.transform(self.raw_nu)
+
+    @nu.setter
+    def nu(self, value: float | Tensor) -> None:
+        wanted = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
+        raw = self._to_raw(wanted)
+        if not ((wanted > 0) & (wanted < math.inf)).all():
+            raise ValueError(
+                f"nu must be positive and finite, not {value}. For nu = inf, use an RBFKernel."
+            )
+        if not raw.isfinite().all() or not self.raw_nu_constraint.check(wanted.to(raw)):
+            raise ValueError(
+                f"nu = {value} is not strictly inside {self.raw_nu_constraint}. Choose another "
+                "value, or pass a wider nu_constraint."
+            )
+        try:
+            self.initialize(raw_nu=raw)
+        except RuntimeError as error:
+            raise ValueError(
+                f"nu has shape {tuple(wanted.shape)}, but the batch has {tuple(self.batch_shape)}. "
+                "Pass a number, or one value for each batch member."
+            ) from error
+        self._assigned_nu = wanted.tolist()
+
+    def _to_raw(self, nu: Tensor) -> Tensor:
+        return self.raw_nu_constraint.inverse_transform(nu.to(self.raw_nu))
+
+    # Bound methods, unlike lambdas, can be pickled.
+    def _nu_param(self, module: "LearnableMaternKernel") -> Tensor:
+        return module.nu
+
+    def _nu_closure(self, module: "LearnableMaternKernel", value: Tensor) -> None:
+        module.nu = value
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        return matern_forward(self, x1, x2, diag, **params)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        """An order that was assigned and has not moved is assigned again in a new dtype, so that
+        ``LearnableMaternKernel(nu=2.5).double()`` holds 2.5 and not its float32 image."""
+        before = self.raw_nu.detach()
+        if self._assigned_nu is None or before.is_meta or fn(before).dtype == before.dtype:
+            return super()._apply(fn, *args, **kwargs)
+        assigned = torch.tensor(self._assigned_nu, dtype=torch.float64, device="cpu")
+        unmoved = assigned.shape in ((), before.shape) and (self._to_raw(assigned) == before).all()
+        super()._apply(fn, *args, **kwargs)
+        if unmoved and (raw := self._to_raw(assigned)).isfinite().all():
+            self.raw_nu.data.copy_(raw)
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if prefix + "raw_lengthscale" in state_dict and prefix + "raw_nu" not in state_dict:
+            warnings.warn(
+                "This state_dict is a stock kernel's and holds no nu, so nu stays at "
+                f"{self.nu.tolist()}. Set kernel.nu to the order that it was trained with.",
+                stacklevel=2,
+            )
+            state_dict[prefix + "raw_nu"] = self.raw_nu.detach().clone()
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __getitem__(self, index: Any) -> Kernel:
+        return self._reshaped(super().__getitem__, index)
+
+    def expand_batch(self, *sizes: Any) -> Kernel:
+        return self._reshaped(super().expand_batch, *sizes)
+
+    def _reshaped(self, operation: Callable[..., Kernel], *arguments: Any) -> Kernel:
+        """GPyTorch would reshape ``active_dims`` as if it were batched, and leave the members of
+        an expanded batch sharing their memory."""
+        active_dims = self._buffers["active_dims"]
+        self._buffers["active_dims"] = None
+        try:
+            kernel = operation(*arguments)
+        finally:
+            self._buffers["active_dims"] = active_dims
+        if kernel is not self:
+            kernel.active_dims = active_dims
+            for parameter in kernel.parameters(recurse=False):
+                parameter.data = parameter.data.clone(memory_format=torch.contiguous_format)
+        return kernel

@@ -1,0 +1,78 @@
+"""Dense factorisations with no jitter."""
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+# At this size and below, LAPACK's own routines are as quick as recursing further.
+_LEAF = 192
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    # The transpose of a symmetric matrix is itself in LAPACK's layout, which saves a slow copy.
+    factor, info = torch.linalg.cholesky_ex(covariance.mT)
+    if not ((info == 0).all() & factor.diagonal(dim1=-2, dim2=-1).isfinite().all()):
+        raise NotPSDError(
+            f"The covariance is not positive definite: {_likely_cause(covariance.detach(), info)} "
+            "No jitter was added."
+        )
+    return factor
+
+
+def _likely_cause(covariance: Tensor, info: Tensor) -> str:
+    if not covariance.isfinite().all():
+        return "it holds NaN or inf. Check the inputs and the parameters."
+    member = int(info.argmax())
+    matrix = covariance.reshape(-1, *covariance.shape[-2:])[member]
+    row = int(info.reshape(-1)[member]) - 1
+    twins = (matrix[:row] == matrix[row]).all(-1).nonzero()
+    if len(twins):
+        return (
+            f"rows {int(twins[0])} and {row} are equal, as duplicate points with no noise make "
+            "them. Add noise, or merge the duplicates."
+        )
+    remedy = "Add noise" if matrix.dtype == torch.float64 else "Use float64, add noise"
+    return (
+        f"point {row} is determined by the earlier ones to within rounding, so the kernel is too "
+        f"smooth or long-ranged for so little noise. {remedy}, or bound nu or the lengthscale."
+    )
+
+
+def cholesky_inverse(factor: Tensor) -> Tensor:
+    """(L L^T)^-1, without autograd. Recursing on halves puts the work in matrix products that skip
+    the zero blocks, which is two to three times faster than ``torch.cholesky_inverse`` on a CPU."""
+    inverse = factor.new_zeros(factor.shape)
+    _invert_lower(factor, inverse)
+    _square_in_place(inverse)
+    return inverse
+
+
+def _invert_lower(factor: Tensor, out: Tensor) -> None:
+    n = factor.shape[-1]
+    if n <= _LEAF:
+        identity = torch.eye(n, dtype=factor.dtype, device=factor.device)
+        out.copy_(torch.linalg.solve_triangular(factor, identity, upper=False))
+        return
+    a, b = slice(n // 2), slice(n // 2, n)
+    _invert_lower(factor[..., a, a], out[..., a, a])
+    _invert_lower(factor[..., b, b], out[..., b, b])
+    # A solve, unlike a product of two inverses, keeps the digits of an ill-conditioned factor.
+    corner = _times_lower(factor[..., b, a], out[..., a, a])
+    out[..., b, a] = torch.linalg.solve_triangular(factor[..., b, b], corner, upper=False).neg_()
+
+
+def _times_lower(left: Tensor, lower: Tensor) -> Tensor:
+    result = left.new_empty(left.shape)
+    for start in range(0, lower.shape[-1], _LEAF):
+        columns = slice(start, start + _LEAF)
+        result[..., columns] = left[..., start:] @ lower[..., start:, columns]
+    return result
+
+
+def _square_in_place(lower: Tensor) -> None:
+    """Replace W by W^T W, a block of rows at a time; each needs only the rows from its own on."""
+    for start in range(0, lower.shape[-1], _LEAF):
+        stop = start + _LEAF
+        block = lower[..., start:, start:stop].mT @ lower[..., start:, :stop]
+        lower[..., start:stop, :stop] = block
+        lower[..., :start, start:stop] = block[..., :start].mT

@@ -1,0 +1,100 @@
+"""An approximate max-min ordering, and each point's nearest predecessors in it."""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+# Each round looks at this many unchosen points for each chosen one. The pool's farthest points
+# are nearly as far as the whole set's, and the work stays linear in n.
+_POOL, _LEAST_POOL = 6, 512
+# Of two points chosen in one round, the later is at least this share of its distance from the
+# earlier rounds away from the other.
+_SEPARATION = 0.8
+# Neighbour searches return at most this many indices at a time.
+_QUERY_ENTRIES = 2**21
+# Threads cost more to start than they save on smaller searches.
+_THREADED_QUERIES = 2048
+
+
+def ordering(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Coordinates to search in, and their max-min order. They lie in a unit box and are rounded
+    to 2^-32, so that a change of units cannot reorder the ties of a grid."""
+    low, high = points.min(0), points.max(0)
+    rounded = np.round((points - low) / (float((high - low).max()) or 1.0) * 2**32) / 2**32
+    return rounded, _maxmin_order(rounded)
+
+
+def nearest(tree: KDTree, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Distances and indices, each of shape (len(points), count)."""
+    workers = torch.get_num_threads() if len(points) >= _THREADED_QUERIES else 1
+    found = tree.query(points, count, workers=workers)
+    return found[0].reshape(-1, count), found[1].reshape(-1, count)
+
+
+def _maxmin_order(points: np.ndarray) -> np.ndarray:
+    """A permutation in which each point is about as far from all before it as any that is left.
+
+    A round takes the farthest point of many Voronoi cells at once. Duplicates come last.
+    """
+    waiting = np.random.default_rng(0).permutation(len(points))
+    centre = np.square(points[waiting] - points.mean(0)).sum(1).round(9).argmin()
+    chosen, waiting, duplicates = waiting[[centre]], np.delete(waiting, centre), []
+    while len(waiting):
+        pool = waiting[: max(_POOL * len(chosen), _LEAST_POOL)]
+        gap, cell = (a[:, 0] for a in nearest(_tree(points[chosen]), points[pool], 1))
+        taken = _spread_out(points[pool], gap, cell)
+        chosen = np.concatenate([chosen, pool[taken]])
+        duplicates.append(pool[gap == 0])
+        waiting = np.delete(waiting, np.concatenate([taken, np.flatnonzero(gap == 0)]))
+    return np.concatenate([chosen, *duplicates])
+
+
+def _spread_out(points: np.ndarray, gap: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """Of each cell's farthest point, those in the wider half that are clear of wider ones."""
+    widest = np.zeros(cell.max() + 1)
+    np.maximum.at(widest, cell, gap)
+    leaders = np.flatnonzero((gap == widest[cell]) & (gap > 0))
+    if len(leaders) < 2:
+        return leaders
+    leaders = leaders[np.argsort(-gap[leaders], kind="stable")]
+    leaders = leaders[gap[leaders] >= _SEPARATION * gap[leaders[len(leaders) // 4]]]
+    distance, index = nearest(_tree(points[leaders]), points[leaders], 4)
+    crowded = (distance < _SEPARATION * gap[leaders, None]) & (
+        index < np.arange(len(index))[:, None]
+    )
+    return leaders[~crowded.any(1)]
+
+
+def _tree(points: np.ndarray) -> KDTree:
+    return KDTree(points, balanced_tree=False, compact_nodes=False)  # quicker to build
+
+
+def earlier_neighbors(points: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """For each of the sorted ``rows``, its ``count`` nearest predecessors, padded with -1."""
+    result = np.full((len(rows), count), -1, dtype=np.int32)
+    start = 0
+    while start < len(rows):
+        # With a tree a third larger than the first row, most of any row's neighbours precede it.
+        size = min(len(points), max(4 * count, int(rows[start]) * 4 // 3 + 1))
+        stop = int(np.searchsorted(rows, size))
+        tree = _tree(points[:size])
+        pending, asked = np.arange(start, stop), count * 4 // 3 + 4
+        while len(pending):
+            asked = min(asked, size)
+            parts = np.array_split(pending, len(pending) * asked // _QUERY_ENTRIES + 1)
+            pending = np.concatenate([_fill(result, tree, rows, part, asked) for part in parts])
+            asked *= 2
+        start = stop
+    return result
+
+
+def _fill(
+    result: np.ndarray, tree: KDTree, rows: np.ndarray, part: np.ndarray, asked: int
+) -> np.ndarray:
+    """Write the predecessors among ``asked`` neighbours; return the part that needs more."""
+    index = nearest(tree, tree.data[rows[part]], asked)[1]
+    earlier = index < rows[part, None]
+    place = earlier.cumsum(1, dtype=np.int32)
+    row, column = np.nonzero(earlier & (place <= result.shape[1]))
+    result[part[row], place[row, column] - 1] = index[row, column]
+    return part[place[:, -1] < np.minimum(result.shape[1], rows[part])]

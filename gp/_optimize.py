@@ -1,0 +1,224 @@
+"""Minimisation in a box, by trust-region Newton, Fisher scoring or BFGS.
+
+SciPy's ``trust-exact`` takes no bounds and cannot step back from a failed factorisation, so the
+trust region is our own; BFGS is SciPy's.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.optimize
+from linear_operator.utils.errors import NotPSDError
+
+METHODS = ("newton", "fisher", "bfgs")
+# The search stops when a Newton step would gain less log-likelihood than this, which puts every
+# estimate within sqrt(2e-9) = 5e-5 standard errors of the optimum.
+TOLERANCE = 1e-9
+# Rounding in an ill-conditioned likelihood can hide gains above that. A search that stalls has
+# converged if less than this is left, which is 0.014 standard errors.
+STALLED_TOLERANCE = 1e-4
+# Coordinates are logarithms, mostly: the first step may change a parameter by a factor of e.
+_FIRST_RADIUS, _LEAST_RADIUS = 1.0, 1e-7
+
+
+class Objective(Protocol):
+    """Each method raises NotPSDError where the likelihood cannot be evaluated."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def value(self, z: np.ndarray, order: int) -> float:
+        """The value; derivatives up to ``order`` will be asked for if the step is taken."""
+
+    def gradient(self, z: np.ndarray) -> np.ndarray: ...
+
+    def curvature(self, z: np.ndarray, expected: bool) -> np.ndarray:
+        """The Hessian, or the Fisher information if ``expected``."""
+
+
+@dataclass
+class Search:
+    """The best point so far. It is updated in place, so it survives an interruption."""
+
+    z: np.ndarray
+    value: float = math.inf
+    radius: float = _FIRST_RADIUS
+    iterations: int = 0
+    converged: bool = False
+    stalled: bool = False
+
+
+def check_method(method: str) -> None:
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
+
+
+def minimize(
+    objective: Objective,
+    search: Search,
+    method: str,
+    max_iterations: int,
+    report: Callable[[Search], None] = lambda search: None,
+    tolerance: float = TOLERANCE,
+) -> None:
+    """Advance ``search`` by at most ``max_iterations`` trial steps."""
+    search.z = np.clip(search.z, objective.lower, objective.upper)
+    search.value = objective.value(search.z, 2 if method == "newton" else 1)
+    limit = search.iterations + max_iterations
+    if len(search.z) == 0:
+        search.converged = True
+    elif method == "bfgs":
+        _bfgs(objective, search, limit, report, tolerance)
+    else:
+        _trust_region(objective, search, method == "fisher", limit, report, tolerance)
+
+
+def pinned(objective: Objective, z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Coordinates that lie on a bound and would cross it."""
+    return ((z <= objective.lower) & (gradient >= 0)) | ((z >= objective.upper) & (gradient <= 0))
+
+
+def _trust_region(
+    objective: Objective,
+    search: Search,
+    expected: bool,
+    limit: int,
+    report: Callable[[Search], None],
+    tolerance: float,
+) -> None:
+    moved, blind = True, False
+    while True:
+        if moved:
+            gradient, hessian = (
+                objective.gradient(search.z),
+                objective.curvature(search.z, expected),
+            )
+            left = _remaining_gain(objective, search.z, gradient, hessian)
+        search.stalled = search.radius < _LEAST_RADIUS or math.isnan(left)
+        search.converged = left < tolerance or ((blind or not moved) and left < STALLED_TOLERANCE)
+        if search.converged or search.stalled or search.iterations >= limit:
+            return
+        trial = _step_in_box(objective, search.z, gradient, hessian, search.radius)
+        step = trial - search.z
+        promised = -(gradient @ step + step @ hessian @ step / 2)
+        value = _try(objective, trial, 1 if expected else 2) if promised > 0 else math.inf
+        gained = search.value - value
+        if gained < 0.25 * promised or promised <= 0:
+            search.radius = float(np.linalg.norm(step)) / 3
+        elif gained > 0.75 * promised:
+            search.radius = max(search.radius, 2 * float(np.linalg.norm(step)))
+        # The gradient is trusted for one last step whose gain is lost in the value's rounding.
+        blind = gained <= 0 and max(left, -gained) < STALLED_TOLERANCE and not expected
+        if moved := gained > 0 or blind:
+            search.z, search.value = trial, value
+        search.iterations += 1
+        report(search)
+
+
+def _try(objective: Objective, z: np.ndarray, order: int) -> float:
+    with contextlib.suppress(NotPSDError):
+        value = objective.value(z, order)
+        if math.isfinite(value):
+            return value
+    return math.inf
+
+
+def _remaining_gain(
+    objective: Objective, z: np.ndarray, gradient: np.ndarray, hessian: np.ndarray
+) -> float:
+    """What the quadratic model expects a full step to gain. Along a direction of no or negative
+    curvature, it is the gain of a unit step, so that flat ridges end and saddles do not."""
+    if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+        return math.nan
+    free = ~pinned(objective, z, gradient)
+    curvatures, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
+    slopes = np.abs(axes.T @ gradient[free])
+    noise = 1e-12 * np.abs(curvatures).max(initial=0)  # what rounding makes of a zero eigenvalue
+    convex = curvatures > noise
+    flat = slopes[~convex] + np.maximum(-curvatures[~convex] - noise, 0) / 2
+    return float((slopes[convex] ** 2 / curvatures[convex]).sum() / 2 + flat.sum())
+
+
+def _step_in_box(
+    objective: Objective, z: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, radius: float
+) -> np.ndarray:
+    """Walk towards the model's minimum; at each bound met, fix that coordinate and aim again."""
+    free, point = ~pinned(objective, z, gradient), z.copy()
+    while free.any():
+        slope = gradient + hessian @ np.where(free, 0, point - z)
+        target = point.copy()
+        target[free] = z[free] + _step_in_ball(slope[free], hessian[np.ix_(free, free)], radius)
+        clipped = np.clip(target, objective.lower, objective.upper)
+        crossing = np.flatnonzero(clipped != target)
+        if not len(crossing):
+            return target
+        shares = (clipped - point)[crossing] / (target - point)[crossing]
+        first = crossing[shares.argmin()]
+        point = np.clip(point + shares.min() * (target - point), objective.lower, objective.upper)
+        point[first], free[first] = clipped[first], False
+    return point
+
+
+def _step_in_ball(gradient: np.ndarray, hessian: np.ndarray, radius: float) -> np.ndarray:
+    """The exact minimiser of the quadratic model within ``radius`` (Moré and Sorensen, 1983)."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    slopes = axes.T @ gradient
+    lifted = curvatures - min(curvatures[0], 0)
+    tiny = 1e-14 * max(np.abs(curvatures).max(), np.abs(slopes).max() / radius, 1e-200)
+
+    def overshoot(log_damping: float) -> float:
+        return float(np.linalg.norm(slopes / (lifted + math.exp(log_damping)))) - radius
+
+    if overshoot(math.log(tiny)) > 0:
+        most = math.log(2 * np.linalg.norm(slopes) / radius)
+        damping = math.exp(scipy.optimize.brentq(overshoot, math.log(tiny), most, xtol=1e-3))
+        return axes @ (-slopes / (lifted + damping))
+    step = -slopes / (lifted + tiny)
+    if curvatures[0] < -100 * tiny:  # a saddle: leave along the direction of negative curvature
+        step[0] = math.copysign(math.sqrt(max(radius**2 - step[1:] @ step[1:], 0)), step[0])
+    return axes @ step
+
+
+def _bfgs(
+    objective: Objective,
+    search: Search,
+    limit: int,
+    report: Callable[[Search], None],
+    tolerance: float,
+) -> None:
+    # L-BFGS-B opens with the whole gradient as its step, so that is scaled to length 1.
+    scale = max(1.0, float(np.linalg.norm(objective.gradient(search.z))))
+
+    def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value = _try(objective, z, 1)
+        if value == math.inf:  # a finite wall lets the line search step back
+            return search.value / scale + 1, np.zeros_like(z)
+        if value < search.value:
+            search.z, search.value = z.copy(), value
+        return value / scale, objective.gradient(z) / scale
+
+    def count(z: np.ndarray) -> None:
+        search.iterations += 1
+        report(search)
+
+    outcome = scipy.optimize.minimize(
+        value_and_gradient,
+        search.z,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds(objective.lower, objective.upper),
+        callback=count,
+        options={
+            "maxiter": limit - search.iterations,
+            "ftol": 1e-15,
+            "gtol": 10 * tolerance / scale,
+        },
+    )
+    # Its own verdict cannot tell an optimum from a stall, so the exact Hessian gives one.
+    gradient, hessian = objective.gradient(search.z), objective.curvature(search.z, False)
+    search.converged = _remaining_gain(objective, search.z, gradient, hessian) < STALLED_TOLERANCE
+    search.stalled = not search.converged and outcome.nit <= 1

@@ -1,0 +1,43 @@
+"""Run by test_training.py."""
+
+import sys
+
+import torch
+
+import gp
+from tests.models.common import field
+from tests.reference import assert_close, double
+
+torch.manual_seed(0)
+batched = gp.LearnableMaternKernel(double([0.5, 6.0]), batch_shape=torch.Size([2])).double()
+assert not {"botorch", "matplotlib"} & set(sys.modules)
+
+import botorch  # noqa: E402
+from botorch.sampling import pathwise  # noqa: E402
+
+# Random features reproduce each member's own kernel.
+x = torch.linspace(0, 1, 6, dtype=torch.float64)[:, None]
+features = pathwise.gen_kernel_features(batched, num_inputs=1, num_outputs=2**15)(x)
+assert_close(features @ features.mT, batched(x).to_dense(), atol=0.03)
+
+x, y = field(50, 5.0, noise=1e-4)
+model = botorch.models.SingleTaskGP(
+    x,
+    y[:, None],
+    covar_module=gp.LearnableMaternKernel(nu=0.6, ard_num_dims=2),
+    input_transform=botorch.models.transforms.Normalize(2),
+)
+mll = gp.ExactMarginalLikelihood(model.likelihood, model)
+botorch.fit_gpytorch_mll(mll)
+assert model.covar_module.nu > 2
+
+# In eval mode BoTorch holds transformed inputs, which must not be transformed again.
+in_eval = mll.hessian()
+assert not model.training
+assert_close(in_eval, mll.train().hessian(), 1e-12)
+
+acquisition = botorch.acquisition.LogExpectedImprovement(model.eval(), y.max())
+bounds = double([[0, 0], [1, 1]])
+_, value = botorch.optim.optimize_acqf(acquisition, bounds, q=1, num_restarts=2, raw_samples=32)
+assert value >= acquisition(torch.rand(200, 1, 2).double()).quantile(0.95)
+assert_close(pathwise.draw_matheron_paths(model, torch.Size([16]))(x).mean(0), y, atol=0.1)

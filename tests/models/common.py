@@ -1,0 +1,76 @@
+"""Small GPyTorch models, and a dense likelihood that shares no code with the package."""
+
+import math
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from scipy.spatial.distance import cdist
+
+from tests.reference import scipy_matern
+
+
+class Model(gpytorch.models.ExactGP):
+    def __init__(self, x, y, kernel, mean=None, likelihood=None, features=None):
+        super().__init__(x, y, likelihood or gpytorch.likelihoods.GaussianLikelihood())
+        self.mean = mean or gpytorch.means.ConstantMean()
+        self.kernel = kernel
+        self.features = features or torch.nn.Identity()
+        self.to(x.dtype)
+
+    def forward(self, x):
+        mean, covariance = self.mean(x), self.kernel(self.features(x))
+        if isinstance(self.mean, gpytorch.means.MultitaskMean):
+            return MultitaskMultivariateNormal(mean, covariance)
+        return MultivariateNormal(mean, covariance)
+
+
+def field(n, nu, d=2, rho=0.3, noise=0.01, replicates=(), seed=0):
+    """Sites and a draw at them, by SciPy."""
+    rng = np.random.default_rng(seed)
+    x = rng.random((n, d))
+    covariance = scipy_matern(nu, cdist(x, x) / rho) + noise * np.eye(n)
+    y = rng.standard_normal((*replicates, n)) @ np.linalg.cholesky(covariance).T
+    return torch.tensor(x), torch.tensor(y)
+
+
+def squares(x1, x2, lengthscale):
+    return ((x1[..., :, None, :] - x2[..., None, :, :]) / lengthscale).square().sum(-1)
+
+
+def plain_matern(nu, r2):
+    """By DLMF 10.32.9 on a fixed grid, under plain autograd; for nu < 6 and 1e-4 < z < 40."""
+    apart = r2 > 0
+    distinct = torch.where(apart, r2, 1.0)
+    z = (2 * nu * distinct).sqrt()
+    t = torch.arange(0.05, 15, 0.1, dtype=torch.float64)
+    k = 0.1 * torch.exp(-z[..., None] * t.cosh()) @ torch.cosh(nu * t)
+    # Euler's integral, since torch's second derivative of lgamma has only ten digits.
+    u = torch.arange(-40, 5, 0.1, dtype=torch.float64)
+    gamma = 0.1 * torch.exp((nu + 1) * u - u.exp()).sum() / nu
+    return torch.where(apart, 2 ** (1 - nu) / gamma * z**nu * k, 1.0)
+
+
+def five_halves(r2):
+    z = torch.where(r2 > 0, 5 * r2, 1.0).sqrt()
+    return torch.where(r2 > 0, (1 + z + z * z / 3) * torch.exp(-z), 1.0)
+
+
+def plain_nll(covariance, residual):
+    factor = torch.linalg.cholesky(covariance)
+    white = torch.linalg.solve_triangular(factor, residual.reshape(-1, len(factor)).T, upper=False)
+    constant = residual.numel() * math.log(math.tau) / 2
+    return white.square().sum() / 2 + white.shape[1] * factor.diagonal().log().sum() + constant
+
+
+def eye(n):
+    return torch.eye(n, dtype=torch.float64)
+
+
+def train(model, loss, steps=40, rate=0.1):
+    optimizer = torch.optim.Adam(model.parameters(), lr=rate)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().sum().backward()
+        optimizer.step()
