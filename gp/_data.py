@@ -51,8 +51,9 @@ def as_matrix(values: Any, name: str) -> np.ndarray:
         bad |= np.ma.getmaskarray(values).reshape(bad.shape)
     if bad.any():
         columns = [labels[k] for k in np.flatnonzero(bad.any(0))]
+        rows = np.flatnonzero(bad.any(1))
         raise ValueError(
-            f"{name} holds NaN, inf or missing values in rows {listing(np.flatnonzero(bad.any(1)))} "
+            f"{name} holds NaN, inf or missing values in rows {listing(rows)} "
             f"(counting from 0) of columns {listing(columns)}. Drop or fill those rows."
         )
     return matrix

@@ -55,7 +55,8 @@ def densify(operator: Any) -> Tensor:
 
 
 def _add(total: Tensor, term: Any) -> Tensor:
-    if isinstance(term, operators.DiagLinearOperator) and term.shape == total.shape:
+    diagonal = isinstance(term, operators.DiagLinearOperator) and term.shape == total.shape
+    if diagonal and not torch._C._are_functorch_transforms_active():
         return _AddDiagonal.apply(total, term._diagonal())
     return total + densify(term)
 
@@ -63,17 +64,11 @@ def _add(total: Tensor, term: Any) -> Tensor:
 class _AddDiagonal(torch.autograd.Function):
     """Autograd's own rule for this would copy the matrix three more times."""
 
-    generate_vmap_rule = True
-
     @staticmethod
-    def forward(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    def forward(ctx: Any, matrix: Tensor, diagonal: Tensor) -> Tensor:
         total = matrix.to(torch.result_type(matrix, diagonal), copy=True)
         total.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         return total
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        pass
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]

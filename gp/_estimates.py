@@ -162,10 +162,10 @@ def _why_not_converged(found: Maximizer, end: Evaluation, interrupted: bool) -> 
         cause = "it was interrupted. Pass init=result.params to go on"
     elif found.search.stalled:
         cause = (
-            f"it stalled at nu = {end.state[NU]:.3g}, where the covariance is singular to rounding. "
+            f"it stalled at nu = {end.state[NU]:.3g}: the covariance is singular to rounding. "
             "The data are extremely smooth, or rows are repeated: fix the nugget at a small "
             "positive value, fix nu, or drop the repeats"
         )
     else:
         cause = f"{found.search.iterations} iterations were too few. Try another init or method"
-    return f"The fit did not converge, and has no standard errors: {cause}."
+    return f"The fit did not converge, and has no standard errors, because {cause}."

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._linalg import cholesky, cholesky_inverse
+from ._linalg import cholesky, cholesky_inverse, sandwich
 
 
 def log_density(covariance: Tensor, residual: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ class _Inverse(torch.autograd.Function):
         in_columns = inverse @ in_alpha
         outer = (in_columns @ alpha.mT).sum_to_size(inverse.shape)
         return (
-            -(inverse @ in_inverse @ inverse + outer),
+            sandwich(inverse, in_inverse).add_(outer).neg_(),
             in_columns.sum_to_size(ctx.columns_shape),
             None,
         )

@@ -76,3 +76,26 @@ def _square_in_place(lower: Tensor) -> None:
         block = lower[..., start:, start:stop].mT @ lower[..., start:, :stop]
         lower[..., start:stop, :stop] = block
         lower[..., :start, start:stop] = block[..., :start].mT
+
+
+def sandwich(bread: Tensor, filling: Tensor) -> Tensor:
+    """The symmetric part of B F B for a symmetric B, computing only half of the second product."""
+    if _is_diagonal(filling):  # as it is in a Hessian's rows for the noise and the mean
+        half = bread * filling.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    else:
+        half = bread @ (filling + filling.mT).mul_(0.5)
+    result, n = torch.empty_like(half), half.shape[-1]
+    for start in range(0, n, _LEAF):
+        # narrow, because vectorised Hessians cannot take a slice that spans a whole dimension.
+        rows, rest = (start, min(_LEAF, n - start)), (start, n - start)
+        block = half.narrow(-2, *rows) @ bread.narrow(-1, *rest)
+        result.narrow(-2, *rows).narrow(-1, *rest).copy_(block)
+        result.narrow(-2, *rest).narrow(-1, *rows).copy_(block.mT)
+    return result
+
+
+def _is_diagonal(matrix: Tensor) -> bool:
+    """False also where zeros must still carry derivatives, or vmap hides the values."""
+    if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(matrix):
+        return False
+    return bool(matrix.count_nonzero() == matrix.diagonal(dim1=-2, dim2=-1).count_nonzero())

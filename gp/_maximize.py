@@ -166,7 +166,7 @@ def _shortened(problem: Problem, state: np.ndarray) -> np.ndarray:
 
 
 def _metric(problem: Problem, state: np.ndarray) -> np.ndarray:
-    """The state's transform up to scale, to 7 bits so that rounding cannot change the neighbours."""
+    """The state's transform up to scale, to 7 bits so that rounding cannot change neighbours."""
     transform = problem.geometry.transform(state[:NU])
     mantissa, exponent = np.frexp(transform / np.abs(transform).max())
     return np.ldexp(np.round(mantissa * 128) / 128, exponent)

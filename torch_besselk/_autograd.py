@@ -22,6 +22,15 @@ def differentiable(
     return _Partial.apply(nu, x, name, tuple(settings), a, b)
 
 
+def is_transformed() -> bool:
+    """Whether torch.compile, torch.func or forward mode is looking at this call."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
 def forward_rule() -> Any:
     """Context for a ``jvp`` rule. torch turns forward mode off there, so that a nested
     ``jacfwd`` would silently see a constant."""
@@ -41,25 +50,36 @@ def batch_first(tensors: Sequence[Any], dims: Sequence[int | None]) -> list[Any]
     ]
 
 
-def _chain(weight: Tensor, partial: Tensor) -> Tensor:
-    """weight * partial, where a zero weight silences an infinite or NaN partial."""
-    return weight * torch.where((weight == 0) & ~partial.isfinite(), 0.0, partial)
-
-
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     nu, x, *ctx.selection = inputs
     ctx.save_for_backward(nu, x)
 
 
-def _slope(ctx: Any, nu: Tensor, x: Tensor, slot: int) -> Tensor:
+def _chain(ctx: Any, weight: Tensor, nu: Tensor, x: Tensor, slot: int) -> Tensor:
+    """``weight`` times the derivative in nu (slot 0) or x (slot 1)."""
     name, settings, a, b = ctx.selection
-    return differentiable(nu, x, name, settings, a + (slot == 0), b + (slot == 1))
+    slope = differentiable(nu, x, name, settings, a + (slot == 0), b + (slot == 1))
+    if name == "matern_squared":  # finite for any two finite points, and large
+        return weight * slope
+    # A zero weight, as a mask gives, silences an infinite or NaN slope.
+    return weight * torch.where((weight == 0) & ~slope.isfinite(), 0.0, slope)
+
+
+def _is_idle(grad: Tensor) -> bool:
+    """Whether this is a final pass that carries only zeros, as most rows of a Hessian send to
+    most nodes. Under a transform or a trace, its values cannot be read."""
+    hidden = is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad) or grad.is_meta
+    return not (
+        hidden or torch.is_grad_enabled() or type(grad) is not Tensor or grad.count_nonzero()
+    )
 
 
 def _backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
     inputs = nu, x = ctx.saved_tensors
+    if grad is not None and ctx.selection[0] == "matern_squared" and _is_idle(grad):
+        grad = None
     grads = [
-        _chain(grad, _slope(ctx, nu, x, slot)).sum_to_size(inputs[slot].shape)
+        _chain(ctx, grad, nu, x, slot).sum_to_size(inputs[slot].shape)
         if grad is not None and ctx.needs_input_grad[slot]
         else None
         for slot in range(2)
@@ -86,7 +106,7 @@ class _Partial(torch.autograd.Function):
         with forward_rule():
             nu, x = map(primal, ctx.saved_tensors)
             terms = [
-                _chain(tangent, _slope(ctx, nu, x, slot))
+                _chain(ctx, tangent, nu, x, slot)
                 for slot, tangent in enumerate(tangents[:2])
                 if tangent is not None
             ]

@@ -14,8 +14,10 @@ from ._quadrature import moments
 from ._series import temme_series
 from ._trapezoid import EDGES, MAX_DERIVATIVES, MAX_ORDER, trapezoid
 
-# Temme's series cancels by e^(2x), so it stops at 1, where term 10 is below 1e-17.
-TEMME_MAX_X, _TEMME_TERMS = 1.0, 9
+# Temme's series cancels by e^(2x), so it stops at 1. Pairs (x, terms): up to that x, the next
+# term is below 1e-17.
+TEMME_MAX_X = 1.0
+TEMME_TERMS = ((0.125, 5), (TEMME_MAX_X, 9))
 # (2 / x)^order stays far from overflow above this, so every rescaling can start from plain K.
 TEMME_MIN_X = 1e-20
 # From this hypot(nu, x) on, the first term left out of the uniform expansion is below 2e-17.
@@ -153,8 +155,9 @@ def bessel_partial(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor
     moderate = order <= MAX_ORDER
     methods: list[tuple[Tensor, Method]] = []
     if a == b == 0:
+        small = moderate & (x >= TEMME_MIN_X)
         methods += [
-            (moderate & (x >= TEMME_MIN_X) & (x <= TEMME_MAX_X), partial(_by_temme, form)),
+            *((small & (x <= top), partial(_by_temme, form, terms=n)) for top, n in TEMME_TERMS),
             *_bands(form, moderate, x, EDGES.index(TEMME_MAX_X), a, b),
             (
                 regular & (torch.addcmul(nu * nu, x, x) >= UNIFORM_MIN_RADIUS**2),
@@ -183,8 +186,8 @@ def _by_trapezoid(form: Plain, nu: Tensor, x: Tensor, band: int, a: int, b: int)
     return form.from_plain(reflect(trapezoid(nu.abs(), x, band, a, b), nu, a), nu, x)
 
 
-def _by_temme(form: Plain, nu: Tensor, x: Tensor) -> Tensor:
-    return form.from_plain(temme_series(nu.abs(), x, _TEMME_TERMS), nu, x)
+def _by_temme(form: Plain, nu: Tensor, x: Tensor, terms: int) -> Tensor:
+    return form.from_plain(temme_series(nu.abs(), x, terms), nu, x)
 
 
 def _by_uniform_expansion(form: Plain, nu: Tensor, x: Tensor) -> Tensor:

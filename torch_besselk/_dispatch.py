@@ -18,7 +18,7 @@ def dispatch(partition: Partition, otherwise: Method, nu: Tensor, x: Tensor) -> 
     methods = [method for _, method in partition] + [otherwise]
     row = torch.zeros_like(x, dtype=torch.uint8)
     for region, _ in reversed(partition):
-        row = (row + 1) * ~region
+        row.add_(1).mul_((~region).view(torch.uint8))
     counts = torch.bincount(row, minlength=len(methods)).tolist()
     if len(x) in counts:
         return methods[counts.index(len(x))](nu, x)

@@ -93,7 +93,9 @@ def _integrals(nu: Tensor, r: Tensor, k: int, a: int) -> tuple[list[Tensor], Ten
     # excess(location + u) = drop + growth u + (1 + growth) excess(u)
     curvature, zero = rise / nu, torch.zeros_like(nu)
     statistic = torch.where(
-        mirrored, torch.stack([growth, zero, -curvature]), torch.stack([-growth, -curvature, zero])
+        mirrored[:, None],
+        torch.stack([growth, zero, -curvature], 1),
+        torch.stack([-growth, -curvature, zero], 1),
     )
     raw = moments(peak, 0, a, statistic)[0]
     return [shifted(raw[: j + 1], -drop) for j in range(a + 1)], log_height

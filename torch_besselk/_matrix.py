@@ -1,12 +1,13 @@
 """Matérn correlation matrices between sets of points."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._autograd import differentiable
-from ._blocks import Blocks
+from ._autograd import differentiable, is_transformed
+from ._blocks import Block, Triangle, cut
 from ._device import widen
 from ._distance import squared_distances
 from ._inputs import Argument, as_float64, broadcast_shape, check_real, result_type
@@ -49,18 +50,9 @@ def matern_matrix(
         )
     batch = broadcast_shape(nu.shape, x1.shape[:-2], x2.shape[:-2], scale.shape[:-2])
     arguments = nu, x1.to(working), x2.to(working), scale
-    if _is_transformed() or x1.is_meta or 0 in (*batch, x1.shape[-2], x2.shape[-2]):
+    if is_transformed() or x1.is_meta or 0 in (*batch, x1.shape[-2], x2.shape[-2]):
         return _composed(*arguments).to(dtype)
     return _Fused.apply(*arguments, batch, torch.is_grad_enabled()).to(dtype)
-
-
-def _is_transformed() -> bool:
-    """Whether torch.compile, torch.func or forward mode is looking at this call."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
-    )
 
 
 def _composed(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
@@ -72,7 +64,7 @@ def _composed(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor
 
 
 class _Fused(torch.autograd.Function):
-    """Distances, table and first derivatives block by block. Only the inputs are saved."""
+    """Distances, values and gradients block by block. A large matrix saves only its inputs."""
 
     @staticmethod
     def forward(
@@ -85,32 +77,37 @@ class _Fused(torch.autograd.Function):
         recording: bool,
     ) -> Tensor:
         ctx.save_for_backward(nu, x1, x2, lengthscale)
-        ctx.batch, ctx.table = batch, None
-        blocks = Blocks(x1, x2, lengthscale, batch)
+        needs = [recording and needed for needed in ctx.needs_input_grad[:4]]
+        # Gradients in the points need each entry's own row and column.
+        symmetric = not (needs[1] or needs[2]) and (x1 is x2 or torch.equal(x1, x2))
+        blocks = cut(x1, x2, lengthscale, batch, symmetric)
+        ctx.layout, ctx.table, ctx.known = (batch, symmetric), None, None
         matrix = x1.new_empty(*batch, x1.shape[-2], x2.shape[-2])
         # The table must span the distances, so they come first, and wait in the result.
-        parts = [blocks.squared_distances(rows, matrix[..., rows, cols]) for rows, cols in blocks]
+        parts = [block.squared_distances(matrix) for block in blocks]
         extremes = read_extremes(nu, parts)
         entries = sum(part.numel() for part in parts) // nu.numel()
         if not tabulable(extremes) or (nu.numel() > _FEW_TABLES and entries < _TABLE_COST):
             return _composed(nu, x1, x2, lengthscale)
-        orders = [(0, 0)]
-        if recording:
-            orders += [(1, 0)] * ctx.needs_input_grad[0] + [(0, 1)] * any(ctx.needs_input_grad[1:4])
+        # An infinite distance is left to the composed gradients: its slope would be 0 * inf.
+        slopes = ([(1, 0)] * needs[0] + [(0, 1)] * any(needs[1:])) * (extremes[-1] < torch.inf)
         aligned = nu.reshape((1,) * (len(batch) - nu.dim()) + (*nu.shape, 1))
-        table = MixtureTable(aligned, orders, extremes, entries, matrix)
-        for (rows, _), part in zip(blocks, parts, strict=True):
-            values = table(part, slice(1))[0].clamp_(0, 1)
-            part.copy_(values)
-            blocks.mirror(matrix, rows, values)
-        if extremes[-1] < torch.inf:  # otherwise a zero slope would meet an infinite difference
-            ctx.table, ctx.symmetric = table, blocks.symmetric
+        table = MixtureTable(aligned, [(0, 0), *slopes], extremes, entries, matrix)
+        if slopes and isinstance(blocks[0], Triangle):
+            # Small enough that torch calls cost more than memory: look everything up at once.
+            values, *known = table(parts[0]).unbind()
+            ctx.known = blocks[0], parts[0], known
+            blocks[0].store(matrix, values)
+            return matrix
+        for block, part in zip(blocks, parts, strict=True):
+            block.store(matrix, table(part, slice(1))[0])
+        ctx.table = table if slopes else None
         return matrix
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         inputs, needs = ctx.saved_tensors, ctx.needs_input_grad[:4]
-        if torch.is_grad_enabled() or ctx.table is None:
+        if torch.is_grad_enabled() or not (ctx.table or ctx.known):
             grads = _composed_gradients(inputs, needs, grad)
         else:
             grads = _fused_gradients(ctx, inputs, needs, grad)
@@ -131,28 +128,37 @@ def _composed_gradients(
     return [grads.pop(0) if needed else None for needed in needs]
 
 
+def _slopes(
+    ctx: Any, x1: Tensor, x2: Tensor, lengthscale: Tensor
+) -> Iterator[tuple[Block, Tensor, Sequence[Tensor]]]:
+    """Each block with its squared distances, and the derivatives in nu and in those."""
+    if ctx.known:
+        yield ctx.known
+        return
+    for block in cut(x1, x2, lengthscale, *ctx.layout):
+        q = block.squared_distances()
+        yield block, q, ctx.table(q, slice(1, None)).unbind()
+
+
 def _fused_gradients(
     ctx: Any, inputs: tuple[Tensor, ...], needs: tuple[bool, ...], grad: Tensor
 ) -> list[Tensor | None]:
     """``grad`` may be batched by vmap, so nothing that depends on it is written in place."""
     nu, x1, x2, lengthscale = inputs
     moves_points = needs[1] or needs[2]
-    blocks = Blocks(x1, x2, lengthscale, ctx.batch, ctx.symmetric and not moves_points)
     by_dimension = moves_points or (needs[3] and lengthscale.shape[-1] > 1)
     in_nu: Any = 0
     in_scale: Any = 0
     in_x2: Any = 0
     in_x1 = []
-    for rows, _ in blocks:
-        q = blocks.squared_distances(rows)
-        weighted = ctx.table(q, slice(1, None)).unbind()
-        block_grad = blocks.fold(grad, rows)
+    for block, q, slopes in _slopes(ctx, x1, x2, lengthscale):
+        block_grad = block.fold(grad)
         if needs[0]:
-            in_nu = in_nu + (block_grad * weighted[0]).sum((-2, -1))
+            in_nu = in_nu + (block_grad * slopes[0]).sum((-2, -1))
         if by_dimension:
-            slope = block_grad * weighted[-1]
+            slope = block_grad * slopes[-1]
             squares, row_sums, column_sums = [], [], []
-            for difference in blocks.differences(rows):
+            for difference in block.differences():
                 pull = slope * difference
                 squares.append((pull * difference).sum((-2, -1)))
                 if moves_points:
@@ -163,7 +169,7 @@ def _fused_gradients(
                 in_x1.append(torch.stack(row_sums, dim=-1))
                 in_x2 = in_x2 - torch.stack(column_sums, dim=-1)
         elif needs[3]:
-            in_scale = in_scale + (block_grad * q.mul_(weighted[-1])).sum((-2, -1), keepdim=True)
+            in_scale = in_scale + (block_grad * (q * slopes[-1])).sum((-2, -1), keepdim=True)
     return [
         as_float64(in_nu.sum_to_size(nu.shape), nu.device) if needs[0] else None,
         (2 * torch.cat(in_x1, dim=-2) / lengthscale).sum_to_size(x1.shape) if needs[1] else None,

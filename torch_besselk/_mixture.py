@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._device import chunk_size, float64_device
+from ._device import chunk_size
 from ._matern import origin_derivative
 from ._moments import quotient_derivatives
 from ._peak import LOG2, excess
@@ -58,7 +58,7 @@ class MixtureTable:
         negligible = 1250 / least_nu + 200
         last = octave(greatest_q if 0 < greatest_q < negligible else negligible)
         smallest = torch.finfo(like.dtype).tiny
-        first = min(octave(max(least_q, smallest)), last) if 0 < least_q < math.inf else last
+        first = min(octave(max(least_q, smallest)), last) if least_q < math.inf else last
         octaves = last - first + 1
         # Where the correlation is not negligible, the radius exceeds nu by little: 8 covers it.
         steps = math.ceil(float(frequency(greatest_nu + 8)) * LOG2 / math.tau)
@@ -151,12 +151,7 @@ def _gaussians(steps: int, window: int, bits: int, degree: int, device: torch.de
 
 def read_extremes(nu: Tensor, blocks: Sequence[Tensor]) -> list[float]:
     """The ``extremes`` of a table for these squared distances, in one host synchronisation."""
-    ranges = torch.stack([positive_range(block) for block in blocks])
-    ranges = ranges.to(float64_device(ranges.device))
-    least_nu, greatest_nu, *rest = torch.cat([torch.stack(nu.aminmax()), ranges.view(-1)]).tolist()
-    least = min((q for q in rest[::2] if q > 0), default=0.0)
-    greatest = math.nan if any(map(math.isnan, rest[1::2])) else max(rest[1::2])
-    return [least_nu, greatest_nu, least, greatest]
+    return torch.cat([torch.stack(nu.aminmax()), positive_range(blocks).to(nu.device)]).tolist()
 
 
 def tabulable(extremes: Sequence[float]) -> bool:

@@ -7,6 +7,7 @@ none is rounded.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -24,15 +25,13 @@ def octave(value: float) -> int:
     return math.frexp(value)[1] - 1
 
 
-def positive_range(x: Tensor) -> Tensor:
-    """The least positive and the greatest of ``x``, which is not negative. NaN reaches the latter.
-
-    If no entry is positive, the former is 0 or NaN.
-    """
-    integer = FORMATS[x.dtype][0]
-    # Positive floats sort as their bits do; less one and unsigned, zero sorts last.
-    least = (x.view(integer) - 1).bitwise_and_(torch.iinfo(integer).max).amin() + 1
-    return torch.stack([least.view(x.dtype), x.amax()])
+def positive_range(blocks: Sequence[Tensor]) -> Tensor:
+    """The least positive entry, or inf if there is none, and the greatest. NaN reaches both."""
+    ends = [(torch.threshold(block, 0, math.inf).amin(), block.amax()) for block in blocks]
+    least, greatest = zip(*ends, strict=True)
+    if len(ends) == 1:
+        return torch.stack(ends[0])
+    return torch.stack([torch.stack(least).amin(), torch.stack(greatest).amax()])
 
 
 @functools.cache

@@ -34,38 +34,46 @@ def frequency(radius: Tensor | float) -> Tensor | float:
     return 9 * (radius + 11) ** 0.5
 
 
+def rows_per_chunk(nodes: int, device: torch.device) -> int:
+    """Elements to sum over at a time, a row each. Every step then gives a row to the same thread;
+    a matrix-vector product would not, and runs four times slower on cores that share no cache."""
+    return max(1, 4 * chunk_size(device) // nodes)
+
+
 def moments(peak: Peak, a: int = 0, b: int = 0, statistic: Tensor | None = None) -> Tensor:
     """Entry [i, j] is (1/2) int u^i S^j exp(-rise excess(u) - fall excess(-u)) du, i <= a, j <= b.
 
-    The rows of ``statistic``, of shape (3, n), are the coefficients of u, excess(u) and
+    The columns of ``statistic``, of shape (n, 3), are the coefficients of u, excess(u) and
     excess(-u) in S. Without it, S is the change in -x cosh(t) from the peak.
     """
     order, classes = _classify(peak)
-    rates = torch.stack([peak.rise, peak.fall]).gather(1, order.expand(2, -1))
-    result = rates.new_empty(b + 1, a + 1, len(order))
+    rates = torch.stack([peak.rise, peak.fall], dim=1).index_select(0, order)
+    result = rates.new_empty(a + 1, b + 1, len(order))
     start = 0
     for size, step, left, right in classes:
         basis = _basis(step, left, right, rates.device)
-        powers = basis[:, 0] ** torch.arange(a + 1, device=rates.device)[:, None] * (step / 2)
-        decay = basis[:, 1:] / -LOG2  # exp2 is twice as fast as exp on CPUs, and quick to underflow
-        width = max(1, 2 * chunk_size(rates.device) // len(basis))
+        u = basis[0]
+        decay = basis[1:] / -LOG2  # exp2 is twice as fast as exp on CPUs, and quick to underflow
+        width = rows_per_chunk(len(u), rates.device)
         for first in range(start, start + size, width):
             part = slice(first, min(first + width, start + size))
             members = order[part]
             if max(left, right) * step < _LINEAR_REACH:
-                exponent = decay @ rates[:, part]
+                exponent = rates[part] @ decay
             else:
-                exponent = _far_exponent(peak, members, basis[:, :1]) / LOG2
+                exponent = _far_exponent(peak, members[:, None], u) / LOG2
             if b and statistic is None:
-                factor = (exponent * LOG2 - basis[:, :1] * peak.order[members]).nan_to_num_()
+                factor = (exponent * LOG2 - peak.order[members, None] * u).nan_to_num_()
             elif statistic is not None:
-                factor = basis @ statistic[:, members]
+                factor = statistic[members] @ basis
             weights = exponent.exp2_()
-            result[0, :, part] = powers @ weights
-            for j in range(1, b + 1):
-                result[j, :, part] = powers @ weights.mul_(factor)
+            for j in range(b + 1):
+                terms = weights.mul_(factor) if j else weights
+                for i in range(a + 1):
+                    terms = terms * u if i else terms
+                    result[i, j, part] = terms.sum(1) * (step / 2)
         start += size
-    return torch.empty_like(result).scatter_(2, order.expand_as(result), result).transpose(0, 1)
+    return torch.empty_like(result).scatter_(2, order.expand_as(result), result)
 
 
 def _classify(peak: Peak) -> tuple[Tensor, list[tuple[int, float, int, int]]]:
@@ -100,9 +108,9 @@ def _log_reach(rate: Tensor) -> Tensor:
 
 @functools.lru_cache(maxsize=512)
 def _basis(step: float, left: int, right: int, device: torch.device) -> Tensor:
-    """Columns u, excess(u) and excess(-u) at the nodes, kept finite."""
+    """Rows u, excess(u) and excess(-u) at the nodes, kept finite."""
     u = torch.arange(-left, right + 1, dtype=torch.float64, device=device) * step
-    return torch.stack([u, excess(u), excess(-u)], dim=1).nan_to_num_()
+    return torch.stack([u, excess(u), excess(-u)]).nan_to_num_()
 
 
 def _far_exponent(peak: Peak, members: Tensor, u: Tensor) -> Tensor:

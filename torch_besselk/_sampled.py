@@ -52,9 +52,7 @@ def interpolate(
 def _grid(x: Tensor, size: int) -> Grid:
     """The octaves in use; if they would need more nodes than len(x) / 2, the busiest stretch."""
     most = len(x) // (2 * _NODES_PER_OCTAVE)
-    least, greatest = torch.stack(x.aminmax()).tolist()
-    if least == 0:
-        least = float(torch.stack([positive_range(part)[0] for part in x.split(size)]).amin())
+    least, greatest = positive_range(x.split(size)).tolist()
     if _SMALLEST < least <= greatest < _LARGEST and octave(greatest) - octave(least) < most:
         return Grid(octave(least), octave(greatest) - octave(least) + 1, _BITS)
     most = min(most, 64)  # wider than any real spread of distances

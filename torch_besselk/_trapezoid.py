@@ -9,9 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._device import chunk_size
 from ._peak import LOG2
-from ._quadrature import frequency
+from ._quadrature import frequency, rows_per_chunk
 
 # Orders up to this share nodes. It covers the paper's box; a larger one needs a finer step.
 MAX_ORDER = 12.0
@@ -26,10 +25,13 @@ _DEPTH = 37.0
 def trapezoid(nu: Tensor, x: Tensor, band: int, a: int = 0, b: int = 0) -> Tensor:
     """(1/2) int t^a (-cosh t)^b exp(nu t - x cosh t) dt, which is a derivative of K_nu(x)."""
     centre, t, basis = _nodes(band, x.device)
-    weights = (t**a * (-t.cosh()) ** b * ((t[-1] - t[0]) / (len(t) - 1) / 2))[None]
-    pairs = torch.stack([nu, x]).split(max(1, 2 * chunk_size(x.device) // len(t)), dim=1)
-    sums = torch.cat([weights @ (basis @ pair).exp2_() for pair in pairs], dim=1)
-    return sums[0] * torch.exp2(nu * centre) * torch.exp(-x)
+    weights = t**a * (-t.cosh()) ** b * ((t[-1] - t[0]) / (len(t) - 1) / 2)
+    size = rows_per_chunk(len(t), x.device)
+    sums = [
+        (order * basis[0]).addcmul_(argument, basis[1]).exp2_().mul_(weights).sum(1)
+        for order, argument in zip(nu[:, None].split(size), x[:, None].split(size), strict=True)
+    ]
+    return torch.cat(sums) * torch.exp2(nu * centre) * torch.exp(-x)
 
 
 @functools.cache
@@ -52,4 +54,4 @@ def _nodes(band: int, device: torch.device) -> tuple[int, Tensor, Tensor]:
     first, last = ((end - centre * LOG2) / step for end in (left, right))
     u = torch.arange(math.floor(first), math.ceil(last), dtype=torch.float64, device=device) * step
     t = u + centre * LOG2
-    return centre, t, torch.stack([u, -2 * (t / 2).sinh().square()], dim=1) / LOG2
+    return centre, t, torch.stack([u, -2 * (t / 2).sinh().square()]) / LOG2

@@ -225,6 +225,13 @@ def test_names_scales_and_users_own_transforms():
             assert_matrix_close(mll.hessian(), expected, 1e-10)
 
 
+def test_vectorised_hessian_of_a_matrix_in_several_blocks():
+    mll = likelihood_of(Model(*field(400, 1.0), kernels.ScaleKernel(LearnableMaternKernel())))
+    expected = torch.func.hessian(mll.nll)(mll.theta())
+    assert_matrix_close(hessian(mll.nll, mll.theta(), vectorize=True), expected, 1e-10)
+    assert_matrix_close(mll.hessian(), expected, 1e-10)
+
+
 def test_fisher_information():
     mll = likelihood_of(standard()[0])
 
