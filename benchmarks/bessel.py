@@ -42,9 +42,11 @@ def three_calls(nu: np.ndarray, x: np.ndarray) -> None:
 
 
 def compare(label: str, ours: Task, peer: Task, floor: Task, target: float) -> None:
-    mine, alone, theirs, least = medians(ours, one_thread()(ours), peer, floor)
+    mine, theirs, least = medians(ours, peer, floor, rounds=11)
+    with one_thread():  # apart from the rest, because resizing the thread pool disturbs it
+        alone, again = medians(ours, peer, rounds=3)
     times = (1e3 * t for t in (mine, theirs, least))
-    row(label, *times, theirs / mine, at_least(theirs / mine, target), theirs / alone)
+    row(label, *times, theirs / mine, at_least(theirs / mine, target), again / alone)
 
 
 def run(device: torch.device) -> None:

@@ -15,7 +15,6 @@ def matrices_needed(parameters: int) -> int:
 class Exact:
     def __init__(self, sites: Tensor, columns: Tensor, means: int) -> None:
         self._sites, self._columns, self._means = sites, columns, means
-        self.count = len(sites)
 
     def statistics(self, point: Point, order: int) -> Statistics:
         total = Statistics(point, self._means, order, self._sites)

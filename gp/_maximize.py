@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ._optimize import TOLERANCE, Search, minimize
+from ._optimize import STALLED_TOLERANCE, TOLERANCE, Search, minimize
 from ._options import as_positive
 from ._problem import Problem
 from ._shards import Shards
@@ -21,8 +21,11 @@ _MAX_ITERATIONS = 200
 _ROUND = {"newton": 10, "fisher": 10, "bfgs": 50}
 # A nugget below this share of those eigenvalues hardly changes the likelihood.
 _OFFSET_SHARE = 0.1
-# From this many sites on, a Vecchia fit this small is cheaper than the iterations that it saves.
-_PILOT_FROM, _PILOT_NEIGHBORS, _PILOT_SETS = 400, 10, 4000
+# From this many sites on, pilot fits are cheaper than the iterations that they save. They are
+# Vecchia fits on thinned samples: one with few neighbours, then one with as many as the real fit.
+_PILOT_FROM, _FEW_NEIGHBORS, _MANY_NEIGHBORS = 400, 10, 30
+# A pilot keeps all of this many sites, or of this share if that is more, and thins the rest.
+_PILOT_SITES, _PILOT_SHARE = 1000, 0.05
 _PILOT_ITERATIONS, _PILOT_TOLERANCE = 20, 0.05
 # Starts tried: ranges in units of the sites' spread, and nugget ratios.
 _START_RANGES, _START_RATIOS = (0.03, 0.15, 0.7), (0.01, 0.3)
@@ -37,7 +40,6 @@ class Maximizer:
         engine: Engine,
         state: np.ndarray,
         fixed: Mapping[str, float],
-        reml: bool,
     ) -> None:
         state, held, nugget = state.copy(), [], None
         for name, value in fixed.items():
@@ -47,7 +49,7 @@ class Maximizer:
                 place, state_value = _place(problem, name, value)
                 state[place] = state_value
                 held.append(place)
-        self.surface = Surface(problem, engine, state, held, nugget, reml)
+        self.surface = Surface(problem, engine, state, held, nugget)
         self.search = Search(self.surface.coordinates(state))
         self._set_offset(state, _OFFSET_SHARE * state[NUGGET] or 1.0)
 
@@ -132,31 +134,46 @@ def prepare(
     if init and "rho" in init:
         metric = _metric(problem, starts[0])
     elif problem.n >= _PILOT_FROM and not init:
-        pilot = problem.engine(_PILOT_NEIGHBORS, metric, shards, _PILOT_SETS)
         with contextlib.suppress(NotPSDError):
-            search = _best_start(problem, pilot, starts, reml=False)
-            search.run("fisher", max_iterations=_PILOT_ITERATIONS, tolerance=_PILOT_TOLERANCE)
-            starts, metric = [search.state], _metric(problem, search.state)
+            for neighbors, dense, method in _pilots(problem):
+                pilot = problem.engine(neighbors, metric, shards, dense)
+                search = _best_start(problem, pilot, starts, method)
+                search.run(method, max_iterations=_PILOT_ITERATIONS, tolerance=_PILOT_TOLERANCE)
+                starts, metric = [search.state], _metric(problem, search.state)
     engine = problem.engine(options.neighbors, metric, shards)
     try:
-        return _best_start(problem, engine, starts, options.reml, ready=True), metric
+        return _best_start(problem, engine, starts, options.method), metric
     except NotPSDError as error:
         # Shorter ranges are better conditioned; a range that the user chose is kept.
         shorter = [] if init and "rho" in init else [_shortened(problem, s) for s in fallback]
         with contextlib.suppress(NotPSDError):
-            return _best_start(problem, engine, fallback + shorter, options.reml), metric
+            return _best_start(problem, engine, fallback + shorter, options.method), metric
         raise NotPSDError(
             "The covariance is singular at the starting values: sites nearly coincide, or nu or "
             "rho is too large. Pass nugget=True, a smaller nu, or a shorter rho in init."
         ) from error
 
 
+def _pilots(problem: Problem) -> list[tuple[int, int, str]]:
+    """(neighbours, sites kept whole, method). The second must cost much less than the fit."""
+    neighbors, dense = problem.options.neighbors, max(_PILOT_SITES, int(_PILOT_SHARE * problem.n))
+    second = problem.n >= (4 * _PILOT_SITES if neighbors else 2 * _PILOT_FROM)
+    first = _FEW_NEIGHBORS, 2 * dense, "fisher"
+    return [first] + [(neighbors or _MANY_NEIGHBORS, dense, "newton")] * second
+
+
+def tolerance_for(n: int) -> float:
+    """Passes over large data are dear, and the last would only confirm the others. So the
+    tolerance grows from 500 sites on, up to 0.014 standard errors at 23,000."""
+    return min(STALLED_TOLERANCE, TOLERANCE * max(1, n / 500) ** 3)
+
+
 def _best_start(
-    problem: Problem, engine: Engine, starts: list[np.ndarray], reml: bool, ready: bool = False
+    problem: Problem, engine: Engine, starts: list[np.ndarray], method: str
 ) -> Maximizer:
-    searches = [Maximizer(problem, engine, state, problem.options.fixed, reml) for state in starts]
+    searches = [Maximizer(problem, engine, state, problem.options.fixed) for state in starts]
     best = min(searches, key=Maximizer.start_value) if len(searches) > 1 else searches[0]
-    best.surface.evaluate(best.search.z, 2 if ready and problem.options.method == "newton" else 1)
+    best.surface.evaluate(best.search.z, 2 if method == "newton" else 1)
     return best
 
 

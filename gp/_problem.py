@@ -133,7 +133,7 @@ class Problem:
         neighbors: int | None,
         metric: np.ndarray,
         shards: Shards | None = None,
-        most: int | None = None,
+        dense: int | None = None,
     ) -> Engine:
         """The exact likelihood, or Vecchia's with neighbours that are nearest under ``metric``."""
         sites = self.tensor(self.sites)
@@ -144,7 +144,7 @@ class Problem:
             points, order = self._plain_ordering
         else:
             points, order = ordering(self.sites @ metric.T)
-        sets = ConditioningSets(points, order, neighbors, shards or Shards(), most)
+        sets = ConditioningSets(points, order, neighbors, shards or Shards(), dense)
         return Vecchia(sites, columns, self.p + 1, sets)
 
     @cached_property

@@ -40,12 +40,11 @@ class Profiler:
 
     def refit(self, held: Mapping[str, float], near: np.ndarray) -> tuple[float, np.ndarray]:
         """The greatest log-likelihood with ``held`` fixed, NaN if not found; and its state."""
-        options = self._problem.options
-        fixed = {**options.fixed, **held}
+        fixed = {**self._problem.options.fixed, **held}
         # A smoother field than the fitted one may need a shorter range to be factorised at all.
         shorter = near - 2.0 * (np.arange(len(near)) < self._problem.geometry.ranges)
         for start in (near, self._estimates.state, shorter):
-            found = Maximizer(self._problem, self._engine, start, fixed, options.reml)
+            found = Maximizer(self._problem, self._engine, start, fixed)
             try:
                 found.run("newton", tolerance=_TOLERANCE)
             except NotPSDError:

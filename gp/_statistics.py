@@ -66,9 +66,7 @@ class Statistics:
 
 
 class Engine(Protocol):
-    """A likelihood's data. ``count`` is the number of sites that it sums over."""
-
-    count: int
+    """A likelihood's data."""
 
     def statistics(self, point: Point, order: int) -> Statistics: ...
 

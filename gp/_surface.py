@@ -55,9 +55,8 @@ class Surface:
         state: np.ndarray,
         held: list[int],
         nugget: float | None,
-        reml: bool,
     ) -> None:
-        self._problem, self._engine, self._reml = problem, engine, reml
+        self._problem, self._engine, self._reml = problem, engine, problem.options.reml
         self._state, self._nugget = state.copy(), nugget
         self.estimated = np.ones(len(state), dtype=bool)
         self.estimated[held + [NUGGET] * (nugget is not None)] = False
@@ -140,7 +139,7 @@ class Surface:
         ]
         pulls = (gram[1] @ weights)[:, :p]
         squares[2] = squares[2] - 2 * pulls @ inverse @ pulls.T
-        count = r * self._engine.count - p * self._reml
+        count = r * self._problem.n - p * self._reml
         if self._reml:
             changes = inverse @ design[1]
             logdet[0] = logdet[0] - 2 * np.log(np.diag(root)).sum()
@@ -157,7 +156,7 @@ class Surface:
         # In the statistics' own parameters and log sigma^2; then in the coordinates.
         gradient = np.append(logdet[1] + fit[1], count - fit[0]) / 2
         hessian = _bordered(logdet[2] + fit[2], -fit[1], fit[0]) / 2
-        fisher = _bordered(r * traces, r * sums[1][:, LOGDET], r * self._engine.count) / 2
+        fisher = _bordered(r * traces, r * sums[1][:, LOGDET], r * self._problem.n) / 2
         jacobian, bends = self._chain(state)
         return Evaluation(
             order,
@@ -169,7 +168,7 @@ class Surface:
             jacobian.T @ hessian @ jacobian + np.tensordot(gradient, bends, 1),
             jacobian.T @ fisher @ jacobian,
             inverse @ pulls.T @ jacobian[:-1],
-            math.sqrt(self._engine.count / traces[-1, -1]) if order else math.nan,
+            math.sqrt(self._problem.n / traces[-1, -1]) if order else math.nan,
         )
 
     def _chain(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,8 +16,10 @@ from ._shards import Shards
 from ._statistics import Correlations, Point, Statistics
 
 # Matrix entries in a chunk of conditioning sets: enough to hide the torch calls and the table,
-# and about 50 MB of working memory on a CPU.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**19, 2**24
+# and about 100 MB of working memory on a CPU.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**20, 2**24
+# In a thinned sample, each tier of sites is this many times longer, and sparser, than the last.
+_THINNING = 4
 
 
 def sets_per_chunk(width: int, device: torch.device, columns: int = 1) -> int:
@@ -29,7 +31,8 @@ class ConditioningSets:
     """This rank's sets, as rows of indices that end in their site; and the ``head`` of the
     ordering, whose sites have all their predecessors as neighbours and so form one exact block.
 
-    With ``most``, only about that many sets are kept, evenly along the ordering.
+    ``tiers`` are (weight, sets). With ``dense``, only that many early sites, which say most about
+    the range, are all kept; later ones are thinned more and more, and weighted to match.
     """
 
     def __init__(
@@ -38,33 +41,41 @@ class ConditioningSets:
         order: np.ndarray,
         neighbors: int,
         shards: Shards,
-        most: int | None = None,
+        dense: int | None = None,
     ) -> None:
         self.head, self.shards = order[: neighbors + 1], shards
         shards.check_same(order)
-        rows = np.arange(len(self.head), len(order))[:: 1 + len(order) // most if most else 1]
-        self.count = len(self.head) + len(rows)
-        rows = rows[shards.rank :: shards.size]
-        earlier = earlier_neighbors(points[order], rows, len(self.head) - 1)
-        self.sets = order.astype(np.int32)[np.column_stack([earlier, rows.astype(np.int32)])]
+        ordered, sites = points[order], order.astype(np.int32)
+        self.tiers: list[tuple[float, np.ndarray]] = []
+        start, stride = len(self.head), 1
+        while start < len(order):
+            stop = min(len(order), max(start + 1, stride * (dense or len(order))))
+            rows = np.arange(start, stop, stride, dtype=np.int32)
+            own = rows[shards.rank :: shards.size]
+            sets = np.column_stack([earlier_neighbors(ordered, own, len(self.head) - 1), own])
+            self.tiers.append(((stop - start) / len(rows), sites[sets]))
+            start, stride = stop, stride * _THINNING
 
 
 class Vecchia:
     def __init__(self, sites: Tensor, columns: Tensor, means: int, sets: ConditioningSets) -> None:
         self._sites, self._columns, self._means = sites, columns, means
-        self._sets, self._shards = torch.from_numpy(sets.sets).to(sites.device), sets.shards
+        self._tiers = [(w, torch.from_numpy(rows).to(sites.device)) for w, rows in sets.tiers]
+        self._shards = sets.shards
         head = torch.from_numpy(sets.head).to(sites.device)
         self._head = Exact(sites[head], columns[head], means)
-        self.count = sets.count
 
     def statistics(self, point: Point, order: int) -> Statistics:
         total = Statistics(point, self._means, order, self._sites)
-        size = sets_per_chunk(self._sets.shape[1], total.flat.device, self._columns.shape[1])
         try:
             if self._shards.rank == 0:
                 total.flat += self._head.statistics(point, order).flat
-            for start in range(0, len(self._sets), size):
-                self._add_sets(total, self._sets[start : start + size], point)
+            for weight, sets in self._tiers:
+                tier = Statistics(point, self._means, order, self._sites)
+                size = sets_per_chunk(sets.shape[1], sets.device, self._columns.shape[1])
+                for start in range(0, len(sets), size):
+                    self._add_sets(tier, sets[start : start + size], point)
+                total.flat += weight * tier.flat
         except NotPSDError:
             total.failures += 1  # raised after the sum, so that every rank rejects the step
         self._shards.sum_(total.flat)

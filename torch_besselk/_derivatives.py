@@ -24,7 +24,7 @@ def matern_derivatives(nu: Argument, r2: Tensor, orders: Orders) -> Tensor:
         raise ValueError(
             "Pass a single nu, and orders as pairs of counts such as [(0, 0), (1, 0)]."
         )
-    q = r2.detach().reshape(-1)
+    q = r2.detach().contiguous().view(-1)
     result = q.new_empty(len(orders), len(q))
     if len(q) and not tabulate_into(result, nu, q, orders):
         for row, (a, b) in zip(result, orders, strict=True):

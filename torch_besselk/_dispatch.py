@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ._device import chunk_size
+
 Method = Callable[[Tensor, Tensor], Tensor]
 # Rows of (region, method). The first region that holds an element gets it.
 Partition = Sequence[tuple[Tensor, Method]]
@@ -13,20 +15,20 @@ Partition = Sequence[tuple[Tensor, Method]]
 def dispatch(partition: Partition, otherwise: Method, nu: Tensor, x: Tensor) -> Tensor:
     """Apply a partition to 1-D tensors, with one host synchronisation.
 
-    A method sees only its own elements, so it need not be safe anywhere else.
+    A method sees only its own elements, a chunk at a time, so it need not be safe anywhere else.
     """
     methods = [method for _, method in partition] + [otherwise]
     row = torch.zeros_like(x, dtype=torch.uint8)
     for region, _ in reversed(partition):
         row.add_(1).mul_((~region).view(torch.uint8))
     counts = torch.bincount(row, minlength=len(methods)).tolist()
-    if len(x) in counts:
+    size = chunk_size(x.device)
+    if len(x) in counts and len(x) <= size:
         return methods[counts.index(len(x))](nu, x)
     result = torch.empty_like(x)
     for method, members in zip(methods, row.argsort(stable=True).split(counts), strict=True):
-        if len(members):
-            values = method(nu.index_select(0, members), x.index_select(0, members))
-            result.scatter_(0, members, values)
+        for part in members.chunk(-(-len(members) // size)) if len(members) else ():
+            result.scatter_(0, part, method(nu.index_select(0, part), x.index_select(0, part)))
     return result
 
 

@@ -61,7 +61,7 @@ def _floor(name: str, a: int, b: int) -> float:
 
 def _in_chunks(partial: Callable[[Tensor, Tensor], Tensor], nu: Tensor, x: Tensor) -> Tensor:
     result = x.new_empty(x.shape)
-    size = 2 * chunk_size(x.device)  # each branch gets only a share of a chunk
+    size = 4 * chunk_size(x.device)  # so that each method's share is about a chunk
     for start in range(0, len(x), size):
         part = slice(start, start + size)
         result[part] = partial(nu[part], x[part])

@@ -95,7 +95,7 @@ class _Fused(torch.autograd.Function):
         table = MixtureTable(aligned, [(0, 0), *slopes], extremes, entries, matrix)
         if slopes and isinstance(blocks[0], Triangle):
             # Small enough that torch calls cost more than memory: look everything up at once.
-            values, *known = table(parts[0]).unbind()
+            values, *known = table(parts[0], slice(None))
             ctx.known = blocks[0], parts[0], known
             blocks[0].store(matrix, values)
             return matrix
@@ -137,7 +137,7 @@ def _slopes(
         return
     for block in cut(x1, x2, lengthscale, *ctx.layout):
         q = block.squared_distances()
-        yield block, q, ctx.table(q, slice(1, None)).unbind()
+        yield block, q, ctx.table(q, slice(1, None))
 
 
 def _fused_gradients(

@@ -20,7 +20,7 @@ from ._peak import LOG2, excess
 from ._pieces import (
     FORMATS,
     Grid,
-    as_rows,
+    in_rows,
     interpolation_matrix,
     look_up,
     nodes,
@@ -89,10 +89,12 @@ class MixtureTable:
                 table[0, index, ..., 0] = 1
         self.coefficients = table.to(like.device)
 
-    def __call__(self, q: Tensor, which: slice = slice(None)) -> Tensor:
-        """The derivatives, stacked in front. The orders broadcast against all but q's last
-        dimension. A NaN in q gives 0."""
-        return look_up(self.coefficients[:, which], *self.grid.locate(q))
+    def __call__(self, q: Tensor, which: slice) -> Sequence[Tensor]:
+        """Some of the derivatives. The orders broadcast against all but q's last dimension."""
+        coefficients, located = self.coefficients[:, which], self.grid.locate(q)
+        if q.numel() < chunk_size(q.device) // 4:  # here torch calls cost more than cache misses
+            return look_up(coefficients, *located).unbind()
+        return [look_up(one, *located) for one in coefficients.unbind(1)]
 
 
 def _resolution(dtype: torch.dtype, window_entries: int, entries: int) -> tuple[int, int]:
@@ -166,7 +168,9 @@ def tabulate_into(out: Tensor, nu: Tensor, q: Tensor, orders: Orders) -> bool:
     if not tabulable(extremes) or q.amin() < 0:
         return False
     table = MixtureTable(nu, orders, extremes, len(q), q)
-    size = chunk_size(q.device) // len(orders) // 64 * 64 + 64
-    for part, target in zip(q.split(size), out.split(size, dim=1), strict=True):
-        target.copy_(table(as_rows(part)).flatten(1))
+    size = chunk_size(q.device)
+    for part, targets in zip(in_rows(q, size), in_rows(out, size), strict=True):
+        located = table.grid.locate(part)
+        for coefficients, target in zip(table.coefficients.unbind(1), targets, strict=True):
+            look_up(coefficients, *located, target)
     return True

@@ -18,6 +18,8 @@ from ._inputs import broadcast_shape
 
 # dtype -> (integer type of the same width, mantissa bits, exponent bias)
 FORMATS = {torch.float64: (torch.int64, 52, 1023), torch.float32: (torch.int32, 23, 127)}
+# Rows are what threads share out; this many divide evenly among the usual thread counts.
+_ROWS = 64
 
 
 def octave(value: float) -> int:
@@ -87,19 +89,25 @@ class Grid:
         return 1 + odd * self.half_width
 
 
-def look_up(coefficients: Tensor, piece: Tensor, place: Tensor) -> Tensor:
+def look_up(
+    coefficients: Tensor, piece: Tensor, place: Tensor, out: Tensor | None = None
+) -> Tensor:
     """Horner's rule. ``coefficients`` is (powers, ..., pieces) and broadcasts against all but the
     last dimension of ``piece``. torch gathers fastest, and in parallel, along such rows."""
     shape = broadcast_shape(coefficients.shape[1:-1], piece.shape[:-1])
     powers = coefficients.expand(-1, *shape, -1).unbind()
     piece = piece.expand(*shape, -1)
-    total = powers[-1].gather(-1, piece)
+    total = torch.gather(powers[-1], -1, piece, out=out)
     term = torch.empty_like(total)
     for power in powers[-2::-1]:
         torch.addcmul(torch.gather(power, -1, piece, out=term), total, place, out=total)
     return total
 
 
-def as_rows(flat: Tensor) -> Tensor:
-    """A 1-D tensor as several rows where its length allows, since only rows run in parallel."""
-    return flat.reshape(math.gcd(len(flat), 64), -1)
+def in_rows(flat: Tensor, size: int) -> list[Tensor]:
+    """Views that cut the last dimension into chunks, and those into rows for ``look_up``."""
+    length = flat.shape[-1]
+    even = length - length % _ROWS
+    chunks = flat[..., :even].split(size, dim=-1) if even else ()
+    tail = [flat[..., None, even:]] if even < length else []
+    return [chunk.unflatten(-1, (_ROWS, -1)) for chunk in chunks] + tail

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ._device import chunk_size
-from ._pieces import Grid, as_rows, interpolation_matrix, look_up, nodes, octave, positive_range
+from ._pieces import Grid, in_rows, interpolation_matrix, look_up, nodes, octave, positive_range
 
 # Below this many arguments, sampling a table costs as much as the direct path.
 MIN_ELEMENTS = 2**14
@@ -24,7 +24,7 @@ _NODES_PER_OCTAVE = (_DEGREE + 1) << _BITS
 # the next one, ten or more times smaller; a tighter bound would reject the samples' own rounding.
 _ACCEPTED = 4e-15
 # Trailing coefficients below this share in every piece are rounding noise, and are dropped.
-_NOISE = 4e-16
+_NOISE = 6e-16
 # Relative accuracy ends near the subnormals, and 2^1000 leaves room for the polynomial.
 _SMALLEST, _LARGEST = 2.0**-1000, 2.0**1000
 
@@ -40,10 +40,10 @@ def interpolate(
     size = chunk_size(x.device)
     grid = _grid(x, size)
     coefficients, slopes = _fit(at, grid, floor, x.device)
-    for part, target in zip(x.split(size), out.split(size), strict=True):
-        piece, place = grid.locate(as_rows(part))
+    for part, target in zip(in_rows(x, size), in_rows(out, size), strict=True):
+        piece, place = grid.locate(part)
         growth = slopes.expand(len(piece), -1).gather(1, piece).mul_(place).exp2_()
-        torch.mul(look_up(coefficients[:, None], piece, place), growth, out=target.view_as(place))
+        look_up(coefficients[:, None], piece, place, target).mul_(growth)
     missed = out.isnan().nonzero().squeeze(1)
     if len(missed):
         out[missed] = at(x[missed])

@@ -24,19 +24,23 @@ _DEPTH = 37.0
 
 def trapezoid(nu: Tensor, x: Tensor, band: int, a: int = 0, b: int = 0) -> Tensor:
     """(1/2) int t^a (-cosh t)^b exp(nu t - x cosh t) dt, which is a derivative of K_nu(x)."""
-    centre, t, basis = _nodes(band, x.device)
-    weights = t**a * (-t.cosh()) ** b * ((t[-1] - t[0]) / (len(t) - 1) / 2)
-    size = rows_per_chunk(len(t), x.device)
-    sums = [
-        (order * basis[0]).addcmul_(argument, basis[1]).exp2_().mul_(weights).sum(1)
-        for order, argument in zip(nu[:, None].split(size), x[:, None].split(size), strict=True)
-    ]
-    return torch.cat(sums) * torch.exp2(nu * centre) * torch.exp(-x)
+    centre, step, negative, t, basis = _nodes(band, x.device)
+    # The factors t^a cosh(t)^b go into the exponent, which saves a pass; their sign is put back.
+    offsets = (t.abs() ** a * t.cosh() ** b).log2()
+    size, sums = rows_per_chunk(len(t), x.device), []
+    for order, argument in zip(nu[:, None].split(size), x[:, None].split(size), strict=True):
+        terms = torch.addcmul(offsets, order, basis[0]).addcmul_(argument, basis[1]).exp2_()
+        odd = a % 2 == 1
+        sums.append(
+            terms[:, negative:].sum(1) - terms[:, :negative].sum(1) if odd else terms.sum(1)
+        )
+    return torch.cat(sums).mul_((-1) ** b * step / 2) * torch.exp2(nu * centre) * torch.exp(-x)
 
 
 @functools.cache
-def _nodes(band: int, device: torch.device) -> tuple[int, Tensor, Tensor]:
-    """The centre, the nodes, and what nu and x multiply in the base-2 exponent at each.
+def _nodes(band: int, device: torch.device) -> tuple[int, float, int, Tensor, Tensor]:
+    """The centre, step and number of negative nodes; the nodes; and what nu and x multiply in the
+    base-2 exponent at each.
 
     Measuring t from near the peak keeps the exponent, and so its rounding, small. The centre, in
     units of log 2, is a power of two, so that its product with nu is exact.
@@ -54,4 +58,5 @@ def _nodes(band: int, device: torch.device) -> tuple[int, Tensor, Tensor]:
     first, last = ((end - centre * LOG2) / step for end in (left, right))
     u = torch.arange(math.floor(first), math.ceil(last), dtype=torch.float64, device=device) * step
     t = u + centre * LOG2
-    return centre, t, torch.stack([u, -2 * (t / 2).sinh().square()]) / LOG2
+    negative = math.ceil(-centre * LOG2 / step) - math.floor(first)
+    return centre, step, negative, t, torch.stack([u, -2 * (t / 2).sinh().square()]) / LOG2
