@@ -107,8 +107,13 @@ def _assess(
     stuck[surface.searched] = pinned(surface, z, surface.gradient(z))
     coordinate_names = [*names[1 : len(stuck)], "sigma"]
     at_bound = [name for name, is_stuck in zip(coordinate_names, stuck, strict=True) if is_stuck]
-    # At these two bounds the model is still a proper one, in which the rest can be estimated.
+    # At these bounds the model is still a proper one, in which the rest can be estimated.
     messages = []
+    idle = np.flatnonzero(stuck[:NU] & (end.state[:NU] > 0))
+    if problem.options.anisotropy == "axes" and len(idle) < problem.geometry.ranges:
+        messages += [
+            f"rho[{k}] ran to its bound: the field does not vary on that axis." for k in idle
+        ]
     if stuck[NUGGET] and end.state[NUGGET] == 0:
         messages.append(
             "The nugget is on its bound, 0, and has no standard error. The others are those of "
@@ -128,7 +133,7 @@ def _assess(
         ]
     if len(messages) < len(at_bound):
         return at_bound, [
-            f"The fit ended on a bound of {' and '.join(at_bound)}, so there are no standard "
+            f"The fit ended on a bound of {', '.join(at_bound)}, so there are no standard "
             "errors. A range that runs off suggests a trend: add it as covariates."
         ]
     if inverse is None or _is_flat(inverse, free):

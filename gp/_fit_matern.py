@@ -11,7 +11,7 @@ import torch
 from ._data import Data
 from ._estimates import conclude
 from ._information import FitWarning
-from ._maximize import prepare, tolerance_for
+from ._maximize import prepare, second_opinion, tolerance_for
 from ._options import Options
 from ._problem import Problem
 from ._progress import progress_bar, show_step
@@ -67,10 +67,10 @@ def fit_matern(
     interrupted = False
     with progress_bar(progress if shards.rank == 0 else False, "Fitting") as bar:
         maximizer, metric = prepare(problem, init, shards)
+        report = functools.partial(show_step, bar)
         try:
-            maximizer.run(
-                method, functools.partial(show_step, bar), tolerance=tolerance_for(problem.n)
-            )
+            maximizer.run(method, report, tolerance=tolerance_for(problem.n))
+            maximizer = maximizer if init else second_opinion(problem, maximizer, report)
         except KeyboardInterrupt:
             if distributed:  # the ranks would be left at different steps
                 raise

@@ -63,17 +63,17 @@ class _Inverse(torch.autograd.Function):
         inverse = cholesky_inverse(factor)
         white = torch.linalg.solve_triangular(factor, columns, upper=False)
         alpha = torch.linalg.solve_triangular(factor.mT, white, upper=True)
-        ctx.save_for_backward(inverse, alpha)
+        ctx.save_for_backward(inverse, alpha, covariance)
         ctx.columns_shape = columns.shape
         return inverse, alpha
 
     @staticmethod
     def backward(ctx: Any, in_inverse: Tensor, in_alpha: Tensor) -> Any:  # type: ignore[override]
-        inverse, alpha = ctx.saved_tensors
+        inverse, alpha, covariance = ctx.saved_tensors
         in_columns = inverse @ in_alpha
         outer = (in_columns @ alpha.mT).sum_to_size(inverse.shape)
         return (
-            sandwich(inverse, in_inverse).add_(outer).neg_(),
+            sandwich(inverse, in_inverse, covariance).add_(outer).neg_(),
             in_columns.sum_to_size(ctx.columns_shape),
             None,
         )

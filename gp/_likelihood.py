@@ -16,7 +16,7 @@ from ._dense import densify
 from ._gaussian import log_density
 from ._linalg import cholesky
 from ._parameters import Parameters
-from ._second_order import guard_second_derivatives
+from ._second_order import dense_operators, guard_second_derivatives
 
 
 class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -145,6 +145,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             raise ValueError("The model has no training data. Call model.set_train_data first.")
         with (
             self._trainable().substituted(theta, raw),
+            dense_operators(),
             gpytorch.settings.trace_mode(True),
             gpytorch.settings.debug(False),
             gpytorch.settings.fast_computations(False, False, False),

@@ -6,6 +6,9 @@ from torch import Tensor
 
 # At this size and below, LAPACK's own routines are as quick as recursing further.
 _LEAF = 192
+# Mirroring half of a symmetric product saves time, but then its rounding errors no longer cancel:
+# a Hessian errs by about 1e-16 times the square of the largest variance inflation. Here, 1e-11.
+_MIRRORED_UP_TO = 300
 
 
 def cholesky(covariance: Tensor) -> Tensor:
@@ -78,17 +81,20 @@ def _square_in_place(lower: Tensor) -> None:
         lower[..., :start, start:stop] = block[..., :start].mT
 
 
-def sandwich(bread: Tensor, filling: Tensor) -> Tensor:
-    """The symmetric part of B F B for a symmetric B, computing only half of the second product."""
+def sandwich(inverse: Tensor, filling: Tensor, covariance: Tensor) -> Tensor:
+    """inverse @ filling @ inverse, or its symmetric part, which is all that a covariance sees."""
     if _is_diagonal(filling):  # as it is in a Hessian's rows for the noise and the mean
-        half = bread * filling.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+        half = inverse * filling.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
     else:
-        half = bread @ (filling + filling.mT).mul_(0.5)
+        half = inverse @ (filling + filling.mT).mul_(0.5)
+    inflation = inverse.diagonal(dim1=-2, dim2=-1) * covariance.diagonal(dim1=-2, dim2=-1)
+    if inflation.max() > _MIRRORED_UP_TO or inverse.dtype != torch.float64:
+        return half @ inverse
     result, n = torch.empty_like(half), half.shape[-1]
     for start in range(0, n, _LEAF):
         # narrow, because vectorised Hessians cannot take a slice that spans a whole dimension.
         rows, rest = (start, min(_LEAF, n - start)), (start, n - start)
-        block = half.narrow(-2, *rows) @ bread.narrow(-1, *rest)
+        block = half.narrow(-2, *rows) @ inverse.narrow(-1, *rest)
         result.narrow(-2, *rows).narrow(-1, *rest).copy_(block)
         result.narrow(-2, *rest).narrow(-1, *rows).copy_(block.mT)
     return result

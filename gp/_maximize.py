@@ -154,6 +154,23 @@ def prepare(
         ) from error
 
 
+def second_opinion(
+    problem: Problem, first: Maximizer, report: Callable[[Search], None]
+) -> Maximizer:
+    """A small data set can have two modes: a rough field with no nugget, and a smoother one with
+    noise. After ending in the first, this looks for the second, and returns the better."""
+    state, options = first.state, problem.options
+    if problem.n >= _PILOT_FROM or options.fixed or state[NUGGET] > 0 or not first.search.converged:
+        return first
+    state[NU], state[NUGGET] = 2 * state[NU], first.surface.offset / _OFFSET_SHARE
+    other = Maximizer(problem, first.surface.engine, state, options.fixed)
+    other.search.iterations = first.search.iterations
+    with contextlib.suppress(NotPSDError):
+        other.run(options.method, report)
+    better = other.search.value < first.search.value - STALLED_TOLERANCE
+    return other if better and other.search.converged else first
+
+
 def _pilots(problem: Problem) -> list[tuple[int, int, str]]:
     """(neighbours, sites kept whole, method). The second must cost much less than the fit."""
     neighbors, dense = problem.options.neighbors, max(_PILOT_SITES, int(_PILOT_SHARE * problem.n))

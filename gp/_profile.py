@@ -1,6 +1,7 @@
 """Inference from the profile likelihood: refits with some parameters held."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import scipy.special
 from linear_operator.utils.errors import NotPSDError
 
 from ._estimates import Estimates, log_likelihood, parameter_names
+from ._information import FitWarning
 from ._maximize import Maximizer
 from ._problem import Problem
 from ._progress import progress_bar
@@ -61,9 +63,11 @@ class Profiler:
                 "covariance is singular. Fit with a nugget fixed at a small positive value."
             )
         if height > self._estimates.log_likelihood + _BETTER:
-            raise ValueError(
-                f"{name} = {value:.4g} fits better than the estimate, which is therefore only a "
-                f"local optimum or on a bound. Fit again with that value in init."
+            warnings.warn(
+                f"Other values of {name} fit better than the estimate, which is a local optimum or "
+                "on a bound, and is still the one compared with. Fit again from another init.",
+                FitWarning,
+                stacklevel=2,
             )
         return max(0.0, 2 * (self._estimates.log_likelihood - height)), state
 

@@ -2,14 +2,17 @@
 
 Several of GPyTorch's autograd Functions have a backward pass that autograd takes for a constant,
 so that a Hessian through them is wrong with no error. This module replaces those of the stock
-kernels, and refuses any that remain.
+kernels and operators, and refuses any that remain.
 """
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, ProductKernel, RBFKernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from ._dense import densify
@@ -19,11 +22,7 @@ from ._kernel import matern_forward
 def make_twice_differentiable(kernel: Kernel) -> None:
     """Give a stock kernel equivalent methods that keep second derivatives; the caller undoes it."""
     kernel.covar_dist = _exact_distance
-    for stock, forward in [
-        (MaternKernel, matern_forward),
-        (RBFKernel, _rbf_forward),
-        (ProductKernel, _product_forward),
-    ]:
+    for stock, forward in [(MaternKernel, matern_forward), (RBFKernel, _rbf_forward)]:
         if type(kernel).forward is stock.forward and "forward" not in vars(kernel):
             kernel.forward = functools.partial(forward, kernel)
 
@@ -56,9 +55,20 @@ def _rbf_forward(
     return torch.exp(_exact_distance(x1, x2, diag=diag, square_dist=True, **params) / -2)
 
 
-def _product_forward(kernel: Kernel, x1: Tensor, x2: Tensor, **params: Any) -> Tensor:
-    """GPyTorch multiplies structured factors through approximate, jittered square roots."""
-    return functools.reduce(torch.mul, (densify(part(x1, x2, **params)) for part in kernel.kernels))
+@contextlib.contextmanager
+def dense_operators() -> Iterator[None]:
+    """While a model's own ``forward`` runs, operators densify and multiply in plain torch
+    operations. GPyTorch would use a first-order product, and approximate square roots."""
+
+    def multiply(left: LinearOperator, right: LinearOperator) -> LinearOperator:
+        return DenseLinearOperator(densify(left) * densify(right))
+
+    stock = LinearOperator.to_dense, LinearOperator._mul_matrix
+    LinearOperator.to_dense, LinearOperator._mul_matrix = densify, multiply
+    try:
+        yield
+    finally:
+        LinearOperator.to_dense, LinearOperator._mul_matrix = stock
 
 
 def guard_second_derivatives(value: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ class Surface:
         held: list[int],
         nugget: float | None,
     ) -> None:
-        self._problem, self._engine, self._reml = problem, engine, problem.options.reml
+        self._problem, self.engine, self._reml = problem, engine, problem.options.reml
         self._state, self._nugget = state.copy(), nugget
         self.estimated = np.ones(len(state), dtype=bool)
         self.estimated[held + [NUGGET] * (nugget is not None)] = False
@@ -117,7 +117,7 @@ class Surface:
             point = Point(
                 geometry.transform(state[:NU]), state[NU], state[NUGGET], geometry.features
             )
-            sums = self._engine.statistics(point, order)
+            sums = self.engine.statistics(point, order)
             parts = sums.value, sums.first, sums.second, sums.traces
             self._sums[key] = order, [part.cpu().numpy() for part in parts]
         return self._sums[key][1]

@@ -24,7 +24,7 @@ _THINNING = 4
 
 def sets_per_chunk(width: int, device: torch.device, columns: int = 1) -> int:
     entries = _CPU_ENTRIES if device.type == "cpu" else _ACCELERATOR_ENTRIES
-    return max(1, entries // (width * max(width, columns)) // 64 * 64)
+    return max(1, entries // (width * max(width, columns)))
 
 
 class ConditioningSets:

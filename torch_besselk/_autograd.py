@@ -17,15 +17,19 @@ def differentiable(
     nu: Tensor, x: Tensor, name: str, settings: Sequence[float] = (), a: int = 0, b: int = 0
 ) -> Tensor:
     """The a-th derivative in nu and b-th in x of the function called ``name``."""
-    if torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active():
+    if is_traced() and not torch._C._are_functorch_transforms_active():
         return _operator(nu, x, name, list(settings), a, b)
     return _Partial.apply(nu, x, name, tuple(settings), a, b)
 
 
+def is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def is_transformed() -> bool:
-    """Whether torch.compile, torch.func or forward mode is looking at this call."""
+    """Whether a trace, torch.func or forward mode is looking at this call."""
     return (
-        torch.compiler.is_compiling()
+        is_traced()
         or torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad._current_level >= 0
     )
@@ -91,7 +95,8 @@ class _Partial(torch.autograd.Function):
     @staticmethod
     def forward(nu: Tensor, x: Tensor, *selection: Any) -> Tensor:
         # After a graph break, torch.compile would otherwise trace every method on its own.
-        return (_operator if torch.compiler.is_compiling() else evaluate)(nu, x, *selection)
+        # Detaching hides that the result is a view, which users could not change in place.
+        return (_operator if is_traced() else evaluate)(nu, x, *selection).detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

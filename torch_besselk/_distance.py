@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import batch_first, forward_rule, primal
+from ._autograd import batch_first, forward_rule, is_traced, primal
 
 _G, _A, _B, _W = range(4)
 
@@ -26,7 +26,7 @@ def squared_distances(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
     unit = torch.exp2(lengthscale.detach().abs().log2().round())
     points = torch.cat([x1, x2], dim=-2) / unit
     weights = (lengthscale / unit).pow(-2)
-    contract = _Gradient.forward if torch.compiler.is_compiling() else _Gradient.apply
+    contract = _Gradient.forward if is_traced() else _Gradient.apply
     return contract(_G, x1.shape[-2], None, points, points, weights)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._autograd import differentiable, is_transformed
 from ._blocks import Block, Triangle, cut
-from ._device import widen
+from ._device import has_float64, widen
 from ._distance import squared_distances
 from ._inputs import Argument, as_float64, broadcast_shape, check_real, result_type
 from ._mixture import MixtureTable, read_extremes, tabulable
@@ -40,7 +40,9 @@ def matern_matrix(
             "For points on a line, pass x.unsqueeze(-1)."
         )
     dtype, device = result_type(x1, x2, lengthscale)
-    working = torch.promote_types(dtype, torch.float32)
+    # Integers, such as timestamps, would lose their last digits in float32.
+    narrow = (x1.is_floating_point() and x2.is_floating_point()) or not has_float64(device)
+    working = torch.promote_types(dtype, torch.float32) if narrow else torch.float64
     nu = as_float64(nu, device)
     scale = torch.atleast_2d(torch.as_tensor(lengthscale, dtype=working, device=device))
     if scale.shape[-2] != 1 or scale.shape[-1] not in (1, x1.shape[-1]):

@@ -9,7 +9,15 @@ from scipy.stats import chi2
 
 import gp
 from gp import _fit_matern
-from tests.fitting.common import differences, flat, nll, simulate, unflatten, with_constant
+from tests.fitting.common import (
+    covariance,
+    differences,
+    flat,
+    nll,
+    simulate,
+    unflatten,
+    with_constant,
+)
 from tests.reference import assert_close, load
 
 
@@ -104,6 +112,26 @@ def test_degenerate_data_get_no_false_standard_error(signal, noise, message):
         result = gp.fit_matern(x, signal * np.sin(3 * x.sum(1)) + noise * rng.standard_normal(150))
     assert math.isnan(result.stderr["nu"]) and message in result.summary()
     assert result.converged == (noise > 0)
+
+
+def test_the_better_of_two_modes_is_found():
+    rng = np.random.default_rng(27)
+    x = rng.random((300, 2))
+    matrix = covariance({"sigma": 1, "rho": 0.2, "nu": 0.5}, x, x) + 0.01 * np.eye(300)
+    y = np.linalg.cholesky(matrix) @ rng.standard_normal(300)
+    with pytest.warns(gp.FitWarning, match="nugget is on its bound"):
+        rough = gp.fit_matern(x, y, init={"nu": 0.5, "rho": 0.2, "nugget": 0})
+    assert gp.fit_matern(x, y).log_likelihood > rough.log_likelihood + 0.05
+    with pytest.warns(gp.FitWarning, match="local optimum"):
+        rough.compare(1.1)
+
+
+def test_an_idle_axis_leaves_the_other_errors():
+    x, y, covariate = simulate()
+    idle = np.random.default_rng(2).random((len(x), 3))
+    with pytest.warns(gp.FitWarning, match="does not vary"):
+        result = gp.fit_matern(np.hstack([x, idle]), y, covariates=covariate, anisotropy="axes")
+    assert np.isnan(result.stderr["rho"][2:]).any() and result.stderr["nu"] > 0
 
 
 def test_an_unidentified_model_is_flagged():

@@ -140,6 +140,18 @@ def test_near_points_far_from_the_origin(offset, gap):
     assert_close(matrix[0, 1], exact("matern_correlation", 0.2, gap / 30), atol=1e-15)
 
 
+def test_integer_timestamps_keep_their_digits():
+    matrix = LearnableMaternKernel(nu=0.5)(torch.tensor([10**13, 10**13 + 1])).to_dense()
+    assert_close(matrix[0, 1], math.exp(-1 / math.log(2)), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_torchscript_tracing():
+    kernel, x, new = kernel_of(1.3).requires_grad_(False), points(6, 2), points(9, 2)
+    traced = torch.jit.trace(lambda z: kernel.forward(z, x), points(4, 2))
+    assert_close(traced(new), Matern(nu=1.3)(new.numpy(), x.numpy()), atol=1e-13)
+
+
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
 @pytest.mark.parametrize("create_graph", [False, True])
 def test_extreme_lengthscales(scale, create_graph):

@@ -101,6 +101,24 @@ def multitask():
     return Model(X, y, kernel, mean, likelihoods.MultitaskGaussianLikelihood(2)), reference
 
 
+def hadamard_tasks():
+    """The product is taken in the user's own ``forward``, out of reach of the kernels."""
+    tasks = (X[:, :1] > 0.5).long()
+
+    class Hadamard(gpytorch.models.ExactGP):
+        def forward(self, x, tasks):
+            covariance = self.kernel(x).mul(self.tasks(tasks))
+            return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], covariance)
+
+    def reference(t):
+        between = (torch.outer(t[3:5], t[3:5]) + t[5:7].diag())[tasks, tasks.T]
+        return plain_nll(plain_matern(t[2], squares(X, X, t[1])) * between + t[0] * eye(24), Y)
+
+    model = Hadamard((X, tasks), Y, likelihoods.GaussianLikelihood())
+    model.kernel, model.tasks = LearnableMaternKernel(), kernels.IndexKernel(2)
+    return model.double(), reference
+
+
 def coregionalisation():
     y = torch.stack([Y, Y.flip(0)], dim=-1)
 
@@ -160,6 +178,7 @@ def above_800_points():
         tied_and_frozen,
         batch,
         multitask,
+        hadamard_tasks,
         coregionalisation,
         sgpr,
         ski,
@@ -258,6 +277,7 @@ def test_the_papers_hessian_columns():
     assert_close(hessian(in_sigma, double([1, 1, 1]))[2], [-1104.05, -3712.60, 5173.03], atol=0.005)
     at_mle = hessian(in_sigma, double([1.576442, 2.642073, 1.292649]))
     assert_close(at_mle[2], [-23920.01, 18431.04, 145597.79], 2e-5)
+    assert_close(torch.linalg.eigvalsh(at_mle)[0], 4.036, atol=5e-4)
 
 
 @pytest.mark.parametrize("fail", [False, True])

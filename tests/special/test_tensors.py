@@ -66,6 +66,13 @@ def test_autocast_and_inference_mode(function):
         assert torch.equal(function(1.3, x), expected)
 
 
+@pytest.mark.parametrize("count", [5, 20_000])
+def test_results_can_be_changed_in_place(count):
+    x = torch.linspace(1, 2, count, dtype=torch.float64, requires_grad=True)
+    tb.besselk(0, x).mul_(2).sum().backward()
+    assert_close(x.grad, -2 * scipy.special.k1(x.detach().numpy()), 1e-14)
+
+
 def test_bad_arguments(function):
     with pytest.raises(TypeError, match="complex"):
         function(1.0, torch.ones(2, dtype=torch.complex64))
