@@ -1,4 +1,7 @@
-"""Worst errors against the Arb tables, by the measures of tests/data/README.md."""
+"""Worst errors against the Arb tables, by the measures of tests/data/README.md.
+
+A table is built for each row, so the elementwise tuned path is measured on every third row.
+"""
 
 from functools import partial
 
@@ -49,7 +52,7 @@ if __name__ == "__main__":
     ]:
         label, table = f"`{function.__name__}`", load(name)
         show(f"{label}, direct", errors(name, function, table))
-        show(f"{label}, tuned", by_row(partial(tuned, function), table, name))
+        show(f"{label}, tuned", by_row(partial(tuned, function), table[::3], name))
     show("`matern_matrix`", by_row(as_matrix, load("matern"), "matern"))
     box, paper = load("besselk_box"), partial(tb.besselk, partition=tb.PAPER_PARTITION)
     show("`besselk` with `PAPER_PARTITION`", errors("besselk_box", paper, box))

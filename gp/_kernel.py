@@ -48,6 +48,10 @@ def matern_forward(
     return matrix[..., 0, 0] if diag else matrix
 
 
+def _on_host(value: Any) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+
+
 class LearnableMaternKernel(MaternKernel):
     """k(x, x') = 2^(1 - nu) / Gamma(nu) z^nu K_nu(z), z = sqrt(2 nu) |(x - x') / lengthscale|.
 
@@ -97,7 +101,7 @@ class LearnableMaternKernel(MaternKernel):
 
     @nu.setter
     def nu(self, value: float | Tensor) -> None:
-        wanted = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
+        wanted = _on_host(value)
         raw = self._to_raw(wanted)
         if not ((wanted > 0) & (wanted < math.inf)).all():
             raise ValueError(
@@ -136,7 +140,7 @@ class LearnableMaternKernel(MaternKernel):
         before = self.raw_nu.detach()
         if self._assigned_nu is None or before.is_meta or fn(before).dtype == before.dtype:
             return super()._apply(fn, *args, **kwargs)
-        assigned = torch.tensor(self._assigned_nu, dtype=torch.float64, device="cpu")
+        assigned = _on_host(self._assigned_nu)
         unmoved = assigned.shape in ((), before.shape) and (self._to_raw(assigned) == before).all()
         super()._apply(fn, *args, **kwargs)
         if unmoved and (raw := self._to_raw(assigned)).isfinite().all():

@@ -25,7 +25,8 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     ``mll(model(x), y)`` is scaled as GPyTorch's is. The other methods treat the total negative log
     density of the training data and priors as a function of ``theta``: the trainable scalars, as
     labelled by ``names``, on their natural scale or, with ``raw=True``, the unconstrained one. They
-    default to the current values, compute in ``theta``'s dtype, and never change the model.
+    default to the current values, and never change the model. A float64 ``theta``
+    evaluates a float32 model in float64.
     """
 
     def forward(self, function_dist: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
@@ -133,10 +134,10 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return Parameters({"": self.model, "likelihood": self.likelihood})
 
     def _point(self, theta: Any, raw: bool) -> Tensor:
-        if isinstance(theta, Tensor) and theta.is_floating_point():
-            return theta
         current = self.theta(raw)
-        return current if theta is None else torch.as_tensor(theta, dtype=current.dtype).to(current)
+        if isinstance(theta, Tensor):  # a float32 theta must not round a float64 model's data
+            return theta.to(current.device, torch.promote_types(theta.dtype, current.dtype))
+        return current if theta is None else current.new_tensor(theta)
 
     @contextlib.contextmanager
     def _at(self, theta: Tensor, raw: bool) -> Iterator[Any]:

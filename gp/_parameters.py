@@ -113,7 +113,8 @@ class Parameters:
         for entry in self._entries:
             if entry.constraint:
                 natural = values[id(entry.parameter)]
-                if not entry.constraint.check(natural.detach().to(entry.parameter.dtype)):
+                rounded = natural.detach().to(entry.parameter.dtype)
+                if entry.constraint.enforced and not entry.constraint.check(rounded):
                     raise ValueError(
                         f"{entry.label} = {natural.tolist()} is outside {entry.constraint}. "
                         "Pass raw=True if theta is on the unconstrained scale."

@@ -69,7 +69,11 @@ def _chain(ctx: Any, weight: Tensor, nu: Tensor, x: Tensor, slot: int) -> Tensor
     return weight * torch.where((weight == 0) & ~slope.isfinite(), 0.0, slope)
 
 
-def _is_idle(grad: Tensor) -> bool:
+def zeros_like(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.new_zeros(()).expand(tensor.shape)
+
+
+def is_idle(grad: Tensor) -> bool:
     """Whether this is a final pass that carries only zeros, as most rows of a Hessian send to
     most nodes. Under a transform or a trace, its values cannot be read."""
     hidden = is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad) or grad.is_meta
@@ -80,8 +84,8 @@ def _is_idle(grad: Tensor) -> bool:
 
 def _backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
     inputs = nu, x = ctx.saved_tensors
-    if grad is not None and ctx.selection[0] == "matern_squared" and _is_idle(grad):
-        grad = None
+    if grad is not None and ctx.selection[0] == "matern_squared" and is_idle(grad):
+        return (*map(zeros_like, inputs), None, None, None, None)
     grads = [
         _chain(ctx, grad, nu, x, slot).sum_to_size(inputs[slot].shape)
         if grad is not None and ctx.needs_input_grad[slot]

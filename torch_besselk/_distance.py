@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import batch_first, forward_rule, is_traced, primal
+from ._autograd import batch_first, forward_rule, is_idle, is_traced, primal, zeros_like
 
 _G, _A, _B, _W = range(4)
 
@@ -56,6 +56,8 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        if grad is not None and is_idle(grad):
+            return (None, None, *map(zeros_like, ctx.saved_tensors))
         arguments = _replace(ctx.saved_tensors, ctx.slot, grad)
         grads = [
             _Gradient.apply(slot, ctx.n, *_replace(arguments, slot, None))

@@ -33,7 +33,7 @@ def evaluate(
 
     def tuned(order: Tensor, row: Tensor, out: Tensor) -> None:
         if not mixture:
-            interpolate(direct, order, row, _floor(name, a, b), out)
+            interpolate(direct, order, row, _floor(name, order, a, b), out)
         elif not tabulate_into(out[None], order, row, [(a, b)]):
             out.copy_(direct(order.expand(row.shape), row))
 
@@ -54,9 +54,11 @@ def _select(name: str, settings: tuple[float, ...]) -> Callable[..., Tensor]:
     return functools.partial(matern_partial, squared=name == "matern_squared")
 
 
-def _floor(name: str, a: int, b: int) -> float:
+def _floor(name: str, nu: Tensor, a: int, b: int) -> float:
     """The size below which a partial has only absolute accuracy, on either path."""
-    return float(b == 0 and (name == "log" or (name == "matern" and a > 0)))
+    if name == "matern" and a > 0 and b == 0:  # these shrink as nu^-a, and vanish at r = 0
+        return min(1.0, 10 * max(1.0, float(nu)) ** -a)
+    return float(name == "log" and b == 0)
 
 
 def _in_chunks(partial: Callable[[Tensor, Tensor], Tensor], nu: Tensor, x: Tensor) -> Tensor:

@@ -349,6 +349,11 @@ def test_singular_covariances_are_errors_with_a_cause():
         likelihood_of(model).nll()
 
 
+def test_a_float32_theta_does_not_round_a_float64_model():
+    model, reference = standard()
+    assert_close(likelihood_of(model).nll(torch.ones(5)), reference(double([1] * 5)), 1e-12)
+
+
 def test_bad_theta():
     mll = likelihood_of(standard()[0])
     with pytest.raises(ValueError, match="5 trainable"):

@@ -54,6 +54,12 @@ def test_gradcheck_with_broadcasting_and_coincident_points():
     assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
 
 
+def test_zero_weights_give_zero_second_derivatives():
+    inputs = double(1.3, requires_grad=True), torch.rand(30, 2).double().requires_grad_()
+    first, _ = torch.autograd.grad(matern_matrix(*inputs).sum(), inputs, create_graph=True)
+    assert not any(second.any() for second in torch.autograd.grad(0 * first, inputs))
+
+
 def test_undefined_entries_stay_in_their_place():
     x = double([[0.0], [1.0], [math.nan]])
     expected = [[1, math.exp(-1), math.nan], [math.exp(-1), 1, math.nan], [math.nan] * 3]
