@@ -17,19 +17,24 @@ from examples.elevation import scores
 from .harness import heading, row
 
 # The winner of --select, by RMSE.
-CHOSEN = {"trend": True, "anisotropy": "full", "neighbors": 60}
+DEGREE, ANISOTROPY = 1, None
 COLUMNS = ("MAE", "RMSE", "CRPS", "95% coverage")
 
 
-def fit(sites: np.ndarray, temp: np.ndarray, trend: bool, anisotropy: str | None) -> gp.MaternFit:
-    covariates = sites if trend else None
+def trend(sites: np.ndarray, degree: int) -> np.ndarray | None:
+    powers = [(i, total - i) for total in range(1, degree + 1) for i in range(total + 1)]
+    return np.column_stack([np.prod(sites**power, axis=1) for power in powers]) if degree else None
+
+
+def fit(sites: np.ndarray, temp: np.ndarray, degree: int, anisotropy: str | None) -> gp.MaternFit:
+    covariates = trend(sites, degree)
     return gp.fit_matern(sites, temp, covariates=covariates, anisotropy=anisotropy, neighbors=30)
 
 
-def score(result: gp.MaternFit, sites: np.ndarray, temp: np.ndarray, neighbors: int) -> tuple:
-    covariates = sites if len(result.params["beta"]) > 1 else None
-    prediction = result.predict(sites, covariates, neighbors=neighbors)
-    return np.abs(temp - prediction.mean).mean(), *scores(prediction, temp)
+def score(result: gp.MaternFit, sites: np.ndarray, temp: np.ndarray, degree: int) -> list[str]:
+    prediction = result.predict(sites, trend(sites, degree))
+    figures = np.abs(temp - prediction.mean).mean(), *scores(prediction, temp)
+    return [f"{figure:.3f}" for figure in figures]
 
 
 def select(sites: np.ndarray, temp: np.ndarray) -> None:
@@ -37,12 +42,10 @@ def select(sites: np.ndarray, temp: np.ndarray) -> None:
     seen = np.zeros([index.max() + 1 for index in cells], dtype=bool)
     seen[cells] = True
     kept = seen[::-1, ::-1][cells]
-    heading(f"Trend, anisotropy, neighbours; {(~kept).sum():,} hidden cells", *COLUMNS)
-    for trend, anisotropy in itertools.product((False, True), (None, "full")):
-        result = fit(sites[kept], temp[kept], trend, anisotropy)
-        for neighbors in (30, 60, 120):
-            label = f"{trend}, {anisotropy}, {neighbors}"
-            row(label, *(f"{s:.3f}" for s in score(result, sites[~kept], temp[~kept], neighbors)))
+    heading(f"Trend's degree, anisotropy; {(~kept).sum():,} hidden cells", *COLUMNS)
+    for degree, anisotropy in itertools.product(range(4), (None, "full")):
+        result = fit(sites[kept], temp[kept], degree, anisotropy)
+        row(f"{degree}, {anisotropy}", *score(result, sites[~kept], temp[~kept], degree))
 
 
 def main() -> None:
@@ -54,15 +57,16 @@ def main() -> None:
     lon, lat, temp, train = np.loadtxt(arguments.path, delimiter=",", skiprows=1).T
     train = train == 1
     sites = np.column_stack([lon * np.cos(np.radians(lat[train].mean())), lat])
+    sites -= sites[train].mean(0)
     if arguments.select:
         select(sites[train], temp[train])
         return
     start = time.perf_counter()
-    result = fit(sites[train], temp[train], CHOSEN["trend"], CHOSEN["anisotropy"])
-    figures = score(result, sites[~train], temp[~train], CHOSEN["neighbors"])
+    result = fit(sites[train], temp[train], DEGREE, ANISOTROPY)
+    figures = score(result, sites[~train], temp[~train], DEGREE)
     print(result.summary())
     heading("Test rows", *COLUMNS, "seconds")
-    row("fit_matern", *(f"{s:.3f}" for s in figures), time.perf_counter() - start)
+    row("fit_matern", *figures, time.perf_counter() - start)
 
 
 if __name__ == "__main__":

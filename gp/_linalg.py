@@ -1,5 +1,7 @@
 """Dense factorisations with no jitter."""
 
+import math
+
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
@@ -14,7 +16,7 @@ _MIRRORED_UP_TO = 300
 def cholesky(covariance: Tensor) -> Tensor:
     # The transpose of a symmetric matrix is itself in LAPACK's layout, which saves a slow copy.
     factor, info = torch.linalg.cholesky_ex(covariance.mT)
-    if not ((info == 0).all() & factor.diagonal(dim1=-2, dim2=-1).isfinite().all()):
+    if info.any() or not factor.detach().diagonal(dim1=-2, dim2=-1).sum() < math.inf:
         raise NotPSDError(
             f"The covariance is not positive definite: {_likely_cause(covariance.detach(), info)} "
             "No jitter was added."
@@ -44,17 +46,24 @@ def _likely_cause(covariance: Tensor, info: Tensor) -> str:
 def cholesky_inverse(factor: Tensor) -> Tensor:
     """(L L^T)^-1, without autograd. Recursing on halves puts the work in matrix products that skip
     the zero blocks, which is two to three times faster than ``torch.cholesky_inverse`` on a CPU."""
+    if factor.shape[-1] <= _LEAF:
+        root = _small_inverse(factor)
+        return root.mT @ root
     inverse = factor.new_zeros(factor.shape)
     _invert_lower(factor, inverse)
     _square_in_place(inverse)
     return inverse
 
 
+def _small_inverse(factor: Tensor) -> Tensor:
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
 def _invert_lower(factor: Tensor, out: Tensor) -> None:
     n = factor.shape[-1]
     if n <= _LEAF:
-        identity = torch.eye(n, dtype=factor.dtype, device=factor.device)
-        out.copy_(torch.linalg.solve_triangular(factor, identity, upper=False))
+        out.copy_(_small_inverse(factor))
         return
     a, b = slice(n // 2), slice(n // 2, n)
     _invert_lower(factor[..., a, a], out[..., a, a])

@@ -128,11 +128,16 @@ class MaternFit:
         """The log-likelihood maximised over the rest, (len(nu), len(rho)); NaN if singular."""
         return self._profiler.surface(_grid(rho, "rho"), _grid(nu, "nu"), progress)
 
-    def plot_profile(self, rho: Any = None, nu: Any = None, *, ax: Any = None) -> Any:
+    def plot_profile(
+        self, rho: Any = None, nu: Any = None, *, ax: Any = None, progress: bool | None = None
+    ) -> Any:
         """Draw ``profile``, by default around the estimate. Returns the axes."""
         rho = self._around("rho") if rho is None else _grid(rho, "rho")
         nu = self._around("nu") if nu is None else _grid(nu, "nu")
-        drop, ax = self.log_likelihood - self.profile(rho, nu), _plots.axes_or_new(ax)
+        drop, ax = (
+            self.log_likelihood - self.profile(rho, nu, progress=progress),
+            _plots.axes_or_new(ax),
+        )
         _plots.draw_profile(ax, rho, nu, drop, (self.params["rho"], self.params["nu"]))
         return ax
 

@@ -21,7 +21,7 @@ from tests.fitting.common import covariance, flat, simulate, with_constant
 from tests.reference import DATA, assert_close, scipy_matern
 
 STORED = DATA / "stored"
-LIKELIHOOD = {name: "theta=None, raw=False" for name in ("nll", "gradient", "hessian", "fisher")}
+LIKELIHOOD = dict.fromkeys(("nll", "gradient", "hessian", "fisher"), "theta=None, raw=False")
 SIGNATURES = {
     torch_besselk: {
         "PAPER_PARTITION": None,
@@ -57,7 +57,7 @@ SIGNATURES = {
         "compare": "nu",
         "confint": "name='nu', level=0.95",
         "model": None,
-        "plot_profile": "rho=None, nu=None, *, ax=None",
+        "plot_profile": "rho=None, nu=None, *, ax=None, progress=None",
         "plot_variogram": "bins=15, *, ax=None",
         "predict": "x_new, covariates=None, *, nugget=True, neighbors=None, progress=None",
         "profile": "rho, nu, *, progress=None",

@@ -56,13 +56,14 @@ def batch_first(tensors: Sequence[Any], dims: Sequence[int | None]) -> list[Any]
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     nu, x, *ctx.selection = inputs
+    ctx.partial = _operator
     ctx.save_for_backward(nu, x)
 
 
 def _chain(ctx: Any, weight: Tensor, nu: Tensor, x: Tensor, slot: int) -> Tensor:
     """``weight`` times the derivative in nu (slot 0) or x (slot 1)."""
     name, settings, a, b = ctx.selection
-    slope = differentiable(nu, x, name, settings, a + (slot == 0), b + (slot == 1))
+    slope = ctx.partial(nu, x, name, settings, a + (slot == 0), b + (slot == 1))
     if name == "matern_squared":  # finite for any two finite points, and large
         return weight * slope
     # A zero weight, as a mask gives, silences an infinite or NaN slope.
@@ -105,6 +106,7 @@ class _Partial(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         _save(ctx, inputs, output)
+        ctx.partial = differentiable
         ctx.save_for_forward(*inputs[:2])
         ctx.set_materialize_grads(False)
 
@@ -130,8 +132,14 @@ class _Partial(torch.autograd.Function):
 
 
 # torch.compile cannot trace masks, whose sizes depend on the data: it sees one opaque operator.
-@torch.library.custom_op("torch_besselk::partial", mutates_args=())
-def _operator(nu: Tensor, x: Tensor, name: str, settings: list[float], a: int, b: int) -> Tensor:
+@torch.library.custom_op(
+    "torch_besselk::partial",
+    mutates_args=(),
+    schema="(Tensor nu, Tensor x, str name, float[] settings, int a, int b) -> Tensor",
+)
+def _operator(
+    nu: Tensor, x: Tensor, name: str, settings: Sequence[float], a: int, b: int
+) -> Tensor:
     return evaluate(nu, x, name, tuple(settings), a, b)
 
 

@@ -9,7 +9,7 @@ s-derivative raises k by one, and a nu-derivative puts -excess(u) under the inte
 """
 
 import math
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -47,15 +47,15 @@ def matern_partial(nu: Tensor, x: Tensor, a: int, b: int, squared: bool) -> Tens
 def origin_derivative(nu: Tensor, a: int, k: int) -> Tensor:
     """The a-th nu-derivative of d^kM/ds^k at s = 0, which is the product of -nu / (nu - j) over
     j = 1..k. Where that is infinite, for nu <= k, the result is 0."""
-    value = torch.ones_like(nu)
-    cumulants = [torch.zeros_like(nu)] * a
-    for j in range(1, k + 1):
-        value = value * nu / (j - nu)
-        cumulants = [
-            total + (-1) ** n * math.factorial(n) * (nu ** -(n + 1) - (nu - j) ** -(n + 1))
-            for n, total in enumerate(cumulants)
-        ]
-    return torch.where(nu > k, value * from_cumulants(cumulants, nu), 0.0)
+    if k == 0:
+        return torch.full_like(nu, a == 0)
+    steps = range(1, k + 1)
+    value = reduce(torch.mul, (nu / (j - nu) for j in steps))
+    cumulants = [
+        (-1) ** n * math.factorial(n) * sum(nu ** -(n + 1) - (nu - j) ** -(n + 1) for j in steps)
+        for n in range(a)
+    ]
+    return (value * from_cumulants(cumulants, nu) if a else value).masked_fill_(nu <= k, 0)
 
 
 def _at_origin(nu: Tensor, r: Tensor, a: int, term: tuple[int, float, int]) -> Tensor:

@@ -83,6 +83,7 @@ class _Fused(torch.autograd.Function):
         # Gradients in the points need each entry's own row and column.
         symmetric = not (needs[1] or needs[2]) and (x1 is x2 or torch.equal(x1, x2))
         blocks = cut(x1, x2, lengthscale, batch, symmetric)
+        ctx.by_dimension = needs[1] or needs[2] or (needs[3] and lengthscale.shape[-1] > 1)
         ctx.layout, ctx.table, ctx.known = (batch, symmetric), None, None
         matrix = x1.new_empty(*batch, x1.shape[-2], x2.shape[-2])
         # The table must span the distances, so they come first, and wait in the result.
@@ -98,7 +99,7 @@ class _Fused(torch.autograd.Function):
         if slopes and isinstance(blocks[0], Triangle):
             # Small enough that torch calls cost more than memory: look everything up at once.
             values, *known = table(parts[0], slice(None))
-            ctx.known = blocks[0], parts[0], known
+            ctx.known = blocks[0], torch.stack(_with_scale(ctx, known, parts[0])).unbind()
             blocks[0].store(matrix, values)
             return matrix
         for block, part in zip(blocks, parts, strict=True):
@@ -130,16 +131,23 @@ def _composed_gradients(
     return [grads.pop(0) if needed else None for needed in needs]
 
 
+def _with_scale(ctx: Any, slopes: Sequence[Tensor], q: Tensor) -> list[Tensor]:
+    """A single lengthscale needs only q dM/dq, so that replaces dM/dq, the last of ``slopes``."""
+    if ctx.needs_input_grad[3] and not ctx.by_dimension:
+        slopes[-1].mul_(q)
+    return list(slopes)
+
+
 def _slopes(
     ctx: Any, x1: Tensor, x2: Tensor, lengthscale: Tensor
-) -> Iterator[tuple[Block, Tensor, Sequence[Tensor]]]:
-    """Each block with its squared distances, and the derivatives in nu and in those."""
+) -> Iterator[tuple[Block, Sequence[Tensor]]]:
+    """Each block, with the derivatives that the gradients need."""
     if ctx.known:
         yield ctx.known
         return
     for block in cut(x1, x2, lengthscale, *ctx.layout):
         q = block.squared_distances()
-        yield block, q, ctx.table(q, slice(1, None))
+        yield block, _with_scale(ctx, ctx.table(q, slice(1, None)), q)
 
 
 def _fused_gradients(
@@ -148,16 +156,15 @@ def _fused_gradients(
     """``grad`` may be batched by vmap, so nothing that depends on it is written in place."""
     nu, x1, x2, lengthscale = inputs
     moves_points = needs[1] or needs[2]
-    by_dimension = moves_points or (needs[3] and lengthscale.shape[-1] > 1)
     in_nu: Any = 0
     in_scale: Any = 0
     in_x2: Any = 0
     in_x1 = []
-    for block, q, slopes in _slopes(ctx, x1, x2, lengthscale):
+    for block, slopes in _slopes(ctx, x1, x2, lengthscale):
         block_grad = block.fold(grad)
         if needs[0]:
             in_nu = in_nu + (block_grad * slopes[0]).sum((-2, -1))
-        if by_dimension:
+        if ctx.by_dimension:
             slope = block_grad * slopes[-1]
             squares, row_sums, column_sums = [], [], []
             for difference in block.differences():
@@ -171,7 +178,7 @@ def _fused_gradients(
                 in_x1.append(torch.stack(row_sums, dim=-1))
                 in_x2 = in_x2 - torch.stack(column_sums, dim=-1)
         elif needs[3]:
-            in_scale = in_scale + (block_grad * (q * slopes[-1])).sum((-2, -1), keepdim=True)
+            in_scale = in_scale + (block_grad * slopes[-1]).sum((-2, -1), keepdim=True)
     return [
         as_float64(in_nu.sum_to_size(nu.shape), nu.device) if needs[0] else None,
         (2 * torch.cat(in_x1, dim=-2) / lengthscale).sum_to_size(x1.shape) if needs[1] else None,

@@ -77,7 +77,8 @@ class MixtureTable:
         windows = windows[..., :octaves, :].flatten(0, -3)
         gaussians = _gaussians(steps, window, bits, degree, nu.device)
         members = max(1, 8 * chunk_size(nu.device) // windows[0].numel())  # bounds their copy
-        products = torch.cat([part.flatten(0, 1) @ gaussians for part in windows.split(members)])
+        parts = [part.flatten(0, 1) @ gaussians for part in windows.split(members)]
+        products = torch.cat(parts) if len(parts) > 1 else parts[0]
         products = products.view(len(orders), *nu.shape, octaves, degree + 1, -1).movedim(-2, 0)
 
         table = products.new_zeros(*products.shape[:-2], (octaves << bits) + 2, dtype=like.dtype)
