@@ -5,7 +5,7 @@ import argparse
 import torch
 
 from . import bessel, fitting, training
-from .harness import describe_machine
+from .harness import describe_machine, watch_for_contention
 
 SECTIONS = {
     "bessel": bessel.run,
@@ -26,4 +26,5 @@ if __name__ == "__main__":
     print(describe_machine(arguments.device))
     print("SciPy and scikit-learn use one thread; GPBoost uses as many as torch.")
     for name in arguments.only:
-        SECTIONS[name](arguments.device)
+        with watch_for_contention():
+            SECTIONS[name](arguments.device)

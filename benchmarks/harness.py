@@ -1,9 +1,10 @@
 """Timing, memory and reporting."""
 
+import contextlib
 import platform
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
@@ -21,6 +22,22 @@ def describe_machine(device: torch.device) -> str:
         f"{cpu}{gpu}; {platform.system()}; torch {torch.__version__} on {device} "
         f"with {torch.get_num_threads()} threads ({torch.backends.cpu.get_cpu_capability()})"
     )
+
+
+@contextlib.contextmanager
+def watch_for_contention() -> Iterator[None]:
+    """On a virtual machine, threads wait for each other whenever the host pauses one of them."""
+
+    def ticks() -> list[int]:
+        stat = Path("/proc/stat")
+        fields = stat.read_text().split() if stat.exists() else ["0"] * 9
+        return [int(fields[1]), int(fields[8])]  # user time, stolen time
+
+    before = ticks()
+    yield
+    used, stolen = (b - a for a, b in zip(before, ticks(), strict=True))
+    if stolen > 0.02 * used:
+        print(f"\nThe host took {stolen / (used + stolen):.0%} of the processor time.", flush=True)
 
 
 def seconds(task: Task) -> float:

@@ -1,7 +1,7 @@
 """Gap filling on the MODIS land temperatures of Heaton et al. (2019).
 
 The file has the columns lon, lat, temp and train. Test temperatures are used only for the final
-scores; ``--select`` compares models by hiding training cells under the mirror image of the gaps.
+scores; ``--select`` compares models by hiding training cells under three mirror images of the gaps.
 """
 
 import argparse
@@ -16,36 +16,35 @@ from examples.elevation import scores
 
 from .harness import heading, row
 
-# The winner of --select, by RMSE.
-DEGREE, ANISOTROPY = 1, None
+# (linear trend, anisotropy, nu), where an order of None is learned.
+CANDIDATES = list(itertools.product((False, True), (None, "full"), (None, 0.5, 0.35)))
+# The winner of --select, by mean RMSE.
+CHOSEN = (True, "full", 0.35)
 COLUMNS = ("MAE", "RMSE", "CRPS", "95% coverage")
 
 
-def trend(sites: np.ndarray, degree: int) -> np.ndarray | None:
-    powers = [(i, total - i) for total in range(1, degree + 1) for i in range(total + 1)]
-    return np.column_stack([np.prod(sites**power, axis=1) for power in powers]) if degree else None
+def evaluate(
+    model: tuple, sites: np.ndarray, temp: np.ndarray, seen: np.ndarray, neighbors: int
+) -> tuple:
+    """The fit to the rows that are ``seen``, and its scores on the others."""
+    trend, anisotropy, nu = model
+    known, hidden = (sites[seen], sites[~seen]) if trend else (None, None)
+    result = gp.fit_matern(
+        sites[seen], temp[seen], covariates=known, nu=nu, anisotropy=anisotropy, neighbors=neighbors
+    )
+    prediction = result.predict(sites[~seen], hidden, neighbors=30)
+    return result, [np.abs(temp[~seen] - prediction.mean).mean(), *scores(prediction, temp[~seen])]
 
 
-def fit(sites: np.ndarray, temp: np.ndarray, degree: int, anisotropy: str | None) -> gp.MaternFit:
-    covariates = trend(sites, degree)
-    return gp.fit_matern(sites, temp, covariates=covariates, anisotropy=anisotropy, neighbors=30)
-
-
-def score(result: gp.MaternFit, sites: np.ndarray, temp: np.ndarray, degree: int) -> list[str]:
-    prediction = result.predict(sites, trend(sites, degree))
-    figures = np.abs(temp - prediction.mean).mean(), *scores(prediction, temp)
-    return [f"{figure:.3f}" for figure in figures]
-
-
-def select(sites: np.ndarray, temp: np.ndarray) -> None:
+def select(sites: np.ndarray, temp: np.ndarray, candidates: list) -> None:
     cells = tuple(np.unique(axis.round(4), return_inverse=True)[1] for axis in sites.T)
-    seen = np.zeros([index.max() + 1 for index in cells], dtype=bool)
-    seen[cells] = True
-    kept = seen[::-1, ::-1][cells]
-    heading(f"Trend's degree, anisotropy; {(~kept).sum():,} hidden cells", *COLUMNS)
-    for degree, anisotropy in itertools.product(range(4), (None, "full")):
-        result = fit(sites[kept], temp[kept], degree, anisotropy)
-        row(f"{degree}, {anisotropy}", *score(result, sites[~kept], temp[~kept], degree))
+    filled = np.zeros([index.max() + 1 for index in cells], dtype=bool)
+    filled[cells] = True
+    masks = [np.flip(filled, axes)[cells] for axes in (0, 1, (0, 1))]
+    heading("Trend, anisotropy, ν", *COLUMNS)
+    for model in candidates:
+        figures = np.mean([evaluate(model, sites, temp, seen, 15)[1] for seen in masks], axis=0)
+        row(", ".join(map(str, model)), *(f"{figure:.3f}" for figure in figures))
 
 
 def main() -> None:
@@ -59,14 +58,14 @@ def main() -> None:
     sites = np.column_stack([lon * np.cos(np.radians(lat[train].mean())), lat])
     sites -= sites[train].mean(0)
     if arguments.select:
-        select(sites[train], temp[train])
+        select(sites[train], temp[train], CANDIDATES)
         return
-    start = time.perf_counter()
-    result = fit(sites[train], temp[train], DEGREE, ANISOTROPY)
-    figures = score(result, sites[~train], temp[~train], DEGREE)
-    print(result.summary())
-    heading("Test rows", *COLUMNS, "seconds")
-    row("fit_matern", *figures, time.perf_counter() - start)
+    heading("Trend, anisotropy, ν", *COLUMNS, "ν", "seconds")
+    for model in (CHOSEN, (True, None, None)):
+        start = time.perf_counter()
+        result, figures = evaluate(model, sites, temp, train, 30)
+        cells = [f"{figure:.3f}" for figure in (*figures, result.params["nu"])]
+        row(", ".join(map(str, model)), *cells, time.perf_counter() - start)
 
 
 if __name__ == "__main__":

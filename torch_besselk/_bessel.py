@@ -144,31 +144,36 @@ FORMS = {"besselk": Plain(), "scaled": Scaled(), "log": Logarithm(), "xv": Power
 
 def bessel_partial(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
     """The a-th derivative in nu and b-th in x of ``form``, for 1-D float64 tensors."""
+    moderate = nu.abs() <= MAX_ORDER
+    partition: list[tuple[Tensor, Method]] = []
+    if a == b == 0:
+        small = moderate & (x >= TEMME_MIN_X)
+        partition += [
+            (small & (x <= top), partial(_by_temme, form, terms=n)) for top, n in TEMME_TERMS
+        ]
+        partition += _bands(form, moderate, x, EDGES.index(TEMME_MAX_X), a, b)
+    elif type(form) is Plain and a + b <= MAX_DERIVATIVES:
+        partition += _bands(form, moderate, x, 0, a, b)
+    return dispatch(partition, partial(_anywhere, form, a=a, b=b), nu, x)
+
+
+def _anywhere(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+    """The rest of the partition. It comes second, so that common elements skip its masks."""
     order = nu.abs()
     finite_order, finite_x = order < math.inf, x < math.inf
     regular = (x > 0) & finite_x & finite_order
+    large = regular & (torch.addcmul(nu * nu, x, x) >= UNIFORM_MIN_RADIUS**2)
+    methods: Partition = [(regular, partial(form.derivative, a=a, b=b))]
+    if a == b == 0:
+        methods = [
+            (large, partial(_by_uniform_expansion, form)),
+            (regular, partial(_by_quadrature, form)),
+        ]
     limits: Partition = [
         ((x == 0) & finite_order, partial(form.at_zero, a=a, b=b)),
         ((x == math.inf) & finite_order, constant(form.at_infinity(a, b))),
         ((x >= 0) & finite_x & (order == math.inf), partial(form.at_infinite_order, a=a, b=b)),
     ]
-    moderate = order <= MAX_ORDER
-    methods: list[tuple[Tensor, Method]] = []
-    if a == b == 0:
-        small = moderate & (x >= TEMME_MIN_X)
-        methods += [
-            *((small & (x <= top), partial(_by_temme, form, terms=n)) for top, n in TEMME_TERMS),
-            *_bands(form, moderate, x, EDGES.index(TEMME_MAX_X), a, b),
-            (
-                regular & (torch.addcmul(nu * nu, x, x) >= UNIFORM_MIN_RADIUS**2),
-                partial(_by_uniform_expansion, form),
-            ),
-            (regular, partial(_by_quadrature, form)),
-        ]
-    else:
-        if type(form) is Plain and a + b <= MAX_DERIVATIVES:
-            methods += _bands(form, moderate, x, 0, a, b)
-        methods.append((regular, partial(form.derivative, a=a, b=b)))
     return dispatch([*methods, *limits], constant(math.nan), nu, x)
 
 

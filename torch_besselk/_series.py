@@ -59,7 +59,7 @@ def direct_series(nu: Tensor, x: Tensor, terms: int) -> Tensor:
     """
     whole = nu.detach().round()
     steps = int(whole.max())
-    mu, half = nu - whole, x / 2
+    mu, half = nu - whole, x * 0.5
     gamma1, gamma2 = _temme_gammas(mu)
     # Gamma(1 + nu) (x/2)^-nu, built a factor at a time so that it overflows only when K does.
     leading = half.pow(-mu) / (gamma2 - mu * gamma1)
@@ -81,7 +81,7 @@ def temme_series(nu: Tensor, x: Tensor, terms: int) -> Tensor:
     It has no branch at mu = 0, so integer orders keep their derivatives. It cancels by e^(2x).
     """
     whole = nu.detach().round()
-    mu, half = nu - whole, x / 2
+    mu, half = nu - whole, x * 0.5
     f, p, q = _temme_start(mu, half)
     # f, p and q carry the factor (x^2 / 4)^j / j! of their term. Updating in place keeps them in
     # cache, and suits autograd since no other operation saves them.
@@ -122,4 +122,4 @@ def _raise_order(low: Tensor, high: Tensor, mu: Tensor, whole: Tensor, half: Ten
     for j in range(1, int(whole.max())):
         factor = base.add(inverse, alpha=j).mul_((whole - j).clamp_(0, 1))
         pair[1 - j % 2] = torch.addcmul(pair[1 - j % 2], factor, pair[j % 2])
-    return torch.where((whole / 2).frac() == 0, pair[0], pair[1])
+    return torch.where((whole * 0.5).frac_() == 0, pair[0], pair[1])

@@ -16,8 +16,8 @@ from ._quadrature import frequency, rows_per_chunk
 MAX_ORDER = 12.0
 # Nodes reach far enough for this many derivatives.
 MAX_DERIVATIVES = 2
-# Edges of the bands in x. A band's top sets its step and its bottom its reach: 50 to 150 nodes.
-EDGES = (2.0**-10, 2.0**-6, 2.0**-3, 1.0, 7.0, 50.0)
+# Edges of the bands in x. A band's top sets its step and its bottom its reach: 49 to 163 nodes.
+EDGES = (2.0**-10, 2.0**-6, 2.0**-3, 1.0, 4.0, 16.0, 50.0)
 # Nodes stop where the integrand is below 2^-53 of its peak.
 _DEPTH = 37.0
 

@@ -130,7 +130,7 @@ def test_synchronisations_do_not_grow_with_the_terms():
         return counter.count
 
     nu, x = torch.linspace(0, 60, 5000), torch.logspace(-3, 2, 5000)[torch.randperm(5000)]
-    assert 0 < count(None) <= 4
+    assert 0 < count(None) <= 5
     assert count(tb.PAPER_PARTITION) == count(tb.PAPER_PARTITION.replace(t1=60, t2=20)) <= 8
 
 

@@ -1,0 +1,39 @@
+"""The manual's code runs, and prints what the manual says."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from examples import elevation
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_code_blocks(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace, printed = {}, ""
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(block, namespace)
+            printed = capsys.readouterr().out
+        elif language == "text":
+            assert printed == block
+
+
+def test_links():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_demo(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(elevation, "TRAIN", 300)
+    elevation.main(tmp_path / "map.png")
+    printed = capsys.readouterr().out
+    assert "converged in" in printed and len(re.findall(r"nu = .*%", printed)) == 4
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
