@@ -34,7 +34,7 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         if type(likelihood) is not gpytorch.likelihoods.GaussianLikelihood:
             raise _unsupported(f"a {type(likelihood).__name__}")
         self._neighbors = as_count(neighbors, "neighbors")
-        self._chosen: list[Any] = []  # changed in place, since evaluations restore attributes
+        self._chosen: tuple[Tensor, ConditioningSets] | None = None
 
     def _log_density(self, prior: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         sums, local, weights, variance = self._expansion(prior, target)
@@ -102,7 +102,7 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
     def _sets(self, sites: Tensor, transform: np.ndarray) -> ConditioningSets:
         if not self._chosen or not torch.equal(self._chosen[0].to(sites), sites):
             points, order = ordering(as_matrix(sites, "x") @ transform)
-            self._chosen[:] = (
+            self._chosen = (
                 sites.clone(),
                 ConditioningSets(points, order, self._neighbors, Shards()),
             )
