@@ -8,7 +8,8 @@ from ._statistics import Correlations, Point, Statistics
 
 
 def matrices_needed(parameters: int) -> int:
-    """The peak number of n x n matrices, for a model with this many parameters in ``Point``."""
+    """Room to ask for, in n x n matrices, for this many parameters in ``Point``. Three peak at 12,
+    each further one adds at most two, and the rest is left to the process."""
     return 11 + 2 * parameters
 
 
