@@ -4,7 +4,7 @@ import argparse
 
 import torch
 
-from . import bessel, fitting, training
+from . import bessel, designs, fitting, training
 from .harness import describe_machine, watch_for_contention
 
 SECTIONS = {
@@ -12,6 +12,7 @@ SECTIONS = {
     "paper": bessel.run_paper_cases,
     "training": training.run,
     "fitting": fitting.run,
+    "designs": designs.run,
     "scaling": fitting.run_scaling,
     "million": fitting.run_million,
 }

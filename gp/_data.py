@@ -1,11 +1,17 @@
 """Users' arrays, checked and converted to float64 NumPy copies."""
 
-import os
+import collections
+import dataclasses
+import inspect
+import itertools
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+
+from ._information import FitWarning
 
 # Messages name this many rows or columns.
 _LISTED = 5
@@ -27,8 +33,23 @@ def column_names(values: Any) -> list[str] | None:
     return columns if columns and all(isinstance(name, str) for name in columns) else None
 
 
+def series_name(values: Any) -> str | None:
+    name = getattr(values, "name", None) if len(getattr(values, "shape", ())) == 1 else None
+    return name if isinstance(name, str) and name else None
+
+
+def _without_masks(values: Any) -> Any:
+    """With None for every masked entry, however deep in lists. NumPy would drop those masks."""
+    if np.ma.isMaskedArray(values):
+        return values.tolist() if np.ma.is_masked(values) else values.data
+    if isinstance(values, (list, tuple, collections.deque)):
+        return [item if type(item) is float else _without_masks(item) for item in values]
+    return values
+
+
 def as_matrix(values: Any, name: str) -> np.ndarray:
     """A finite (rows, columns) copy. One dimension is a column."""
+    values = _without_masks(values)
     if isinstance(values, torch.Tensor):
         tensor = values.detach().cpu()
         array = (tensor.double() if tensor.is_floating_point() else tensor).numpy()
@@ -47,8 +68,6 @@ def as_matrix(values: Any, name: str) -> np.ndarray:
         )
     matrix = np.array(array, dtype=np.float64, order="C")
     bad = ~np.isfinite(matrix)
-    if np.ma.isMaskedArray(values):
-        bad |= np.ma.getmaskarray(values).reshape(bad.shape)
     if bad.any():
         columns = [labels[k] for k in np.flatnonzero(bad.any(0))]
         rows = np.flatnonzero(bad.any(1))
@@ -61,7 +80,7 @@ def as_matrix(values: Any, name: str) -> np.ndarray:
 
 def _from_objects(cells: np.ndarray, array: np.ndarray, name: str, labels: list[str]) -> np.ndarray:
     def number(cell: Any) -> float:
-        if cell is None or type(cell).__name__ == "NAType":
+        if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
             return np.nan
         if isinstance(cell, (str, bytes, complex)) or array.dtype.kind in "Mm":
             raise TypeError
@@ -87,9 +106,37 @@ def check_lengths(**arrays: np.ndarray) -> None:
         raise ValueError(f"The lengths differ: {lengths} rows. Pass one row a site in each.")
 
 
-def check_distinct(x: np.ndarray) -> None:
+def warn_of_other_orders(**tables: Any) -> None:
+    """Rows are paired by position, which is rarely meant if their labels say otherwise."""
+    indexes = {
+        name: t.index for name, t in tables.items() if hasattr(getattr(t, "index", 0), "equals")
+    }
+    for (name, index), (other_name, other) in itertools.combinations(indexes.items(), 2):
+        if not index.equals(other) and collections.Counter(index) == collections.Counter(other):
+            warn(
+                f"The indexes of {name} and {other_name} hold the same labels in different orders, "
+                f"and their rows are paired by position. To pair them by label, pass "
+                f"{other_name}.loc[{name}.index]."
+            )
+            return
+
+
+def warn(message: str) -> None:
+    """A ``FitWarning`` that points at the user's call, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def first_at_each_site(x: np.ndarray) -> np.ndarray:
+    """For each row, the first row with the same coordinates."""
     _, first, group = np.unique(x + 0.0, axis=0, return_index=True, return_inverse=True)
-    earlier = first[group.ravel()]
+    return first[group.ravel()]
+
+
+def check_distinct(x: np.ndarray) -> None:
+    earlier = first_at_each_site(x)
     repeats = np.flatnonzero(earlier != np.arange(len(x)))
     if len(repeats):
         pairs = listing(f"({earlier[row]}, {row})" for row in repeats)
@@ -97,29 +144,6 @@ def check_distinct(x: np.ndarray) -> None:
             f"x has duplicate sites in rows {pairs}, which make the covariance singular without "
             "a nugget. Pass nugget=True, or average the duplicates."
         )
-
-
-def check_memory(n: int, matrices: int, device: torch.device, task: str) -> None:
-    """Refuse work on ``matrices`` n x n float64 matrices if the device cannot hold them."""
-    needed, total = matrices * 8 * n * n, _total_memory(device)
-    if needed > total:
-        raise ValueError(
-            f"{task} {n:,} points exactly needs about {needed / 1e9:,.0f} GB of memory, and there "
-            f"are {total / 1e9:,.0f} GB. Pass neighbors=30 for the Vecchia approximation."
-        )
-
-
-def _total_memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if not hasattr(os, "sysconf"):
-        return 64e9  # Windows does not say; this still refuses hopeless sizes
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:  # a container's share
-            return min(total, int(limit.read()))
-    except (OSError, ValueError):
-        return total
 
 
 @dataclass(frozen=True)
@@ -131,6 +155,8 @@ class Data:
     covariates: np.ndarray
     x_names: list[str] | None = None
     covariate_names: list[str] | None = None
+    # The names of x and of the covariates, where they came as a Series.
+    series_names: dict[str, str | None] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def read(cls, x: Any, y: Any, covariates: Any) -> "Data":
@@ -138,30 +164,54 @@ class Data:
         given = {} if covariates is None else {"covariates": as_matrix(covariates, "covariates")}
         check_lengths(x=sites, y=responses, **given)
         table = given.get("covariates", sites[:, :0])
-        return cls(sites, responses, table, column_names(x), column_names(covariates))
+        warn_of_other_orders(x=x, y=y, covariates=covariates)
+        series = {"x_new": series_name(x), "covariates": series_name(covariates)}
+        return cls(sites, responses, table, column_names(x), column_names(covariates), series)
+
+    def without_copies(self) -> tuple["Data", list[str]]:
+        """If every repeat of a site copies its first row, the likelihood grows without bound as
+        the nugget vanishes. Such copies are dropped, with a message."""
+        first = first_at_each_site(self.x)
+        kept = first == np.arange(len(first))
+        if kept.all() or not all((a == a[first]).all() for a in (self.y, self.covariates)):
+            return self, []
+        message = (
+            f"Rows {listing(np.flatnonzero(~kept))} (counting from 0) are copies of rows "
+            f"{listing(first[~kept])}, and were counted once."
+        )
+        return dataclasses.replace(
+            self, x=self.x[kept], y=self.y[kept], covariates=self.covariates[kept]
+        ), [message]
 
     def read_new(self, x_new: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
         """Sites and covariates to predict at, with columns matched to the fitted ones."""
-        sites = _matching(x_new, "x_new", self.x.shape[1], self.x_names)
+        sites = self._matching(x_new, "x_new", self.x.shape[1], self.x_names)
         count = self.covariates.shape[1]
         if covariates is None and count:
             raise ValueError(f"The fit has {count} covariates. Pass their values at x_new too.")
         if covariates is None:
             return sites, sites[:, :0]
-        table = _matching(covariates, "covariates", count, self.covariate_names)
+        table = self._matching(covariates, "covariates", count, self.covariate_names)
         check_lengths(x_new=sites, covariates=table)
+        warn_of_other_orders(x_new=x_new, covariates=covariates)
         return sites, table
 
-
-def _matching(values: Any, name: str, count: int, fitted: list[str] | None) -> np.ndarray:
-    if fitted and (given := column_names(values)) and given != fitted:
-        if missing := [column for column in fitted if column not in given]:
-            raise ValueError(f"{name} lacks the fitted columns {missing}. Add or rename them.")
-        values = values[fitted]
-    matrix = as_matrix(values, name)
-    if matrix.shape[1] != count:
-        raise ValueError(
-            f"{name} has {matrix.shape[1]} columns, but the fit has {count}. "
-            f"Pass shape (m, {count}), for a single site too."
-        )
-    return matrix
+    def _matching(self, values: Any, name: str, count: int, fitted: list[str] | None) -> np.ndarray:
+        if fitted and (given := column_names(values)) and given != fitted:
+            if missing := [column for column in fitted if column not in given]:
+                raise ValueError(f"{name} lacks the fitted columns {missing}. Add or rename them.")
+            values = values[fitted]
+        matrix = as_matrix(values, name)
+        if matrix.shape[1] != count:
+            raise ValueError(
+                f"{name} has {matrix.shape[1]} columns, but the fit has {count}. "
+                f"Pass shape (m, {count}), for a single site too."
+            )
+        expected = fitted[0] if fitted else self.series_names.get(name)
+        found = given[0] if (given := column_names(values)) else series_name(values)
+        if expected and found and found != expected:
+            warn(
+                f"{name} is named {found!r}, but the fit was made with {expected!r}. It is used in "
+                "its place; rename it if that is meant."
+            )
+        return matrix

@@ -9,7 +9,7 @@ from ._information import invert_information
 from ._maximize import Maximizer
 from ._optimize import pinned
 from ._problem import Problem
-from ._surface import NU, NU_BOUNDS, NUGGET, VARIANCE, Evaluation
+from ._surface import NU, NU_BOUNDS, NUGGET, VARIANCE, Evaluation, Surface
 
 # A field must gain this much log-likelihood over white noise to count as found: half the 95% point
 # of chi-squared on the three parameters that it adds.
@@ -33,6 +33,7 @@ class Estimates:
     beta: np.ndarray
     beta_covariance: np.ndarray
     metric: np.ndarray
+    floor: float = 0.0  # what was added to the nugget's ratio in ``state``
 
 
 def parameter_names(problem: Problem) -> list[str]:
@@ -50,44 +51,56 @@ def log_likelihood(problem: Problem, value: float) -> float:
 
 
 def conclude(
-    problem: Problem, found: Maximizer, metric: np.ndarray, interrupted: bool
+    problem: Problem, found: Maximizer, metric: np.ndarray, interrupted: bool, notes: list[str]
 ) -> Estimates:
     converged = found.search.converged and not interrupted
     end = found.surface.evaluate(found.search.z, 2 if converged else 0)
-    values, jacobian = _natural(problem, end, found.surface.offset)
+    values, jacobian = _natural(problem, end, found.surface)
     covariance = np.full((len(values), len(values)), math.nan)
     at_bound: list[str] = []
     if converged:
         at_bound, messages = _assess(problem, found, end, jacobian, covariance)
     else:
         messages = [_why_not_converged(found, end, interrupted)]
+    if found.surface.floor and ("nugget" in problem.options.fixed or end.state[NUGGET] == 0):
+        at_bound = list(dict.fromkeys([*at_bound, "nugget"]))
+        messages.insert(0, _on_the_floor(found.surface.floor))
     return Estimates(
         log_likelihood(problem, end.value),
         bool(converged),
         found.search.iterations,
         at_bound,
-        messages,
+        notes + messages,
         values,
         covariance,
         end.state,
         end.beta,
         end.beta_covariance,
         metric,
+        found.surface.floor,
     )
 
 
-def _natural(problem: Problem, end: Evaluation, offset: float) -> tuple[np.ndarray, np.ndarray]:
+def _on_the_floor(floor: float) -> str:
+    return (
+        f"The nugget is on its floor, {floor:g} sigma^2, and has no standard error: the data are "
+        "so smooth and free of noise that below it the covariance is singular to rounding. The "
+        "other estimates and the log-likelihood depend on that floor."
+    )
+
+
+def _natural(problem: Problem, end: Evaluation, surface: Surface) -> tuple[np.ndarray, np.ndarray]:
     """The reported parameters, and their Jacobian in the surface's coordinates."""
     nu, ratio, variance = end.state[NU:]
     sigma = math.sqrt(variance) * problem.y_unit
-    nugget = problem.options.fixed.get("nugget", ratio * sigma**2)
+    nugget = problem.options.fixed.get("nugget", ratio * sigma**2) + surface.floor * sigma**2
     shape, shape_jacobian = problem.geometry.describe(end.state[:NU])
     size = len(end.state)
     jacobian = np.zeros((size, size))
     jacobian[0, VARIANCE] = sigma / 2
     jacobian[1:-2, :NU] = shape_jacobian
     jacobian[-2, NU] = nu
-    jacobian[-1, [NUGGET, VARIANCE]] = (ratio + offset) * sigma**2, nugget
+    jacobian[-1, [NUGGET, VARIANCE]] = (ratio + surface.offset) * sigma**2, nugget
     # The restricted likelihood has no beta in it, so there the two are taken as independent.
     slopes = problem.to_beta @ end.beta_slopes * (not problem.options.reml)
     beta = problem.least_squares + problem.to_beta @ end.beta
@@ -114,7 +127,8 @@ def _assess(
         messages += [
             f"rho[{k}] ran to its bound: the field does not vary on that axis." for k in idle
         ]
-    if stuck[NUGGET] and end.state[NUGGET] == 0:
+    on_floor = bool(stuck[NUGGET] and end.state[NUGGET] == 0 and surface.floor)
+    if stuck[NUGGET] and end.state[NUGGET] == 0 and not on_floor:
         messages.append(
             "The nugget is on its bound, 0, and has no standard error. The others are those of "
             "the model without a nugget."
@@ -131,7 +145,7 @@ def _assess(
             "The data cannot be told from white noise, the boundary of the model, where rho and nu "
             "mean nothing. No standard errors are given."
         ]
-    if len(messages) < len(at_bound):
+    if len(messages) + on_floor < len(at_bound):
         return at_bound, [
             f"The fit ended on a bound of {', '.join(at_bound)}, so there are no standard "
             "errors. A range that runs off suggests a trend: add it as covariates."
@@ -168,8 +182,7 @@ def _why_not_converged(found: Maximizer, end: Evaluation, interrupted: bool) -> 
     elif found.search.stalled:
         cause = (
             f"it stalled at nu = {end.state[NU]:.3g}: the covariance is singular to rounding. "
-            "The data are extremely smooth, or rows are repeated: fix the nugget at a small "
-            "positive value, fix nu, or drop the repeats"
+            "Fix the nugget at a small positive value, or fix nu"
         )
     else:
         cause = f"{found.search.iterations} iterations were too few. Try another init or method"

@@ -61,6 +61,7 @@ def fit_matern(
         raise ValueError("Only the Vecchia likelihood can be distributed. Pass neighbors=30.")
     data, shards = Data.read(x, y, covariates), Shards(distributed)
     shards.check_same(data.x, data.y, data.covariates, np.array(repr((options, init))))
+    data, notes = (data, []) if options.fixed.get("nugget") else data.without_copies()
     on_gpu = isinstance(x, torch.Tensor) and x.is_cuda
     problem = Problem(data, options, x.device if on_gpu else torch.device("cpu"))
     problem.check_fittable()
@@ -75,7 +76,7 @@ def fit_matern(
             if distributed:  # the ranks would be left at different steps
                 raise
             interrupted = True
-    result = MaternFit(problem, conclude(problem, maximizer, metric, interrupted))
+    result = MaternFit(problem, conclude(problem, maximizer, metric, interrupted, notes))
     if result.messages:
         warnings.warn(" ".join(result.messages), FitWarning, stacklevel=2)
     return result

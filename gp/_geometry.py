@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._data import as_matrix, check_lengths
+from ._data import as_matrix, check_lengths, warn_of_other_orders
 
 # Products u_k u_l of scaled coordinates in which the squared distance is differentiated. None
 # stands for the squared distance itself.
@@ -112,6 +112,7 @@ def lonlat_to_xyz(longitude: Any, latitude: Any, radius: float = _EARTH_RADIUS_K
     """
     lon, lat = as_matrix(longitude, "longitude"), as_matrix(latitude, "latitude")
     check_lengths(longitude=lon, latitude=lat)
+    warn_of_other_orders(longitude=longitude, latitude=latitude)
     if lon.shape[1] != 1 or lat.shape[1] != 1 or not 0 < radius < np.inf:
         raise ValueError("Pass longitude and latitude as one column each, and a positive radius.")
     if (outside := (np.abs(lat) > 90) | (np.abs(lon) > 360)).any():

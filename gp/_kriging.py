@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torch_besselk import matern_matrix
 
-from ._data import check_memory
 from ._linalg import cholesky
+from ._memory import check_memory
 from ._neighbors import earlier_neighbors, nearest, ordering
 from ._statistics import Correlations, Point
 from ._vecchia import sets_per_chunk

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -27,8 +28,12 @@ _PILOT_FROM, _FEW_NEIGHBORS, _MANY_NEIGHBORS = 400, 10, 30
 # A pilot keeps all of this many sites, or of this share if that is more, and thins the rest.
 _PILOT_SITES, _PILOT_SHARE = 1000, 0.05
 _PILOT_ITERATIONS, _PILOT_TOLERANCE = 20, 0.05
-# Starts tried: ranges in units of the sites' spread, and nugget ratios.
-_START_RANGES, _START_RATIOS = (0.03, 0.15, 0.7), (0.01, 0.3)
+# Starting ranges fall from this share of the sites' spread, by this factor each, to their spacing.
+_LONGEST_START, _START_STEP = 0.7, 4.7
+_START_RATIOS = (0.01, 0.3)
+# Where V is singular to rounding, the least of these that helps is added to its diagonal. The first
+# is a thousand times an entry's error, which leaves the log-likelihood right to about 0.01.
+FLOORS = (1e-12, 1e-10, 1e-8)
 
 
 class Maximizer:
@@ -40,6 +45,7 @@ class Maximizer:
         engine: Engine,
         state: np.ndarray,
         fixed: Mapping[str, float],
+        floor: float = 0.0,
     ) -> None:
         state, held, nugget = state.copy(), [], None
         for name, value in fixed.items():
@@ -49,8 +55,8 @@ class Maximizer:
                 place, state_value = _place(problem, name, value)
                 state[place] = state_value
                 held.append(place)
-        self.surface = Surface(problem, engine, state, held, nugget)
-        self.search = Search(self.surface.coordinates(state))
+        self.surface = Surface(problem, engine, state, held, nugget, floor)
+        self.search = Search(self.surface.coordinates(state), rounding=self.surface.rounding)
         self._set_offset(state, _OFFSET_SHARE * state[NUGGET] or 1.0)
 
     @property
@@ -76,6 +82,10 @@ class Maximizer:
             self._set_offset(here.state, _OFFSET_SHARE * here.eigenvalue)
             steps = min(_ROUND[method], max_iterations - search.iterations)
             minimize(surface, search, method, steps, report, tolerance)
+            singular = surface.evaluate(search.z, 1).eigenvalue < FLOORS[0] and not surface.floor
+            if (singular or search.stalled) and surface.floor < FLOORS[-1]:
+                surface.set_floor(min(floor for floor in FLOORS if floor > surface.floor))
+                search.restart()
         return self
 
     def _set_offset(self, state: np.ndarray, offset: float) -> None:
@@ -98,9 +108,9 @@ def candidate_starts(problem: Problem, init: Mapping[str, Any] | None) -> list[n
     known = ["sigma", "rho", "nu", "nugget", "beta"] + ["angle"] * bool(geometry.planes)
     if unknown := [name for name in init if name not in known]:
         raise ValueError(f"init has unknown names {unknown}. Use {', '.join(known)}.")
-    shapes = [
-        np.append([np.log(r)] * geometry.ranges, [0] * len(geometry.planes)) for r in _START_RANGES
-    ]
+    count = max(3, 1 + math.ceil(math.log(_LONGEST_START / problem.spacing, _START_STEP)))
+    ranges = _LONGEST_START / _START_STEP ** np.arange(count)
+    shapes = [np.append([np.log(r)] * geometry.ranges, [0] * len(geometry.planes)) for r in ranges]
     if "rho" in init:
         rho = [
             as_positive(value, "init['rho']") for value in _entries(init, "rho", geometry.ranges)

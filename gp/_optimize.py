@@ -50,6 +50,12 @@ class Search:
     iterations: int = 0
     converged: bool = False
     stalled: bool = False
+    # The error of the objective's value at a point, if it is known. No smaller gain is sought.
+    rounding: Callable[[np.ndarray], float] = lambda z: 0.0
+
+    def restart(self) -> None:
+        """Go on from the same point, after the objective has changed."""
+        self.radius, self.converged, self.stalled = _FIRST_RADIUS, False, False
 
 
 def check_method(method: str) -> None:
@@ -98,8 +104,9 @@ def _trust_region(
                 objective.curvature(search.z, expected),
             )
             left = _remaining_gain(objective, search.z, gradient, hessian)
+            hidden = _hidden_gain(search)
         search.stalled = search.radius < _LEAST_RADIUS or math.isnan(left)
-        search.converged = left < tolerance or ((blind or not moved) and left < STALLED_TOLERANCE)
+        search.converged = left < tolerance or ((blind or not moved) and left < hidden)
         if search.converged or search.stalled or search.iterations >= limit:
             return
         trial = _step_in_box(objective, search.z, gradient, hessian, search.radius)
@@ -112,11 +119,16 @@ def _trust_region(
         elif gained > 0.75 * promised:
             search.radius = max(search.radius, 2 * float(np.linalg.norm(step)))
         # The gradient is trusted for one last step whose gain is lost in the value's rounding.
-        blind = gained <= 0 and max(left, -gained) < STALLED_TOLERANCE and not expected
+        blind = gained <= 0 and max(left, -gained) < hidden and not expected
         if moved := gained > 0 or blind:
             search.z, search.value = trial, value
         search.iterations += 1
         report(search)
+
+
+def _hidden_gain(search: Search) -> float:
+    """A search ends on a value that rounding has favoured, by up to four times its typical size."""
+    return max(STALLED_TOLERANCE, 4 * search.rounding(search.z))
 
 
 def _try(objective: Objective, z: np.ndarray, order: int) -> float:
@@ -220,5 +232,6 @@ def _bfgs(
     )
     # Its own verdict cannot tell an optimum from a stall, so the exact Hessian gives one.
     gradient, hessian = objective.gradient(search.z), objective.curvature(search.z, False)
-    search.converged = _remaining_gain(objective, search.z, gradient, hessian) < STALLED_TOLERANCE
+    left = _remaining_gain(objective, search.z, gradient, hessian)
+    search.converged = left < _hidden_gain(search)
     search.stalled = not search.converged and outcome.nit <= 1

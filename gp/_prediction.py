@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ._data import check_memory
 from ._estimates import Estimates
 from ._kriging import ExactKriging, VecchiaKriging
+from ._memory import check_memory
 from ._problem import Problem
 from ._progress import progress_bar
 from ._statistics import Point
@@ -33,7 +33,9 @@ class Predictor:
     ) -> None:
         state = estimates.state
         self._problem, self._beta, self._variance = problem, estimates.beta, state[VARIANCE]
-        self._point = Point(problem.geometry.transform(state[:NU]), state[NU], state[NUGGET])
+        self._point = Point(
+            problem.geometry.transform(state[:NU]), state[NU], state[NUGGET] + estimates.floor
+        )
         self._beta_root = np.linalg.cholesky(estimates.beta_covariance) * conditional
         self._fields = problem.replicates if conditional else 1
         residuals = problem.y[:, : self._fields] - (problem.design @ self._beta)[:, None]

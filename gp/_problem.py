@@ -4,11 +4,13 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 
-from ._data import Data, check_distinct, check_memory, listing
+from ._data import Data, check_distinct, listing
 from ._exact import Exact, matrices_needed
 from ._geometry import Geometry
-from ._neighbors import ordering
+from ._memory import check_memory
+from ._neighbors import nearest, ordering
 from ._options import Options
 from ._shards import Shards
 from ._statistics import Engine, response_columns
@@ -17,6 +19,9 @@ from ._vecchia import ConditioningSets, Vecchia
 # A column is taken for a combination of others when less than this share of it is left; and for
 # a constant when its spread is within this many ulps of its size.
 _COLLINEAR, _CONSTANT_ULPS = 1e-7, 16
+# The spacing is this quantile of so many sites' nearest-neighbour distances. It is low, so that
+# tight clusters count even if they hold a small share of the sites.
+_SPACING_QUANTILE, _SPACING_SITES = 0.05, 2000
 
 
 class Problem:
@@ -69,6 +74,14 @@ class Problem:
                 "estimate. Drop them."
             )
         return np.array([_spread(axis) for axis in (x - self.centre).T]) * np.sqrt(x.shape[1])
+
+    @cached_property
+    def spacing(self) -> float:
+        """A short distance between neighbouring distinct sites, in standard units."""
+        distinct = np.unique(self.sites, axis=0)
+        sample = distinct[:: len(distinct) // _SPACING_SITES + 1]
+        distances = nearest(KDTree(distinct), sample, 2)[0][:, 1]
+        return float(np.quantile(distances, _SPACING_QUANTILE))
 
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units

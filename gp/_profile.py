@@ -46,7 +46,7 @@ class Profiler:
         # A smoother field than the fitted one may need a shorter range to be factorised at all.
         shorter = near - 2.0 * (np.arange(len(near)) < self._problem.geometry.ranges)
         for start in (near, self._estimates.state, shorter):
-            found = Maximizer(self._problem, self._engine, start, fixed)
+            found = Maximizer(self._problem, self._engine, start, fixed, self._estimates.floor)
             try:
                 found.run("newton", tolerance=_TOLERANCE)
             except NotPSDError:

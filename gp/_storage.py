@@ -6,7 +6,6 @@ import json
 import os
 import uuid
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -49,17 +48,17 @@ def write(path: str | os.PathLike[str], content: bytes) -> None:
 
 def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
     try:
-        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-            arrays = dict(archive)
+        arrays = _read_archive(content)
         header = json.loads(str(arrays.pop("header")))
-        version = header["format_version"] if header["format"] == FORMAT else None
-        if version == VERSION:
+        if header["format"] != FORMAT:
+            raise ValueError(f"Its format is {header['format']!r}.")
+        if (version := int(header["format_version"])) == VERSION:
             for key, array in arrays.items():
                 section, field = key.split(".")
                 header[section][field] = array
             data, options, estimates = (kind(**header[name]) for name, kind in _SECTIONS.items())
             return Problem(data, options, torch.device("cpu")), estimates
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except Exception as error:  # zipfile, zlib and NumPy's parser raise a dozen kinds between them
         raise ValueError(
             f"{source} is damaged, or is not a saved fit. Pass a file written by result.save."
         ) from error
@@ -67,3 +66,10 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
         f"{source} has format version {version}, and this release reads version {VERSION}. "
         "Upgrade torch-besselk."
     )
+
+
+def _read_archive(content: bytes) -> dict[str, np.ndarray]:
+    """Each member is read whole, and so checked against its CRC, before NumPy sees it."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+    return {name: np.load(io.BytesIO(raw), allow_pickle=False) for name, raw in members.items()}

@@ -19,8 +19,12 @@ from ._statistics import DEVIATIONS, GRAM, LOGDET, Engine, Point
 NU, NUGGET, VARIANCE = -3, -2, -1
 # Below 0.02 the field is all but white; at 50 its correlation is within 0.005 of the Gaussian.
 NU_BOUNDS = (0.02, 50.0)
-# In units of the sites' spread. Past the upper bound, a smooth field is a polynomial to rounding.
-_RANGE_BOUNDS = (1e-9, 1e4)
+# In units of the sites' spread. Past this, a smooth field is a polynomial to rounding.
+_LONGEST_RANGE = 1e4
+# A range this share of the closest sites' distance leaves them all but independent at any nu.
+_SHORTEST_RANGE_SHARE = 1e-6
+# The error of an entry of V, from its table and its factorisation.
+_ENTRY_ERROR = 4e-16
 # A nugget this many times the field's variance leaves no field to estimate.
 _MAX_RATIO = 1e6
 
@@ -39,6 +43,7 @@ class Evaluation:
     fisher: np.ndarray
     beta_slopes: np.ndarray
     eigenvalue: float  # a typical small eigenvalue of V
+    rounding: float  # of the value: tr(V^-1 E) for random errors E in the entries of V
 
 
 class Surface:
@@ -46,6 +51,7 @@ class Surface:
 
     A state is (geometry, nu, ratio, sigma^2), and unlike the coordinates has no offset in it.
     ``held`` are places in it. ``nugget``, if given, holds ratio * sigma^2 at that value.
+    ``floor`` is added to the ratio, and is no part of the state.
     """
 
     def __init__(
@@ -55,7 +61,9 @@ class Surface:
         state: np.ndarray,
         held: list[int],
         nugget: float | None,
+        floor: float = 0.0,
     ) -> None:
+        self.floor = floor
         self._problem, self.engine, self._reml = problem, engine, problem.options.reml
         self._state, self._nugget = state.copy(), nugget
         self.estimated = np.ones(len(state), dtype=bool)
@@ -70,10 +78,18 @@ class Surface:
     def set_offset(self, offset: float) -> None:
         self.offset = offset
         geometry = self._problem.geometry
-        bounds = [np.log(_RANGE_BOUNDS)] * geometry.ranges + [(-1e6, 1e6)] * len(geometry.planes)
+        shortest = _SHORTEST_RANGE_SHARE * self._problem.spacing
+        bounds = [np.log([shortest, _LONGEST_RANGE])] * geometry.ranges + [(-1e6, 1e6)] * len(
+            geometry.planes
+        )
         bounds += [np.log(NU_BOUNDS), np.log([offset, offset + _MAX_RATIO]), (-200, 200)]
         self.lower, self.upper = np.array(bounds)[self.searched].T
         self._recent.clear()
+
+    def set_floor(self, floor: float) -> None:
+        self.floor = floor
+        self._recent.clear()
+        self._sums.clear()
 
     def coordinates(self, state: np.ndarray) -> np.ndarray:
         logs = np.log([state[NU], state[NUGGET] + self.offset, state[VARIANCE]])
@@ -91,6 +107,9 @@ class Surface:
 
     def value(self, z: np.ndarray, order: int) -> float:
         return self.evaluate(z, order).value
+
+    def rounding(self, z: np.ndarray) -> float:
+        return self.evaluate(z, 1).rounding
 
     def gradient(self, z: np.ndarray) -> np.ndarray:
         return self.evaluate(z, 1).gradient[self.searched]
@@ -115,7 +134,10 @@ class Surface:
         if key not in self._sums or self._sums[key][0] < order:
             geometry = self._problem.geometry
             point = Point(
-                geometry.transform(state[:NU]), state[NU], state[NUGGET], geometry.features
+                geometry.transform(state[:NU]),
+                state[NU],
+                state[NUGGET] + self.floor,
+                geometry.features,
             )
             sums = self.engine.statistics(point, order)
             parts = sums.value, sums.first, sums.second, sums.traces
@@ -169,6 +191,7 @@ class Surface:
             jacobian.T @ fisher @ jacobian,
             inverse @ pulls.T @ jacobian[:-1],
             math.sqrt(self._problem.n / traces[-1, -1]) if order else math.nan,
+            _ENTRY_ERROR * r * math.sqrt(traces[-1, -1]),
         )
 
     def _chain(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

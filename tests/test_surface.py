@@ -159,3 +159,19 @@ def test_foreign_damaged_and_newer_files(tmp_path):
     np.savez(path, **{**arrays, "data.x": np.array([object()])})
     with pytest.raises(ValueError, match="not a saved fit"):
         gp.load_fit(path)
+
+
+def test_any_flipped_bit_is_refused_or_changes_nothing(tmp_path):
+    content, path = (STORED / "fit.npz").read_bytes(), tmp_path / "fit.npz"
+    whole, refused = gp.load_fit(STORED / "fit.npz"), 0
+    for place in range(len(content)):
+        damaged = bytearray(content)
+        damaged[place] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        try:
+            opened = gp.load_fit(path)
+        except ValueError as error:
+            refused += "is damaged" in str(error)
+        else:  # a time stamp, say
+            assert opened.summary() == whole.summary()
+    assert refused > 0.8 * len(content)

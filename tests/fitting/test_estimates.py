@@ -103,7 +103,7 @@ def test_a_nugget_of_zero_leaves_the_other_errors_valid():
 
 @pytest.mark.parametrize(
     ("signal", "noise", "message"),
-    [(0, 1, "white noise"), (1, 0.01, "nu ran to its bound"), (1, 0, "singular to rounding")],
+    [(0, 1, "white noise"), (1, 0.01, "nu ran to its bound"), (1, 0, "on its floor")],
 )
 def test_degenerate_data_get_no_false_standard_error(signal, noise, message):
     rng = np.random.default_rng(0)
@@ -111,7 +111,7 @@ def test_degenerate_data_get_no_false_standard_error(signal, noise, message):
     with pytest.warns(gp.FitWarning, match=message):
         result = gp.fit_matern(x, signal * np.sin(3 * x.sum(1)) + noise * rng.standard_normal(150))
     assert math.isnan(result.stderr["nu"]) and message in result.summary()
-    assert result.converged == (noise > 0)
+    assert result.converged
 
 
 def test_the_better_of_two_modes_is_found():

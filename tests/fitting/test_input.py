@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,3 +123,42 @@ def test_chordal_coordinates():
     assert_close(np.linalg.norm(xyz[2] - xyz[3]), 2 * np.sin(np.radians(0.5)), 1e-12)
     with pytest.raises(ValueError, match="longitude first"):
         gp.lonlat_to_xyz([40], [-100])
+
+
+MASKED = np.ma.masked_array(changed(X, (5, 1), -9999), changed(np.zeros(X.shape, bool), (5, 1), 1))
+
+
+@pytest.mark.parametrize(
+    "x", [list(MASKED), tuple(MASKED), [list(row) for row in MASKED], list(MASKED[:, 1])]
+)
+def test_a_mask_inside_a_list(x):
+    with pytest.raises(ValueError, match="rows 5 "):
+        gp.fit_matern(x, Y)
+
+
+TABLE = pd.DataFrame({"east": X[:, 0], "north": X[:, 1], "depth": COVARIATE[:, 0], "y": Y})
+
+
+def test_rows_in_another_order_are_paired_by_position_with_a_warning():
+    x, shuffled = TABLE[["east", "north"]], TABLE.sort_values("depth")
+    with pytest.warns(gp.FitWarning, match="x and covariates .* different orders") as caught:
+        result = gp.fit_matern(x, TABLE.y, covariates=shuffled[["depth"]])
+    assert caught[0].filename == __file__
+    by_position = gp.fit_matern(X, Y, covariates=shuffled.depth.to_numpy())
+    assert result.log_likelihood == by_position.log_likelihood
+    with pytest.warns(gp.FitWarning, match="x_new and covariates .* different orders"):
+        result.predict(x, shuffled.depth)
+    with pytest.warns(gp.FitWarning, match="y and covariates"):
+        gp.fit_matern(X, shuffled.y, covariates=TABLE.depth)
+    with pytest.warns(gp.FitWarning, match="longitude and latitude"):
+        gp.lonlat_to_xyz(TABLE.depth, shuffled.depth)
+    with warnings.catch_warnings(action="error"):
+        result.predict(x[:3], TABLE.depth[5:8])  # other labels say nothing about the order
+
+
+@pytest.mark.parametrize("fitted", ["depth", ["depth"]])
+def test_a_series_of_another_name(fitted):
+    result = gp.fit_matern(X, Y, covariates=TABLE[fitted])
+    with pytest.warns(gp.FitWarning, match="'east', but the fit was made with 'depth'"):
+        got = result.predict(X, TABLE.east)
+    assert_close(got.mean, result.predict(X, X[:, 0]).mean)

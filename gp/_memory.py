@@ -1,0 +1,62 @@
+"""How much memory this process may use, so that hopeless work is refused before it starts."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import torch
+
+# Windows does not say how much it has; this still refuses hopeless sizes.
+_UNKNOWN_BYTES = 64e9
+_PROCESS = Path("/proc/self")
+
+
+def check_memory(n: int, matrices: int, device: torch.device, task: str) -> None:
+    """Refuse work on ``matrices`` n x n float64 matrices if the device cannot hold them."""
+    needed, available = matrices * 8 * n * n, available_bytes(device)
+    if needed > available:
+        raise ValueError(
+            f"{task} {n:,} points exactly needs about {needed / 1e9:,.1f} GB of memory, and there "
+            f"are {available / 1e9:,.1f} GB. Pass neighbors=30 for the Vecchia approximation."
+        )
+
+
+def available_bytes(device: torch.device) -> float:
+    if device.type in ("cuda", "xpu"):
+        backend = getattr(torch, device.type)
+        # What torch has reserved and does not use is free to us, though not to the driver.
+        cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+        return backend.mem_get_info(device)[0] + cached
+    if not hasattr(os, "sysconf"):
+        return _UNKNOWN_BYTES
+    return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), cgroup_limit(_PROCESS))
+
+
+def cgroup_limit(process: Path) -> float:
+    """The least limit on the process's control group and its ancestors, as a container or a batch
+    scheduler sets it. ``process`` is its folder in /proc."""
+    try:
+        limits = [file.read_text().strip() for file in _limit_files(process) if file.exists()]
+    except OSError:
+        return math.inf
+    return min((int(limit) for limit in limits if limit.isdigit()), default=math.inf)
+
+
+def _limit_files(process: Path) -> Iterator[Path]:
+    groups: dict[str, PurePosixPath] = {}
+    for line in (process / "cgroup").read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
+    for line in (process / "mountinfo").read_text().splitlines():
+        fields = line.split()
+        root, mount, kind, options = fields[3], fields[4], fields[-3], fields[-1].split(",")
+        if kind == "cgroup2" and "" in groups:  # version 2 names no controller
+            group, name = groups[""], "memory.max"
+        elif kind == "cgroup" and "memory" in options and "memory" in groups:
+            group, name = groups["memory"], "memory.limit_in_bytes"
+        else:
+            continue
+        # A container sees its own group as the root of the mount.
+        below = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
+        yield from (Path(mount, folder, name) for folder in [below, *below.parents])
