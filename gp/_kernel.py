@@ -52,6 +52,11 @@ def _on_host(value: Any) -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
 
 
+class _OutOfBounds(ValueError, RuntimeError):
+    """Samplers recover from a RuntimeError by its words: BoTorch draws again after "out of bounds
+    of its current constraints", and Pyro rejects a step after "singular"."""
+
+
 class LearnableMaternKernel(MaternKernel):
     """k(x, x') = 2^(1 - nu) / Gamma(nu) z^nu K_nu(z), z = sqrt(2 nu) |(x - x') / lengthscale|.
 
@@ -102,14 +107,19 @@ class LearnableMaternKernel(MaternKernel):
     @nu.setter
     def nu(self, value: float | Tensor) -> None:
         wanted = _on_host(value)
-        raw = self._to_raw(wanted)
+        # A tensor keeps its graph, through which Pyro differentiates a sampled order.
+        raw = self._to_raw(value if isinstance(value, Tensor) else wanted)
+        refusal = (
+            f"nu = {wanted.tolist()} is out of bounds of its current constraints, where the map to "
+            "raw_nu is singular or undefined"
+        )
         if not ((wanted > 0) & (wanted < math.inf)).all():
-            raise ValueError(
-                f"nu must be positive and finite, not {value}. For nu = inf, use an RBFKernel."
+            raise _OutOfBounds(
+                f"{refusal}. It must be positive and finite. For nu = inf, use an RBFKernel."
             )
         if not raw.isfinite().all() or not self.raw_nu_constraint.check(wanted.to(raw)):
-            raise ValueError(
-                f"nu = {value} is not strictly inside {self.raw_nu_constraint}. Choose another "
+            raise _OutOfBounds(
+                f"{refusal}. It must be strictly inside {self.raw_nu_constraint}. Choose another "
                 "value, or pass a wider nu_constraint."
             )
         try:
@@ -157,23 +167,31 @@ class LearnableMaternKernel(MaternKernel):
             state_dict[prefix + "raw_nu"] = self.raw_nu.detach().clone()
         super()._load_from_state_dict(state_dict, prefix, *args)
 
+    def local_load_samples(self, samples_dict: dict[str, Tensor], memo: Any, prefix: str) -> None:
+        """The batch gains an axis of samples, so a parameter with no prior must gain it too."""
+        super().local_load_samples(samples_dict, memo, prefix)
+        for parameter, own_axes in [(self.raw_nu, 0), (self.raw_lengthscale, 2)]:
+            if parameter.dim() < len(self.batch_shape) + own_axes:
+                parameter.data = parameter.data.expand(
+                    self.batch_shape[0], *parameter.shape
+                ).clone()
+                parameter.grad = None
+
     def __getitem__(self, index: Any) -> Kernel:
-        return self._reshaped(super().__getitem__, index)
+        return self._reshaped(Kernel.__getitem__, index)
 
     def expand_batch(self, *sizes: Any) -> Kernel:
-        return self._reshaped(super().expand_batch, *sizes)
+        return self._reshaped(Kernel.expand_batch, *sizes)
 
     def _reshaped(self, operation: Callable[..., Kernel], *arguments: Any) -> Kernel:
         """GPyTorch would reshape ``active_dims`` as if it were batched, and leave the members of
         an expanded batch sharing their memory."""
-        active_dims = self._buffers["active_dims"]
-        self._buffers["active_dims"] = None
-        try:
-            kernel = operation(*arguments)
-        finally:
-            self._buffers["active_dims"] = active_dims
-        if kernel is not self:
-            kernel.active_dims = active_dims
-            for parameter in kernel.parameters(recurse=False):
-                parameter.data = parameter.data.clone(memory_format=torch.contiguous_format)
+        bare: Any = object.__new__(type(self))
+        vars(bare).update(vars(self), _buffers=self._buffers | {"active_dims": None})
+        kernel = operation(bare, *arguments)
+        if kernel is bare:
+            return self
+        kernel.active_dims = self.active_dims
+        for parameter in kernel.parameters(recurse=False):
+            parameter.data = parameter.data.clone(memory_format=torch.contiguous_format)
         return kernel
