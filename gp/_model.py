@@ -34,8 +34,9 @@ class MaternGP(gpytorch.models.ExactGP):
         self.dimensions, columns = data.x.shape[1], data.covariates.shape[1]
         if columns:
             # Built without drawing the random weights from the user's generator.
-            with torch.random.fork_rng(devices=[]):
-                self.mean_module = gpytorch.means.LinearMean(columns, bias=problem.intercept)
+            with torch.device("meta"):
+                linear = gpytorch.means.LinearMean(columns, bias=problem.intercept)
+            self.mean_module = linear.to_empty(device=problem.device)
         else:
             self.mean_module = (
                 gpytorch.means.ConstantMean if problem.p else gpytorch.means.ZeroMean
