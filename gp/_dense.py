@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import torch
+from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 from torch import Tensor
@@ -15,7 +16,7 @@ def densify(operator: Any) -> Tensor:
         case Tensor():
             return operator
         case LazyEvaluatedKernelTensor():
-            return densify(operator.evaluate_kernel())
+            return densify(_evaluate(operator))
         case operators.DenseLinearOperator():
             return operator.tensor
         case operators.DiagLinearOperator():
@@ -32,7 +33,9 @@ def densify(operator: Any) -> Tensor:
             root = densify(operator.root)
             return root @ root.mT
         case operators.MatmulLinearOperator():
-            return densify(operator.left_linear_op) @ densify(operator.right_linear_op)
+            left, right = densify(operator.left_linear_op), densify(operator.right_linear_op)
+            dtype = torch.result_type(left, right)  # a permutation is always float32
+            return left.to(dtype) @ right.to(dtype)
         case operators.MulLinearOperator():
             return densify(operator.left_linear_op) * densify(operator.right_linear_op)
         case operators.KroneckerProductLinearOperator():
@@ -42,16 +45,39 @@ def densify(operator: Any) -> Tensor:
         case operators.BatchRepeatLinearOperator():
             return densify(operator.base_linear_op).repeat(*operator.batch_repeat, 1, 1)
         case operators.InterpolatedLinearOperator():
-            base = densify(operator.base_linear_op)
-            left = _spread(
-                operator.left_interp_indices, operator.left_interp_values, base.shape[-2]
-            )
-            right = _spread(
-                operator.right_interp_indices, operator.right_interp_values, base.shape[-1]
-            )
-            return left @ base @ right.mT
+            return _interpolated(operator)
+        case operators.BlockDiagLinearOperator():
+            return _separate(densify(operator.base_linear_op), "...bij,bc->...bicj")
+        case operators.BlockInterleavedLinearOperator():
+            return _separate(densify(operator.base_linear_op), "...bij,bc->...ibjc")
+        case operators.CatLinearOperator():
+            return torch.cat([densify(part) for part in operator.linear_ops], operator.cat_dim)
+        case operators.MaskedLinearOperator():
+            return densify(operator.base)[..., operator.row_mask, :][..., operator.col_mask]
+        case operators.ToeplitzLinearOperator():
+            steps = torch.arange(operator.shape[-1], device=operator.device)
+            return operator.column[..., (steps[:, None] - steps).abs()]
+        case operators.TriangularLinearOperator():
+            return densify(operator._tensor)
+        case operators.KernelLinearOperator():
+            return densify(operator.covar_mat)
+    if any(isinstance(part, LazyEvaluatedKernelTensor) for part in operator._args):
+        operator = operator.evaluate_kernel()  # a lazy kernel has no _matmul
     identity = torch.eye(operator.shape[-1], dtype=operator.dtype, device=operator.device)
     return operator._matmul(identity.expand(*operator.batch_shape, -1, -1))
+
+
+def _evaluate(lazy: LazyEvaluatedKernelTensor) -> Any:
+    """``evaluate_kernel`` turns laziness off for the whole process while it runs. Sums and scalings
+    of kernels that hold no others do not need that."""
+    kernel = lazy.kernel
+    holders = [part for part in (kernel, *kernel.sub_kernels()) if any(part.sub_kernels())]
+    own_call = type(kernel).__call__ is not Kernel.__call__
+    if own_call or any(type(part) not in (ScaleKernel, AdditiveKernel) for part in holders):
+        return lazy.evaluate_kernel()
+    with torch.set_grad_enabled(lazy._is_grad_enabled):
+        params = {"diag": False, "last_dim_is_batch": lazy.last_dim_is_batch, **lazy.params}
+        return kernel.forward(lazy.x1, lazy.x2, **params)
 
 
 def _add(total: Tensor, term: Any) -> Tensor:
@@ -81,6 +107,23 @@ class _AddDiagonal(torch.autograd.Function):
 
 def _kronecker(a: Tensor, b: Tensor) -> Tensor:
     return (a[..., :, None, :, None] * b[..., None, :, None, :]).flatten(-4, -3).flatten(-2, -1)
+
+
+def _separate(blocks: Tensor, layout: str) -> Tensor:
+    """One matrix with the b-th of ``blocks`` where b = c, and rows and columns as in ``layout``."""
+    same = torch.eye(blocks.shape[-3], dtype=blocks.dtype, device=blocks.device)
+    return torch.einsum(layout, blocks, same).flatten(-4, -3).flatten(-2, -1)
+
+
+def _interpolated(operator: Any) -> Tensor:
+    """W_left K W_right^T. A Kronecker product K is not formed, since a grid can dwarf the data."""
+    base = operator.base_linear_op
+    left = _spread(operator.left_interp_indices, operator.left_interp_values, base.shape[-2])
+    right = _spread(operator.right_interp_indices, operator.right_interp_values, base.shape[-1])
+    if not isinstance(base, operators.KroneckerProductLinearOperator):
+        return left @ densify(base) @ right.mT
+    factors = [operators.DenseLinearOperator(densify(factor)) for factor in base.linear_ops]
+    return left @ operators.KroneckerProductLinearOperator(*factors)._matmul(right.mT)
 
 
 def _spread(indices: Tensor, values: Tensor, columns: int) -> Tensor:

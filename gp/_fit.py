@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ._information import FitWarning, invert_information
 from ._likelihood import ExactMarginalLikelihood
-from ._optimize import Search, check_method, minimize
+from ._optimize import STALLED_TOLERANCE, Search, check_method, minimize
 from ._progress import progress_bar, show_step
+from ._training_state import learn_state, store_state
 
 # A search that creeps towards a bound gains a factor e a step, and needs 25 of them. The rest is
 # room for BFGS and for poor starts.
@@ -109,8 +110,9 @@ def fit(
 ) -> FitReport:
     """Minimise ``mll.nll`` over the model's trainable parameters, in place and in float64.
 
-    ``method`` is "newton", "fisher" or "bfgs". After Ctrl-C, which is raised again, the model holds
-    the best parameters so far; after any other error it is unchanged.
+    ``method`` is "newton", "fisher" or "bfgs". The model keeps its mode, and gains the state that
+    a training loop would leave, such as running statistics. After Ctrl-C, which is raised again, it
+    holds the best parameters so far; after any other error it is unchanged.
     """
     check_method(method)
     check_likelihood(mll)
@@ -121,9 +123,11 @@ def fit(
             minimize(objective, search, method, _MAX_ITERATIONS, functools.partial(show_step, bar))
         report = _report(mll.names, objective, search)
     except KeyboardInterrupt:
-        _store(mll, objective, search)
+        if search.value < math.inf:
+            _store(mll, objective.natural(search.z)[0])
         raise
-    _store(mll, objective, search)
+    if search.value < math.inf and _store(mll, objective.natural(search.z)[0]):
+        report = _checked_against_state(report, objective.value(search.z, 0))
     if report.messages:
         warnings.warn(" ".join(report.messages), FitWarning, stacklevel=2)
     return report
@@ -133,17 +137,32 @@ def check_likelihood(mll: ExactMarginalLikelihood) -> None:
     if not isinstance(mll, ExactMarginalLikelihood):
         raise TypeError(
             f"A {type(mll).__name__} has no reliable Hessian. "
-            "Pass gp.ExactMarginalLikelihood(likelihood, model)."
+            "Pass gp.ExactMarginalLikelihood(likelihood, model); for a list of models, one for "
+            "each."
         )
     if not mll.names:
         raise ValueError("The model has no trainable parameter. Call requires_grad_(True) on one.")
 
 
-def _store(mll: ExactMarginalLikelihood, objective: LogScale, search: Search) -> None:
-    if search.value < math.inf:
-        mll._trainable().assign(objective.natural(search.z)[0])
-        for module in mll.modules():  # predictions must not use the old parameters' caches
-            getattr(module, "_clear_cache", lambda: None)()
+def _store(mll: ExactMarginalLikelihood, theta: Tensor) -> bool:
+    """Give the model ``theta`` and the state that goes with it. Returns whether it has any."""
+    trainable = mll._trainable()
+    state = learn_state(mll._private(theta, raw=False))
+    trainable.assign(theta)
+    store_state([mll.model, mll.likelihood], state, trainable.dtype)
+    return bool(state)
+
+
+def _checked_against_state(report: FitReport, nll: float) -> FitReport:
+    if abs(nll - report.nll) <= STALLED_TOLERANCE:
+        return report
+    message = (
+        "The likelihood depends on state that the model updates as it trains, which moved the nll "
+        f"from {report.nll:.6g} to {nll:.6g}. Fit again, or train the model with torch.optim."
+    )
+    stderr = dict.fromkeys(report.stderr, math.nan)
+    messages = (*report.messages, message)
+    return replace(report, converged=False, nll=nll, stderr=stderr, messages=messages)
 
 
 def _report(names: list[str], objective: LogScale, search: Search) -> FitReport:

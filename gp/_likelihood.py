@@ -1,22 +1,19 @@
 """The exact marginal likelihood of an ExactGP, with its derivatives and Fisher information."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.utils.errors import NotPSDError
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ._dense import densify
 from ._gaussian import log_density
 from ._linalg import cholesky
 from ._parameters import Parameters
-from ._second_order import dense_operators, guard_second_derivatives
+from ._private_model import PrivateModel, active_dims_of
+from ._second_order import guard_second_derivatives
 
 
 class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -29,16 +26,25 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     evaluates a float32 model in float64.
     """
 
+    # Whether the private copy's kernels return unevaluated matrices, for a subclass to inspect.
+    _lazy_kernels = False
+    # The default serves pickles that were written without this attribute.
+    _active_dims: tuple[tuple[Any, Tensor], ...] = ()
+
+    def __init__(self, likelihood: Any, model: Any) -> None:
+        super().__init__(likelihood, model)
+        self._active_dims = active_dims_of(self)
+
     def forward(self, function_dist: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         if not isinstance(function_dist, MultivariateNormal):
             raise TypeError(
                 f"Expected a MultivariateNormal, not a {type(function_dist).__name__}. "
                 "Call mll(model(x), y)."
             )
-        value = self._log_density(function_dist, target, *params, **kwargs)
+        value = self._log_density(self, function_dist, target, *params, **kwargs)
         for term in self.model.added_loss_terms():
             value = value + term.loss(*params)
-        for log_prior in self._log_priors():
+        for log_prior in _log_priors(self.model):
             value = value + log_prior.reshape(*log_prior.shape[: value.dim()], -1).sum(-1)
         return guard_second_derivatives(value / function_dist.event_shape.numel())
 
@@ -53,9 +59,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     def nll(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         """The negative log-likelihood, with its constant, summed over batches, less log priors."""
-        with self._at(self._point(theta, raw), raw) as prior:
-            density = self._log_density(prior, self.model.train_targets, *self.model.train_inputs)
-            return guard_second_derivatives(self._penalty(density.shape) - density.sum())
+        return self._total(lambda *at: -self._log_density(*at), self._point(theta, raw), raw)
 
     def gradient(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         with torch.inference_mode(False):
@@ -69,20 +73,31 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     def fisher(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         """The expected information, tr(S^-1 S_j S^-1 S_k) / 2 + m_j^T S^-1 m_k for covariance S and
         mean m, plus the curvature of the priors."""
+        return _hessian(lambda t: self._total(self._divergence, t, raw), self._point(theta, raw))
 
-        def divergence(point: Tensor) -> Tensor:
-            with self._at(point, raw) as prior:
-                value = self._divergence(prior, self.model.train_targets, *self.model.train_inputs)
-                return guard_second_derivatives(self._penalty(value.shape) + value.sum())
+    def _total(self, loss: Callable[..., Tensor], theta: Tensor, raw: bool) -> Tensor:
+        """``loss`` of the training data at ``theta``, summed, less added terms and log priors.
+        A prior counts once, however many the batches."""
+        private = self._private(theta, raw)
+        with private.running():
+            prior, inputs = private.training_prior()
+            losses = loss(private, prior, private.model.train_targets, *inputs)
+            added = (term.loss(*inputs) for term in private.model.added_loss_terms())
+            total = losses.sum() - sum(term.expand(losses.shape).sum() for term in added)
+            total = total - sum(term.sum() for term in _log_priors(private.model))
+        private.check_graph(total)
+        return guard_second_derivatives(total)
 
-        return _hessian(divergence, self._point(theta, raw))
+    # In these methods, ``owner`` has the ``model`` and ``likelihood`` from which ``prior`` comes:
+    # it is this object itself, or a private copy.
+    def _log_density(
+        self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
+    ) -> Tensor:
+        return log_density(*self._moments(owner, prior, target, *params, **kwargs))
 
-    def _log_density(self, prior: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        return log_density(*self._moments(prior, target, *params, **kwargs))
-
-    def _divergence(self, prior: Any, target: Tensor, *params: Any) -> Tensor:
+    def _divergence(self, owner: Any, prior: Any, target: Tensor, *params: Any) -> Tensor:
         """The Kullback-Leibler divergence from the present parameters, to second order."""
-        covariance, residual = self._moments(prior, target, *params)
+        covariance, residual = self._moments(owner, prior, target, *params)
         factor = cholesky(covariance.detach())
 
         def whiten(columns: Tensor) -> Tensor:
@@ -93,10 +108,10 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return spread / 4 + shift / 2
 
     def _moments(
-        self, prior: Any, target: Tensor, *params: Any, **kwargs: Any
+        self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
     ) -> tuple[Tensor, Tensor]:
         """The dense covariance of the observed targets, and their residuals."""
-        marginal = self.likelihood(prior, *params, **kwargs)
+        marginal = owner.likelihood(prior, *params, **kwargs)
         residual = self._residual(marginal, target)
         if isinstance(marginal, MultitaskMultivariateNormal):
             residual = (residual if marginal._interleaved else residual.mT).flatten(-2)
@@ -121,49 +136,30 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             )
         return target - marginal.mean
 
-    def _log_priors(self) -> Iterator[Tensor]:
-        for _, module, prior, closure, _ in self.model.named_priors():
-            yield prior.log_prob(closure(module))
-
-    def _penalty(self, batch: torch.Size) -> Any:
-        """What ``nll`` holds besides the density. A prior counts once, however many the batches."""
-        added = (term.loss(*self.model.train_inputs) for term in self.model.added_loss_terms())
-        return -sum(t.expand(batch).sum() for t in added) - sum(t.sum() for t in self._log_priors())
-
     def _trainable(self) -> Parameters:
-        return Parameters({"": self.model, "likelihood": self.likelihood})
+        return Parameters(self.model, self.likelihood)
 
     def _point(self, theta: Any, raw: bool) -> Tensor:
-        current = self.theta(raw)
+        trainable = self._trainable()
+        current = trainable.vector(raw, trainable.dtype)
         if isinstance(theta, Tensor):  # a float32 theta must not round a float64 model's data
             return theta.to(current.device, torch.promote_types(theta.dtype, current.dtype))
         return current if theta is None else current.new_tensor(theta)
 
-    @contextlib.contextmanager
-    def _at(self, theta: Tensor, raw: bool) -> Iterator[Any]:
-        """The prior at the training inputs. Kernels are lazy, so use it inside the context."""
-        if self.model.train_inputs is None or self.model.train_targets is None:
-            raise ValueError("The model has no training data. Call model.set_train_data first.")
-        with (
-            self._trainable().substituted(theta, raw),
-            dense_operators(),
-            gpytorch.settings.trace_mode(True),
-            gpytorch.settings.debug(False),
-            gpytorch.settings.fast_computations(False, False, False),
-            warnings.catch_warnings(),
-        ):
-            warnings.filterwarnings("error", ".*added jitter", NumericalWarning)
-            try:
-                yield self.model(*self.model.train_inputs)
-            except NumericalWarning as warning:
-                raise NotPSDError(
-                    "A matrix inside the model is not positive definite, and GPyTorch would add "
-                    "jitter. Inducing points that coincide, or are too many for so smooth a "
-                    "kernel, are the likely cause: use fewer."
-                ) from warning
+    def _private(self, theta: Tensor, raw: bool) -> PrivateModel:
+        private = PrivateModel(self.model, self.likelihood, theta, raw, lazy=self._lazy_kernels)
+        private.recover_active_dims(self._active_dims)
+        return private
+
+
+def _log_priors(model: Any) -> Iterator[Tensor]:
+    for _, module, prior, closure, _ in model.named_priors():
+        yield prior.log_prob(closure(module))
 
 
 def _hessian(function: Any, point: Tensor) -> Tensor:
+    if not len(point):
+        return point.new_zeros(0, 0)
     with torch.inference_mode(False):
         hessian = torch.autograd.functional.hessian(function, point.clone())
     return (hessian + hessian.T) / 2

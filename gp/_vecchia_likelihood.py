@@ -15,6 +15,7 @@ from ._likelihood import ExactMarginalLikelihood
 from ._neighbors import ordering
 from ._options import as_count
 from ._shards import Shards
+from ._stand_ins import original_class
 from ._statistics import DEVIATIONS, GRAM, LOGDET, Point, Statistics, response_columns
 from ._vecchia import ConditioningSets, Vecchia
 
@@ -29,6 +30,8 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
     call, by the lengthscales of that moment, and kept for as long as the inputs are the same.
     """
 
+    _lazy_kernels = True
+
     def __init__(self, likelihood: Any, model: Any, neighbors: int = 30) -> None:
         super().__init__(likelihood, model)
         if type(likelihood) is not gpytorch.likelihoods.GaussianLikelihood:
@@ -36,8 +39,10 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         self._neighbors = as_count(neighbors, "neighbors")
         self._chosen: tuple[Tensor, ConditioningSets] | None = None
 
-    def _log_density(self, prior: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        sums, local, weights, variance = self._expansion(prior, target)
+    def _log_density(
+        self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
+    ) -> Tensor:
+        sums, local, weights, variance = self._expansion(owner, prior, target)
         value = _Sums.apply(local, sums, 0)
         replicates = target.numel() // target.shape[-1]
         squares = replicates * weights @ value[GRAM].view(len(weights), -1) @ weights
@@ -46,8 +51,8 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         # The replicates are summed together; each reports an equal share.
         return (total / replicates).expand(target.shape[:-1]).to(prior.mean.dtype)
 
-    def _divergence(self, prior: Any, target: Tensor, *params: Any) -> Tensor:
-        sums, local, weights, variance = self._expansion(prior, target)
+    def _divergence(self, owner: Any, prior: Any, target: Tensor, *params: Any) -> Tensor:
+        sums, local, weights, variance = self._expansion(owner, prior, target)
         statistics = sums(1)
         step, log_scale = local - local.detach(), (variance / variance.detach()).log()
         shift = weights - weights.detach()
@@ -56,18 +61,20 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         offset = shift @ statistics.value[GRAM].view(len(shift), -1) @ shift / variance.detach()
         return (spread / 4 + offset / 2).expand(target.shape[:-1])
 
-    def _expansion(self, prior: Any, target: Tensor) -> tuple["_LazySums", Tensor, Tensor, Tensor]:
+    def _expansion(
+        self, owner: Any, prior: Any, target: Tensor
+    ) -> tuple["_LazySums", Tensor, Tensor, Tensor]:
         """The statistics here; their parameters; the weights of their columns; and sigma^2."""
         sites, kernel, variance = _unpack(prior.lazy_covariance_matrix)
-        if self.likelihood.noise.numel() != 1 or prior.mean.dim() != 1:
+        if owner.likelihood.noise.numel() != 1 or prior.mean.dim() != 1:
             raise _unsupported("a batch of models")
         residual = self._residual(prior, target).detach().double().reshape(-1, len(sites)).T
         if residual.isnan().any():
             raise _unsupported("missing targets")
-        design, coefficients = self._linear_mean(prior.mean)
+        design, coefficients = self._linear_mean(owner.model, prior.mean)
         lengthscale = kernel.lengthscale.double().reshape(-1)
         nu = torch.as_tensor(kernel.nu).to(lengthscale)
-        ratio = self.likelihood.noise.double().reshape(()) / variance
+        ratio = owner.likelihood.noise.double().reshape(()) / variance
         local = torch.cat([(lengthscale.detach() / lengthscale) ** 2, torch.stack([nu, ratio])])
 
         d = sites.shape[1]
@@ -79,9 +86,9 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         weights = torch.cat([coefficients.detach() - coefficients, local.new_ones(1)])
         return _LazySums(engine, point, int(local.requires_grad)), local, weights, variance
 
-    def _linear_mean(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+    def _linear_mean(self, model: Any, mean: Tensor) -> tuple[Tensor, Tensor]:
         """The design and coefficients whose product is ``mean``, as far as it can be trained."""
-        modules = [m for m in self.model.modules() if isinstance(m, gpytorch.means.Mean)]
+        modules = [m for m in model.modules() if isinstance(m, gpytorch.means.Mean)]
         if foreign := [type(m).__name__ for m in modules if type(m) not in _LINEAR_MEANS]:
             raise _unsupported(f"a {foreign[0]}")
         trained = [p for m in modules for p in m.parameters() if p.requires_grad]
@@ -126,9 +133,9 @@ def _unpack(covariance: Any) -> tuple[Tensor, Any, Tensor]:
     if sites.requires_grad:
         raise _unsupported("inputs that are learned")
     variance = sites.new_ones((), dtype=torch.float64)
-    while type(kernel) is ScaleKernel:
+    while original_class(kernel) is ScaleKernel:
         kernel, variance = kernel.base_kernel, variance * kernel.outputscale
-    if type(kernel) not in (MaternKernel, LearnableMaternKernel):
+    if original_class(kernel) not in (MaternKernel, LearnableMaternKernel):
         raise _unsupported(f"a {type(kernel).__name__}")
     return sites.double(), kernel, variance
 

@@ -1,6 +1,9 @@
 """Small GPyTorch models, and a dense likelihood that shares no code with the package."""
 
+import contextlib
 import math
+import sys
+import warnings
 
 import gpytorch
 import numpy as np
@@ -8,7 +11,8 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from scipy.spatial.distance import cdist
 
-from tests.reference import scipy_matern
+import gp
+from tests.reference import assert_close, assert_matrix_close, scipy_matern
 
 
 class Model(gpytorch.models.ExactGP):
@@ -74,3 +78,59 @@ def train(model, loss, steps=40, rate=0.1):
         optimizer.zero_grad()
         loss().sum().backward()
         optimizer.step()
+
+
+def likelihood_of(model):
+    return gp.ExactMarginalLikelihood(model.likelihood, model)
+
+
+def gpytorch_nll(model, raw, kind=gpytorch.mlls.ExactMarginalLogLikelihood):
+    """The total loss by GPyTorch's training loop, with ``raw`` written into the model."""
+    trainable = [p for p in model.parameters() if p.requires_grad]
+    torch.nn.utils.vector_to_parameters(raw.clone(), trainable)
+    inputs = model.train().train_inputs
+    with gpytorch.settings.fast_computations(False, False, False):
+        prior = model(*inputs)
+        seen = map(getattr(model, "transform_inputs", lambda x: x), inputs)
+        value = kind(model.likelihood, model)(prior, model.train_targets, *seen)
+    return -value.sum().detach() * prior.event_shape.numel()
+
+
+@contextlib.contextmanager
+def no_global_switch():
+    """Fails if the body enters any of GPyTorch's settings, or ``warnings.catch_warnings``."""
+    entered = []
+
+    def watch(frame, event, argument):
+        if event == "call" and frame.f_code.co_name == "__enter__":
+            owner = frame.f_locals.get("self")
+            if isinstance(owner, warnings.catch_warnings) or "settings" in type(owner).__module__:
+                entered.append((type(owner).__name__, frame.f_back.f_code.co_filename))
+
+    sys.setprofile(watch)
+    try:
+        yield
+    finally:
+        sys.setprofile(None)
+    assert not entered
+
+
+def check_against_gpytorch(model, step=1e-5):
+    """The value and its slope against GPyTorch's; the Hessian against differences of gradients.
+    Ours are taken under the settings that would make GPyTorch approximate."""
+    mll = likelihood_of(model)
+    raw = mll.theta(raw=True) + 0.05 * torch.rand_like(mll.theta())
+    direction = torch.randn_like(raw)
+    ends = raw + step * direction, raw - step * direction
+    with gpytorch.settings.max_cholesky_size(0), gpytorch.settings.max_root_decomposition_size(2):
+        hessian = mll.hessian(raw, raw=True)
+        ahead, behind = (mll.gradient(end, raw=True) for end in ends)
+        with no_global_switch(), torch.no_grad():
+            value = mll.nll(raw, raw=True)
+    assert_matrix_close(hessian @ direction, (ahead - behind) / (2 * step), 3e-6)
+    assert_close(value, gpytorch_nll(model, raw), 1e-7)
+    assert_close(value, gpytorch_nll(model, raw, gp.ExactMarginalLikelihood), 1e-7)
+    # A longer step, since GPyTorch's distances can have as few as eight digits.
+    far = [gpytorch_nll(model, raw + sign * 20 * step * direction) for sign in (1, -1)]
+    slope = (far[0] - far[1]) / (40 * step)
+    assert_close((ahead + behind) @ direction / 2, slope, 1e-3, atol=1e-4)

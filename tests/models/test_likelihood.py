@@ -12,14 +12,19 @@ from torch.autograd.functional import hessian, jacobian
 
 import gp
 from gp import LearnableMaternKernel
-from tests.models.common import Model, eye, field, five_halves, plain_matern, plain_nll, squares
+from tests.models.common import (
+    Model,
+    eye,
+    field,
+    five_halves,
+    likelihood_of,
+    plain_matern,
+    plain_nll,
+    squares,
+)
 from tests.reference import assert_close, assert_matrix_close, double, load, scipy_matern
 
 X, Y = field(24, 1.0)
-
-
-def likelihood_of(model):
-    return gp.ExactMarginalLikelihood(model.likelihood, model)
 
 
 def standard():

@@ -101,6 +101,7 @@ def test_variational_classification():
     assert ((model(x).mean > 0) == labels).float().mean() > 0.9
 
 
-def test_botorch():
+@pytest.mark.parametrize("script", ["botorch_script", "botorch_models_script"])
+def test_botorch(script):
     """In a process of its own, because importing BoTorch changes GPyTorch's global settings."""
-    subprocess.run([sys.executable, "-m", "tests.models.botorch_script"], check=True, timeout=300)
+    subprocess.run([sys.executable, "-m", f"tests.models.{script}"], check=True, timeout=300)
