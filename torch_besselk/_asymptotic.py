@@ -51,8 +51,10 @@ def uniform_expansion(nu: Tensor, x: Tensor, terms: int) -> Tensor:
 def _hankel_terms(nu: Tensor, x: Tensor, count: int) -> list[Tensor]:
     """sqrt(pi / 2x) e^-x a_k(nu) / x^k for k < count (DLMF 10.17.1)."""
     terms = [math.sqrt(math.pi / 2) * x.rsqrt() * torch.exp(-x)]
+    # Factored as (2 nu - c) (2 nu + c), the derivative in nu would cancel near 0.
+    square = 4 * nu * nu
     for k in range(1, count):
-        terms.append(terms[-1] * ((2 * nu - (2 * k - 1)) * (2 * nu + (2 * k - 1)) / (8 * k)) / x)
+        terms.append(terms[-1] * ((square - (2 * k - 1) ** 2) / (8 * k)) / x)
     return terms
 
 

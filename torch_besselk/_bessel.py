@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ._asymptotic import uniform_sum
 from ._dispatch import Method, Partition, constant, dispatch
+from ._half_line import half_line_moments, is_near_zero
+from ._log_expansion import MAX_RATIO, MIN_X, log_expansion
 from ._moments import from_cumulants, half_square_chain, joint_cumulant, shifted
 from ._peak import LOG2, Peak, times_exp
 from ._quadrature import moments
 from ._series import temme_series
-from ._trapezoid import EDGES, MAX_DERIVATIVES, MAX_ORDER, trapezoid
+from ._trapezoid import EDGES, MAX_DERIVATIVES, MAX_ORDER, keeps_odd_derivatives, trapezoid
 
 # Temme's series cancels by e^(2x), so it stops at 1. Pairs (x, terms): up to that x, the next
 # term is below 1e-17.
@@ -38,16 +40,29 @@ class Plain:
         return times_exp(m * integral, high, low + x_power * peak.log_x if x_power else low)
 
     def derivative(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+        """The a-th derivative in nu and b-th in x, for a finite order and 0 < x < inf."""
+
+        def centred(order: Tensor, x: Tensor) -> Tensor:
+            peak = Peak(order, x)
+            return self.from_moments(moments(peak, a, b), peak, a, b)
+
+        def on_half_line(order: Tensor, x: Tensor) -> Tensor:
+            peak = Peak(torch.zeros_like(order), x)
+            return self.from_moments(half_line_moments(order, x, a, b), peak, a, b)
+
+        return reflect(_by_either_rule(centred, on_half_line, nu.abs(), x, a), nu, a)
+
+    def from_moments(self, raw: Tensor, peak: Peak, a: int, b: int) -> Tensor:
         """Each nu-derivative puts t under the integral sign, and each x-derivative -cosh t."""
-        peak = Peak(nu, x)
-        in_nu = shifted(moments(peak, a, b), peak.location)
+        x = peak.x
+        in_nu = shifted(raw, peak.location)
         if b == 0:
-            return reflect(self.from_peak(in_nu[0], peak), nu, a)
+            return self.from_peak(in_nu[0], peak)
         slope = peak.radius_minus_x if self.times_exp_x else peak.radius
         # Dividing before raising to the power b keeps the factor in range for a large x.
         unit = x.clamp(min=1)
         in_x = shifted([moment / unit**j for j, moment in enumerate(in_nu)], -slope / unit)
-        return reflect(_over_power(self.from_peak(in_x, peak), x / unit, b), nu, a)
+        return _over_power(self.from_peak(in_x, peak), x / unit, b)
 
     def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         return reflect(torch.full_like(x, (-1) ** b * math.inf), nu, a)
@@ -79,12 +94,17 @@ class Logarithm(Plain):
         return (m * integral).log() + high + low
 
     def derivative(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
-        peak = Peak(nu, x)
-        raw = moments(peak, a, b)
+        by_quadrature = partial(super().derivative, a=a, b=b)
+        if a == 0:
+            return by_quadrature(nu, x)
+        far = (x >= MIN_X) & (nu.abs() <= MAX_RATIO * x)
+        return dispatch([(far, partial(log_expansion, a=a, b=b))], by_quadrature, nu, x)
+
+    def from_moments(self, raw: Tensor, peak: Peak, a: int, b: int) -> Tensor:
         cumulant = joint_cumulant(raw / raw[0, 0], a, b)
         if a + b == 1:
             cumulant = cumulant + (peak.location if a else -peak.radius)
-        return reflect(_over_power(cumulant, x, b), nu, a)
+        return _over_power(cumulant, peak.x, b)
 
     def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         if a >= 2 and b == 0:
@@ -119,12 +139,26 @@ class Power(Plain):
     def derivative(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         total = torch.zeros_like(x)
         for k, count in half_square_chain(b):
-            peak = Peak(nu - k, x)
-            flip = torch.where(peak.nu < 0, -1, 1)
-            raw = [moment * flip**i for i, moment in enumerate(moments(peak, a)[:, 0])]
-            integral = shifted(raw, self._log_base(peak))
-            total = total + (-1) ** k * count * self.from_peak(integral, peak, 2 * k - b)
+            rules = (
+                partial(rule, a=a, x_power=2 * k - b)
+                for rule in (self._centred, self._on_half_line)
+            )
+            total = total + (-1) ** k * count * _by_either_rule(*rules, nu - k, x, a)
         return total
+
+    def _centred(self, nu: Tensor, x: Tensor, a: int, x_power: int) -> Tensor:
+        """x^x_power times the a-th derivative in nu, which puts (t + log x)^a in the integrand."""
+        peak = Peak(nu, x)
+        flip = torch.where(nu < 0, -1, 1)
+        raw = [moment * flip**i for i, moment in enumerate(moments(peak, a)[:, 0])]
+        return self.from_peak(shifted(raw, self._log_base(peak)), peak, x_power)
+
+    def _on_half_line(self, nu: Tensor, x: Tensor, a: int, x_power: int) -> Tensor:
+        """The same from moments about t = 0. Near x = 1 the odd ones are all that is left."""
+        log_x = x.log()
+        integral = shifted(half_line_moments(nu, x, a)[:, 0], log_x)
+        power = x.pow(nu).clamp_(max=1e200)  # at these orders, e^-x underflows long before that
+        return times_exp(integral * power, -x, x_power * log_x)
 
     def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         """From 2^(nu - 1) Gamma(nu). As for the Matérn, an x-derivative that is absent is 0."""
@@ -153,7 +187,8 @@ def bessel_partial(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor
         ]
         partition += _bands(form, moderate, x, EDGES.index(TEMME_MAX_X), a, b)
     elif type(form) is Plain and a + b <= MAX_DERIVATIVES:
-        partition += _bands(form, moderate, x, 0, a, b)
+        served = moderate & keeps_odd_derivatives(nu, x) if a % 2 else moderate
+        partition += _bands(form, served, x, 0, a, b)
     return dispatch(partition, partial(_anywhere, form, a=a, b=b), nu, x)
 
 
@@ -175,6 +210,13 @@ def _anywhere(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         ((x >= 0) & finite_x & (order == math.inf), partial(form.at_infinite_order, a=a, b=b)),
     ]
     return dispatch([*methods, *limits], constant(math.nan), nu, x)
+
+
+def _by_either_rule(centred: Method, on_half_line: Method, nu: Tensor, x: Tensor, a: int) -> Tensor:
+    """Only an odd derivative in an order near 0 cancels on nodes around the peak."""
+    if a % 2 == 0:
+        return centred(nu, x)
+    return dispatch([(is_near_zero(nu, x), on_half_line)], centred, nu, x)
 
 
 def _bands(

@@ -33,7 +33,7 @@ def evaluate(
 
     def tuned(order: Tensor, row: Tensor, out: Tensor) -> None:
         if not mixture:
-            interpolate(direct, order, row, _floor(name, order, a, b), out)
+            interpolate(direct, order, row, _floor(name, order, a, b), _factor(name, order, a), out)
         elif not tabulate_into(out[None], order, row, [(a, b)]):
             out.copy_(direct(order.expand(row.shape), row))
 
@@ -58,7 +58,13 @@ def _floor(name: str, nu: Tensor, a: int, b: int) -> float:
     """The size below which a partial has only absolute accuracy, on either path."""
     if name == "matern" and a > 0 and b == 0:  # these shrink as nu^-a, and vanish at r = 0
         return min(1.0, 10 * max(1.0, float(nu)) ** -a)
-    return float(name == "log" and b == 0)
+    return float(name == "log" and a % 2 == 0 and b == 0)
+
+
+def _factor(name: str, nu: Tensor, a: int) -> float:
+    """A small factor of the partial that no exponential makes: an odd function of nu has |nu|."""
+    is_odd = name in ("besselk", "scaled", "log") and a % 2 == 1
+    return abs(float(nu)) if is_odd and 0 < nu.abs() < 1 else 1.0
 
 
 def _in_chunks(partial: Callable[[Tensor, Tensor], Tensor], nu: Tensor, x: Tensor) -> Tensor:

@@ -11,10 +11,13 @@ from torch import Tensor
 from ._asymptotic import improved_expansion, large_argument_expansion, uniform_expansion
 from ._bessel import FORMS, bessel_partial, reflect
 from ._dispatch import dispatch
-from ._series import direct_series, temme_series
+from ._series import direct_series, even_temme_series, temme_series
 
 # K overflows above this order for x < 15, so the series need no more steps than that.
 _MAX_SERIES_ORDER = 300
+# The paper's box starts at this order. Below it the two series have the same terms, whose
+# derivatives cancel as nu goes to 0 unless they are grouped into even functions of nu.
+_MIN_ORDER_AS_WRITTEN = 0.25
 # The improved expansion is sharpest with about 2x terms, and x >= 8.5 where it is used.
 _HALF_INTEGER_TERMS = 20
 _REMAINDER_TERMS = 10
@@ -112,6 +115,7 @@ def _branches(cuts: PaperPartition, nu: Tensor, x: Tensor, differentiating: bool
     half_integer = (nu % 1 == 0.5) & (nu < _HALF_INTEGER_TERMS)
     small = (x < cuts.a1) & (nu < _MAX_SERIES_ORDER)
     near_integer = (nu - nu.round()).abs() <= cuts.near_integer
+    near_zero = (nu < _MIN_ORDER_AS_WRITTEN) & differentiating
     if differentiating:
         # Below a1 the remainder's expansion fails, while the direct series is at its best.
         half_integer = half_integer & ~small
@@ -122,6 +126,7 @@ def _branches(cuts: PaperPartition, nu: Tensor, x: Tensor, differentiating: bool
         closed = partial(large_argument_expansion, terms=_HALF_INTEGER_TERMS)
     partition = [
         (half_integer, closed),
+        (small & near_zero, partial(even_temme_series, terms=cuts.t1)),
         (small & near_integer, partial(temme_series, terms=cuts.t1)),
         (small, partial(direct_series, terms=cuts.t1)),
         (x < cuts.a2, partial(uniform_expansion, terms=cuts.t2)),

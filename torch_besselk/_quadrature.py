@@ -46,7 +46,7 @@ def moments(peak: Peak, a: int = 0, b: int = 0, statistic: Tensor | None = None)
     The columns of ``statistic``, of shape (n, 3), are the coefficients of u, excess(u) and
     excess(-u) in S. Without it, S is the change in -x cosh(t) from the peak.
     """
-    order, classes = _classify(peak)
+    order, classes = classify(peak)
     rates = torch.stack([peak.rise, peak.fall], dim=1).index_select(0, order)
     result = rates.new_empty(a + 1, b + 1, len(order))
     start = 0
@@ -76,19 +76,27 @@ def moments(peak: Peak, a: int = 0, b: int = 0, statistic: Tensor | None = None)
     return torch.empty_like(result).scatter_(2, order.expand_as(result), result)
 
 
-def _classify(peak: Peak) -> tuple[Tensor, list[tuple[int, float, int, int]]]:
-    """A permutation that groups elements, and each group's size, step and nodes on either side."""
+def classify(
+    peak: Peak, half_line: bool = False
+) -> tuple[Tensor, list[tuple[int, float, int, int]]]:
+    """A permutation that groups elements, and each group's size, step and nodes on either side of
+    the peak; or, for the ``half_line``, of t = 0."""
     level = (torch.as_tensor(frequency(peak.radius), device=peak.x.device) / math.tau).log2()
-    level = (level * _STEP_CLASSES).ceil_()
+    # The half line also serves the largest radii, where `frequency` has the least margin.
+    level = (level * _STEP_CLASSES).ceil_().add_(int(half_line))
     density = (level / _STEP_CLASSES).exp2()
     # The exponent falls at least as fast as radius (cosh u - 1) on the right, and as both
     # radius u^2 / (2 + |u|) and 2 fall (cosh u - 1) on the left.
     depth = DEPTH / peak.radius
     right = torch.minimum((2 * depth).sqrt(), _log_reach(peak.radius) - peak.radius.log())
-    left = torch.minimum(
-        (depth + (depth * (depth + 8)).sqrt()) / 2,
-        _log_reach(2 * peak.fall) - LOG2 - peak.log_fall,
-    )
+    if half_line:
+        # Moments about 0 weigh the tail more than those about the peak, so they get one more node.
+        left, right = torch.zeros_like(right), peak.location + right + 1 / density
+    else:
+        left = torch.minimum(
+            (depth + (depth * (depth + 8)).sqrt()) / 2,
+            _log_reach(2 * peak.fall) - LOG2 - peak.log_fall,
+        )
     left, right = (left * density).ceil_(), (right * density).ceil_()
     key = (level * _COUNT_KEYS + ((left + right).log2() * _COUNT_CLASSES).ceil_()).int()
     ordered, order = key.sort(stable=True)

@@ -30,16 +30,24 @@ _SMALLEST, _LARGEST = 2.0**-1000, 2.0**1000
 
 
 def interpolate(
-    direct: Callable[[Tensor, Tensor], Tensor], nu: Tensor, x: Tensor, floor: float, out: Tensor
+    direct: Callable[[Tensor, Tensor], Tensor],
+    nu: Tensor,
+    x: Tensor,
+    floor: float,
+    factor: float,
+    out: Tensor,
 ) -> None:
-    """Write ``direct(nu, x)`` to ``out`` for one order; errors are relative to max(|f|, floor)."""
+    """Write ``direct(nu, x)`` to ``out`` for one order; errors are relative to max(|f|, floor).
+
+    ``factor`` is a constant factor of f whose size costs no accuracy.
+    """
 
     def at(points: Tensor) -> Tensor:
         return direct(nu.expand(points.shape), points)
 
     size = chunk_size(x.device)
     grid = _grid(x, size)
-    coefficients, slopes = _fit(at, grid, floor, x.device)
+    coefficients, slopes = _fit(at, grid, floor, factor, x.device)
     for part, target in zip(in_rows(x, size), in_rows(out, size), strict=True):
         piece, place = grid.locate(part)
         growth = slopes.expand(len(piece), -1).gather(1, piece).mul_(place).exp2_()
@@ -62,7 +70,11 @@ def _grid(x: Tensor, size: int) -> Grid:
 
 
 def _fit(
-    function: Callable[[Tensor], Tensor], grid: Grid, floor: float, device: torch.device
+    function: Callable[[Tensor], Tensor],
+    grid: Grid,
+    floor: float,
+    factor: float,
+    device: torch.device,
 ) -> tuple[Tensor, Tensor]:
     """Coefficients (powers, pieces) and base-2 slopes (pieces). A rejected piece has slope NaN."""
     places = torch.tensor(nodes(_DEGREE), dtype=torch.float64, device=device) * grid.half_width
@@ -80,7 +92,7 @@ def _fit(
 
     size = flat.abs().amin(1).clamp(min=floor)
     # A value near e^-E carries about E ulps from its exponent, on either path.
-    size = size * (size.clamp(min=_SMALLEST).log().abs() / 16).clamp(min=1)
+    size = size * ((size / factor).clamp(_SMALLEST, _LARGEST).log().abs() / 16).clamp(min=1)
     smooth = (chebyshev[:, -1].abs() <= _ACCEPTED * size) & (size > _SMALLEST) & (size < _LARGEST)
     matters = (chebyshev.abs() > _NOISE * size[:, None]) & smooth[:, None]
     kept = int((matters.any(0) * torch.arange(_DEGREE + 1, device=device)).max()) + 1

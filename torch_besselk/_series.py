@@ -97,15 +97,45 @@ def temme_series(nu: Tensor, x: Tensor, terms: int) -> Tensor:
     return _raise_order(low, high / half, mu, whole, half)
 
 
+def even_temme_series(nu: Tensor, x: Tensor, terms: int) -> Tensor:
+    """Temme's series for nu <= 1/2, term for term, with every quantity even in nu.
+
+    His p and q swap with the sign of nu, so their odd derivatives cancel near 0. In their place,
+    s = p + q and d = nu (p - q) follow, with f,
+
+        (f, s, d)_j = (j f + s,  j s + d,  j d + nu^2 s)_(j-1) / (j^2 - nu^2).
+    """
+    half, square = x * 0.5, nu * nu
+    gamma1, gamma2 = _temme_gammas(nu)
+    log_inverse = -half.log()
+    sigma = nu * log_inverse
+    cosh, sinh = sigma.cosh(), sigma.sinh()
+    scale = (gamma2 * gamma2 - square * gamma1 * gamma1).reciprocal()
+    f = (gamma1 * cosh + gamma2 * log_inverse * _sinhc(sigma, 2 * sinh)) * scale
+    s = (gamma2 * cosh + gamma1 * nu * sinh) * scale
+    d = (gamma2 * nu * sinh + gamma1 * square * cosh) * scale
+    total, step = f, half * half
+    for j in range(1, terms + 1):
+        scale = step / (j * (j * j - square))  # with the factor (x^2 / 4)^j / j! of the term
+        f, s, d = (j * f + s) * scale, (j * s + d) * scale, (j * d + square * s) * scale
+        total = total + f
+    return total
+
+
+def _sinhc(sigma: Tensor, twice_sinh: Tensor) -> Tensor:
+    """sinh(sigma) / sigma, with its derivatives at 0."""
+    far = sigma.detach().abs().floor_().clamp_(max=1)
+    # Blending with weights 0 and 1 is exact; the offset keeps the unused quotient finite.
+    quotient = (twice_sinh / sigma.add(1 - far, alpha=2)).mul_(0.5)
+    return torch.lerp(horner(_SINHC, sigma * sigma), quotient, far)
+
+
 def _temme_start(mu: Tensor, half: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Temme's f_0, p_0 and q_0 at x = 2 half."""
     gamma1, gamma2 = _temme_gammas(mu)
     log_inverse, power = -half.log(), half.pow(-mu)
     sigma, inverse_power = mu * log_inverse, power.reciprocal()
-    far = sigma.detach().abs().floor_().clamp_(max=1)
-    # Blending with weights 0 and 1 is exact; the offset keeps the unused quotient finite.
-    quotient = (power - inverse_power).div_(sigma.add(1 - far, alpha=2)).mul_(0.5)
-    sinhc = torch.lerp(horner(_SINHC, sigma * sigma), quotient, far)
+    sinhc = _sinhc(sigma, power - inverse_power)
     over_plus, over_minus = gamma2 - mu * gamma1, gamma2 + mu * gamma1
     f = (power + inverse_power).mul_(gamma1).mul_(0.5).addcmul_(gamma2 * log_inverse, sinhc)
     p, q = (power / over_plus).mul_(0.5), (inverse_power / over_minus).mul_(0.5)

@@ -22,6 +22,13 @@ EDGES = (2.0**-10, 2.0**-6, 2.0**-3, 1.0, 4.0, 16.0, 50.0)
 _DEPTH = 37.0
 
 
+def keeps_odd_derivatives(nu: Tensor, x: Tensor) -> Tensor:
+    """Whether the nodes on the two sides of t = 0 cancel by less than a factor of about 5 in an odd
+    derivative in nu. That factor is near sqrt(x) / nu for a large x, and below 1 / 2nu for x < 1/4.
+    """
+    return torch.addcmul(x, nu, nu, value=-32) < -0.25
+
+
 def trapezoid(nu: Tensor, x: Tensor, band: int, a: int = 0, b: int = 0) -> Tensor:
     """(1/2) int t^a (-cosh t)^b exp(nu t - x cosh t) dt, which is a derivative of K_nu(x)."""
     centre, step, negative, t, basis = _nodes(band, x.device)
