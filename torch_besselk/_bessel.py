@@ -10,6 +10,7 @@ from ._asymptotic import uniform_sum
 from ._dispatch import Method, Partition, constant, dispatch
 from ._half_line import half_line_moments, is_near_zero
 from ._log_expansion import MAX_RATIO, MIN_X, log_expansion
+from ._log_slope import log_slope_derivative
 from ._moments import from_cumulants, half_square_chain, joint_cumulant, shifted
 from ._peak import LOG2, Peak, times_exp
 from ._quadrature import moments
@@ -98,7 +99,12 @@ class Logarithm(Plain):
         if a == 0:
             return by_quadrature(nu, x)
         far = (x >= MIN_X) & (nu.abs() <= MAX_RATIO * x)
-        return dispatch([(far, partial(log_expansion, a=a, b=b))], by_quadrature, nu, x)
+        partition: list[tuple[Tensor, Method]] = [(far, partial(log_expansion, a=a, b=b))]
+        if a >= 2 and b >= 1:
+            # Here K is nearly a power of x. At large orders, log K at nu and nu - 1 would cancel.
+            power_like = (x < 1) & ~is_near_zero(nu, x) & (nu.abs() <= MAX_ORDER)
+            partition.append((power_like, partial(_by_log_slope, a=a, b=b)))
+        return dispatch(partition, by_quadrature, nu, x)
 
     def from_moments(self, raw: Tensor, peak: Peak, a: int, b: int) -> Tensor:
         cumulant = joint_cumulant(raw / raw[0, 0], a, b)
@@ -231,6 +237,10 @@ def _bands(
 
 def _by_trapezoid(form: Plain, nu: Tensor, x: Tensor, band: int, a: int, b: int) -> Tensor:
     return form.from_plain(reflect(trapezoid(nu.abs(), x, band, a, b), nu, a), nu, x)
+
+
+def _by_log_slope(nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+    return reflect(log_slope_derivative(nu.abs(), x, a, b), nu, a)
 
 
 def _by_temme(form: Plain, nu: Tensor, x: Tensor, terms: int) -> Tensor:

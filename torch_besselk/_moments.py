@@ -22,17 +22,36 @@ def joint_cumulant(moments: Tensor, a: int, b: int) -> Tensor:
 
     @functools.cache
     def cumulant(i: int, j: int) -> Tensor:
-        # Leibniz's rule on f' = f (log f)', differentiating first in a variable that occurs.
-        di, dj = (1, 0) if i else (0, 1)
         total = moments[i, j]
-        for p in range(di, i + 1):
-            for q in range(dj, j + 1):
-                if (p, q) != (i, j):
-                    weight = comb(i - di, p - di) * comb(j - dj, q - dj)
-                    total = total - weight * cumulant(p, q) * moments[i - p, j - q]
+        for c, p, q in _leibniz(i, j)[:-1]:
+            total = total - c * cumulant(p, q) * moments[i - p, j - q]
         return total
 
     return cumulant(a, b)
+
+
+def joint_moment(cumulants: Tensor, a: int, b: int) -> Tensor:
+    """The (a, b) derivative of f, over f, from the derivatives ``cumulants[i, j]`` of log f."""
+
+    @functools.cache
+    def moment(i: int, j: int) -> Tensor:
+        if i == j == 0:
+            return torch.ones_like(cumulants[0, 0])
+        terms = [c * cumulants[p, q] * moment(i - p, j - q) for c, p, q in _leibniz(i, j)]
+        return sum(terms[1:], terms[0])
+
+    return moment(a, b)
+
+
+def _leibniz(i: int, j: int) -> list[tuple[int, int, int]]:
+    """Triples (c, p, q) for which f^(i, j) is the sum of c (log f)^(p, q) f^(i - p, j - q), ending
+    with (1, i, j). It is Leibniz's rule on f' = f (log f)', in a variable that occurs."""
+    di, dj = (1, 0) if i else (0, 1)
+    return [
+        (comb(i - di, p - di) * comb(j - dj, q - dj), p, q)
+        for p in range(di, i + 1)
+        for q in range(dj, j + 1)
+    ]
 
 
 def from_cumulants(cumulants: Sequence[Tensor], like: Tensor) -> Tensor:

@@ -74,6 +74,14 @@ def test_xv_where_its_order_or_a_lowered_one_is_small(nu, x, b):
     assert_close(got, exact("besselk_xv", nu, x, 1, b), rtol=5e-15)
 
 
+@pytest.mark.parametrize(
+    ("nu", "x", "a", "b"), [(0.09, 1e-100, 3, 1), (-0.6, 1e-9, 3, 2), (2.3, 1e-8, 2, 1)]
+)
+def test_mixed_derivatives_of_the_log_where_k_is_nearly_a_power(nu, x, a, b):
+    got = derivative(tb.log_besselk, double(nu), double(x), a, b)
+    assert_close(got, float(precise("log_besselk", nu, x, a, b)), rtol=1e-13)
+
+
 @pytest.mark.parametrize("name", EVEN)
 @pytest.mark.parametrize(
     ("nu", "x"),
