@@ -17,13 +17,18 @@ def differentiable(
     nu: Tensor, x: Tensor, name: str, settings: Sequence[float] = (), a: int = 0, b: int = 0
 ) -> Tensor:
     """The a-th derivative in nu and b-th in x of the function called ``name``."""
-    if is_traced() and not torch._C._are_functorch_transforms_active():
+    if needs_operator():
         return _operator(nu, x, name, list(settings), a, b)
     return _Partial.apply(nu, x, name, tuple(settings), a, b)
 
 
 def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def needs_operator() -> bool:
+    """Whether to show a trace one opaque operator, which torch.func cannot differentiate."""
+    return is_traced() and not torch._C._are_functorch_transforms_active()
 
 
 def is_transformed() -> bool:

@@ -1,7 +1,9 @@
 """Several derivatives of the Matérn correlation from one table look-up."""
 
+import torch
 from torch import Tensor
 
+from ._autograd import differentiable, is_traced
 from ._device import widen
 from ._evaluate import evaluate
 from ._inputs import Argument, as_float64, check_real
@@ -24,6 +26,12 @@ def matern_derivatives(nu: Argument, r2: Tensor, orders: Orders) -> Tensor:
         raise ValueError(
             "Pass a single nu, and orders as pairs of counts such as [(0, 0), (1, 0)]."
         )
+    if is_traced():  # a table made here would be recorded with the example's order and range
+        rows = [
+            differentiable(nu.reshape(()), widen(r2.detach()), "matern_squared", (), *o)
+            for o in orders
+        ]
+        return torch.stack(rows).to(r2.dtype).to(r2.device)
     q = r2.detach().contiguous().view(-1)
     result = q.new_empty(len(orders), len(q))
     if len(q) and not tabulate_into(result, nu, q, orders):

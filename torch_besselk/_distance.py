@@ -8,6 +8,9 @@ da[i, j, k] = a[i, k] - a[n + j, k], and db likewise, the form
 is linear in each of g, a, b and w. Its gradient in g is the distance matrix, and every derivative
 of one of its gradients is another of them. Differences are always taken first, so near points far
 from the origin keep their digits.
+
+A trace would record the loop over k, and any arithmetic on shapes, as they are for its example.
+So it is shown two operators, which read the shapes each time they run.
 """
 
 from typing import Any
@@ -15,19 +18,45 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import batch_first, forward_rule, is_idle, is_traced, primal, zeros_like
+from ._autograd import (
+    batch_first,
+    forward_rule,
+    is_idle,
+    is_traced,
+    needs_operator,
+    primal,
+    zeros_like,
+)
+from ._shapes import broadcast_shape, check_lengthscale, check_points
 
 _G, _A, _B, _W = range(4)
 
 
 def squared_distances(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
-    """sum_k ((x1[i, k] - x2[j, k]) / lengthscale[k])^2. All three have the same batch shape."""
+    """sum_k ((x1[i, k] - x2[j, k]) / lengthscale[k])^2. Batch dimensions broadcast."""
+    zeros = _zero_row_operator if needs_operator() else _zero_row
+    row = zeros(x1.detach(), x2.detach(), lengthscale.detach())
+    x1, x2, lengthscale = x1 + row, x2 + row, lengthscale + row
     # Dividing by a power of two is exact, and keeps powers of an extreme lengthscale in range.
     unit = torch.exp2(lengthscale.detach().abs().log2().round())
     points = torch.cat([x1, x2], dim=-2) / unit
     weights = (lengthscale / unit).pow(-2)
+    if needs_operator():
+        return _gradient_operator(_G, x1.detach(), None, points, points, weights)
     contract = _Gradient.forward if is_traced() else _Gradient.apply
     return contract(_G, x1.shape[-2], None, points, points, weights)
+
+
+def _zero_row(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+    """Zeros of shape (*batch, 1, d). Adding them gives each argument the whole batch and all d."""
+    check_points(x1, x2)
+    check_lengthscale(lengthscale, x1)
+    batch = broadcast_shape(x1.shape[:-2], x2.shape[:-2], lengthscale.shape[:-2])
+    return x1.new_zeros(*batch, 1, x1.shape[-1])
+
+
+_zero_row_operator = torch.library.custom_op("torch_besselk::zero_row", _zero_row, mutates_args=())
+_zero_row_operator.register_fake(_zero_row)
 
 
 class _Gradient(torch.autograd.Function):
@@ -87,3 +116,39 @@ class _Gradient(torch.autograd.Function):
 
 def _replace(arguments: Any, slot: int, value: Tensor | None) -> list[Tensor | None]:
     return [value if index == slot else old for index, old in enumerate(arguments)]
+
+
+@torch.library.custom_op(
+    "torch_besselk::distance_form",
+    mutates_args=(),
+    schema="(int slot, Tensor first, Tensor? g, Tensor? a, Tensor? b, Tensor? w) -> Tensor",
+)
+def _gradient_operator(slot: int, first: Tensor, g: Any, a: Any, b: Any, w: Any) -> Tensor:
+    """``_Gradient``, with n as the number of rows of ``first``: a trace would fix an integer."""
+    return _Gradient.forward(slot, first.shape[-2], g, a, b, w).contiguous()
+
+
+@_gradient_operator.register_fake
+def _(slot: int, first: Tensor, g: Any, a: Any, b: Any, w: Any) -> Tensor:
+    *batch, rows, d = (b if a is None else a).shape
+    n = first.shape[-2]
+    shapes = {_G: (n, rows - n), _A: (rows, d), _B: (rows, d), _W: (1, d)}
+    return first.new_empty(*batch, *shapes[slot])
+
+
+def _save_operands(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.slot, *tensors = inputs
+    ctx.save_for_backward(*tensors)
+
+
+def _operator_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    first, *operands = ctx.saved_tensors
+    arguments = _replace(operands, ctx.slot, grad)
+    grads = [
+        _gradient_operator(slot, first, *_replace(arguments, slot, None)) if needed else None
+        for slot, needed in enumerate(ctx.needs_input_grad[2:])
+    ]
+    return (None, None, *grads)
+
+
+_gradient_operator.register_autograd(_operator_backward, setup_context=_save_operands)

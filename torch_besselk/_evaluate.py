@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._bessel import FORMS, bessel_partial
 from ._device import chunk_size
-from ._inputs import broadcast_shape
+from ._shapes import broadcast_shape
 from ._matern import matern_partial
 from ._mixture import tabulate_into
 from ._paper import PaperPartition, paper_partial

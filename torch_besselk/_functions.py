@@ -7,8 +7,9 @@ any order in both arguments.
 from torch import Tensor
 
 from ._autograd import differentiable
-from ._inputs import Argument, as_float64, broadcast_shape, check_real, result_type
+from ._inputs import Argument, as_float64, check_real, result_type
 from ._paper import PaperPartition
+from ._shapes import broadcast_shape
 
 
 def besselk(nu: Argument, x: Argument, *, partition: PaperPartition | None = None) -> Tensor:

@@ -49,19 +49,3 @@ def as_float64(value: Argument, device: torch.device) -> Tensor:
     if isinstance(value, Tensor):
         return widen(value).to(device)
     return torch.full((), float(value), dtype=torch.float64, device=device)
-
-
-def broadcast_shape(*shapes: torch.Size) -> torch.Size:
-    """``torch.broadcast_shapes`` at a tenth of its cost, which shows in small training steps."""
-    rank = max([len(shape) for shape in shapes])
-    result = [1] * rank
-    for shape in shapes:
-        for dim, size in enumerate(shape, rank - len(shape)):
-            if result[dim] == 1:
-                result[dim] = size
-            elif size != 1 and size != result[dim]:
-                raise ValueError(
-                    f"The shapes {[tuple(s) for s in shapes]} do not broadcast. "
-                    "Align the arguments' dimensions with unsqueeze."
-                )
-    return torch.Size(result)

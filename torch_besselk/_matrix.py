@@ -10,8 +10,9 @@ from ._autograd import differentiable, is_transformed
 from ._blocks import Block, Triangle, cut
 from ._device import has_float64, widen
 from ._distance import squared_distances
-from ._inputs import Argument, as_float64, broadcast_shape, check_real, result_type
+from ._inputs import Argument, as_float64, check_real, result_type
 from ._mixture import MixtureTable, read_extremes, tabulable
+from ._shapes import broadcast_shape, check_lengthscale, check_points
 
 # A table costs about as much as this many entries of the elementwise path, and that path's
 # fixed cost is about that of this many tables.
@@ -32,37 +33,27 @@ def matern_matrix(
     """
     x2 = x1 if x2 is None else x2
     check_real(nu=nu, x1=x1, x2=x2, lengthscale=lengthscale)
-    if not all(isinstance(x, Tensor) and x.dim() >= 2 for x in (x1, x2)) or not (
-        x1.shape[-1] == x2.shape[-1] > 0
-    ):
-        raise ValueError(
-            "x1 and x2 must be tensors of shapes (..., n, d) and (..., m, d) with one d >= 1. "
-            "For points on a line, pass x.unsqueeze(-1)."
-        )
+    check_points(x1, x2)
     dtype, device = result_type(x1, x2, lengthscale)
     # Integers, such as timestamps, would lose their last digits in float32.
     narrow = (x1.is_floating_point() and x2.is_floating_point()) or not has_float64(device)
     working = torch.promote_types(dtype, torch.float32) if narrow else torch.float64
     nu = as_float64(nu, device)
     scale = torch.atleast_2d(torch.as_tensor(lengthscale, dtype=working, device=device))
-    if scale.shape[-2] != 1 or scale.shape[-1] not in (1, x1.shape[-1]):
-        raise ValueError(
-            f"lengthscale has shape {tuple(scale.shape)}, but the points have "
-            f"{x1.shape[-1]} coordinates. Pass a number, (d,), (..., 1, d) or (..., 1, 1)."
-        )
+    check_lengthscale(scale, x1)
     batch = broadcast_shape(nu.shape, x1.shape[:-2], x2.shape[:-2], scale.shape[:-2])
-    arguments = nu, x1.to(working), x2.to(working), scale
     if is_transformed() or x1.is_meta or 0 in (*batch, x1.shape[-2], x2.shape[-2]):
-        return _composed(*arguments).to(dtype)
+        return _composed(nu, x1, x2, scale).to(dtype)
+    arguments = nu, x1.to(working), x2.to(working), scale
     return _Fused.apply(*arguments, batch, torch.is_grad_enabled()).to(dtype)
 
 
 def _composed(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
     """The matrix from parts that support every transform, at the price of whole temporaries."""
-    batch = broadcast_shape(x1.shape[:-2], x2.shape[:-2], lengthscale.shape[:-2])
-    parts = (widen(t).expand(*batch, t.shape[-2], x1.shape[-1]) for t in (x1, x2, lengthscale))
-    matrix = differentiable(nu[..., None, None], squared_distances(*parts), "matern_squared")
-    return matrix.to(x1.dtype).to(x1.device)
+    squares = squared_distances(widen(x1), widen(x2), widen(lengthscale))
+    # A trace would record nu[..., None, None] with the example's number of dimensions.
+    matrix = differentiable(nu.unsqueeze(-1).unsqueeze(-1), squares, "matern_squared")
+    return matrix.to(lengthscale.dtype).to(x1.device)
 
 
 class _Fused(torch.autograd.Function):
