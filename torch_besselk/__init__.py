@@ -1,9 +1,10 @@
 """The Bessel function K_nu and the Matérn correlation, differentiable in the order."""
 
-from ._derivatives import matern_derivatives
-from ._functions import besselk, besselk_xv, log_besselk, matern_correlation, scaled_besselk
-from ._matrix import matern_matrix
-from ._paper import PAPER_PARTITION
+from ._api.derivative_stack import matern_derivatives
+from ._api.elementwise import besselk, besselk_xv, log_besselk, matern_correlation, scaled_besselk
+from ._api.matrix import matern_matrix
+from ._methods.paper_partition import PAPER_PARTITION
+from ._pickles import register_paths as _register_paths
 
 __all__ = [
     "PAPER_PARTITION",
@@ -15,3 +16,5 @@ __all__ = [
     "matern_matrix",
     "scaled_besselk",
 ]
+
+_register_paths(__name__, __all__)

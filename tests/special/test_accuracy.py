@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import torch_besselk as tb
 from tests.reference import COLUMNS, MPMATH, assert_close, derivative, double, errors, exact, load
-from torch_besselk import _bessel, _sampled, _trapezoid
+from torch_besselk._methods import default_partition, fixed_nodes
+from torch_besselk._tables import sampled
 
 TABLES = {
     "besselk_box": (tb.besselk, [1e-14, 1e-13, 1e-12, 1e-13, 1e-12, 1e-12]),
@@ -30,7 +31,7 @@ def test_arb_tables_on_the_tuned_path(name, device):
     function, tolerances = TABLES[name]
 
     def among_many(nu, x):
-        crowd = torch.linspace(0.5, 2, _sampled.MIN_ELEMENTS - 1, device=device) * x.detach()
+        crowd = torch.linspace(0.5, 2, sampled.MIN_ELEMENTS - 1, device=device) * x.detach()
         return function(nu, torch.cat([x, crowd], dim=1))[:, :1]
 
     assert (errors(name, among_many, load(name)[::60].to(device)) <= double(tolerances)).all()
@@ -59,10 +60,10 @@ def test_tuned_path_keeps_relative_accuracy(name, nu):
 
 
 CUT_OFFS = [
-    *((2.3, x) for x in _trapezoid.EDGES),
-    *((_trapezoid.MAX_ORDER, x) for x in _trapezoid.EDGES),
-    (0.7, _bessel.TEMME_MIN_X),
-    (0.6 * _bessel.UNIFORM_MIN_RADIUS, 0.8 * _bessel.UNIFORM_MIN_RADIUS),
+    *((2.3, x) for x in fixed_nodes.EDGES),
+    *((fixed_nodes.MAX_ORDER, x) for x in fixed_nodes.EDGES),
+    (0.7, default_partition.TEMME_MIN_X),
+    (0.6 * default_partition.UNIFORM_MIN_RADIUS, 0.8 * default_partition.UNIFORM_MIN_RADIUS),
     (0.5, 1.0),
     (1.0, 0.3),
     (1.5, 0.3),

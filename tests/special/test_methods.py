@@ -8,13 +8,14 @@ import pytest
 import torch
 
 from tests.reference import assert_close, derivative, double, errors, exact, load
-from torch_besselk import PAPER_PARTITION, _asymptotic, _series, besselk
+from torch_besselk import PAPER_PARTITION, besselk
+from torch_besselk._methods import asymptotic, series
 
-direct = partial(_series.direct_series, terms=20)
-temme = partial(_series.temme_series, terms=20)
-uniform = partial(_asymptotic.uniform_expansion, terms=12)
-large_argument = partial(_asymptotic.large_argument_expansion, terms=20)
-improved = partial(_asymptotic.improved_expansion, terms=20, remainder_terms=10)
+direct = partial(series.direct_series, terms=20)
+temme = partial(series.temme_series, terms=20)
+uniform = partial(asymptotic.uniform_expansion, terms=12)
+large_argument = partial(asymptotic.large_argument_expansion, terms=20)
+improved = partial(asymptotic.improved_expansion, terms=20, remainder_terms=10)
 
 
 @pytest.mark.parametrize(
@@ -45,8 +46,8 @@ def test_the_remainder_is_what_repairs_half_integer_derivatives():
 
 
 def test_debye_polynomials_match_dlmf_10_41_10():
-    assert _asymptotic.debye_polynomial(1) == (Fraction(3, 24), Fraction(-5, 24))
-    assert _asymptotic.debye_polynomial(3) == tuple(
+    assert asymptotic.debye_polynomial(1) == (Fraction(3, 24), Fraction(-5, 24))
+    assert asymptotic.debye_polynomial(3) == tuple(
         Fraction(c, 414720) for c in (30375, -369603, 765765, -425425)
     )
 
@@ -54,7 +55,7 @@ def test_debye_polynomials_match_dlmf_10_41_10():
 def test_reciprocal_gamma_coefficients_follow_their_recipe():
     with mpmath.workdps(40):
         expected = [float(c) for c in mpmath.taylor(lambda m: mpmath.rgamma(1 + m), 0, 21)]
-    assert list(_series._RECIPROCAL_GAMMA) == expected
+    assert list(series._RECIPROCAL_GAMMA) == expected
 
 
 def test_paper_partition_on_the_papers_box():

@@ -1,5 +1,7 @@
 """Shapes, dtypes, devices and modes."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.special
@@ -85,8 +87,8 @@ def test_bad_arguments(function):
 
 
 def clear_caches():
-    for module in vars(tb).values():
-        for value in getattr(module, "__dict__", {}).values():
+    for name in [name for name in sys.modules if name.startswith("torch_besselk.")]:
+        for value in vars(sys.modules[name]).values():
             if hasattr(value, "cache_clear"):
                 value.cache_clear()
 

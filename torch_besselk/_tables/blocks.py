@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from ._device import chunk_size
+from .._device import chunk_size
 
 # The mirror image of a narrower strip is written a fraction of a cache line at a time.
 _LEAST_ROWS = 48

@@ -6,7 +6,7 @@ import numbers
 import torch
 from torch import Tensor
 
-from ._device import float64_device, widen
+from .._device import float64_device, widen
 
 Argument = Tensor | float
 

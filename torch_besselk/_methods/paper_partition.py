@@ -3,15 +3,18 @@ through each method."""
 
 import dataclasses
 import math
+import operator
+import pkgutil
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._asymptotic import improved_expansion, large_argument_expansion, uniform_expansion
-from ._bessel import FORMS, bessel_partial, reflect
-from ._dispatch import dispatch
-from ._series import direct_series, even_temme_series, temme_series
+from .asymptotic import improved_expansion, large_argument_expansion, uniform_expansion
+from .default_partition import FORMS, bessel_partial, reflect
+from .dispatch import dispatch
+from .series import direct_series, even_temme_series, temme_series
 
 # K overflows above this order for x < 15, so the series need no more steps than that.
 _MAX_SERIES_ORDER = 300
@@ -58,6 +61,12 @@ class PaperPartition:
     def replace(self, **changes: float) -> "PaperPartition":
         """A partition with some values changed, as in ``replace(a1=6.0, t1=30)``."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The class is private, so a pickle says ``torch_besselk.PAPER_PARTITION.replace(...)``."""
+        if self is PAPER_PARTITION:
+            return pkgutil.resolve_name, ("torch_besselk:PAPER_PARTITION",)
+        return operator.methodcaller("replace", **dataclasses.asdict(self)), (PAPER_PARTITION,)
 
     def _settings(self) -> tuple[float, ...]:
         cuts = self.a1, self.a2, self.a3, self.nu1, self.near_integer

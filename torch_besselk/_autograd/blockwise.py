@@ -1,4 +1,4 @@
-"""Matérn correlation matrices between sets of points."""
+"""The Matérn matrix with its gradients: block by block, or composed for transforms."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -6,49 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import differentiable, is_transformed
-from ._blocks import Block, Triangle, cut
-from ._device import has_float64, widen
-from ._distance import squared_distances
-from ._inputs import Argument, as_float64, check_real, result_type
-from ._mixture import MixtureTable, read_extremes, tabulable
-from ._shapes import broadcast_shape, check_lengthscale, check_points
+from .._device import widen
+from .._tables.blocks import Block, Triangle, cut
+from .._tables.mixture import MixtureTable, read_extremes, tabulable
+from .distance import squared_distances
+from .partials import differentiable
 
 # A table costs about as much as this many entries of the elementwise path, and that path's
 # fixed cost is about that of this many tables.
 _TABLE_COST, _FEW_TABLES = 256, 32
 
 
-def matern_matrix(
-    nu: Argument, x1: Tensor, x2: Tensor | None = None, *, lengthscale: Argument = 1.0
-) -> Tensor:
-    """The Matérn correlation between the rows of ``x1`` and of ``x2``, shape (..., n, m).
-
-    ``x1`` is (..., n, d) and ``x2``, which defaults to ``x1``, is (..., m, d). ``nu`` has the batch
-    shape (...), and ``lengthscale`` is a number, (d,), (..., 1, d) or (..., 1, 1). All broadcast,
-    and the result is differentiable in all, to any order, at coincident points too.
-
-    Errors are a few ulps of 1: unlike in ``matern_correlation``, correlations far below that have
-    no relative accuracy, and may be 0.
-    """
-    x2 = x1 if x2 is None else x2
-    check_real(nu=nu, x1=x1, x2=x2, lengthscale=lengthscale)
-    check_points(x1, x2)
-    dtype, device = result_type(x1, x2, lengthscale)
-    # Integers, such as timestamps, would lose their last digits in float32.
-    narrow = (x1.is_floating_point() and x2.is_floating_point()) or not has_float64(device)
-    working = torch.promote_types(dtype, torch.float32) if narrow else torch.float64
-    nu = as_float64(nu, device)
-    scale = torch.atleast_2d(torch.as_tensor(lengthscale, dtype=working, device=device))
-    check_lengthscale(scale, x1)
-    batch = broadcast_shape(nu.shape, x1.shape[:-2], x2.shape[:-2], scale.shape[:-2])
-    if is_transformed() or x1.is_meta or 0 in (*batch, x1.shape[-2], x2.shape[-2]):
-        return _composed(nu, x1, x2, scale).to(dtype)
-    arguments = nu, x1.to(working), x2.to(working), scale
-    return _Fused.apply(*arguments, batch, torch.is_grad_enabled()).to(dtype)
-
-
-def _composed(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+def composed_matrix(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
     """The matrix from parts that support every transform, at the price of whole temporaries."""
     squares = squared_distances(widen(x1), widen(x2), widen(lengthscale))
     # A trace would record nu[..., None, None] with the example's number of dimensions.
@@ -56,7 +25,7 @@ def _composed(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor
     return matrix.to(lengthscale.dtype).to(x1.device)
 
 
-class _Fused(torch.autograd.Function):
+class BlockwiseMatrix(torch.autograd.Function):
     """Distances, values and gradients block by block. A large matrix saves only its inputs."""
 
     @staticmethod
@@ -82,7 +51,7 @@ class _Fused(torch.autograd.Function):
         extremes = read_extremes(nu, parts)
         entries = sum(part.numel() for part in parts) // nu.numel()
         if not tabulable(extremes) or (nu.numel() > _FEW_TABLES and entries < _TABLE_COST):
-            return _composed(nu, x1, x2, lengthscale)
+            return composed_matrix(nu, x1, x2, lengthscale)
         # An infinite distance is left to the composed gradients: its slope would be 0 * inf.
         slopes = ([(1, 0)] * needs[0] + [(0, 1)] * any(needs[1:])) * (extremes[-1] < torch.inf)
         aligned = nu.reshape((1,) * (len(batch) - nu.dim()) + (*nu.shape, 1))
@@ -104,7 +73,7 @@ class _Fused(torch.autograd.Function):
         if torch.is_grad_enabled() or not (ctx.table or ctx.known):
             grads = _composed_gradients(inputs, needs, grad)
         else:
-            grads = _fused_gradients(ctx, inputs, needs, grad)
+            grads = _blockwise_gradients(ctx, inputs, needs, grad)
         return (*grads, None, None)
 
 
@@ -117,7 +86,7 @@ def _composed_gradients(
         views = [t.view_as(t) for t in inputs]
         wanted = [view for view, needed in zip(views, needs, strict=True) if needed]
         grads = list(
-            torch.autograd.grad(_composed(*views), wanted, grad, create_graph=create_graph)
+            torch.autograd.grad(composed_matrix(*views), wanted, grad, create_graph=create_graph)
         )
     return [grads.pop(0) if needed else None for needed in needs]
 
@@ -141,7 +110,7 @@ def _slopes(
         yield block, _with_scale(ctx, ctx.table(q, slice(1, None)), q)
 
 
-def _fused_gradients(
+def _blockwise_gradients(
     ctx: Any, inputs: tuple[Tensor, ...], needs: tuple[bool, ...], grad: Tensor
 ) -> list[Tensor | None]:
     """``grad`` may be batched by vmap, so nothing that depends on it is written in place."""
@@ -171,7 +140,7 @@ def _fused_gradients(
         elif needs[3]:
             in_scale = in_scale + (block_grad * slopes[-1]).sum((-2, -1), keepdim=True)
     return [
-        as_float64(in_nu.sum_to_size(nu.shape), nu.device) if needs[0] else None,
+        widen(in_nu.sum_to_size(nu.shape)).to(nu.device) if needs[0] else None,
         (2 * torch.cat(in_x1, dim=-2) / lengthscale).sum_to_size(x1.shape) if needs[1] else None,
         (2 * in_x2 / lengthscale).sum_to_size(x2.shape) if needs[2] else None,
         (-2 * in_scale / lengthscale).sum_to_size(lengthscale.shape) if needs[3] else None,

@@ -7,7 +7,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from ._series import horner
+from .series import horner
 
 # The continued fraction for E_p(z) reaches rounding at this depth for z >= 4.
 _FRACTION_DEPTH = 40

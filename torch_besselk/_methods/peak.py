@@ -13,7 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ._series import horner
+from .series import horner
 
 LOG2 = math.log(2)
 # excess(u) / u^2, to rounding for |u| < 1/2; beyond that, expm1(u) - u loses two bits at most.

@@ -1,9 +1,9 @@
 """The tuned path for covariance matrices: a table of the Matérn correlation in q = r^2.
 
 The correlation is a mixture of Gaussians, M = sum_j w_j(nu) exp(-q e^(-u_j) / 2), by the trapezoid
-rule on the integral in ``_matern``. With a whole number of nodes to an octave, doubling q only
-shifts j. So the Gaussians' polynomials are tabulated once, and the table of M, or of any of its
-derivatives, is one matrix product with a sliding window of weights.
+rule on the integral in ``_methods.matern``. With a whole number of nodes to an octave, doubling q
+only shifts j. So the Gaussians' polynomials are tabulated once, and the table of M, or of any of
+its derivatives, is one matrix product with a sliding window of weights.
 """
 
 import functools
@@ -13,11 +13,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._device import chunk_size
-from ._matern import origin_derivative
-from ._moments import quotient_derivatives
-from ._peak import LOG2, excess
-from ._pieces import (
+from .._device import chunk_size
+from .._methods.centred_nodes import DEPTH, frequency
+from .._methods.cumulants import quotient_derivatives
+from .._methods.matern import origin_derivative
+from .._methods.peak import LOG2, excess
+from .pieces import (
     FORMATS,
     Grid,
     in_rows,
@@ -27,7 +28,6 @@ from ._pieces import (
     octave,
     positive_range,
 )
-from ._quadrature import DEPTH, frequency
 
 # Nodes multiply as sqrt(nu) above the one bound and as log(1 / nu) below the other; outside them
 # the elementwise path takes over.

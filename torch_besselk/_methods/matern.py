@@ -14,10 +14,10 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from ._dispatch import Partition, constant, dispatch
-from ._moments import from_cumulants, half_square_chain, quotient_derivatives, shifted
-from ._peak import Peak, excess, times_exp
-from ._quadrature import moments
+from .centred_nodes import moments
+from .cumulants import from_cumulants, half_square_chain, quotient_derivatives, shifted
+from .dispatch import Partition, constant, dispatch
+from .peak import Peak, excess, times_exp
 
 # The correlation is within r^4 / nu of exp(-r^2 / 2), so larger orders, and inf, are the same.
 _GAUSSIAN_ORDER = 1e30

@@ -6,10 +6,10 @@ any order in both arguments.
 
 from torch import Tensor
 
-from ._autograd import differentiable
-from ._inputs import Argument, as_float64, check_real, result_type
-from ._paper import PaperPartition
-from ._shapes import broadcast_shape
+from .._autograd.partials import differentiable
+from .._methods.paper_partition import PaperPartition
+from .._shapes import broadcast_shape
+from .arguments import Argument, as_float64, check_real, result_type
 
 
 def besselk(nu: Argument, x: Argument, *, partition: PaperPartition | None = None) -> Tensor:

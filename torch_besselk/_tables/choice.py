@@ -6,13 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._bessel import FORMS, bessel_partial
-from ._device import chunk_size
-from ._shapes import broadcast_shape
-from ._matern import matern_partial
-from ._mixture import tabulate_into
-from ._paper import PaperPartition, paper_partial
-from ._sampled import MIN_ELEMENTS, interpolate
+from .._device import chunk_size
+from .._methods.default_partition import FORMS, bessel_partial
+from .._methods.matern import matern_partial
+from .._methods.paper_partition import PaperPartition, paper_partial
+from .._shapes import broadcast_shape
+from .mixture import tabulate_into
+from .sampled import MIN_ELEMENTS, interpolate
 
 # The mixture's table costs about as much as this many elements of the direct path.
 _MIN_MIXTURE_ELEMENTS = 2**9

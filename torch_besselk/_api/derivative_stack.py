@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ._autograd import differentiable, is_traced
-from ._device import widen
-from ._evaluate import evaluate
-from ._inputs import Argument, as_float64, check_real
-from ._mixture import Orders, tabulate_into
-from ._pieces import FORMATS
+from .._autograd.partials import differentiable, is_traced
+from .._device import widen
+from .._tables.choice import evaluate
+from .._tables.mixture import Orders, tabulate_into
+from .._tables.pieces import FORMATS
+from .arguments import Argument, as_float64, check_real
 
 
 def matern_derivatives(nu: Argument, r2: Tensor, orders: Orders) -> Tensor:

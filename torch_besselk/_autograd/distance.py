@@ -18,7 +18,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import (
+from .._shapes import broadcast_shape, check_lengthscale, check_points
+from .partials import (
     batch_first,
     forward_rule,
     is_idle,
@@ -27,7 +28,6 @@ from ._autograd import (
     primal,
     zeros_like,
 )
-from ._shapes import broadcast_shape, check_lengthscale, check_points
 
 _G, _A, _B, _W = range(4)
 

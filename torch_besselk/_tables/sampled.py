@@ -12,8 +12,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._device import chunk_size
-from ._pieces import Grid, in_rows, interpolation_matrix, look_up, nodes, octave, positive_range
+from .._device import chunk_size
+from .pieces import Grid, in_rows, interpolation_matrix, look_up, nodes, octave, positive_range
 
 # Below this many arguments, sampling a table costs as much as the direct path.
 MIN_ELEMENTS = 2**14

@@ -11,9 +11,9 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ._moments import joint_cumulant, joint_moment
-from ._peak import Peak, times_exp
-from ._quadrature import moments
+from .centred_nodes import moments
+from .cumulants import joint_cumulant, joint_moment
+from .peak import Peak, times_exp
 
 
 def log_slope_derivative(nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:

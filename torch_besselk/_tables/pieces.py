@@ -14,7 +14,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from ._shapes import broadcast_shape
+from .._shapes import broadcast_shape
 
 # dtype -> (integer type of the same width, mantissa bits, exponent bias)
 FORMATS = {torch.float64: (torch.int64, 52, 1023), torch.float32: (torch.int32, 23, 127)}

@@ -16,7 +16,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from ._series import horner
+from .series import horner
 
 # Terms fall as k! / (2x)^k and as (nu / x)^k. Within these bounds both are below 1e-20 after
 # _TERMS, which leaves room for the powers of k that derivatives bring.

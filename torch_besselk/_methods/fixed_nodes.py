@@ -1,6 +1,6 @@
 """The trapezoid rule on fixed nodes, for moderate orders and a band of arguments.
 
-Where it applies it is twice as fast as ``_quadrature``, which must first find each element's peak.
+Where it applies it is twice as fast as ``centred_nodes``, which must first find each peak.
 """
 
 import functools
@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._peak import LOG2
-from ._quadrature import frequency, rows_per_chunk
+from .centred_nodes import frequency, rows_per_chunk
+from .peak import LOG2
 
 # Orders up to this share nodes. It covers the paper's box; a larger one needs a finer step.
 MAX_ORDER = 12.0

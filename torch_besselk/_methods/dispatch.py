@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ._device import chunk_size
+from .._device import chunk_size
 
 Method = Callable[[Tensor, Tensor], Tensor]
 # Rows of (region, method). The first region that holds an element gets it.

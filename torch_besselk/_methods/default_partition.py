@@ -6,16 +6,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ._asymptotic import uniform_sum
-from ._dispatch import Method, Partition, constant, dispatch
-from ._half_line import half_line_moments, is_near_zero
-from ._log_expansion import MAX_RATIO, MIN_X, log_expansion
-from ._log_slope import log_slope_derivative
-from ._moments import from_cumulants, half_square_chain, joint_cumulant, shifted
-from ._peak import LOG2, Peak, times_exp
-from ._quadrature import moments
-from ._series import temme_series
-from ._trapezoid import EDGES, MAX_DERIVATIVES, MAX_ORDER, keeps_odd_derivatives, trapezoid
+from .asymptotic import uniform_sum
+from .centred_nodes import moments
+from .cumulants import from_cumulants, half_square_chain, joint_cumulant, shifted
+from .dispatch import Method, Partition, constant, dispatch
+from .fixed_nodes import EDGES, MAX_DERIVATIVES, MAX_ORDER, keeps_odd_derivatives, trapezoid
+from .half_line import half_line_moments, is_near_zero
+from .log_expansion import MAX_RATIO, MIN_X, log_expansion
+from .log_slope import log_slope_derivative
+from .peak import LOG2, Peak, times_exp
+from .series import temme_series
 
 # Temme's series cancels by e^(2x), so it stops at 1. Pairs (x, terms): up to that x, the next
 # term is below 1e-17.
@@ -145,11 +145,9 @@ class Power(Plain):
     def derivative(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         total = torch.zeros_like(x)
         for k, count in half_square_chain(b):
-            rules = (
-                partial(rule, a=a, x_power=2 * k - b)
-                for rule in (self._centred, self._on_half_line)
-            )
-            total = total + (-1) ** k * count * _by_either_rule(*rules, nu - k, x, a)
+            centred = partial(self._centred, a=a, x_power=2 * k - b)
+            on_half_line = partial(self._on_half_line, a=a, x_power=2 * k - b)
+            total = total + (-1) ** k * count * _by_either_rule(centred, on_half_line, nu - k, x, a)
         return total
 
     def _centred(self, nu: Tensor, x: Tensor, a: int, x_power: int) -> Tensor:

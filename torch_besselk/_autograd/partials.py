@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._evaluate import evaluate
+from .._tables.choice import evaluate
 
 
 def differentiable(

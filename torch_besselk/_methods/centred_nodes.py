@@ -11,8 +11,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._device import chunk_size
-from ._peak import LOG2, Peak, excess
+from .._device import chunk_size
+from .peak import LOG2, Peak, excess
 
 # Nodes stop where the integrand has fallen by e^-DEPTH: 2^-53 is e^-37, and moments weigh tails.
 DEPTH = 42.0

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._peak import LOG2, Peak
-from ._quadrature import classify, rows_per_chunk
+from .centred_nodes import classify, rows_per_chunk
+from .peak import LOG2, Peak
 
 # Beyond this nu * width, the weight at t < 0 is too small to cancel much. The weight has also moved
 # away from t = 0, so that cumulants would cancel if taken from moments about it.

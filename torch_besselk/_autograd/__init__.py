@@ -1,0 +1,1 @@
+"""Autograd rules, which make each derivative another member of one family."""

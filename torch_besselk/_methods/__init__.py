@@ -1,0 +1,1 @@
+"""The numerical methods, and the partitions that choose between them."""

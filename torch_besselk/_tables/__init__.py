@@ -1,0 +1,1 @@
+"""The tuned paths, and the choice between them and the direct one."""
