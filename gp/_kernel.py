@@ -45,7 +45,8 @@ def matern_forward(
     if extra_batch_dims and isinstance(nu, Tensor):
         nu = nu.reshape(nu.shape + (1,) * extra_batch_dims)
     matrix = matern_matrix(nu, x1, x2, lengthscale=lengthscale)
-    return matrix[..., 0, 0] if diag else matrix
+    # A trace would record matrix[..., 0, 0] with its example's number of dimensions.
+    return matrix.squeeze(-1).squeeze(-1) if diag else matrix
 
 
 def _on_host(value: Any) -> Tensor:

@@ -201,3 +201,12 @@ def test_mixed_input_derivative_at_one_point(nu, rho, diag):
         lambda a, b: kernel(a, b, diag=diag).to_dense().sum(), (x, x.clone())
     )
     assert_close(hessian[0][1].view(2, 2), torch.eye(2).double() * nu / (nu - 1) / rho**2, 1e-13)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_traced_diagonal_takes_a_batch():
+    kernel, x1, x2 = kernel_of(1.3).requires_grad_(False), points(2, 5, 3), points(2, 5, 3)
+    traced = torch.jit.trace(lambda a, b: kernel.forward(a, b, diag=True), (x1[0], x2[0]))
+    got = traced(x1, x2)
+    assert got.shape == (2, 5)
+    assert_close(got, scipy_matern(1.3, (x1 - x2).norm(dim=-1).numpy()), atol=1e-13)
