@@ -8,7 +8,7 @@ from pathlib import Path
 from linear_operator.utils.errors import NotPSDError
 
 import gp
-from gp._vecchia import Vecchia
+from gp._engine.vecchia import Vecchia
 from tests.fitting.common import flat, simulate
 
 

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import chi2
 
 import gp
-from gp import _fit_matern
+from gp._spatial import fit_matern as _fit_matern
 from tests.fitting.common import (
     covariance,
     differences,

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from gp import _memory
+from gp._engine import memory as _memory
 
 
 def process_folder(tmp_path, groups, root, kind, limits):

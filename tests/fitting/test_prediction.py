@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import gp
-from gp import _kriging
+from gp._engine import kriging as _kriging
 from tests.fitting.common import covariance, simulate, with_constant
 from tests.reference import assert_close
 

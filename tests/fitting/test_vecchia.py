@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from torch.autograd.functional import hessian, jacobian
 
 import gp
-from gp._neighbors import earlier_neighbors, ordering
+from gp._engine.neighbors import earlier_neighbors, ordering
 from tests.fitting.common import flat, simulate
 from tests.models.common import Model, eye, field, plain_matern, plain_nll, squares, train
 from tests.reference import assert_close, assert_matrix_close

@@ -1,0 +1,28 @@
+"""Checks of single numbers that users pass."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+
+def is_flag(value: Any) -> bool:
+    return isinstance(value, (bool, np.bool_))
+
+
+def as_positive(value: Any, name: str, zero: bool = False) -> float:
+    try:
+        number = math.nan if is_flag(value) or isinstance(value, str) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not (0 <= number < math.inf and (zero or number > 0)):
+        sign = "zero or positive" if zero else "positive"
+        raise ValueError(f"{name} is {value!r}. Pass a finite number that is {sign}.")
+    return number
+
+
+def as_count(value: Any, name: str) -> int:
+    if is_flag(value) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} is {value!r}. Pass a whole number from 1 up.")
+    return int(value)

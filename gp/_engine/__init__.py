@@ -1,0 +1,1 @@
+"""Blocks of sites, their statistics, kriging and shards. It knows no user input."""

@@ -1,0 +1,1 @@
+"""The GPyTorch kernels, and BoTorch's hook."""

@@ -1,0 +1,1 @@
+"""GPyTorch models as functions of theta, and their fits."""

@@ -1,0 +1,79 @@
+"""The Gaussian log-density, with a backward pass that is cheaper than autograd's through Cholesky
+and is itself differentiable."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine.linalg import cholesky, cholesky_inverse, sandwich
+
+
+def log_density(covariance: Tensor, residual: Tensor) -> Tensor:
+    """log N(residual; 0, covariance) for shapes (..., n, n) and (..., n), which broadcast."""
+    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+        return _value(cholesky(covariance), residual)
+    return _LogDensity.apply(covariance, residual)
+
+
+def _columns(residual: Tensor, factor: Tensor) -> Tensor:
+    """Residuals that share one covariance become its right-hand sides, so that it is not copied."""
+    if factor.dim() == 2:
+        return residual.reshape(-1, residual.shape[-1]).T
+    return residual.unsqueeze(-1)
+
+
+def _value(factor: Tensor, residual: Tensor) -> Tensor:
+    white = torch.linalg.solve_triangular(factor, _columns(residual, factor), upper=False)
+    squares = white.square().sum(-2)
+    squares = squares.view(residual.shape[:-1]) if factor.dim() == 2 else squares.squeeze(-1)
+    half_logdet = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return -0.5 * (squares + residual.shape[-1] * math.log(math.tau)) - half_logdet
+
+
+class _LogDensity(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, residual: Tensor) -> Tensor:
+        factor = cholesky(covariance)
+        ctx.save_for_backward(covariance, residual, factor)
+        return _value(factor, residual)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        covariance, residual, factor = ctx.saved_tensors
+        inverse, alpha = _Inverse.apply(covariance, _columns(residual, factor), factor)
+        weight = grad.reshape(1, -1) if factor.dim() == 2 else grad[..., None, None]
+        pull = alpha * weight
+        # (alpha alpha^T - inverse) / 2 for each residual, summed in place.
+        in_covariance = (pull / 2) @ alpha.mT
+        in_covariance.addcmul_(inverse, weight.sum(-1, keepdim=True), value=-0.5)
+        in_residual = -pull.T.reshape(residual.shape) if factor.dim() == 2 else -pull.squeeze(-1)
+        return in_covariance.sum_to_size(covariance.shape), in_residual.sum_to_size(residual.shape)
+
+
+class _Inverse(torch.autograd.Function):
+    """The inverse of the covariance and its product with ``columns``, given its Cholesky factor.
+
+    The product comes from triangular solves, which keep more digits than the inverse has.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, columns: Tensor, factor: Tensor) -> Any:
+        inverse = cholesky_inverse(factor)
+        white = torch.linalg.solve_triangular(factor, columns, upper=False)
+        alpha = torch.linalg.solve_triangular(factor.mT, white, upper=True)
+        ctx.save_for_backward(inverse, alpha, covariance)
+        ctx.columns_shape = columns.shape
+        return inverse, alpha
+
+    @staticmethod
+    def backward(ctx: Any, in_inverse: Tensor, in_alpha: Tensor) -> Any:  # type: ignore[override]
+        inverse, alpha, covariance = ctx.saved_tensors
+        in_columns = inverse @ in_alpha
+        outer = (in_columns @ alpha.mT).sum_to_size(inverse.shape)
+        return (
+            sandwich(inverse, in_inverse, covariance).add_(outer).neg_(),
+            in_columns.sum_to_size(ctx.columns_shape),
+            None,
+        )

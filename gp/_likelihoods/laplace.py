@@ -1,0 +1,45 @@
+"""The Laplace approximation for a model with priors."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch.distributions import MultivariateNormal
+
+from .._optimize.information import invert_information
+from .exact import ExactMarginalLikelihood
+from .fit import check_likelihood
+
+# A Newton step from the mode gains nothing. This much allows for a model trained by Adam, or
+# stored in float32, and bounds the error that it adds to the log evidence.
+_MAX_GAIN = 0.01
+
+
+@dataclass(frozen=True)
+class LaplaceApproximation:
+    """``posterior`` is over ``mll.theta()``, on the natural scale, as labelled by ``names``."""
+
+    names: list[str]
+    posterior: MultivariateNormal
+    log_evidence: float
+
+
+def laplace(mll: ExactMarginalLikelihood) -> LaplaceApproximation:
+    """The Gaussian at the posterior's mode, where the model must be: call ``fit(mll)`` first.
+
+    A parameter with no prior counts as having density 1, so evidences are comparable only between
+    models that share all such parameters.
+    """
+    check_likelihood(mll)
+    mode = mll._trainable().vector(raw=False, dtype=torch.float64)
+    inverse = invert_information(mll.hessian(mode).cpu().numpy())
+    gradient = mll.gradient(mode)
+    if inverse is None or gradient @ mode.new_tensor(inverse) @ gradient / 2 > _MAX_GAIN:
+        raise ValueError(
+            "The model is not at an interior mode of its posterior. Call gp.fit(mll) first, and "
+            "give a prior to, or fix, any parameter that ends on a bound."
+        )
+    covariance = mode.new_tensor((inverse + inverse.T) / 2)
+    log_volume = (len(mode) * math.log(math.tau) + float(covariance.logdet())) / 2
+    posterior = MultivariateNormal(mode, covariance)
+    return LaplaceApproximation(mll.names, posterior, log_volume - float(mll.nll(mode)))

@@ -1,0 +1,148 @@
+"""A GPyTorch model as a pure, twice differentiable function of theta."""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel, RFFKernel
+from torch import Tensor, nn
+
+from .copying import Copier
+from .interception import Interception
+from .parameters import Parameters, Substitute, constraint_of
+from .second_order import graph_nodes
+from .stand_ins import stand_in_class
+
+
+class PrivateModel:
+    """Copies of ``model`` and ``likelihood`` that hold ``theta``, in its dtype, in training mode.
+
+    Call them inside ``running()``, as often as needed and on any inputs::
+
+        private = PrivateModel(model, likelihood, theta)
+        with private.running():
+            covariance = private.model(x).covariance_matrix
+
+    Kernels are evaluated when they are called, unless ``lazy``.
+    """
+
+    def __init__(
+        self, model: Any, likelihood: Any, theta: Tensor, raw: bool = False, *, lazy: bool = False
+    ) -> None:
+        substitutes = Parameters(model, likelihood).substitutes(theta, raw)
+        self._values = {id(s.parameter): s.raw for s in substitutes}
+        self._dtype = theta.dtype
+        modules = dict.fromkeys([*model.modules(), *likelihood.modules()])
+        _refuse_scripted_parameters(list(modules))
+        self._copier = Copier(modules, self._values, theta.dtype, stand_in_class)
+        self.pairs = self._copier.pairs  # each of the user's modules, with its copy
+        self.model, self.likelihood = map(self._copier.redirect, (model, likelihood))
+        self._enter_training_mode()
+        by_parameter = {id(s.parameter): s for s in substitutes}
+        for module, twin in self.pairs:
+            _bypass_constraints(module, twin, by_parameter)
+            if isinstance(twin, Kernel):
+                twin.stays_lazy = lazy
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Within this context, and in this thread only, operators are exact and add no jitter."""
+        with Interception(self._values, self._dtype):
+            yield
+        self._share_random_features()
+
+    def training_prior(self) -> tuple[Any, list[Tensor]]:
+        """The prior at the training inputs, and those inputs as the likelihood takes them."""
+        if self.model.train_inputs is None or self.model.train_targets is None:
+            raise ValueError("The model has no training data. Call model.set_train_data first.")
+        inputs = list(self.model.train_inputs)
+        prior = self.model(*inputs)
+        if hasattr(self.model, "input_transform") and hasattr(self.model, "transform_inputs"):
+            inputs[0] = self.model.transform_inputs(inputs[0])  # as BoTorch's own fit does
+        return prior, inputs
+
+    def check_graph(self, value: Tensor) -> None:
+        """Raise if an autograd Function took a parameter itself, where it needs theta's value."""
+        if torch._C._are_functorch_transforms_active():
+            return
+        functions = (node for node in graph_nodes(value.grad_fn) if hasattr(node, "_forward_cls"))
+        for function in functions:
+            leaves = (getattr(node, "variable", None) for node, _ in function.next_functions)
+            if any(id(leaf) in self._values for leaf in leaves):
+                raise NotImplementedError(
+                    f"The model passes {function._forward_cls.__name__} a parameter that it holds "
+                    "outside its modules. Pass the parameter as an attribute of its module."
+                )
+
+    def recover_active_dims(self, known: tuple[tuple[Kernel, Tensor], ...]) -> None:
+        """A thread that predicts from the model clears a kernel's ``active_dims`` while it
+        evaluates that kernel, and laziness is off for just that long."""
+        laziness = gpytorch.settings.lazily_evaluate_kernels
+        for kernel, dims in known:
+            twin = self._copier.redirect(kernel)
+            if twin is not kernel and twin.active_dims is None:
+                busy_before, present, busy_after = (
+                    laziness.off(),
+                    kernel.active_dims,
+                    laziness.off(),
+                )
+                cleared = present is None and (busy_before or busy_after)
+                twin.active_dims = dims if cleared else present
+
+    def _enter_training_mode(self) -> None:
+        """A network layer in eval mode, in a model that is not, was frozen on purpose and stays so.
+        Layers that would make the likelihood random are turned off."""
+        twins = [twin for _, twin in self.pairs]
+        layers = [twin for twin in twins if type(twin).__module__.startswith("torch.nn")]
+        frozen = [layer for layer in layers if self.model.training and not layer.training]
+        self.model.train()
+        self.likelihood.train()
+        for layer in frozen:
+            layer.training = False
+        for twin in twins:
+            if isinstance(twin, nn.modules.dropout._DropoutNd | nn.RReLU):
+                twin.training = False
+            elif isinstance(twin, nn.RNNBase | nn.MultiheadAttention):
+                twin.dropout = 0.0
+
+    def _share_random_features(self) -> None:
+        """An ``RFFKernel`` draws its weights at its first call. The user's kernel gets them, since
+        with new weights at each call the likelihood would be random."""
+        for kernel, twin in self.pairs:
+            if isinstance(kernel, RFFKernel) and "randn_weights" in twin._buffers:
+                weights = twin.randn_weights.to(kernel.raw_lengthscale.dtype)
+                kernel._buffers.setdefault("randn_weights", weights)
+
+
+def active_dims_of(root: nn.Module) -> tuple[tuple[Kernel, Tensor], ...]:
+    """What ``recover_active_dims`` needs to know."""
+    kernels = (module for module in root.modules() if isinstance(module, Kernel))
+    return tuple((k, k.active_dims) for k in kernels if k.active_dims is not None)
+
+
+def _refuse_scripted_parameters(modules: list[nn.Module]) -> None:
+    for module in modules:
+        scripted = isinstance(module, torch.jit.ScriptModule)
+        if scripted and any(parameter.requires_grad for parameter in module.parameters()):
+            raise NotImplementedError(
+                "A TorchScript module keeps its parameters where theta cannot replace them. Use "
+                "the module that it was made from, or freeze it."
+            )
+
+
+def _bypass_constraints(module: nn.Module, twin: Any, substitutes: dict[int, Substitute]) -> None:
+    """The round trip through the raw scale would lose the derivatives at a bound."""
+    for name, parameter in module._parameters.items():
+        substitute, constraint = substitutes.get(id(parameter)), constraint_of(module, name)
+        if substitute and constraint is not None and constraint is substitute.constraint:
+            shortcut = copy.copy(constraint_of(twin, name))
+            shortcut.transform = functools.partial(_shortcut, shortcut.transform, substitute)
+            twin._modules[f"{name}_constraint"] = shortcut
+
+
+def _shortcut(transform: Any, substitute: Substitute, argument: Tensor) -> Any:
+    return substitute.natural if argument is substitute.raw else transform(argument)

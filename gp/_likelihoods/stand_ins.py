@@ -1,0 +1,188 @@
+"""Subclasses that stand in for GPyTorch's classes in a private model.
+
+They give the same values, keep second derivatives, and switch no process-wide setting. Each goes
+directly above its GPyTorch class in the method order, so a user's own overrides still win.
+"""
+
+import functools
+from types import FunctionType
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch import kernels
+from gpytorch.likelihoods import HeteroskedasticNoise
+from gpytorch.models import ExactGP
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .._kernels.matern import matern_forward
+from .operators import make_exact
+
+
+@functools.lru_cache(maxsize=256)  # bounded, since a program may define classes without end
+def stand_in_class(original: type) -> type:
+    """``original`` with the stand-ins for all its bases, under the same name."""
+    stand_ins = tuple(s for s in _STAND_INS if issubclass(original, s.__bases__))
+    if not stand_ins:
+        return original
+    bases = stand_ins if issubclass(stand_ins[0], original) else (original, *stand_ins)
+    return type(original.__name__, bases, {"_stands_for": original})
+
+
+def original_class(module: Any) -> type:
+    """The class of ``module``, or of the user's module if this is its private copy."""
+    return getattr(type(module), "_stands_for", type(module))
+
+
+class _Setting:
+    """Reads as GPyTorch's setting does, or as ``fixed``. As a context, it does nothing."""
+
+    def __init__(self, name: str, fixed: bool | None) -> None:
+        self._name, self._fixed = name, fixed
+
+    def on(self) -> bool:
+        return getattr(gpytorch.settings, self._name).on() if self._fixed is None else self._fixed
+
+    def off(self) -> bool:
+        return not self.on()
+
+    def value(self, *args: Any) -> Any:
+        return getattr(gpytorch.settings, self._name).value(*args)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> "_Setting":
+        return self
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, *exception: object) -> None:
+        return None
+
+
+class _Inert:
+    """Takes the place of the module ``gpytorch.settings``, or of ``warnings``."""
+
+    def __init__(self, **fixed: bool) -> None:
+        self._fixed = fixed
+
+    def __getattr__(self, name: str) -> _Setting:
+        return _Setting(name, self._fixed.get(name))
+
+
+def _isolated(method: Any, **fixed: bool) -> Any:
+    """GPyTorch's own code for ``method``, but with its own ``settings`` and ``warnings``."""
+    inert = _Inert(debug=False, **fixed)
+    scope = method.__globals__ | {"settings": inert, "warnings": inert}
+    twin = FunctionType(method.__code__, scope, None, method.__defaults__, method.__closure__)
+    twin.__kwdefaults__ = method.__kwdefaults__
+    return twin
+
+
+class _Kernel(kernels.Kernel):
+    """Evaluated at once: GPyTorch evaluates a lazy kernel by switching a process-wide setting."""
+
+    stays_lazy = False
+    _call_eagerly = _isolated(kernels.Kernel.__call__, lazily_evaluate_kernels=False)
+    _call_lazily = _isolated(kernels.Kernel.__call__, lazily_evaluate_kernels=True)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self.stays_lazy:
+            return self._call_lazily(*args, **kwargs)
+        result = self._call_eagerly(*args, **kwargs)
+        return make_exact(result) if isinstance(result, LinearOperator) else result
+
+    def covar_dist(
+        self,
+        x1: Tensor,
+        x2: Tensor,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        square_dist: bool = False,
+        **_: Any,
+    ) -> Tensor:
+        """By differences, where GPyTorch expands the square and clamps."""
+        if last_dim_is_batch:
+            x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
+        if not diag:
+            x1, x2 = x1.unsqueeze(-2), x2.unsqueeze(-3)
+        squares = functools.reduce(
+            torch.add, ((a - b).square() for a, b in zip(x1.unbind(-1), x2.unbind(-1), strict=True))
+        )
+        apart = squares != 0
+        return squares if square_dist else squares.where(apart, 1.0).sqrt().where(apart, 0.0)
+
+
+def _is_euclidean(kernel: Any) -> bool:
+    return getattr(kernel.covar_dist, "__func__", None) is _Kernel.covar_dist
+
+
+class _Matern(kernels.MaternKernel):
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if _is_euclidean(self):
+            return matern_forward(self, x1, x2, diag, **params)
+        return super().forward(x1, x2, diag=diag, **params)
+
+
+class _RBF(kernels.RBFKernel):
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if _is_euclidean(self):  # centred, so that dividing by the lengthscale loses no digits
+            centre = x1.detach().mean(-2, keepdim=True)
+            x1, x2 = x1 - centre, x2 - centre
+        return super().forward(x1, x2, diag=diag, **params)
+
+
+class _Interpolation(kernels.GridInterpolationKernel):
+    """A dynamic grid spans the inputs, so it moves with learned features. GPyTorch leaves that out
+    of the derivatives, which then are not those of the value."""
+
+    def forward(self, x1: Tensor, x2: Tensor, *args: Any, **params: Any) -> Any:
+        self._spanned = x1, x2
+        try:
+            return super().forward(x1, x2, *args, **params)
+        finally:
+            del self._spanned
+
+    def update_grid(self, grid: Any) -> Any:
+        if spanned := getattr(self, "_spanned", None):
+            points = torch.cat([x.reshape(-1, self.num_dims) for x in spanned])
+            grid = list(map(_following, grid, points.amin(0), points.amax(0)))
+        return super().update_grid(grid)
+
+
+def _following(nodes: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """``nodes``, each with the derivatives of low + share (high - low) at its fixed share."""
+    share = ((nodes - low) / (high - low)).detach()
+    moving = low + share * (high - low)
+    return nodes + (moving - moving.detach())
+
+
+class _Grid(kernels.GridKernel):
+    forward = _isolated(kernels.GridKernel.forward)
+
+
+class _Cylindrical(kernels.CylindricalKernel):
+    forward = _isolated(kernels.CylindricalKernel.forward)
+
+
+class _Heteroskedastic(HeteroskedasticNoise):
+    forward = _isolated(HeteroskedasticNoise.forward)
+
+
+class _ExactGP(ExactGP):
+    """In training mode, it gives the prior at any inputs."""
+
+    __call__ = _isolated(ExactGP.__call__, prior_mode=False)
+
+
+# Each comes before the stand-ins for its own bases.
+_STAND_INS = (
+    _Matern,
+    _RBF,
+    _Interpolation,
+    _Grid,
+    _Cylindrical,
+    _Kernel,
+    _Heteroskedastic,
+    _ExactGP,
+)

@@ -1,0 +1,1 @@
+"""Trust region, BFGS, standard errors and progress. It knows no covariance."""

@@ -1,0 +1,28 @@
+"""Progress bars for long work."""
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+from .minimize import Search
+
+# Work that ends sooner than this shows no bar unless one was asked for.
+_DELAY_SECONDS = 2.0
+
+
+def progress_bar(progress: bool | None, description: str, total: int | None = None) -> Any:
+    """With ``progress=None``, a bar appears on long work in a terminal or a notebook."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        desc=description,
+        total=total,
+        disable=not (watched if progress is None else progress),
+        delay=0 if progress else _DELAY_SECONDS,
+        leave=bool(progress),
+    )
+
+
+def show_step(bar: Any, search: Search) -> None:
+    bar.set_postfix_str(f"nll={search.value:.4f}", refresh=False)
+    bar.update()

@@ -1,0 +1,55 @@
+"""The paths by which pickles name this package's classes and functions."""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+from ._engine import shards, vecchia
+from ._likelihoods.fit import FitReport
+from ._likelihoods.laplace import LaplaceApproximation
+from ._spatial.gpytorch_model import MaternGP
+from ._spatial.prediction import Prediction
+from ._spatial.profile import LikelihoodRatio
+from ._spatial.result import from_bytes
+
+# Users get these from functions and never build them, so they are not exported. Pickles still name
+# them as gp.<name>, so that their modules can move.
+RESULT_TYPES = {
+    kind.__name__: kind
+    for kind in (FitReport, LaplaceApproximation, LikelihoodRatio, MaternGP, Prediction)
+}
+# What pickles of version 0.1.0 may name in each of its modules, besides the names above and the
+# public ones.
+_OLD_MODULES: dict[str, dict[str, Any]] = {
+    "_fit": {},
+    "_fit_matern": {},
+    "_geometry": {},
+    "_information": {},
+    "_kernel": {},
+    "_laplace": {},
+    "_likelihood": {},
+    "_model": {},
+    "_prediction": {},
+    "_profile": {},
+    "_result": {"_from_bytes": from_bytes},
+    "_shards": {"Shards": shards.Shards},
+    "_vecchia": {"ConditioningSets": vecchia.ConditioningSets},
+    "_vecchia_likelihood": {},
+}
+
+
+def register_paths(package: str, names: list[str]) -> None:
+    """Give ``names`` and the result types their public paths, and resolve the old ones."""
+    named = {name: getattr(sys.modules[package], name) for name in names} | RESULT_TYPES
+    for definition in named.values():
+        definition.__module__ = package
+    for old, private in _OLD_MODULES.items():
+        module = sys.modules[f"{package}.{old}"] = ModuleType(f"{package}.{old}")
+        vars(module).update(named | private)
+
+
+def result_type(name: str) -> type:
+    """The package's ``__getattr__``."""
+    if name not in RESULT_TYPES:
+        raise AttributeError(f"module 'gp' has no attribute {name!r}")
+    return RESULT_TYPES[name]

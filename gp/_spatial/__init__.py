@@ -1,0 +1,1 @@
+"""``fit_matern``: its input, model, search and result."""

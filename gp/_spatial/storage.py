@@ -1,0 +1,75 @@
+"""Fits on disk: a NumPy ``.npz`` archive of arrays and one JSON header, with no pickles."""
+
+import dataclasses
+import io
+import json
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .data import Data
+from .options import Options
+from .problem import Problem
+from .standard_errors import Estimates
+
+FORMAT, VERSION = "torch-besselk fit", 1
+# An array is stored as "<section>.<field>", and any other field in header[section][field].
+_SECTIONS = {"data": Data, "options": Options, "estimates": Estimates}
+
+
+def to_bytes(problem: Problem, estimates: Estimates) -> bytes:
+    header: dict[str, object] = {"format": FORMAT, "format_version": VERSION}
+    arrays: dict[str, Any] = {}
+    records: list[Any] = [problem.data, problem.options, estimates]
+    for section, record in zip(_SECTIONS, records, strict=True):
+        fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+        header[section] = {k: v for k, v in fields.items() if not isinstance(v, np.ndarray)}
+        arrays |= {f"{section}.{k}": v for k, v in fields.items() if isinstance(v, np.ndarray)}
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, header=np.array(json.dumps(header)), **arrays)
+    return buffer.getvalue()
+
+
+def write(path: str | os.PathLike[str], content: bytes) -> None:
+    """Beside the target and then renamed, so that a failure leaves an older file whole."""
+    target = Path(path)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    try:
+        partial.write_bytes(content)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
+    try:
+        arrays = _read_archive(content)
+        header = json.loads(str(arrays.pop("header")))
+        if header["format"] != FORMAT:
+            raise ValueError(f"Its format is {header['format']!r}.")
+        if (version := int(header["format_version"])) == VERSION:
+            for key, array in arrays.items():
+                section, field = key.split(".")
+                header[section][field] = array
+            data, options, estimates = (kind(**header[name]) for name, kind in _SECTIONS.items())
+            return Problem(data, options, torch.device("cpu")), estimates
+    except Exception as error:  # zipfile, zlib and NumPy's parser raise a dozen kinds between them
+        raise ValueError(
+            f"{source} is damaged, or is not a saved fit. Pass a file written by result.save."
+        ) from error
+    raise ValueError(
+        f"{source} has format version {version}, and this release reads version {VERSION}. "
+        "Upgrade torch-besselk."
+    )
+
+
+def _read_archive(content: bytes) -> dict[str, np.ndarray]:
+    """Each member is read whole, and so checked against its CRC, before NumPy sees it."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+    return {name: np.load(io.BytesIO(raw), allow_pickle=False) for name, raw in members.items()}

@@ -1,0 +1,71 @@
+"""Imports run one way, down the layers of docs/architecture.md."""
+
+import ast
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+# From the top. Parts on one level are siblings, and do not import each other.
+LAYERS = {
+    "gp": [
+        ["__init__"],
+        ["_pickles"],
+        ["_spatial", "_likelihoods"],
+        ["_optimize"],
+        ["_engine"],
+        ["_kernels"],
+        ["_arguments"],
+    ],
+    "torch_besselk": [
+        ["__init__"],
+        ["_pickles"],
+        ["_api"],
+        ["_autograd"],
+        ["_tables"],
+        ["_methods"],
+        ["_device", "_shapes"],
+    ],
+}
+
+
+def imports(package):
+    """Each part of the package, with each dotted name that it imports."""
+    for source in (ROOT / package).rglob("*.py"):
+        path = source.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(source.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((path[1], alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                relative = "." * node.level + (node.module or "")
+                module = importlib.util.resolve_name(relative, ".".join(path[:-1]))
+                yield from ((path[1], [*module.split("."), alias.name]) for alias in node.names)
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_run_down_the_layers(package):
+    depth = {part: level for level, parts in enumerate(LAYERS[package]) for part in parts}
+    edges = {(part, name[1]) for part, name in imports(package) if name[0] == package}
+    assert len(edges) > 10
+    assert not [(a, b) for a, b in edges if a != b and depth[a] >= depth[b]]
+
+
+def test_the_optimisers_know_no_covariance():
+    used = {name[1] for part, name in imports("gp") if part == "_optimize" and name[0] == "gp"}
+    assert used == {"_optimize"}
+
+
+def test_gp_uses_only_the_public_names_of_torch_besselk():
+    names = [name[1] for _, name in imports("gp") if name[0] == "torch_besselk"]
+    assert names and not [name for name in names if name.startswith("_")]
+
+
+def test_torch_besselk_needs_only_torch():
+    used = {name[0] for _, name in imports("torch_besselk")} - sys.stdlib_module_names
+    assert used == {"torch", "torch_besselk"}
+    code = "import sys, torch_besselk as t; t.besselk(1, 2); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert {"torch_besselk", "gp", "gpytorch", "scipy"} & set(loaded.split()) == {"torch_besselk"}

@@ -1,0 +1,129 @@
+"""Everything that users store must open in every later release.
+
+The files in data/stored were written by version 0.1.0. Never regenerate them; add new ones.
+"""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import gp
+from tests.fitting.common import covariance, flat, simulate, with_constant
+from tests.reference import DATA, assert_close, assert_matrix_close, scipy_matern
+
+STORED = DATA / "stored"
+# What version 0.1.0 computed from the objects that it stored.
+RELEASED = json.loads((STORED / "release_values.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["vecchia_fit", "vecchia_anisotropic_fit", "axes_fit"])
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_format_1_gives_what_it_gave(name, saved_again):
+    result, released = gp.load_fit(STORED / f"{name}.npz"), RELEASED[name]
+    result = pickle.loads(pickle.dumps(result)) if saved_again else result
+    assert result.names == released["names"] and result.summary() == released["summary"]
+    assert_close(flat(result.params), released["values"])
+    assert_close(flat(result.stderr), released["stderr"])
+    assert (result.log_likelihood, result.aic) == (released["log_likelihood"], released["aic"])
+    assert_close(result.confint("nu"), released["confint"], 1e-4)
+    assert_close(result.compare(2.5), released["compare"], 1e-5)
+    if "profile" in released:
+        assert_close(result.profile([2.0, 3.0], [0.8, 1.5]), released["profile"], atol=1e-5)
+
+
+@pytest.fixture
+def objects():
+    return pickle.loads((STORED / "public_objects.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_pickles_of_every_public_class(objects, saved_again):
+    objects = pickle.loads(pickle.dumps(objects)) if saved_again else objects
+    losses, results = RELEASED["likelihoods"], RELEASED["results"]
+    assert_close(objects["exact"].nll(), losses["exact"], 1e-12)
+    for name in ("vecchia", "unused_vecchia"):
+        assert_close(objects[name].nll(), losses["vecchia"], 1e-12)
+        assert_matrix_close(objects[name].hessian(), np.array(losses["vecchia_hessian"]), 1e-9)
+    assert objects["report"].params == results["report_params"]
+    assert objects["laplace"].log_evidence == results["log_evidence"]
+    assert objects["prediction"].variance.tolist() == results["prediction"][1]
+    assert objects["ratio"].p_value == results["ratio"][1]
+    assert objects["vecchia_fit"].summary() == RELEASED["vecchia_fit"]["summary"]
+    assert_close(objects["kernel"].nu, [0.5, 2.0], 1e-6)
+    assert isinstance(objects["warning"], gp.FitWarning) and objects["partition"].t1 == 25
+    assert all(value is getattr(gp, name) for name, value in objects["names"].items())
+
+
+def test_a_stored_fit_opens_and_predicts():
+    x, y, covariate = simulate(n=40, replicates=1)
+    for result in (
+        gp.load_fit(STORED / "fit.npz"),
+        pickle.loads((STORED / "fit.pickle").read_bytes()),
+    ):
+        params, design = result.params, with_constant(covariate)
+        matrix = covariance(params, x, x) + params["nugget"] * np.eye(40)
+        field = covariance(params, x[:3] + 1, x) @ np.linalg.solve(
+            matrix, y - design @ params["beta"]
+        )
+        got = result.predict(x[:3] + 1, covariate[:3]).mean
+        assert_close(got, design[:3] @ params["beta"] + field, 1e-10)
+        assert_close(result.compare(params["nu"]).statistic, 0, atol=1e-6)
+    model = pickle.loads((STORED / "model.pickle").read_bytes())
+    assert_close(model(torch.tensor(np.hstack([x + 1, covariate])[:3])).mean, got, 1e-9)
+
+
+def test_stored_kernels_open():
+    pickled = pickle.loads((STORED / "kernel.pickle").read_bytes())
+    restored = gp.LearnableMaternKernel().double()
+    restored.load_state_dict(torch.load(STORED / "kernel_state.pt"))
+    x = torch.tensor([0.0, 0.5], dtype=torch.float64)
+    for kernel in (pickled, restored):
+        assert_close(kernel(x).to_dense()[0, 1], scipy_matern(0.8, 0.5 / 2), 1e-13)
+
+
+@pytest.mark.parametrize("options", [{}, {"neighbors": 8, "anisotropy": "full", "reml": True}])
+def test_saving_round_trip(options, tmp_path):
+    x, y, covariate = simulate()
+    result = gp.fit_matern(x, y, covariates=covariate, **options)
+    result.save(tmp_path / "fit")
+    reopened = gp.load_fit(tmp_path / "fit")
+    assert reopened.summary() == result.summary() and [p.name for p in tmp_path.iterdir()] == [
+        "fit"
+    ]
+    assert np.array_equal(flat(reopened.stderr), flat(result.stderr))
+    assert np.array_equal(*(r.predict(x + 0.1, covariate) for r in (result, reopened)))
+
+
+def test_foreign_damaged_and_newer_files(tmp_path):
+    path, arrays = tmp_path / "fit.npz", dict(np.load(STORED / "fit.npz"))
+    header = json.loads(str(arrays["header"]))
+    assert (header["format"], header["format_version"]) == ("torch-besselk fit", 1)
+    np.savez(path, **{**arrays, "header": json.dumps({**header, "format_version": 99})})
+    with pytest.raises(ValueError, match="version 99"):
+        gp.load_fit(path)
+    for content in (b"", pickle.dumps([1]), (STORED / "fit.npz").read_bytes()[:-200]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a saved fit"):
+            gp.load_fit(path)
+    np.savez(path, **{**arrays, "data.x": np.array([object()])})
+    with pytest.raises(ValueError, match="not a saved fit"):
+        gp.load_fit(path)
+
+
+def test_any_flipped_bit_is_refused_or_changes_nothing(tmp_path):
+    content, path = (STORED / "fit.npz").read_bytes(), tmp_path / "fit.npz"
+    whole, refused = gp.load_fit(STORED / "fit.npz"), 0
+    for place in range(len(content)):
+        damaged = bytearray(content)
+        damaged[place] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        try:
+            opened = gp.load_fit(path)
+        except ValueError as error:
+            refused += "is damaged" in str(error)
+        else:  # a time stamp, say
+            assert opened.summary() == whole.summary()
+    assert refused > 0.8 * len(content)
