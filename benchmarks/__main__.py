@@ -1,10 +1,11 @@
 """Speed and memory beside the peers, as Markdown tables. All of it takes about half an hour."""
 
 import argparse
+from pathlib import Path
 
 import torch
 
-from . import bessel, designs, fitting, training
+from . import approximation, bessel, designs, fitting, real_data, satellite, training, varying
 from .harness import describe_machine, watch_for_contention
 
 SECTIONS = {
@@ -13,19 +14,37 @@ SECTIONS = {
     "training": training.run,
     "fitting": fitting.run,
     "designs": designs.run,
+    "fields": approximation.run_fields,
+    "layouts": approximation.run_layouts,
+    "loss": approximation.run_loss,
+    "varying": varying.run,
     "scaling": fitting.run_scaling,
     "million": fitting.run_million,
+}
+# These read published files, which are not shipped, from the folder given by --data.
+ON_DATA = {
+    "references": real_data.run_references,
+    "kaust": approximation.run_kaust,
+    "rainfall": real_data.run_varying,
+    "satellite": satellite.run,
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--only", nargs="+", choices=SECTIONS | ON_DATA)
+    parser.add_argument("--data", type=Path, help="the folder of the published data sets")
     arguments = parser.parse_args()
+    names = arguments.only or [*SECTIONS, *(ON_DATA if arguments.data else ())]
+    if not arguments.data and set(names) & set(ON_DATA):
+        parser.error(f"{', '.join(ON_DATA)} need --data")
     torch.set_num_threads(arguments.threads)
     print(describe_machine(arguments.device))
     print("SciPy and scikit-learn use one thread; GPBoost uses as many as torch.")
-    for name in arguments.only:
+    for name in names:
         with watch_for_contention():
-            SECTIONS[name](arguments.device)
+            if name in ON_DATA:
+                ON_DATA[name](arguments.data)
+            else:
+                SECTIONS[name](arguments.device)

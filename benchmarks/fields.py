@@ -5,16 +5,23 @@ from sklearn.gaussian_process.kernels import Matern
 
 # Up to this size a field is drawn exactly, and beyond it from this many random Fourier features.
 _EXACT_SIZE, _FEATURES = 2000, 4000
+# Without this much noise, a smooth field's covariance cannot be factorised.
+_JITTER = 1e-12
 
 
 def draw(
-    n: int, seed: int = 0, nu: float = 1.3, rho: float = 0.2, nugget: float = 0.05
+    n: int,
+    seed: int = 0,
+    nu: float = 1.3,
+    rho: float = 0.2,
+    nugget: float = 0.05,
+    exact: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A unit-variance Matérn field with noise, at uniform sites in the unit square."""
     rng = np.random.default_rng(seed)
     x = rng.random((n, 2))
-    if n <= _EXACT_SIZE:
-        root = np.linalg.cholesky(Matern(rho, nu=nu)(x) + nugget * np.eye(n))
+    if exact or n <= _EXACT_SIZE:
+        root = np.linalg.cholesky(Matern(rho, nu=nu)(x) + max(nugget, _JITTER) * np.eye(n))
         return x, root @ rng.standard_normal(n)
     scales = rho * np.sqrt(rng.gamma(nu, 1 / nu, _FEATURES))
     frequencies = rng.standard_normal((2, _FEATURES)) / scales

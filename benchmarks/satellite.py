@@ -1,72 +1,54 @@
 """Gap filling on the MODIS land temperatures of Heaton et al. (2019).
 
-The file has the columns lon, lat, temp and train. Test temperatures are used only for the final
-scores; ``--select`` compares models by hiding training cells under three mirror images of the gaps.
+The file has the columns lon, lat, temp and train. The number of components is chosen by AIC on the
+training rows, with every nu learned. Only the chosen model sees the test rows.
 """
 
-import argparse
-import itertools
 import time
-import warnings
+from pathlib import Path
 
 import numpy as np
 
-import gp
 from examples.elevation import scores
 
-from .harness import heading, row
-
-# (linear trend, anisotropy, nu), where an order of None is learned.
-CANDIDATES = list(itertools.product((False, True), (None, "full"), (None, 0.5, 0.35)))
-# The winner of --select, by mean RMSE.
-CHOSEN = (True, "full", 0.35)
-COLUMNS = ("MAE", "RMSE", "CRPS", "95% coverage")
+from .approximation import quiet_fit
+from .harness import at_most, heading, row
 
 
-def evaluate(
-    model: tuple, sites: np.ndarray, temp: np.ndarray, seen: np.ndarray, neighbors: int
-) -> tuple:
-    """The fit to the rows that are ``seen``, and its scores on the others."""
-    trend, anisotropy, nu = model
-    known, hidden = (sites[seen], sites[~seen]) if trend else (None, None)
-    result = gp.fit_matern(
-        sites[seen], temp[seen], covariates=known, nu=nu, anisotropy=anisotropy, neighbors=neighbors
-    )
-    prediction = result.predict(sites[~seen], hidden, neighbors=30)
-    return result, [np.abs(temp[~seen] - prediction.mean).mean(), *scores(prediction, temp[~seen])]
+def listed(values) -> str:
+    return ", ".join(f"{value:.3g}" for value in np.atleast_1d(values))
 
 
-def select(sites: np.ndarray, temp: np.ndarray, candidates: list) -> None:
-    cells = tuple(np.unique(axis.round(4), return_inverse=True)[1] for axis in sites.T)
-    filled = np.zeros([index.max() + 1 for index in cells], dtype=bool)
-    filled[cells] = True
-    masks = [np.flip(filled, axes)[cells] for axes in (0, 1, (0, 1))]
-    heading("Trend, anisotropy, ν", *COLUMNS)
-    for model in candidates:
-        figures = np.mean([evaluate(model, sites, temp, seen, 15)[1] for seen in masks], axis=0)
-        row(", ".join(map(str, model)), *(f"{figure:.3f}" for figure in figures))
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path")
-    parser.add_argument("--select", action="store_true")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", gp.FitWarning)
-    lon, lat, temp, train = np.loadtxt(arguments.path, delimiter=",", skiprows=1).T
-    train = train == 1
+def run(folder: Path, counts=(1, 2, 3, 4)) -> None:
+    table = np.loadtxt(folder / "satellite_temps.csv.gz", delimiter=",", skiprows=1)
+    (lon, lat, temp), train = table.T[:3], table[:, 3] == 1
     sites = np.column_stack([lon * np.cos(np.radians(lat[train].mean())), lat])
     sites -= sites[train].mean(0)
-    if arguments.select:
-        select(sites[train], temp[train], CANDIDATES)
-        return
-    heading("Trend, anisotropy, ν", *COLUMNS, "ν", "seconds")
-    for model in (CHOSEN, (True, None, None)):
+    cell = np.median(np.diff(np.unique(lat.round(4))))
+    heading("Components", "AIC", "ranges, in cells", "ν", "converged", "seconds")
+    fits = []
+    for k in counts:
         start = time.perf_counter()
-        result, figures = evaluate(model, sites, temp, train, 30)
-        cells = [f"{figure:.3f}" for figure in (*figures, result.params["nu"])]
-        row(", ".join(map(str, model)), *cells, time.perf_counter() - start)
-
-
-if __name__ == "__main__":
-    main()
+        options = {"anisotropy": "full", "neighbors": 30, "components": k}
+        result = quiet_fit(sites[train], temp[train], covariates=sites[train], **options)
+        fits.append((result, time.perf_counter() - start, k))
+        ranges = listed(np.sqrt(result.params["rho"].prod(-1)) / cell)
+        converged = "yes" if result.converged else "no"
+        row(k, f"{result.aic:,.0f}", ranges, listed(result.params["nu"]), converged, fits[-1][1])
+    result, seconds, k = min(fits, key=lambda fit: fit[0].aic)
+    start = time.perf_counter()
+    prediction = result.predict(sites[~train], sites[~train], progress=False)
+    seconds += time.perf_counter() - start
+    rmse, crps, coverage = scores(prediction, temp[~train])
+    heading("Chosen", "MAE", "RMSE", "CRPS", "95% coverage", "seconds to fit and predict")
+    errors = (
+        f"{np.abs(temp[~train] - prediction.mean).mean():.3f}",
+        f"{rmse:.3f} ({at_most(rmse, 1.5)})",
+    )
+    row(
+        f"{k} components",
+        *errors,
+        f"{crps:.3f}",
+        coverage,
+        f"{seconds:.0f} ({at_most(seconds, 300)})",
+    )

@@ -3,6 +3,7 @@
 from . import _pickles
 from ._kernels import botorch_features as _botorch_features
 from ._kernels.matern import LearnableMaternKernel
+from ._kernels.nonstationary import NonstationaryMaternKernel
 from ._likelihoods.exact import ExactMarginalLikelihood
 from ._likelihoods.fit import fit
 from ._likelihoods.laplace import laplace
@@ -17,6 +18,7 @@ __all__ = [
     "FitWarning",
     "LearnableMaternKernel",
     "MaternFit",
+    "NonstationaryMaternKernel",
     "VecchiaLikelihood",
     "fit",
     "fit_matern",

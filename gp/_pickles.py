@@ -4,19 +4,23 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from ._engine import shards, vecchia
+from ._engine.kriging import Prediction
 from ._likelihoods.fit import FitReport
 from ._likelihoods.laplace import LaplaceApproximation
-from ._spatial.gpytorch_model import MaternGP
-from ._spatial.prediction import Prediction
+from ._spatial.gpytorch_model import LogFactor, MaternGP
 from ._spatial.profile import LikelihoodRatio
 from ._spatial.result import from_bytes
+
+
+class _Attributes:
+    """Receives an object of a class that is gone, for its owner's ``__setstate__`` to read."""
+
 
 # Users get these from functions and never build them, so they are not exported. Pickles still name
 # them as gp.<name>, so that their modules can move.
 RESULT_TYPES = {
     kind.__name__: kind
-    for kind in (FitReport, LaplaceApproximation, LikelihoodRatio, MaternGP, Prediction)
+    for kind in (FitReport, LaplaceApproximation, LikelihoodRatio, LogFactor, MaternGP, Prediction)
 }
 # What pickles of version 0.1.0 may name in each of its modules, besides the names above and the
 # public ones.
@@ -32,8 +36,8 @@ _OLD_MODULES: dict[str, dict[str, Any]] = {
     "_prediction": {},
     "_profile": {},
     "_result": {"_from_bytes": from_bytes},
-    "_shards": {"Shards": shards.Shards},
-    "_vecchia": {"ConditioningSets": vecchia.ConditioningSets},
+    "_shards": {"Shards": _Attributes},
+    "_vecchia": {"ConditioningSets": _Attributes},
     "_vecchia_likelihood": {},
 }
 

@@ -84,3 +84,12 @@ def assert_matrix_close(got, expected, tolerance):
     """Errors relative to the largest entry."""
     assert np.shape(got) == np.shape(expected)
     assert_close(got, expected, atol=tolerance * float(abs(expected).max()))
+
+
+def scipy_nonstationary(squares, left, right, d):
+    """Paciorek and Schervish's covariance. Each side is (sigma, rho, nu) at its points."""
+    (sigma1, rho1, nu1), (sigma2, rho2, nu2) = (v[:, None] for v in left), right
+    l1, l2 = rho1**2 / (2 * nu1), rho2**2 / (2 * nu2)
+    spread, nu, gamma = (l1 + l2) / 2, (nu1 + nu2) / 2, scipy.special.gamma
+    factor = (np.sqrt(l1 * l2) / spread) ** (d / 2) * gamma(nu) / np.sqrt(gamma(nu1) * gamma(nu2))
+    return sigma1 * sigma2 * factor * scipy_matern(nu, np.sqrt(squares / (2 * nu * spread)))

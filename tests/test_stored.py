@@ -5,6 +5,7 @@ The files in data/stored were written by version 0.1.0. Never regenerate them; a
 
 import json
 import pickle
+import pickletools
 
 import numpy as np
 import pytest
@@ -55,6 +56,12 @@ def test_pickles_of_every_public_class(objects, saved_again):
     assert_close(objects["kernel"].nu, [0.5, 2.0], 1e-6)
     assert isinstance(objects["warning"], gp.FitWarning) and objects["partition"].t1 == 25
     assert all(value is getattr(gp, name) for name, value in objects["names"].items())
+
+
+def test_new_pickles_name_no_private_module(objects):
+    strings = [argument for _, argument, _ in pickletools.genops(pickle.dumps(objects))]
+    assert "gp" in strings
+    assert not [s for s in strings if str(s).startswith(("gp.", "torch_besselk."))]
 
 
 def test_a_stored_fit_opens_and_predicts():

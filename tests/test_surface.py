@@ -26,11 +26,12 @@ SIGNATURES = {
         "FitWarning": None,
         "LearnableMaternKernel": "nu=1.5, nu_prior=None, nu_constraint=None, **kernel_args",
         "MaternFit": None,
+        "NonstationaryMaternKernel": "sigma=None, rho=None, nu=None, **kernel_args",
         "VecchiaLikelihood": "likelihood, model, neighbors=30",
         "fit": "mll, method='newton', *, progress=None",
         "fit_matern": "x, y, mean='constant', covariates=None, nugget=True, nu=None, "
         "anisotropy=None, method='newton', reml=False, init=None, neighbors=None, progress=None, "
-        "*, distributed=False",
+        "*, distributed=False, components=1, noise=None, varying=()",
         "laplace": "mll",
         "load_fit": "path",
         "lonlat_to_xyz": "longitude, latitude, radius=6371.0088",
@@ -41,9 +42,11 @@ SIGNATURES = {
         "names": None,
         "theta": "raw=False",
     },
+    gp.VecchiaLikelihood: {"predict": "x_new"},
     gp.MaternFit: {
         "compare": "nu",
         "confint": "name='nu', level=0.95",
+        "local": "x_new",
         "model": None,
         "plot_profile": "rho=None, nu=None, *, ax=None, progress=None",
         "plot_variogram": "bins=15, *, ax=None",

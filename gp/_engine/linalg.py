@@ -1,4 +1,4 @@
-"""Dense factorisations with no jitter."""
+"""Dense factorisations."""
 
 import math
 
@@ -11,6 +11,10 @@ _LEAF = 192
 # Mirroring half of a symmetric product saves time, but then its rounding errors no longer cancel:
 # a Hessian errs by about 1e-16 times the square of the largest variance inflation. Here, 1e-11.
 _MIRRORED_UP_TO = 300
+# Shares of the variance to add where a covariance is singular to rounding, least first. The first
+# is a thousand times an entry's error, which leaves a log-likelihood right to about 0.01.
+FLOORS = (1e-12, 1e-10, 1e-8)
+_LEAST_PIVOT = FLOORS[0] / 100
 
 
 def cholesky(covariance: Tensor) -> Tensor:
@@ -22,6 +26,21 @@ def cholesky(covariance: Tensor) -> Tensor:
             "No jitter was added."
         )
     return factor
+
+
+def cholesky_with_floor(covariance: Tensor) -> Tensor:
+    """For kriging and simulation, where points without noise may all but coincide. Each matrix of
+    a batch gets the least of ``FLOORS`` that it needs, if any, in place."""
+    diagonal = covariance.diagonal(dim1=-2, dim2=-1)
+    for floor in FLOORS:
+        factor, info = torch.linalg.cholesky_ex(covariance.mT)
+        # A pivot at the level of rounding would magnify the errors of all that follows it.
+        pivots = factor.diagonal(dim1=-2, dim2=-1).square()
+        singular = (info != 0) | ~(pivots > _LEAST_PIVOT * diagonal).all(-1)
+        if not singular.any():
+            return factor
+        diagonal += floor * diagonal * singular[..., None]
+    return cholesky(covariance)
 
 
 def _likely_cause(covariance: Tensor, info: Tensor) -> str:

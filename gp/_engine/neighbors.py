@@ -1,4 +1,4 @@
-"""An approximate max-min ordering, and each point's nearest predecessors in it."""
+"""An approximate max-min ordering, and searches for nearest neighbours."""
 
 import numpy as np
 import torch
@@ -41,7 +41,7 @@ def _maxmin_order(points: np.ndarray) -> np.ndarray:
     chosen, waiting, duplicates = waiting[[centre]], np.delete(waiting, centre), []
     while len(waiting):
         pool = waiting[: max(_POOL * len(chosen), _LEAST_POOL)]
-        gap, cell = (a[:, 0] for a in nearest(_tree(points[chosen]), points[pool], 1))
+        gap, cell = (a[:, 0] for a in nearest(build_tree(points[chosen]), points[pool], 1))
         taken = _spread_out(points[pool], gap, cell)
         chosen = np.concatenate([chosen, pool[taken]])
         duplicates.append(pool[gap == 0])
@@ -58,15 +58,24 @@ def _spread_out(points: np.ndarray, gap: np.ndarray, cell: np.ndarray) -> np.nda
         return leaders
     leaders = leaders[np.argsort(-gap[leaders], kind="stable")]
     leaders = leaders[gap[leaders] >= _SEPARATION * gap[leaders[len(leaders) // 4]]]
-    distance, index = nearest(_tree(points[leaders]), points[leaders], 4)
+    distance, index = nearest(build_tree(points[leaders]), points[leaders], 4)
     crowded = (distance < _SEPARATION * gap[leaders, None]) & (
         index < np.arange(len(index))[:, None]
     )
     return leaders[~crowded.any(1)]
 
 
-def _tree(points: np.ndarray) -> KDTree:
+def build_tree(points: np.ndarray) -> KDTree:
     return KDTree(points, balanced_tree=False, compact_nodes=False)  # quicker to build
+
+
+def first_distinct(candidates: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first ``count`` distinct entries of each row, and whether the row has that many."""
+    width = candidates.shape[1]
+    value, place = np.divmod(np.sort(candidates * width + np.arange(width), axis=1), width)
+    is_first = np.diff(value, axis=1, prepend=-1) != 0
+    places = np.sort(np.where(is_first, place, width - 1), axis=1)[:, :count]
+    return np.take_along_axis(candidates, places, axis=1), is_first.sum(1) >= count
 
 
 def earlier_neighbors(points: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
@@ -77,7 +86,7 @@ def earlier_neighbors(points: np.ndarray, rows: np.ndarray, count: int) -> np.nd
         # With a tree a third larger than the first row, most of any row's neighbours precede it.
         size = min(len(points), max(4 * count, int(rows[start]) * 4 // 3 + 1))
         stop = int(np.searchsorted(rows, size))
-        tree = _tree(points[:size])
+        tree = build_tree(points[:size])
         pending, asked = np.arange(start, stop), count * 4 // 3 + 4
         while len(pending):
             asked = min(asked, size)

@@ -10,6 +10,23 @@ from linear_operator import operators
 from torch import Tensor
 
 
+class EntrywiseProduct(operators.LinearOperator):
+    """Evaluates neither factor until it is used. GPyTorch's own takes their square roots."""
+
+    def __init__(self, left: Any, right: Any) -> None:
+        super().__init__(left, right)
+        self.left_linear_op, self.right_linear_op = left, right
+
+    def _size(self) -> torch.Size:
+        return torch.broadcast_shapes(self.left_linear_op.shape, self.right_linear_op.shape)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return densify(self) @ rhs
+
+    def _transpose_nonbatch(self) -> Any:
+        return type(self)(self.left_linear_op.mT, self.right_linear_op.mT)
+
+
 def densify(operator: Any) -> Tensor:
     """``operator.to_dense()`` in plain torch operations."""
     match operator:
@@ -36,7 +53,7 @@ def densify(operator: Any) -> Tensor:
             left, right = densify(operator.left_linear_op), densify(operator.right_linear_op)
             dtype = torch.result_type(left, right)  # a permutation is always float32
             return left.to(dtype) @ right.to(dtype)
-        case operators.MulLinearOperator():
+        case operators.MulLinearOperator() | EntrywiseProduct():
             return densify(operator.left_linear_op) * densify(operator.right_linear_op)
         case operators.KroneckerProductLinearOperator():
             return functools.reduce(_kronecker, map(densify, operator.linear_ops))

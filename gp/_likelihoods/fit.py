@@ -77,7 +77,7 @@ class LogScale:
         bend = np.select(cases, [1 - 2 * share, 1, -1], 0)
         return self.start.new_tensor(np.clip(theta, self._low, self._high)), slope, bend
 
-    def value(self, z: np.ndarray, order: int) -> float:
+    def value(self, z: np.ndarray) -> float:
         with torch.no_grad():
             return float(self._mll.nll(self.natural(z)[0]))
 
@@ -127,7 +127,7 @@ def fit(
             _store(mll, objective.natural(search.z)[0])
         raise
     if search.value < math.inf and _store(mll, objective.natural(search.z)[0]):
-        report = _checked_against_state(report, objective.value(search.z, 0))
+        report = _checked_against_state(report, objective.value(search.z))
     if report.messages:
         warnings.warn(" ".join(report.messages), FitWarning, stacklevel=2)
     return report

@@ -8,11 +8,12 @@ import functools
 from typing import Any
 
 import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from .dense import densify
+from .dense import EntrywiseProduct, densify
 
 
 def make_exact(operator: Any) -> Any:
@@ -36,7 +37,8 @@ class ExactOperator(LinearOperator):
         return densify(self) @ other if isinstance(other, Tensor) else super().matmul(other)
 
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
-        return make_exact(DenseLinearOperator(densify(self) * densify(other)))
+        product = EntrywiseProduct(self, other)
+        return make_exact(product if _is_lazy(product) else DenseLinearOperator(densify(product)))
 
     def _prod_batch(self, dim: int) -> LinearOperator:
         product = functools.reduce(torch.mul, densify(self).unbind(dim))
@@ -77,6 +79,12 @@ class ExactOperator(LinearOperator):
         white = torch.linalg.solve_triangular(factor, _as_columns(inv_quad_rhs), upper=False)
         squares = white.square().sum(-2)
         return squares.sum(-1) if reduce_inv_quad else squares, log_determinant
+
+
+def _is_lazy(operator: Any) -> bool:
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        return True
+    return isinstance(operator, LinearOperator) and any(map(_is_lazy, operator._args))
 
 
 def _as_columns(rhs: Any) -> Tensor:

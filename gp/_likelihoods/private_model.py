@@ -35,7 +35,7 @@ class PrivateModel:
     ) -> None:
         substitutes = Parameters(model, likelihood).substitutes(theta, raw)
         self._values = {id(s.parameter): s.raw for s in substitutes}
-        self._dtype = theta.dtype
+        self.theta, self._dtype = theta, theta.dtype
         modules = dict.fromkeys([*model.modules(), *likelihood.modules()])
         _refuse_scripted_parameters(list(modules))
         self._copier = Copier(modules, self._values, theta.dtype, stand_in_class)

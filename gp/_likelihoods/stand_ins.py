@@ -87,9 +87,7 @@ class _Kernel(kernels.Kernel):
     _call_lazily = _isolated(kernels.Kernel.__call__, lazily_evaluate_kernels=True)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if self.stays_lazy:
-            return self._call_lazily(*args, **kwargs)
-        result = self._call_eagerly(*args, **kwargs)
+        result = (self._call_lazily if self.stays_lazy else self._call_eagerly)(*args, **kwargs)
         return make_exact(result) if isinstance(result, LinearOperator) else result
 
     def covar_dist(

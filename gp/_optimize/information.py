@@ -1,5 +1,8 @@
 """From a Hessian to a covariance of estimates, or to the verdict that there is none."""
 
+import inspect
+import warnings
+
 import numpy as np
 
 # With a unit diagonal, an eigenvalue below this is within the rounding of a Hessian, and would
@@ -19,4 +22,12 @@ def invert_information(information: np.ndarray) -> np.ndarray | None:
 
 
 class FitWarning(UserWarning):
-    """A fit did not converge, or some of its standard errors do not exist."""
+    """A fit did not converge, lacks standard errors, or may not have been given what was meant."""
+
+
+def warn(message: str) -> None:
+    """A ``FitWarning`` that points at the user's call, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)

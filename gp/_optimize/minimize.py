@@ -31,8 +31,7 @@ class Objective(Protocol):
     lower: np.ndarray
     upper: np.ndarray
 
-    def value(self, z: np.ndarray, order: int) -> float:
-        """The value; derivatives up to ``order`` will be asked for if the step is taken."""
+    def value(self, z: np.ndarray) -> float: ...
 
     def gradient(self, z: np.ndarray) -> np.ndarray: ...
 
@@ -73,7 +72,7 @@ def minimize(
 ) -> None:
     """Advance ``search`` by at most ``max_iterations`` trial steps."""
     search.z = np.clip(search.z, objective.lower, objective.upper)
-    search.value = objective.value(search.z, 2 if method == "newton" else 1)
+    search.value = objective.value(search.z)
     limit = search.iterations + max_iterations
     if len(search.z) == 0:
         search.converged = True
@@ -99,10 +98,8 @@ def _trust_region(
     moved, blind = True, False
     while True:
         if moved:
-            gradient, hessian = (
-                objective.gradient(search.z),
-                objective.curvature(search.z, expected),
-            )
+            hessian = objective.curvature(search.z, expected)  # first: it brings the gradient too
+            gradient = objective.gradient(search.z)
             left = _remaining_gain(objective, search.z, gradient, hessian)
             hidden = _hidden_gain(search)
         search.stalled = search.radius < _LEAST_RADIUS or math.isnan(left)
@@ -112,7 +109,7 @@ def _trust_region(
         trial = _step_in_box(objective, search.z, gradient, hessian, search.radius)
         step = trial - search.z
         promised = -(gradient @ step + step @ hessian @ step / 2)
-        value = _try(objective, trial, 1 if expected else 2) if promised > 0 else math.inf
+        value = _try(objective, trial) if promised > 0 else math.inf
         gained = search.value - value
         if gained < 0.25 * promised or promised <= 0:
             search.radius = float(np.linalg.norm(step)) / 3
@@ -131,9 +128,9 @@ def _hidden_gain(search: Search) -> float:
     return max(STALLED_TOLERANCE, 4 * search.rounding(search.z))
 
 
-def _try(objective: Objective, z: np.ndarray, order: int) -> float:
+def _try(objective: Objective, z: np.ndarray) -> float:
     with contextlib.suppress(NotPSDError):
-        value = objective.value(z, order)
+        value = objective.value(z)
         if math.isfinite(value):
             return value
     return math.inf
@@ -206,7 +203,7 @@ def _bfgs(
     scale = max(1.0, float(np.linalg.norm(objective.gradient(search.z))))
 
     def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value = _try(objective, z, 1)
+        value = _try(objective, z)
         if value == math.inf:  # a finite wall lets the line search step back
             return search.value / scale + 1, np.zeros_like(z)
         if value < search.value:

@@ -1,154 +1,32 @@
-"""Users' arrays, checked and converted to float64 NumPy copies."""
+"""A data set, checked and in the user's own rows."""
 
-import collections
 import dataclasses
-import inspect
-import itertools
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
-from .._optimize.information import FitWarning
-
-# Messages name this many rows or columns.
-_LISTED = 5
-
-
-def listing(items: Any) -> str:
-    items = list(items)
-    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
-    return ", ".join(map(str, items[:_LISTED])) + more
-
-
-def column_labels(values: Any, count: int) -> list[str]:
-    return [repr(label) for label in getattr(values, "columns", range(count))]
-
-
-def column_names(values: Any) -> list[str] | None:
-    """The names of a data frame's columns, if it has any."""
-    columns = list(getattr(values, "columns", []))
-    return columns if columns and all(isinstance(name, str) for name in columns) else None
-
-
-def series_name(values: Any) -> str | None:
-    name = getattr(values, "name", None) if len(getattr(values, "shape", ())) == 1 else None
-    return name if isinstance(name, str) and name else None
-
-
-def _without_masks(values: Any) -> Any:
-    """With None for every masked entry, however deep in lists. NumPy would drop those masks."""
-    if np.ma.isMaskedArray(values):
-        return values.tolist() if np.ma.is_masked(values) else values.data
-    if isinstance(values, (list, tuple, collections.deque)):
-        return [item if type(item) is float else _without_masks(item) for item in values]
-    return values
-
-
-def as_matrix(values: Any, name: str) -> np.ndarray:
-    """A finite (rows, columns) copy. One dimension is a column."""
-    values = _without_masks(values)
-    if isinstance(values, torch.Tensor):
-        tensor = values.detach().cpu()
-        array = (tensor.double() if tensor.is_floating_point() else tensor).numpy()
-    else:
-        try:
-            array = np.asarray(values)
-        except ValueError:
-            raise ValueError(f"The rows of {name} differ in length. Pass a full table.") from None
-    if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] == 0):
-        raise ValueError(f"{name} has shape {array.shape}. Pass (n,) or (n, columns).")
-    array = array[:, None] if array.ndim == 1 else array
-    labels = column_labels(values, array.shape[1])
-    if array.dtype.kind not in "biuf":
-        array = _from_objects(
-            np.asarray(values, dtype=object).reshape(array.shape), array, name, labels
-        )
-    matrix = np.array(array, dtype=np.float64, order="C")
-    bad = ~np.isfinite(matrix)
-    if bad.any():
-        columns = [labels[k] for k in np.flatnonzero(bad.any(0))]
-        rows = np.flatnonzero(bad.any(1))
-        raise ValueError(
-            f"{name} holds NaN, inf or missing values in rows {listing(rows)} "
-            f"(counting from 0) of columns {listing(columns)}. Drop or fill those rows."
-        )
-    return matrix
-
-
-def _from_objects(cells: np.ndarray, array: np.ndarray, name: str, labels: list[str]) -> np.ndarray:
-    def number(cell: Any) -> float:
-        if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
-            return np.nan
-        if isinstance(cell, (str, bytes, complex)) or array.dtype.kind in "Mm":
-            raise TypeError
-        return float(cell)
-
-    columns, foreign = [], []
-    for label, column in zip(labels, cells.T, strict=True):
-        try:
-            columns.append([number(cell) for cell in column])
-        except (TypeError, ValueError):
-            foreign.append(label)
-    if foreign:
-        raise ValueError(
-            f"{name} holds text, dates or other values that are not real numbers in columns "
-            f"{listing(foreign)}. Drop them, or encode them as numbers."
-        )
-    return np.array(columns).T
-
-
-def check_lengths(**arrays: np.ndarray) -> None:
-    if len({len(array) for array in arrays.values()}) > 1:
-        lengths = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
-        raise ValueError(f"The lengths differ: {lengths} rows. Pass one row a site in each.")
-
-
-def warn_of_other_orders(**tables: Any) -> None:
-    """Rows are paired by position, which is rarely meant if their labels say otherwise."""
-    indexes = {
-        name: t.index for name, t in tables.items() if hasattr(getattr(t, "index", 0), "equals")
-    }
-    for (name, index), (other_name, other) in itertools.combinations(indexes.items(), 2):
-        if not index.equals(other) and collections.Counter(index) == collections.Counter(other):
-            warn(
-                f"The indexes of {name} and {other_name} hold the same labels in different orders, "
-                f"and their rows are paired by position. To pair them by label, pass "
-                f"{other_name}.loc[{name}.index]."
-            )
-            return
-
-
-def warn(message: str) -> None:
-    """A ``FitWarning`` that points at the user's call, however deep in the package it arises."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("gp."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
-
-
-def first_at_each_site(x: np.ndarray) -> np.ndarray:
-    """For each row, the first row with the same coordinates."""
-    _, first, group = np.unique(x + 0.0, axis=0, return_index=True, return_inverse=True)
-    return first[group.ravel()]
-
-
-def check_distinct(x: np.ndarray) -> None:
-    earlier = first_at_each_site(x)
-    repeats = np.flatnonzero(earlier != np.arange(len(x)))
-    if len(repeats):
-        pairs = listing(f"({earlier[row]}, {row})" for row in repeats)
-        raise ValueError(
-            f"x has duplicate sites in rows {pairs}, which make the covariance singular without "
-            "a nugget. Pass nugget=True, or average the duplicates."
-        )
+from .._engine.repeats import Repeats
+from .._optimize.information import warn
+from .arrays import (
+    as_matrix,
+    check_lengths,
+    column_names,
+    listing,
+    refuse_cells,
+    series_name,
+    warn_of_other_orders,
+    with_gaps,
+)
 
 
 @dataclass(frozen=True)
 class Data:
-    """Sites (n, d), responses (n, replicates) and covariates (n, p), with their columns' names."""
+    """Sites (n, d), responses (n, replicates) and covariates (n, p), with their columns' names.
+
+    NaN in ``y`` was not observed. ``noise`` holds known variances, (n, 1) or shaped like ``y``.
+    ``copies`` marks the responses that only repeat another, and are left out.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -157,35 +35,83 @@ class Data:
     covariate_names: list[str] | None = None
     # The names of x and of the covariates, where they came as a Series.
     series_names: dict[str, str | None] = dataclasses.field(default_factory=dict)
+    noise: np.ndarray | None = None
+    copies: np.ndarray | None = None
 
     @classmethod
-    def read(cls, x: Any, y: Any, covariates: Any) -> "Data":
-        sites, responses = as_matrix(x, "x"), as_matrix(y, "y")
-        given = {} if covariates is None else {"covariates": as_matrix(covariates, "covariates")}
-        check_lengths(x=sites, y=responses, **given)
-        table = given.get("covariates", sites[:, :0])
-        warn_of_other_orders(x=x, y=y, covariates=covariates)
-        series = {"x_new": series_name(x), "covariates": series_name(covariates)}
-        return cls(sites, responses, table, column_names(x), column_names(covariates), series)
+    def read(cls, x: Any, y: Any, covariates: Any, noise: Any) -> "Data":
+        given = {"x": x, "y": y, "covariates": covariates, "noise": noise}
+        given = {name: v for name, v in given.items() if v is not None or name in ("x", "y")}
+        tables = {name: with_gaps(values, name) for name, values in given.items()}
+        check_lengths(**tables)
+        observed = ~np.isnan(tables["y"])
+        for name, table in tables.items():
+            refuse_cells(np.isinf(table), given[name], name, "inf")
+            if name in ("x", "covariates"):
+                gaps = np.isnan(table) & observed.any(1, keepdims=True)
+                refuse_cells(gaps, given[name], name, "NaN or missing values beside a response")
+        if noise is not None:
+            _check_noise(tables["noise"], noise, observed)
+        warn_of_other_orders(**given)
+        return cls(
+            tables["x"],
+            tables["y"],
+            tables.get("covariates", tables["x"][:, :0]),
+            column_names(x),
+            column_names(covariates),
+            {"x_new": series_name(x), "covariates": series_name(covariates)},
+            tables.get("noise"),
+        )
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The responses that count."""
+        return ~np.isnan(self.y) if self.copies is None else ~np.isnan(self.y) & ~self.copies
+
+    def noiseless_repeats(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the responses with no known noise, those that repeat a site: their rows, their
+        replicates, and the rows of the first at that site."""
+        exact = self.observed if self.noise is None else self.observed & (self.noise == 0)
+        rows, replicates = np.nonzero(exact)
+        used = np.flatnonzero(exact.any(1))
+        site = np.zeros(len(self.x), dtype=int)
+        site[used] = Repeats(self.x[used]).group
+        keys = site[rows] * self.y.shape[1] + replicates
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        repeats = rows[first[group]] != rows
+        return rows[repeats], replicates[repeats], rows[first[group]][repeats]
 
     def without_copies(self) -> tuple["Data", list[str]]:
-        """If every repeat of a site copies its first row, the likelihood grows without bound as
-        the nugget vanishes. Such copies are dropped, with a message."""
-        first = first_at_each_site(self.x)
-        kept = first == np.arange(len(first))
-        if kept.all() or not all((a == a[first]).all() for a in (self.y, self.covariates)):
+        """If every repeat of a site copies the first, the likelihood grows without bound as the
+        nugget vanishes. Such copies are left out, with a message."""
+        rows, replicates, first = self.noiseless_repeats()
+        same_y = np.array_equal(self.y[rows, replicates], self.y[first, replicates])
+        if not (len(rows) and same_y and (self.covariates[rows] == self.covariates[first]).all()):
             return self, []
+        copies = np.zeros(self.y.shape, dtype=bool)
+        copies[rows, replicates] = True
+        originals = dict(zip(rows.tolist(), first.tolist(), strict=True))
         message = (
-            f"Rows {listing(np.flatnonzero(~kept))} (counting from 0) are copies of rows "
-            f"{listing(first[~kept])}, and were counted once."
+            f"Rows {listing(originals)} (counting from 0) are copies of rows "
+            f"{listing(originals.values())}, and were counted once."
         )
-        return dataclasses.replace(
-            self, x=self.x[kept], y=self.y[kept], covariates=self.covariates[kept]
-        ), [message]
+        return dataclasses.replace(self, copies=copies), [message]
+
+    def check_distinct(self) -> None:
+        rows, _, first = self.noiseless_repeats()
+        if len(rows):
+            pairs = listing(dict.fromkeys(f"({a}, {b})" for a, b in zip(first, rows, strict=True)))
+            raise ValueError(
+                f"x has duplicate sites in rows {pairs}, which make the covariance singular "
+                "without a nugget. Pass nugget=True, or average the duplicates."
+            )
+
+    def read_sites(self, x_new: Any) -> np.ndarray:
+        return self._matching(x_new, "x_new", self.x.shape[1], self.x_names)
 
     def read_new(self, x_new: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
         """Sites and covariates to predict at, with columns matched to the fitted ones."""
-        sites = self._matching(x_new, "x_new", self.x.shape[1], self.x_names)
+        sites = self.read_sites(x_new)
         count = self.covariates.shape[1]
         if covariates is None and count:
             raise ValueError(f"The fit has {count} covariates. Pass their values at x_new too.")
@@ -215,3 +141,14 @@ class Data:
                 "its place; rename it if that is meant."
             )
         return matrix
+
+
+def _check_noise(table: np.ndarray, noise: Any, observed: np.ndarray) -> None:
+    if table.shape[1] not in (1, observed.shape[1]):
+        raise ValueError(
+            f"noise has shape {table.shape}, but y has {observed.shape}. Pass a variance for each "
+            "row, or one for each response."
+        )
+    needed = observed if table.shape == observed.shape else observed.any(1, keepdims=True)
+    remedy = "Pass a variance, zero or positive, for every response"
+    refuse_cells(needed & ~(table >= 0), noise, "noise", "negative or missing values", remedy)

@@ -1,22 +1,23 @@
 """Maximum likelihood for a Matérn field, from arrays to a result."""
 
 import functools
-import warnings
-from collections.abc import Mapping
+import zlib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
-from .._engine.shards import Shards
-from .._optimize.information import FitWarning
+from .._engine.shards import Team, team
+from .._optimize.information import warn
 from .._optimize.progress import progress_bar, show_step
+from .components import fit_components
 from .data import Data
+from .estimates import Estimates, conclude
 from .options import Options
 from .problem import Problem
 from .result import MaternFit
-from .search import prepare, second_opinion, tolerance_for
-from .standard_errors import conclude
+from .search import Ladder
+from .smoothing import fit_variation
 
 
 def fit_matern(
@@ -25,8 +26,8 @@ def fit_matern(
     mean: str = "constant",
     covariates: Any = None,
     nugget: bool | float = True,
-    nu: float | None = None,
-    anisotropy: str | None = None,
+    nu: float | Sequence[float | None] | None = None,
+    anisotropy: str | Sequence[int | str] | None = None,
     method: str = "newton",
     reml: bool = False,
     init: Mapping[str, Any] | None = None,
@@ -34,49 +35,78 @@ def fit_matern(
     progress: bool | None = None,
     *,
     distributed: bool = False,
+    components: int = 1,
+    noise: Any = None,
+    varying: Sequence[str] = (),
 ) -> MaternFit:
     """Fit y = mean + covariates beta + field + noise, in float64, on the device of ``x``.
 
     The field has covariance sigma^2 M_nu(distance / rho), and the noise has variance ``nugget``.
 
     :param x: Sites, (n,) or (n, d): a list, array, data frame or tensor.
-    :param y: Responses, (n,), or (n, replicates) for independent fields with one mean.
+    :param y: Responses, (n,), or (n, replicates) for independent fields with one mean. NaN, NA
+        or a mask means not observed.
     :param mean: "constant" or "zero".
     :param covariates: (n, p). Their coefficients follow the constant in ``beta``.
     :param nugget: True to estimate it, False for none, or a variance to fix it at.
-    :param nu: A number fixes the smoothness.
-    :param anisotropy: "axes" for a range on each axis; "full" for rotated axes too.
+    :param nu: A number fixes the smoothness. With components, also a number or None for each.
+    :param anisotropy: "axes" for a range on each axis; "full" for rotated axes too; or a label for
+        each column, where equal labels share a range.
     :param method: "newton", "fisher" or "bfgs". Standard errors always use the exact Hessian.
     :param reml: Maximise the restricted likelihood.
     :param init: Starting values, named as in ``result.params``.
-    :param neighbors: A number switches to Vecchia's approximation with that many neighbours.
+    :param neighbors: A number switches to Vecchia's approximation. A larger one is more accurate.
     :param progress: None shows a bar on long work in a terminal or notebook.
     :param distributed: Share a Vecchia fit between the ranks of ``torch.distributed``.
+    :param components: The field is a sum of this many. Above 1, sigma, rho and nu gain a first
+        axis, shortest range first.
+    :param noise: Known variances, shaped like y or (n,), which are added to the nugget.
+    :param varying: Any of "sigma", "rho" and "nu", which then change smoothly with place.
 
     A fit with missing standard errors says why in ``result.messages`` and in a ``FitWarning``.
     Ctrl-C during the search returns the best parameters so far, marked as not converged.
     """
-    options = Options.read(mean, nugget, nu, anisotropy, method, reml, neighbors)
+    options = Options.read(
+        mean, nugget, nu, anisotropy, method, reml, neighbors, components, varying
+    )
     if distributed and neighbors is None:
         raise ValueError("Only the Vecchia likelihood can be distributed. Pass neighbors=30.")
-    data, shards = Data.read(x, y, covariates), Shards(distributed)
-    shards.check_same(data.x, data.y, data.covariates, np.array(repr((options, init))))
-    data, notes = (data, []) if options.fixed.get("nugget") else data.without_copies()
+    data, notes = Data.read(x, y, covariates, noise), list[str]()
+    if not options.fixed.get("nugget"):
+        data, notes = data.without_copies()
+    if options.fixed.get("nugget") == 0:
+        data.check_distinct()
     on_gpu = isinstance(x, torch.Tensor) and x.is_cuda
-    problem = Problem(data, options, x.device if on_gpu else torch.device("cpu"))
-    problem.check_fittable()
-    interrupted = False
-    with progress_bar(progress if shards.rank == 0 else False, "Fitting") as bar:
-        maximizer, metric = prepare(problem, init, shards)
-        report = functools.partial(show_step, bar)
-        try:
-            maximizer.run(method, report, tolerance=tolerance_for(problem.n))
-            maximizer = maximizer if init else second_opinion(problem, maximizer, report)
-        except KeyboardInterrupt:
-            if distributed:  # the ranks would be left at different steps
-                raise
-            interrupted = True
-    result = MaternFit(problem, conclude(problem, maximizer, metric, interrupted, notes))
+    device = x.device if on_gpu else torch.device("cpu")
+    with team(distributed, device) as ranks:
+        ranks.check_same(_checksum(data, repr((options, init))))
+        problem = Problem(data, options, device)
+        estimates = ranks.lead(lambda: _maximize(problem, dict(init or {}), ranks, progress, notes))
+    result = MaternFit(problem, estimates)
     if result.messages:
-        warnings.warn(" ".join(result.messages), FitWarning, stacklevel=2)
+        warn(" ".join(result.messages))
     return result
+
+
+def _maximize(
+    problem: Problem, init: dict[str, Any], ranks: Team, progress: bool | None, notes: list[str]
+) -> Estimates:
+    with progress_bar(progress, "Fitting") as bar:
+        ladder = Ladder(problem, init, ranks, functools.partial(show_step, bar))
+        try:
+            found = fit_components(ladder, bool(init))
+            if problem.options.varying:
+                found = fit_variation(ladder, found)
+        except KeyboardInterrupt:
+            # Other ranks may have been left in the middle of a pass.
+            if ladder.best is None or type(ranks) is not Team:
+                raise
+            return conclude(ladder.best, ladder.metric, True, notes)
+    return conclude(found, ladder.metric, False, notes)
+
+
+def _checksum(data: Data, settings: str) -> int:
+    checksum = zlib.crc32(settings.encode())
+    for array in (data.x, data.y, data.covariates, data.noise):
+        checksum = zlib.crc32(b"" if array is None else array.tobytes(), checksum)
+    return checksum

@@ -3,17 +3,16 @@
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.spatial.distance import pdist
+from torch import Tensor
 
-from torch_besselk import matern_correlation
-
+from .._engine.covariance import Field
+from .estimates import Estimates
 from .problem import Problem
-from .standard_errors import Estimates
-from .surface import NU, NUGGET, VARIANCE
 
 # The variogram uses a random subset of this many sites: 4.5 million pairs.
 _VARIOGRAM_SITES = 3000
+_CURVE_POINTS = 200
 
 
 def axes_or_new(ax: Any) -> Any:
@@ -45,24 +44,58 @@ def _sparse_label(value: float, position: int) -> str:
 
 
 def draw_variogram(ax: Any, problem: Problem, estimates: Estimates, bins: int) -> None:
-    """Matheron's estimator on the residuals. An anisotropic fit is drawn over scaled distance."""
-    state, geometry = estimates.state, problem.geometry
+    """Matheron's estimator on the residuals, less any known noise. An anisotropic fit is drawn over
+    the scaled distance of its largest component."""
+    state = estimates.parameters(problem)
+    largest, anisotropic = int(state.variance.argmax()), bool(problem.options.anisotropy)
+    metric = np.diag(problem.geometry.units)
+    metric = problem.geometry.transform(state.shape[largest]) if anisotropic else metric
     rows = np.random.default_rng(0).permutation(problem.n)[:_VARIOGRAM_SITES]
-    scaled = pdist(problem.sites[rows] @ geometry.transform(state[:NU]).T)
-    residuals = (problem.y - (problem.design @ estimates.beta)[:, None])[rows] * problem.y_unit
-    halves = pdist(residuals, "sqeuclidean") / (2 * problem.replicates)
-    reach = scaled.max() / 2  # beyond half the diameter, pairs come from the edges alone
-    counts, distances, totals = (
-        np.histogram(scaled, bins, (0, reach), weights=w)[0] for w in (None, scaled, halves)
-    )
-    seen = counts > 0
-    unit = 1.0 if geometry.features else estimates.values[1]
-    ax.plot(
-        distances[seen] / counts[seen] * unit, totals[seen] / counts[seen], "o", label="empirical"
-    )
-    r = torch.linspace(0, reach, 200, dtype=torch.float64, device="cpu")
-    fitted = (1 + state[NUGGET] - matern_correlation(state[NU], r)) * state[VARIANCE]
-    ax.plot(r * unit, fitted * problem.y_unit**2, label=f"Matérn, ν = {state[NU]:.3g}")
-    ax.set(xlabel="distance / ρ" if geometry.features else "distance", ylabel="semivariance")
+    first, second = np.triu_indices(len(rows), 1)
+    distances = pdist(problem.sites[rows] @ metric.T)
+    counts, halves = (pairs[first, second] for pairs in _half_squares(problem, estimates, rows))
+    reach = distances.max() / 2  # beyond half the diameter, pairs come from the edges alone
+
+    def binned(totals: np.ndarray, bins: int) -> np.ndarray:
+        sums, sizes = (
+            np.histogram(distances, bins, (0, reach), weights=w)[0] for w in (totals, counts)
+        )
+        return sums[sizes > 0] / sizes[sizes > 0]
+
+    unit = problem.y_unit**2
+    ax.plot(binned(counts * distances, bins), unit * binned(halves, bins), "o", label="empirical")
+    field = problem.covariance(state)
+    if problem.options.varying or (anisotropic and problem.options.components > 1):
+        # The model's variogram is then no function of this distance, and is averaged likewise.
+        sites = problem.tensor(problem.sites[rows])
+        fitted = _semivariance(field, sites, sites)[first, second]
+        lags, curve = (binned(counts * values, 2 * bins) for values in (distances, fitted))
+    else:
+        lags = np.linspace(0, reach, _CURVE_POINTS)
+        points = problem.tensor(np.outer(lags, np.linalg.inv(metric)[:, 0]))
+        curve = _semivariance(field, points[:1], points)[0]
+    orders = ", ".join(f"{nu:.3g}" for nu in state.nu[state.variance > 0])
+    ax.plot(lags, unit * (curve + state.nugget), label=f"Matérn, ν = {orders}")
+    ax.set(xlabel="distance / ρ" if anisotropic else "distance", ylabel="semivariance")
     ax.set(xlim=(0, None), ylim=(0, None))
     ax.legend()
+
+
+def _half_squares(
+    problem: Problem, estimates: Estimates, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair, how many replicates have both; and over those, the sum of
+
+    (r - r')^2 / 2 - (noise + noise') / 2.
+    """
+    seen = problem.observed[rows].astype(float)
+    residuals = np.nan_to_num((problem.y - (problem.design @ estimates.beta)[:, None])[rows])
+    known = 0.0 if problem.noise is None else np.nan_to_num(problem.noise[rows])
+    own = (residuals**2 - known * seen) @ seen.T / 2
+    return seen @ seen.T, own + own.T - residuals @ residuals.T
+
+
+def _semivariance(field: Field, left: Tensor, right: Tensor) -> np.ndarray:
+    """(k(x, x) + k(x', x')) / 2 - k(x, x')."""
+    variances = (field.variance(left)[:, None] + field.variance(right)) / 2
+    return (variances - field.between(left, right)).cpu().numpy()

@@ -1,99 +1,128 @@
-"""Universal kriging and simulation from a fit, in the data's units."""
+"""Universal kriging and simulation from a fit, in the data's units.
 
-from typing import Any, NamedTuple
+The prediction is x^T beta plus the kriged residuals. An error in beta moves it by x less the kriged
+design, which adds to its variance.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._engine.kriging import ExactKriging, VecchiaKriging
-from .._engine.memory import check_memory
-from .._engine.statistics import Point
+from .._engine.kriging import Known, Kriging, Points, Prediction
+from .._engine.simulation import draw_errors, draw_field
+from .._engine.varying import QUANTITIES
 from .._optimize.progress import progress_bar
+from .estimates import Estimates
+from .labels import by_stem
+from .observations import Pattern, patterns_of
 from .problem import Problem
-from .standard_errors import Estimates
-from .surface import NU, NUGGET, VARIANCE
-
-
-class Prediction(NamedTuple):
-    """Each is (m,), or (m, replicates): tensors if the new sites were one, and arrays otherwise."""
-
-    mean: Any
-    variance: Any
+from .search import neighbor_metric
 
 
 class Predictor:
-    """If not ``conditional`` it sees no data, and takes the estimated mean as known."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        estimates: Estimates,
-        neighbors: int | None,
-        conditional: bool = True,
-    ) -> None:
-        state = estimates.state
-        self._problem, self._beta, self._variance = problem, estimates.beta, state[VARIANCE]
-        self._point = Point(
-            problem.geometry.transform(state[:NU]), state[NU], state[NUGGET] + estimates.floor
+    def __init__(self, problem: Problem, estimates: Estimates, neighbors: int | None) -> None:
+        self._problem, self._neighbors, self._beta = problem, neighbors, estimates.beta
+        self._beta_root = np.linalg.cholesky(estimates.beta_covariance)
+        self._state = estimates.parameters(problem)
+        self._field, self._metric = (
+            problem.covariance(self._state),
+            neighbor_metric(problem, self._state),
         )
-        self._beta_root = np.linalg.cholesky(estimates.beta_covariance) * conditional
-        self._fields = problem.replicates if conditional else 1
-        residuals = problem.y[:, : self._fields] - (problem.design @ self._beta)[:, None]
-        seen = slice(None if conditional else 0)
-        values = problem.tensor(np.hstack([residuals, problem.design])[seen])
-        sites = self._point.scale(problem.tensor(problem.sites[seen]))
-        self._kriging: ExactKriging | VecchiaKriging
-        if neighbors is None:
-            check_memory(len(sites), 3, problem.device, "Conditioning on")
-            self._kriging = ExactKriging(sites, values, self._point)
-        else:
-            self._kriging = VecchiaKriging(sites, values, self._point, neighbors)
+        self._patterns = patterns_of(problem)
+        self._kept: Kriging | None = None
+
+    def _points(self, sites: np.ndarray) -> Points:
+        return Points(self._problem.tensor(sites), sites @ self._metric.T)
+
+    def _krigings(self) -> Iterator[tuple[list[int], Kriging]]:
+        """A factorisation is kept only if it is the only one, so that memory stays bounded."""
+        for pattern in self._patterns:
+            kriging = self._kept or Kriging(self._field, self._known(pattern), self._neighbors)
+            self._kept = kriging if len(self._patterns) == 1 else None
+            yield pattern.replicates, kriging
+
+    def _known(self, pattern: Pattern) -> Known:
+        residuals = pattern.y - (pattern.design @ self._problem.tensor(self._beta))[:, None]
+        values = pattern.repeats.means(torch.cat([residuals, pattern.design], dim=1))
+        return Known(self._points(pattern.places), pattern.sites.noise(self._state), values)
+
+    def _krige(
+        self, kriging: Kriging, new: Points, design: np.ndarray, advance: Callable[[int], object]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The predictions, their variance at a known beta, and how they move with each independent
+        error in beta."""
+        values, variance = kriging.predict(new, advance)
+        residuals, kriged_design = np.hsplit(values, [values.shape[1] - self._problem.p])
+        loadings = (design - kriged_design) @ self._beta_root
+        return residuals + (design @ self._beta)[:, None], variance, loadings
 
     def predict(
         self, x_new: Any, covariates: Any, nugget: bool, progress: bool | None
     ) -> Prediction:
-        sites, table = self._problem.data.read_new(x_new, covariates)
-        mean, variance = np.empty((2, len(sites), self._fields))
-        with progress_bar(progress, "Predicting", len(sites)) as bar:
-            for start in range(0, len(sites), self._kriging.group):
-                rows = slice(start, start + self._kriging.group)
-                design = self._problem.standard_design(table[rows])
-                values, spread = self._kriging.predict(self._scaled(sites[rows]))
-                centre, loadings = self._add_mean(values, design)
-                spread = self._variance * (spread + self._point.ratio * nugget)
-                mean[rows] = self._problem.restore(centre, design)
-                variance[rows] = (spread + np.square(loadings).sum(1))[:, None]
-                bar.update(len(design))
-        variance *= self._problem.y_unit**2
-        return Prediction(self._output(mean, x_new), self._output(variance, x_new))
-
-    def simulate(self, x_new: Any, covariates: Any, draws: int, nugget: bool, seed: Any) -> Any:
-        sites, table = self._problem.data.read_new(x_new, covariates)
-        shape, rng = (len(sites), self._fields, draws), np.random.default_rng(seed)
-        if not len(sites):
-            return self._output(np.empty(shape), x_new)
-        design = self._problem.standard_design(table)
-        normals = rng.standard_normal((len(sites), self._fields * draws))
-        values, errors = self._kriging.simulate(self._scaled(sites), normals)
-        centre, loadings = self._add_mean(values, design)
-        errors = errors.reshape(shape) + np.sqrt(self._point.ratio * nugget) * rng.standard_normal(
-            shape
+        problem, (new, design) = self._problem, self._read(x_new, covariates)
+        mean, variance = np.empty((2, len(new), problem.replicates))
+        with progress_bar(progress, "Predicting", len(new) * len(self._patterns)) as bar:
+            for replicates, kriging in self._krigings():
+                mean[:, replicates], spread, loadings = self._krige(
+                    kriging, new, design, bar.update
+                )
+                variance[:, replicates] = (spread + np.square(loadings).sum(1))[:, None]
+        variance = (variance + self._state.nugget * nugget) * problem.y_unit**2
+        return Prediction(
+            *(self._output(a, x_new) for a in (problem.restore(mean, design), variance))
         )
-        mean_errors = loadings @ rng.standard_normal((self._problem.p, draws))
-        total = centre[..., None] + np.sqrt(self._variance) * errors + mean_errors[:, None]
-        return self._output(self._problem.restore(total, design), x_new)
 
-    def _scaled(self, sites: np.ndarray) -> Tensor:
-        return self._point.scale(self._problem.tensor(self._problem.standard_sites(sites)))
+    def simulate(
+        self, x_new: Any, covariates: Any, draws: int, conditional: bool, nugget: bool, seed: Any
+    ) -> Any:
+        """If not ``conditional`` it sees no data, and takes the estimated mean as known."""
+        problem, (new, design) = self._problem, self._read(x_new, covariates)
+        rng = np.random.default_rng(seed)
+        total = np.empty((len(new), problem.replicates if conditional else 1, draws))
+        if len(new) and conditional:
+            beta_errors = rng.standard_normal((problem.p, draws))
+            for replicates, kriging in self._krigings():
+                mean, _, loadings = self._krige(kriging, new, design, lambda count: None)
+                errors = draw_errors(kriging, new, len(replicates) * draws, rng)
+                errors = errors.reshape(len(new), -1, draws) + (loadings @ beta_errors)[:, None]
+                total[:, replicates] = mean[..., None] + errors
+        elif len(new):
+            field = draw_field(self._field, new, self._neighbors, draws, rng).cpu().numpy()
+            total[:, 0] = (design @ self._beta)[:, None] + field
+        if nugget:
+            total += np.sqrt(self._state.nugget) * rng.standard_normal(total.shape)
+        return self._output(problem.restore(total, design), x_new)
 
-    def _add_mean(self, values: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The prediction, and how it moves with each independent error in beta."""
-        residuals, interpolated_design = values[:, : self._fields], values[:, self._fields :]
-        loadings = (design - interpolated_design) @ self._beta_root
-        return residuals + (design @ self._beta)[:, None], loadings
+    def _read(self, x_new: Any, covariates: Any) -> tuple[Points, np.ndarray]:
+        sites, table = self._problem.data.read_new(x_new, covariates)
+        return self._points(self._problem.standard_sites(sites)), self._problem.standard_design(
+            table
+        )
 
     def _output(self, array: np.ndarray, x_new: Any) -> Any:
-        array = array[:, 0] if self._fields == 1 else array
-        if not isinstance(x_new, Tensor):
-            return array
-        return self._problem.tensor(array).to(x_new.device if x_new.is_cuda else "cpu")
+        array = array[:, 0] if array.shape[1] == 1 else array
+        return _like(array, x_new)
+
+
+def local_parameters(problem: Problem, estimates: Estimates, x_new: Any) -> dict[str, Any]:
+    sites, options = problem.standard_sites(problem.data.read_sites(x_new)), problem.options
+    factors = dict.fromkeys(QUANTITIES, np.ones((options.components, len(sites))))
+    if problem.bumps:
+        basis = problem.bumps.at(torch.from_numpy(sites)).numpy()
+        logs = estimates.parameters(problem).bumps @ basis.T
+        factors |= dict(zip(options.varying, np.exp(logs).swapaxes(0, 1), strict=True))
+    params, local = by_stem(problem, estimates.values), {}
+    for name, factor in factors.items():
+        values = factor[..., None] * np.reshape(params[name], (options.components, 1, -1))
+        values = values if name == "rho" and options.anisotropy else values[..., 0]
+        local[name] = _like(values if options.components > 1 else values[0], x_new)
+    return local
+
+
+def _like(array: np.ndarray, x_new: Any) -> Any:
+    if not isinstance(x_new, Tensor):
+        return array
+    return torch.as_tensor(array, device=x_new.device if x_new.is_cuda else "cpu")

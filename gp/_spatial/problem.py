@@ -4,16 +4,15 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 
-from .._engine.exact import Exact, matrices_needed
+from .._engine.bumps import Bumps
 from .._engine.geometry import Geometry
-from .._engine.memory import check_memory
-from .._engine.neighbors import nearest, ordering
-from .._engine.shards import Shards
-from .._engine.statistics import Engine, response_columns
-from .._engine.vecchia import ConditioningSets, Vecchia
-from .data import Data, check_distinct, listing
+from .._engine.matern import MaternSum
+from .._engine.neighbors import build_tree, nearest
+from .._engine.parameters import Parameters
+from .._engine.varying import VaryingSum
+from .arrays import listing
+from .data import Data
 from .options import Options
 
 # A column is taken for a combination of others when less than this share of it is left; and for
@@ -29,68 +28,71 @@ class Problem:
     least-squares residual over ``y_unit``. Then beta = ``least_squares`` + ``to_beta`` @ (its
     standardised estimate)."""
 
-    def __init__(self, data: Data, options: Options, device: torch.device) -> None:
+    def __init__(
+        self, data: Data, options: Options, device: torch.device, bumps: Bumps | None = None
+    ) -> None:
         self.data, self.options, self.device = data, options, device
+        observed = data.observed
+        self.rows = np.flatnonzero(observed.any(1))  # of the data; all that follows has only these
+        self.observed = observed[self.rows]
+        self.n, self.replicates = self.observed.shape
+        self.count = int(self.observed.sum())
         self.intercept = options.mean == "constant"
-        self.n, self.replicates = data.y.shape
         self.p = self.intercept + data.covariates.shape[1]
-        self._check_count()
-        self.centre = data.x.mean(0)
-        self.geometry = Geometry(options.anisotropy, self._units())
-        self.sites = self.standard_sites(data.x)
-        self._standardise_mean()
+        x = data.x[self.rows]
+        groups, rotated = options.groups(x.shape[1]), options.anisotropy == "full"
+        self._check_count(Geometry(groups, rotated, np.ones(len(groups))))
+        self.centre = x.mean(0)
+        self.geometry = Geometry(groups, rotated, self._units(x - self.centre, groups))
+        self.sites = self.standard_sites(x)
+        self.bumps = bumps or (Bumps.covering(self.sites) if options.varying else None)
+        y = np.where(self.observed, data.y[self.rows], np.nan)
+        self._standardise_mean(data.covariates[self.rows], y)
+        self.noise = None if data.noise is None else data.noise[self.rows] / self.y_unit**2
 
-    @property
-    def estimated(self) -> int:
-        """The number of parameters, those of the mean included."""
-        d = self.data.x.shape[1]
-        ranges = {None: 1, "axes": d, "full": d * (d + 1) // 2}[self.options.anisotropy]
-        return self.p + ranges + 3 - len(self.options.fixed)
-
-    def _check_count(self) -> None:
-        if self.n < max(3, self.p + 1) or self.data.y.size <= self.estimated:
+    def _check_count(self, geometry: Geometry) -> None:
+        # The number of parameters, those of the mean included.
+        each = geometry.size + 2
+        self.estimated = self.p + self.options.components * each + 1 - len(self.options.fixed)
+        if self.n < max(3, self.p + 1) or self.count <= self.estimated:
             raise ValueError(
-                f"Too few points: {self.n} rows cannot give {self.estimated} parameters. "
-                "Add data, or fix nu or the nugget."
+                f"Too few points: {self.n} rows with a response cannot give {self.estimated} "
+                "parameters. Add data, or fix nu or the nugget."
             )
 
-    def check_fittable(self) -> None:
-        if self.options.neighbors is None or self.options.neighbors >= self.n - 1:
-            check_memory(self.n, matrices_needed(self.geometry.size + 2), self.device, "Fitting")
-        if self.options.fixed.get("nugget") == 0:
-            check_distinct(self.data.x)
-
-    def _units(self) -> np.ndarray:
-        x = self.data.x
-        constant = np.ptp(x, axis=0) == 0
-        if constant.all():
+    def _units(self, centred: np.ndarray, groups: list[int]) -> np.ndarray:
+        """Axes that share a range share a unit, and the sites' root mean square length is 1."""
+        varies = np.ptp(centred, axis=0) > 0
+        if not varies.any():
             raise ValueError("All rows of x are the same site. Pass coordinates that vary.")
-        if not self.options.anisotropy:
-            return np.full(x.shape[1], _spread(x - self.centre) * np.sqrt(x.shape[1]))
-        if constant.any():
-            names = np.array(self.data.x_names or range(x.shape[1]))
+        members = np.equal.outer(groups, groups)
+        if (constant := ~(members & varies).any(1)).any():
+            names = np.array(self.data.x_names or range(len(groups)))
             raise ValueError(
                 f"Columns {listing(names[constant])} of x are constant, so they have no range to "
                 "estimate. Drop them."
             )
-        return np.array([_spread(axis) for axis in (x - self.centre).T]) * np.sqrt(x.shape[1])
+        spreads = {
+            group: _spread(centred[:, members[groups.index(group)]]) for group in set(groups)
+        }
+        return np.array([spreads[group] for group in groups]) * np.sqrt(len(groups))
 
     @cached_property
     def spacing(self) -> float:
         """A short distance between neighbouring distinct sites, in standard units."""
         distinct = np.unique(self.sites, axis=0)
         sample = distinct[:: len(distinct) // _SPACING_SITES + 1]
-        distances = nearest(KDTree(distinct), sample, 2)[0][:, 1]
+        distances = nearest(build_tree(distinct), sample, 2)[0][:, 1]
         return float(np.quantile(distances, _SPACING_QUANTILE))
 
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units
 
-    def _standardise_mean(self) -> None:
-        covariates, y = self.data.covariates, self.data.y
-        if np.ptp(y) == 0:
+    def _standardise_mean(self, covariates: np.ndarray, y: np.ndarray) -> None:
+        seen = y[self.observed]
+        if np.ptp(seen) == 0:
             raise ValueError(
-                f"y is constant at {y[0, 0]}, so it has no covariance. Check the column."
+                f"y is constant at {seen[0]}, so it has no covariance. Check the column."
             )
         self._offsets = covariates.mean(0) * self.intercept
         centred = self._centred_design(covariates)
@@ -107,11 +109,11 @@ class Problem:
                 )
         self._whiten = np.linalg.inv(triangle)
         self.design = centred @ self._whiten
-        self._level = y.mean() * self.intercept
-        self._trend = self.design.T @ (y - self._level).mean(1) / self.n
+        self._level = seen.mean() * self.intercept
+        self._trend = self.design.T @ np.nanmean(y - self._level, axis=1) / self.n
         residual = y - self._level - (self.design @ self._trend)[:, None]
-        self.y_unit = _spread(residual)
-        if _is_noise(self.y_unit, 1e-12 * _spread(y - self._level), y):
+        self.y_unit = _spread(residual[self.observed])
+        if _is_noise(self.y_unit, 1e-12 * _spread(seen - self._level), seen):
             raise ValueError(
                 "y is constant once the mean and covariates are taken out, so it has no "
                 "covariance. Check that y is not among the covariates."
@@ -141,28 +143,18 @@ class Problem:
     def tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(array, dtype=torch.float64, device=self.device)
 
-    def engine(
-        self,
-        neighbors: int | None,
-        metric: np.ndarray,
-        shards: Shards | None = None,
-        dense: int | None = None,
-    ) -> Engine:
-        """The exact likelihood, or Vecchia's with neighbours that are nearest under ``metric``."""
-        sites = self.tensor(self.sites)
-        columns = response_columns(self.tensor(self.design), self.tensor(self.y))
-        if neighbors is None:
-            return Exact(sites, columns, self.p + 1)
-        if np.array_equal(metric, np.eye(len(metric))):
-            points, order = self._plain_ordering
-        else:
-            points, order = ordering(self.sites @ metric.T)
-        sets = ConditioningSets(points, order, neighbors, shards or Shards(), dense)
-        return Vecchia(sites, columns, self.p + 1, sets)
+    def covariance(self, parameters: Parameters, wanted: Parameters | None = None) -> MaternSum:
+        wanted = wanted or parameters.with_vector(np.zeros(len(parameters.vector()), dtype=bool))
+        if self.bumps and (parameters.bumps.any() or wanted.bumps.any()):
+            return VaryingSum(self.geometry, parameters, wanted, self.bumps, self.options.varying)
+        return MaternSum(self.geometry, parameters, wanted)
 
-    @cached_property
-    def _plain_ordering(self) -> tuple[np.ndarray, np.ndarray]:
-        return ordering(self.sites)
+    def blank(self) -> Parameters:
+        """Parameters of this model's shape, with no field and no nugget."""
+        k = self.options.components
+        bumps = np.zeros((k, len(self.options.varying), len(self.bumps.knots) if self.bumps else 0))
+        shape = np.zeros((k, self.geometry.size))
+        return Parameters(np.zeros(k), shape, np.ones(k), bumps, 0.0)
 
 
 def _spread(values: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +10,17 @@ import gpytorch
 import numpy as np
 
 from .._arguments import as_count, as_positive
+from .._engine.kriging import Prediction
 from . import plots, storage
-from .data import as_matrix
+from .arrays import as_matrix
+from .estimates import Estimates
 from .gpytorch_model import MaternGP
-from .prediction import Prediction, Predictor
+from .labels import by_stem, parameter_names
+from .options import fixed_orders
+from .prediction import Predictor, local_parameters
 from .problem import Problem
 from .profile import LikelihoodRatio, Profiler
-from .standard_errors import Estimates, parameter_names
+from .summary import summarise
 
 # The default profile plot spans this many standard errors each way, on this many points a side.
 _PLOT_ERRORS, _PLOT_POINTS = 3.0, 15
@@ -25,7 +30,7 @@ class MaternFit:
     """A fitted Matérn field. It comes from ``fit_matern`` or ``load_fit``.
 
     :ivar params: sigma, rho, nu, nugget (a variance), beta (an array), and under full anisotropy
-        angle. With anisotropy, rho is an array too.
+        angle. With anisotropy, rho is an array too. Several components add a first axis.
     :ivar stderr: The same names. NaN marks a parameter that is fixed or has no valid error.
     :ivar names: A label for each scalar, in the order of ``covariance``.
     :ivar covariance: Of the estimates: the inverse of the exact Hessian.
@@ -37,24 +42,15 @@ class MaternFit:
 
     def __init__(self, problem: Problem, estimates: Estimates) -> None:
         self._problem, self._estimates = problem, estimates
-        self._predictors: dict[tuple[int | None, bool], Predictor] = {}
+        self._predictors: dict[int | None, Predictor] = {}
         self.names = parameter_names(problem)
-        self.params = self._by_name(estimates.values)
-        self.stderr = self._by_name(np.sqrt(np.diag(estimates.covariance)))
+        self.params = by_stem(problem, estimates.values)
+        self.stderr = by_stem(problem, np.sqrt(np.diag(estimates.covariance)))
         self.covariance = estimates.covariance.copy()
         self.log_likelihood = estimates.log_likelihood
-        self.aic = 2 * (problem.estimated - estimates.log_likelihood)
+        self.aic = estimates.aic(problem)
         self.converged, self.iterations = estimates.converged, estimates.iterations
         self.at_bound, self.messages = tuple(estimates.at_bound), tuple(estimates.messages)
-
-    def _by_name(self, values: np.ndarray) -> dict[str, Any]:
-        stems = np.array([name.partition("[")[0] for name in self.names])
-        return {
-            stem: float(values[self.names.index(stem)])
-            if stem in self.names
-            else values[stems == stem]
-            for stem in [*stems.tolist(), "beta"]
-        }
 
     def __getstate__(self) -> bytes:
         """Pickles hold the versioned format too, so that they outlive the private classes."""
@@ -80,9 +76,10 @@ class MaternFit:
         """The kriging mean and variance, which includes the uncertainty of the estimated mean.
 
         The variance is that of a new observation, or with ``nugget=False`` of the field alone.
-        ``neighbors`` defaults to the fit's.
+        Known noise is not in it. ``neighbors`` defaults to the fit's. Both are (m,), or
+        (m, replicates): tensors if ``x_new`` is one, and arrays otherwise.
         """
-        return self._predictor(neighbors, True).predict(x_new, covariates, bool(nugget), progress)
+        return self._predictor(neighbors).predict(x_new, covariates, bool(nugget), progress)
 
     def simulate(
         self,
@@ -100,20 +97,21 @@ class MaternFit:
         Conditional draws have the mean and variance of ``predict``. Unconditional ones are new
         fields around the fitted mean.
         """
-        predictor = self._predictor(neighbors, bool(conditional))
-        return predictor.simulate(x_new, covariates, as_count(draws, "draws"), bool(nugget), seed)
-
-    def _predictor(self, neighbors: int | None, conditional: bool) -> Predictor:
-        count = (
-            self._problem.options.neighbors
-            if neighbors is None
-            else as_count(neighbors, "neighbors")
+        return self._predictor(neighbors).simulate(
+            x_new, covariates, as_count(draws, "draws"), bool(conditional), bool(nugget), seed
         )
-        if (count, conditional) not in self._predictors:
-            self._predictors[count, conditional] = Predictor(
-                self._problem, self._estimates, count, conditional
-            )
-        return self._predictors[count, conditional]
+
+    def local(self, x_new: Any) -> dict[str, Any]:
+        """``sigma``, ``rho`` and ``nu`` at each point, shape (m,). Several components add a first
+        axis, and anisotropy a last one to ``rho``. What does not vary is repeated."""
+        return local_parameters(self._problem, self._estimates, x_new)
+
+    def _predictor(self, neighbors: int | None) -> Predictor:
+        fitted = self._problem.options.neighbors
+        count = fitted if neighbors is None else as_count(neighbors, "neighbors")
+        if count not in self._predictors:
+            self._predictors[count] = Predictor(self._problem, self._estimates, count)
+        return self._predictors[count]
 
     @cached_property
     def _profiler(self) -> Profiler:
@@ -123,9 +121,12 @@ class MaternFit:
         """The profile-likelihood interval. An end that the data leave open is 0 or inf."""
         return self._profiler.interval(name, level)
 
-    def compare(self, nu: float) -> LikelihoodRatio:
-        """The likelihood-ratio test of a fixed ``nu`` against this fit."""
-        return self._profiler.compare(as_positive(nu, "nu"))
+    def compare(self, nu: float | Sequence[float | None]) -> LikelihoodRatio:
+        """The likelihood-ratio test of a fixed ``nu``, as ``fit_matern`` takes it, against this."""
+        orders = fixed_orders(nu, self._problem.options.components)
+        if not orders:
+            raise ValueError(f"nu is {nu!r}, which fixes nothing. Pass a positive number.")
+        return self._profiler.compare(orders)
 
     def profile(self, rho: Any, nu: Any, *, progress: bool | None = None) -> np.ndarray:
         """The log-likelihood maximised over the rest, (len(nu), len(rho)); NaN if singular."""
@@ -160,37 +161,7 @@ class MaternFit:
         storage.write(path, storage.to_bytes(self._problem, self._estimates))
 
     def summary(self) -> str:
-        problem, options = self._problem, self._problem.options
-        sites = f"{problem.n:,} sites" + f" x {problem.replicates} replicates" * (
-            problem.replicates > 1
-        )
-        kind = f"Vecchia ({options.neighbors} neighbours)" if options.neighbors else "exact"
-        status = "converged in" if self.converged else "NOT CONVERGED after"
-        columns = problem.data.covariate_names or range(problem.p - problem.intercept)
-        terms = ["constant"] * problem.intercept + [f"covariate {name}" for name in columns]
-        notes = [""] * (len(self.names) - problem.p) + terms
-        lines = [
-            f"Matérn field, {sites}, {kind} {'REML' if options.reml else 'maximum likelihood'}",
-            f"{'':10}{'estimate':>12}{'std. error':>12}",
-        ]
-        errors = np.sqrt(np.diag(self._estimates.covariance))
-        for name, value, error, note in zip(
-            self.names, self._estimates.values, errors, notes, strict=True
-        ):
-            absent = (
-                "fixed"
-                if name in options.fixed
-                else "on bound"
-                if name in self.at_bound
-                else "none"
-            )
-            shown = absent if math.isnan(error) else f"{error:.3g}"
-            lines.append(f"{name:10}{value:>12.5g}{shown:>12}  {note}".rstrip())
-        lines.append(
-            f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, "
-            f"{status} {self.iterations} iterations ({options.method})"
-        )
-        return "\n".join([*lines, *self.messages])
+        return summarise(self._problem, self._estimates)
 
     def __repr__(self) -> str:
         return self.summary()

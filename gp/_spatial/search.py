@@ -1,216 +1,204 @@
-"""Maximum likelihood for a standardised problem: a start, a pilot fit, and the search."""
+"""The search for the maximum: cheap pilot fits, rival starts, and the final climb."""
 
 import contextlib
-import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from .._arguments import as_positive
-from .._engine.shards import Shards
-from .._engine.statistics import Engine
-from .._optimize.minimize import STALLED_TOLERANCE, TOLERANCE, Search, minimize
+from .._engine.likelihood import Likelihood
+from .._engine.linalg import FLOORS
+from .._engine.parameters import Parameters
+from .._engine.shards import Team
+from .._optimize.minimize import STALLED_TOLERANCE, TOLERANCE, Search
+from . import starts
+from .climb import MAX_ITERATIONS, Climb
+from .observations import Observations
 from .problem import Problem
-from .surface import NU, NUGGET, VARIANCE, Surface
 
-_MAX_ITERATIONS = 200
-# The nugget's offset follows the covariance's small eigenvalues, and is reset this often. BFGS
-# forgets its curvature at a reset, so it runs longer.
-_ROUND = {"newton": 10, "fisher": 10, "bfgs": 50}
-# A nugget below this share of those eigenvalues hardly changes the likelihood.
-_OFFSET_SHARE = 0.1
 # From this many sites on, pilot fits are cheaper than the iterations that they save. They are
-# Vecchia fits on thinned samples: one with few neighbours, then one with as many as the real fit.
+# Vecchia fits: the first on a thinned sample with few neighbours, and the second on all the data.
 _PILOT_FROM, _FEW_NEIGHBORS, _MANY_NEIGHBORS = 400, 10, 30
-# A pilot keeps all of this many sites, or of this share if that is more, and thins the rest.
-_PILOT_SITES, _PILOT_SHARE = 1000, 0.05
+# The first keeps this many sites of each level, or this share of all sites if that is more.
+_PILOT_SITES, _PILOT_SHARE = 1000, 0.02
+# A pilot's tolerance grows with the root of its thinning, as its own errors do.
 _PILOT_ITERATIONS, _PILOT_TOLERANCE = 20, 0.05
-# Starting ranges fall from this share of the sites' spread, by this factor each, to their spacing.
-_LONGEST_START, _START_STEP = 0.7, 4.7
-_START_RATIOS = (0.01, 0.3)
-# Where V is singular to rounding, the least of these that helps is added to its diagonal. The first
-# is a thousand times an entry's error, which leaves the log-likelihood right to about 0.01.
-FLOORS = (1e-12, 1e-10, 1e-8)
+# A start this far from the maximum found, as a ratio of ranges, and this near it in log-likelihood,
+# may lead to another. So may any range that beats both its neighbours. So many are tried.
+_RIVAL_DISTANCE, _RIVAL_GAP, _RIVALS = 10.0, 8.0, 3
 
 
-class Maximizer:
-    """One search. ``fixed`` names parameters as ``result.names`` does, in the data's units."""
+@dataclass(frozen=True)
+class Stage:
+    """A likelihood, and how it is climbed."""
+
+    problem: Problem
+    likelihood: Likelihood
+    method: str
+    report: Callable[[Search], None]
+    max_iterations: int
+    tolerance: float
+
+    def start(
+        self,
+        state: Parameters,
+        floor: float = 0.0,
+        fixed: Mapping[str, float] | None = None,
+        sizes: np.ndarray | None = None,
+    ) -> Climb:
+        fixed = self.problem.options.fixed if fixed is None else fixed
+        return Climb(self.problem, self.likelihood, state, fixed, floor, sizes)
+
+    def run(self, climb: Climb) -> Climb:
+        """A climb that cannot be evaluated is returned as it is, with the value inf."""
+        with contextlib.suppress(NotPSDError):
+            climb.run(self.method, self.report, self.max_iterations, self.tolerance)
+        return climb
+
+
+def best_of(climbs: Iterable[Climb]) -> Climb:
+    """The first, unless another is better by more than rounding and no less converged."""
+    best, *others = climbs
+    for other in others:
+        settled = other.search.converged or not best.search.converged
+        if settled and other.value < best.value - STALLED_TOLERANCE:
+            best = other
+    return best
+
+
+class Ladder:
+    """The stages of one fit, from the cheapest pilot to the real likelihood."""
 
     def __init__(
         self,
         problem: Problem,
-        engine: Engine,
-        state: np.ndarray,
-        fixed: Mapping[str, float],
-        floor: float = 0.0,
+        init: Mapping[str, Any],
+        team: Team,
+        report: Callable[[Search], None],
     ) -> None:
-        state, held, nugget = state.copy(), [], None
-        for name, value in fixed.items():
-            if name == "nugget":
-                nugget = value / problem.y_unit**2
-            else:
-                place, state_value = _place(problem, name, value)
-                state[place] = state_value
-                held.append(place)
-        self.surface = Surface(problem, engine, state, held, nugget, floor)
-        self.search = Search(self.surface.coordinates(state), rounding=self.surface.rounding)
-        self._set_offset(state, _OFFSET_SHARE * state[NUGGET] or 1.0)
+        self.problem, self._init, self._team, self._report = problem, init, team, report
+        self._starts = starts.first_starts(problem, init)
+        self._observations = Observations(problem)
+        self._observations.check_memory()
+        self._pilots = (
+            [] if init else _pilots(self._observations.most_sites, problem.options.neighbors)
+        )
+        # Neighbours are the nearest under this linear map.
+        self.metric = np.eye(len(problem.centre))
+        if "rho" in init:
+            self.metric = neighbor_metric(problem, self._starts[0][0])
+        self.stage = self._next_stage()
+        # The best climb of the real likelihood so far, which an interrupted fit returns.
+        self.best: Climb | None = None
 
-    @property
-    def state(self) -> np.ndarray:
-        return self.surface.evaluate(self.search.z, 0).state.copy()
+    def _next_stage(self) -> Stage:
+        options, self.on_top = self.problem.options, not self._pilots
+        if self.on_top:
+            neighbors, thinned_to, method = options.neighbors, None, options.method
+            limits = MAX_ITERATIONS, _tolerance(self._observations.most_sites)
+        else:
+            neighbors, thinned_to, method = self._pilots.pop(0)
+            # Fisher scoring crawls where one of several components trades off against another.
+            method = "newton" if options.components > 1 else method
+            stride = max(1, self._observations.most_sites / thinned_to) if thinned_to else 1
+            limits = _PILOT_ITERATIONS * options.components, _PILOT_TOLERANCE * stride**0.5
+        likelihood = self._observations.likelihood(neighbors, self.metric, thinned_to)
+        return Stage(self.problem, self._team.shared(likelihood), method, self._report, *limits)
 
-    def start_value(self) -> float:
-        try:
-            return self.surface.value(self.search.z, 0)
-        except NotPSDError:
-            return np.inf
+    def first_climb(self, fixed: Mapping[str, float]) -> Climb:
+        """The best maximum of the first stage that the starts lead to."""
+        stage = self.stage
+        by_range = [best_of([stage.start(s, fixed=fixed) for s in row]) for row in self._starts]
+        heights, first = [climb.value for climb in by_range], best_of(by_range)
+        if first.value == math.inf:
+            first = self._better_conditioned(fixed)
+        self._run(first)
+        if self._init:
+            return first
+        found = best_of([first, *map(stage.run, self._rivals(by_range, heights, first))])
+        state = found.state
+        if state.nugget == 0 and "nugget" not in fixed and not found.surface.floor:
+            # A rough field with no noise can hide a second mode, which is smoother and noisy.
+            noisy = replace(
+                state,
+                nu=np.where(state.variance > 0, 2, 1) * state.nu,
+                nugget=found.eigenvalue * state.variance.max(),
+            )
+            other = stage.start(noisy, fixed=fixed)
+            other.search.iterations = found.search.iterations
+            found = best_of([found, stage.run(other)])
+        return found
 
-    def run(
-        self,
-        method: str,
-        report: Callable[[Search], None] = lambda search: None,
-        max_iterations: int = _MAX_ITERATIONS,
-        tolerance: float = TOLERANCE,
-    ) -> "Maximizer":
-        surface, search = self.surface, self.search
-        while not (search.converged or search.stalled or search.iterations >= max_iterations):
-            here = surface.evaluate(search.z, 2 if method == "newton" else 1)
-            self._set_offset(here.state, _OFFSET_SHARE * here.eigenvalue)
-            steps = min(_ROUND[method], max_iterations - search.iterations)
-            minimize(surface, search, method, steps, report, tolerance)
-            singular = surface.evaluate(search.z, 1).eigenvalue < FLOORS[0] and not surface.floor
-            if (singular or search.stalled) and surface.floor < FLOORS[-1]:
-                surface.set_floor(min(floor for floor in FLOORS if floor > surface.floor))
-                search.restart()
-        return self
+    def _rivals(self, by_range: list[Climb], heights: list[float], first: Climb) -> list[Climb]:
+        found = self.problem.geometry.mean_range(first.state.shape[0])
+        padded, rivals = [math.inf, *heights, math.inf], []
+        for k in np.argsort(heights):
+            ratio = starts.ranges(self.problem)[k] / found
+            far = max(ratio, 1 / ratio) > _RIVAL_DISTANCE and heights[k] < first.value + _RIVAL_GAP
+            if by_range[k] is not first and (far or heights[k] < min(padded[k], padded[k + 2])):
+                rivals.append(by_range[k])
+        return rivals[:_RIVALS]
 
-    def _set_offset(self, state: np.ndarray, offset: float) -> None:
-        self.surface.set_offset(offset)
-        self.search.z = self.surface.coordinates(state)
-
-
-def _place(problem: Problem, name: str, value: float) -> tuple[int, float]:
-    if name == "nu":
-        return NU, value
-    if name == "sigma":
-        return VARIANCE, (value / problem.y_unit) ** 2
-    axis = int(name[4:-1] or 0)  # "rho" or "rho[k]"
-    return axis, np.log(value / problem.geometry.units[axis])
-
-
-def candidate_starts(problem: Problem, init: Mapping[str, Any] | None) -> list[np.ndarray]:
-    """States that agree with ``init``, and span the likely values of whatever it leaves open."""
-    geometry, init = problem.geometry, dict(init or {})
-    known = ["sigma", "rho", "nu", "nugget", "beta"] + ["angle"] * bool(geometry.planes)
-    if unknown := [name for name in init if name not in known]:
-        raise ValueError(f"init has unknown names {unknown}. Use {', '.join(known)}.")
-    count = max(3, 1 + math.ceil(math.log(_LONGEST_START / problem.spacing, _START_STEP)))
-    ranges = _LONGEST_START / _START_STEP ** np.arange(count)
-    shapes = [np.append([np.log(r)] * geometry.ranges, [0] * len(geometry.planes)) for r in ranges]
-    if "rho" in init:
-        rho = [
-            as_positive(value, "init['rho']") for value in _entries(init, "rho", geometry.ranges)
-        ]
-        angles = _entries({"angle": 0.0, **init}, "angle", len(geometry.planes)).astype(float)
-        shapes = [geometry.coordinates(np.array(rho), angles)]
-    nu = as_positive(init.get("nu", 1.0), "init['nu']")
-    variance = (
-        as_positive(init.get("sigma", problem.y_unit), "init['sigma']") / problem.y_unit
-    ) ** 2
-    nugget = problem.options.fixed.get("nugget", init.get("nugget"))
-    ratios = list(_START_RATIOS)
-    if nugget is not None:
-        ratios = [as_positive(nugget, "init['nugget']", zero=True) / problem.y_unit**2 / variance]
-    return [np.append(s, [nu, ratio, variance]) for s, ratio in itertools.product(shapes, ratios)]
-
-
-def _entries(init: Mapping[str, Any], name: str, count: int) -> np.ndarray:
-    values = np.ravel(np.asarray(init[name]))
-    if len(values) not in (1, count):
-        raise ValueError(f"init[{name!r}] has {len(values)} values. Pass one, or {count}.")
-    return np.resize(values, count)
-
-
-def prepare(
-    problem: Problem, init: Mapping[str, Any] | None, shards: Shards
-) -> tuple[Maximizer, np.ndarray]:
-    """A search at its start, and the metric in which its neighbours were chosen."""
-    options, starts = problem.options, candidate_starts(problem, init)
-    metric, fallback = np.eye(len(problem.centre)), starts
-    if init and "rho" in init:
-        metric = _metric(problem, starts[0])
-    elif problem.n >= _PILOT_FROM and not init:
-        with contextlib.suppress(NotPSDError):
-            for neighbors, dense, method in _pilots(problem):
-                pilot = problem.engine(neighbors, metric, shards, dense)
-                search = _best_start(problem, pilot, starts, method)
-                search.run(method, max_iterations=_PILOT_ITERATIONS, tolerance=_PILOT_TOLERANCE)
-                starts, metric = [search.state], _metric(problem, search.state)
-    engine = problem.engine(options.neighbors, metric, shards)
-    try:
-        return _best_start(problem, engine, starts, options.method), metric
-    except NotPSDError as error:
-        # Shorter ranges are better conditioned; a range that the user chose is kept.
-        shorter = [] if init and "rho" in init else [_shortened(problem, s) for s in fallback]
-        with contextlib.suppress(NotPSDError):
-            return _best_start(problem, engine, fallback + shorter, options.method), metric
+    def _better_conditioned(self, fixed: Mapping[str, float]) -> Climb:
+        """Shorter ranges are; a range that the user chose is kept."""
+        rows = [] if "rho" in self._init else self._starts
+        shorter = [starts.shortened(self.problem, s, self.problem.n) for row in rows for s in row]
+        for state in shorter:
+            if (climb := self.stage.start(state, fixed=fixed)).value < math.inf:
+                return climb
         raise NotPSDError(
             "The covariance is singular at the starting values: sites nearly coincide, or nu or "
             "rho is too large. Pass nugget=True, a smaller nu, or a shorter rho in init."
-        ) from error
+        )
+
+    def to_the_top(self, found: Climb) -> Climb:
+        """Carry a maximum of the present stage through the rest."""
+        while not self.on_top:
+            state = found.state
+            self.metric = neighbor_metric(self.problem, state)
+            self.stage = self._next_stage()
+            found = self._run(self.resumed(state, found.surface.floor))
+        self.best = found
+        return found
+
+    def resumed(self, state: Parameters, floor: float) -> Climb:
+        """Larger blocks can be singular where smaller ones were not, and then need a floor."""
+        for least in [floor, *(f for f in FLOORS if f > floor)]:
+            if (climb := self.stage.start(state, least)).value < math.inf:
+                return climb
+        return self._better_conditioned(self.problem.options.fixed)
+
+    def _run(self, climb: Climb) -> Climb:
+        if self.on_top:
+            self.best = climb
+        return self.stage.run(climb)
 
 
-def second_opinion(
-    problem: Problem, first: Maximizer, report: Callable[[Search], None]
-) -> Maximizer:
-    """A small data set can have two modes: a rough field with no nugget, and a smoother one with
-    noise. After ending in the first, this looks for the second, and returns the better."""
-    state, options = first.state, problem.options
-    if problem.n >= _PILOT_FROM or options.fixed or state[NUGGET] > 0 or not first.search.converged:
-        return first
-    state[NU], state[NUGGET] = 2 * state[NU], first.surface.offset / _OFFSET_SHARE
-    other = Maximizer(problem, first.surface.engine, state, options.fixed)
-    other.search.iterations = first.search.iterations
-    with contextlib.suppress(NotPSDError):
-        other.run(options.method, report)
-    better = other.search.value < first.search.value - STALLED_TOLERANCE
-    return other if better and other.search.converged else first
+def _pilots(n: int, neighbors: int | None) -> list[tuple[int, int | None, str]]:
+    """(neighbours, sites kept of each level, method). Each must cost much less than the next."""
+    if n < _PILOT_FROM:
+        return []
+    thinned = _FEW_NEIGHBORS, max(_PILOT_SITES, int(_PILOT_SHARE * n)), "fisher"
+    if neighbors is None and n >= 2 * _PILOT_FROM:
+        return [thinned, (_MANY_NEIGHBORS, None, "newton")]
+    if neighbors is not None and neighbors >= 2 * _FEW_NEIGHBORS and n >= 2 * _PILOT_SITES:
+        return [thinned, (_FEW_NEIGHBORS, None, "fisher")]
+    return [thinned]
 
 
-def _pilots(problem: Problem) -> list[tuple[int, int, str]]:
-    """(neighbours, sites kept whole, method). The second must cost much less than the fit."""
-    neighbors, dense = problem.options.neighbors, max(_PILOT_SITES, int(_PILOT_SHARE * problem.n))
-    second = problem.n >= (4 * _PILOT_SITES if neighbors else 2 * _PILOT_FROM)
-    first = _FEW_NEIGHBORS, 2 * dense, "fisher"
-    return [first] + [(neighbors or _MANY_NEIGHBORS, dense, "newton")] * second
-
-
-def tolerance_for(n: int) -> float:
+def _tolerance(n: int) -> float:
     """Passes over large data are dear, and the last would only confirm the others. So the
     tolerance grows from 500 sites on, up to 0.014 standard errors at 23,000."""
     return min(STALLED_TOLERANCE, TOLERANCE * max(1, n / 500) ** 3)
 
 
-def _best_start(
-    problem: Problem, engine: Engine, starts: list[np.ndarray], method: str
-) -> Maximizer:
-    searches = [Maximizer(problem, engine, state, problem.options.fixed) for state in starts]
-    best = min(searches, key=Maximizer.start_value) if len(searches) > 1 else searches[0]
-    best.surface.evaluate(best.search.z, 2 if method == "newton" else 1)
-    return best
-
-
-def _shortened(problem: Problem, state: np.ndarray) -> np.ndarray:
-    """With ranges shrunk to about the spacing of sites on a line."""
-    return state - np.log(problem.n) * (np.arange(len(state)) < problem.geometry.ranges)
-
-
-def _metric(problem: Problem, state: np.ndarray) -> np.ndarray:
-    """The state's transform up to scale, to 7 bits so that rounding cannot change neighbours."""
-    transform = problem.geometry.transform(state[:NU])
+def neighbor_metric(problem: Problem, state: Parameters) -> np.ndarray:
+    """The transform of the component with the shortest range, which decides between near sites. It
+    is rounded to 7 bits, up to scale, so that rounding cannot change neighbours."""
+    lengths = np.where(state.variance > 0, problem.geometry.mean_range(state.shape), np.inf)
+    transform = problem.geometry.transform(state.shape[lengths.argmin()])
     mantissa, exponent = np.frexp(transform / np.abs(transform).max())
     return np.ldexp(np.round(mantissa * 128) / 128, exponent)

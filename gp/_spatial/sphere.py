@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .data import as_matrix, check_lengths, warn_of_other_orders
+from .arrays import as_matrix, check_lengths, warn_of_other_orders
 
 # The IUGG mean radius.
 _EARTH_RADIUS_KM = 6371.0088

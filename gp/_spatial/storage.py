@@ -12,21 +12,25 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._engine.bumps import Bumps
 from .data import Data
+from .estimates import Estimates
+from .labels import parameter_names
 from .options import Options
 from .problem import Problem
-from .standard_errors import Estimates
 
-FORMAT, VERSION = "torch-besselk fit", 1
+FORMAT, VERSION = "torch-besselk fit", 2
 # An array is stored as "<section>.<field>", and any other field in header[section][field].
-_SECTIONS = {"data": Data, "options": Options, "estimates": Estimates}
+_SECTIONS = {"data": Data, "options": Options, "estimates": Estimates, "bumps": Bumps}
 
 
 def to_bytes(problem: Problem, estimates: Estimates) -> bytes:
     header: dict[str, object] = {"format": FORMAT, "format_version": VERSION}
     arrays: dict[str, Any] = {}
-    records: list[Any] = [problem.data, problem.options, estimates]
+    records: list[Any] = [problem.data, problem.options, estimates, problem.bumps]
     for section, record in zip(_SECTIONS, records, strict=True):
+        if record is None:
+            continue
         fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
         header[section] = {k: v for k, v in fields.items() if not isinstance(v, np.ndarray)}
         arrays |= {f"{section}.{k}": v for k, v in fields.items() if isinstance(v, np.ndarray)}
@@ -52,20 +56,48 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
         header = json.loads(str(arrays.pop("header")))
         if header["format"] != FORMAT:
             raise ValueError(f"Its format is {header['format']!r}.")
-        if (version := int(header["format_version"])) == VERSION:
+        if (version := int(header["format_version"])) in (1, VERSION):
             for key, array in arrays.items():
                 section, field = key.split(".")
                 header[section][field] = array
-            data, options, estimates = (kind(**header[name]) for name, kind in _SECTIONS.items())
-            return Problem(data, options, torch.device("cpu")), estimates
+            if version == 1:
+                _migrate_from_1(header)
+            records = (
+                kind(**header[name]) if name in header else None for name, kind in _SECTIONS.items()
+            )
+            data, options, estimates, bumps = list[Any](records)
+            problem = Problem(data, options, torch.device("cpu"), bumps)
+            _check_shapes(problem, estimates)
+            return problem, estimates
     except Exception as error:  # zipfile, zlib and NumPy's parser raise a dozen kinds between them
         raise ValueError(
             f"{source} is damaged, or is not a saved fit. Pass a file written by result.save."
         ) from error
     raise ValueError(
-        f"{source} has format version {version}, and this release reads version {VERSION}. "
+        f"{source} has format version {version}, and this release reads versions 1 to {VERSION}. "
         "Upgrade torch-besselk."
     )
+
+
+def _migrate_from_1(header: dict[str, Any]) -> None:
+    """Its state was (shape, nu, nugget / variance, variance), and it conditioned single sites."""
+    *shape, nu, ratio, variance = header["estimates"]["state"]
+    header["estimates"]["state"] = np.array([variance, *shape, nu, ratio * variance, 1.0])
+    header["options"]["single_sites"] = True
+
+
+def _check_shapes(problem: Problem, estimates: Estimates) -> None:
+    count, p, d = len(parameter_names(problem)), problem.p, len(problem.centre)
+    expected = {
+        "values": (count,),
+        "covariance": (count, count),
+        "state": problem.blank().vector().shape,
+        "beta": (p,),
+        "beta_covariance": (p, p),
+        "metric": (d, d),
+    }
+    if wrong := [name for name in expected if getattr(estimates, name).shape != expected[name]]:
+        raise ValueError(f"The shapes of {wrong} do not fit the model.")
 
 
 def _read_archive(content: bytes) -> dict[str, np.ndarray]:

@@ -1,212 +1,198 @@
-"""The negative log-likelihood of a standardised problem, with the mean profiled out.
+"""The negative log-likelihood in the coordinates that are searched.
 
-Its coordinates are the geometry's, then log nu, the nugget's coordinate and log sigma^2. The
-variance is profiled too, as in the paper's appendix B, unless it or the nugget is fixed.
+One component's variance is the scale s, and the others' and the nugget are ratios to it. The
+coordinates have the layout of ``Parameters``:
 
-The nugget's coordinate is log(ratio + offset), for ratio = nugget / sigma^2. It acts as a logarithm
-while the nugget matters, and reaches zero at a finite bound.
+    the scale      log s, which is profiled out unless some variance is held above zero
+    a ratio        log(ratio + offset): a logarithm while the ratio matters, and 0 at a finite bound
+    nu             log nu
+    the rest       as they are
+
+A variance that is held becomes a ratio that moves with the scale.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from linear_operator.utils.errors import NotPSDError
 
-from .._engine.statistics import DEVIATIONS, GRAM, LOGDET, Engine, Point
+from .._engine.likelihood import Likelihood
+from .._engine.parameters import Parameters
+from .._optimize.minimize import pinned
+from .objective import Expansion, Nll
 from .problem import Problem
 
-NU, NUGGET, VARIANCE = -3, -2, -1
 # Below 0.02 the field is all but white; at 50 its correlation is within 0.005 of the Gaussian.
 NU_BOUNDS = (0.02, 50.0)
 # In units of the sites' spread. Past this, a smooth field is a polynomial to rounding.
 _LONGEST_RANGE = 1e4
+# Where something varies with place, a range may not grow past about the region's width. The longer
+# it is, the more a small change of nu or sigma does, and the prior on their sizes would be evaded.
+_LONGEST_VARYING_RANGE = 4.0
 # A range this share of the closest sites' distance leaves them all but independent at any nu.
 _SHORTEST_RANGE_SHARE = 1e-6
-# The error of an entry of V, from its table and its factorisation.
-_ENTRY_ERROR = 4e-16
 # A nugget this many times the field's variance leaves no field to estimate.
 _MAX_RATIO = 1e6
+# Bounds that only keep the arithmetic finite: of log s, and of the other coordinates.
+_MAX_LOG_SCALE, _MAX_COORDINATE = 200.0, 1e6
+# A search returns only to its latest few points.
+_REMEMBERED = 8
 
 
-@dataclass
-class Evaluation:
-    """The likelihood at one point. Derivatives cover all coordinates, as far as ``order``."""
+@dataclass(frozen=True)
+class Local:
+    """Derivatives in all the coordinates, searched or not."""
 
-    order: int
-    state: np.ndarray
-    value: float
-    beta: np.ndarray
-    beta_covariance: np.ndarray
     gradient: np.ndarray
-    hessian: np.ndarray
     fisher: np.ndarray
+    hessian: np.ndarray | None
     beta_slopes: np.ndarray
-    eigenvalue: float  # a typical small eigenvalue of V
-    rounding: float  # of the value: tr(V^-1 E) for random errors E in the entries of V
+    state_slopes: np.ndarray  # of the state's vector
 
 
 class Surface:
-    """An ``Objective`` over the coordinates that are neither ``held`` nor profiled.
-
-    A state is (geometry, nu, ratio, sigma^2), and unlike the coordinates has no offset in it.
-    ``held`` are places in it. ``nugget``, if given, holds ratio * sigma^2 at that value.
-    ``floor`` is added to the ratio, and is no part of the state.
-    """
+    """An ``Objective`` over the coordinates that are neither ``held`` at their values in ``start``
+    nor profiled. ``floor`` is added to the nugget's ratio, and is no part of a state.
+    ``precision`` is that of each coordinate's normal prior, and is 0 for all but the bumps'."""
 
     def __init__(
         self,
         problem: Problem,
-        engine: Engine,
-        state: np.ndarray,
-        held: list[int],
-        nugget: float | None,
-        floor: float = 0.0,
+        likelihood: Likelihood,
+        start: Parameters,
+        held: Parameters,
+        floor: float,
+        precision: np.ndarray,
     ) -> None:
-        self.floor = floor
-        self._problem, self.engine, self._reml = problem, engine, problem.options.reml
-        self._state, self._nugget = state.copy(), nugget
-        self.estimated = np.ones(len(state), dtype=bool)
-        self.estimated[held + [NUGGET] * (nugget is not None)] = False
-        self._profiled = bool(self.estimated[VARIANCE]) and not nugget
-        self.searched = self.estimated.copy()
-        self.searched[VARIANCE] &= not self._profiled
-        self._recent: dict[bytes, Evaluation] = {}
-        self._sums: dict[bytes, tuple[int, list[np.ndarray]]] = {}
-        self.set_offset(1.0)
-
-    def set_offset(self, offset: float) -> None:
-        self.offset = offset
-        geometry = self._problem.geometry
-        shortest = _SHORTEST_RANGE_SHARE * self._problem.spacing
-        bounds = [np.log([shortest, _LONGEST_RANGE])] * geometry.ranges + [(-1e6, 1e6)] * len(
-            geometry.planes
+        self.precision = precision
+        self.problem, self.likelihood, self.floor = problem, likelihood, floor
+        self._start, self._held, self._places = start, held, start.places()
+        self.estimated = ~held.vector()
+        self._is_variance = self._mask(
+            self._places.variance, self._places.nugget, self._places.noise
         )
-        bounds += [np.log(NU_BOUNDS), np.log([offset, offset + _MAX_RATIO]), (-200, 200)]
-        self.lower, self.upper = np.array(bounds)[self.searched].T
-        self._recent.clear()
+        self._is_nu = self._mask(self._places.nu)
+        self._is_absolute = self._is_variance & ~self.estimated & (start.vector() > 0)
+        self._is_absolute[self._places.noise] = problem.noise is not None
+        self._profiled = not self._is_absolute.any()
+        self._known: dict[str, Nll] = {}
+        self.rebase(start, 1.0)
 
-    def set_floor(self, floor: float) -> None:
-        self.floor = floor
-        self._recent.clear()
-        self._sums.clear()
+    def _mask(self, *places: np.ndarray) -> np.ndarray:
+        return np.isin(
+            np.arange(len(self.estimated)), np.concatenate([np.ravel(p) for p in places])
+        )
 
-    def coordinates(self, state: np.ndarray) -> np.ndarray:
-        logs = np.log([state[NU], state[NUGGET] + self.offset, state[VARIANCE]])
-        return np.concatenate([state[:NU], logs])[self.searched]
+    def rebase(self, state: Parameters, offset: float) -> np.ndarray:
+        """Change the offset, and take the scale from the largest variance of ``state``, or from one
+        that is held. Returns the state's new coordinates."""
+        self.offset = offset
+        rank = np.where(self._held.variance & (state.variance > 0), np.inf, state.variance)
+        self._scale_place = int(self._places.variance[rank.argmax()])
+        is_scale = self._mask(np.array(self._scale_place))
+        self.is_ratio = self._is_variance & self.estimated & ~is_scale
+        self._moves = self._is_absolute & ~is_scale
+        self.searched = self.estimated & ~(is_scale & self._profiled)
+        wanted = (self.estimated & ~is_scale) | self._moves
+        self._wanted = self._start.with_vector(wanted)
+        self.lower, self.upper = self._bounds()[:, self.searched]
 
-    def state(self, z: np.ndarray) -> np.ndarray:
-        full = np.zeros_like(self._state)
-        full[self.searched] = z
-        full[NUGGET] = self.offset * math.expm1(full[NUGGET] - np.log(self.offset))
-        full[[NU, VARIANCE]] = np.exp(full[[NU, VARIANCE]])
-        state = np.where(self.searched, full, self._state)
-        if self._nugget is not None:
-            state[NUGGET] = self._nugget / state[VARIANCE]
-        return state
+        z = state.vector()
+        z[self.is_ratio] = np.log(z[self.is_ratio] / z[is_scale] + offset)
+        z[self._is_nu | is_scale] = np.log(z[self._is_nu | is_scale])
+        return z[self.searched]
 
-    def value(self, z: np.ndarray, order: int) -> float:
-        return self.evaluate(z, order).value
+    def _bounds(self) -> np.ndarray:
+        bounds = np.tile([[-_MAX_COORDINATE], [_MAX_COORDINATE]], len(self.estimated))
+        ranges = self._places.shape[:, : self.problem.geometry.ranges].ravel()
+        shortest = _SHORTEST_RANGE_SHARE * self.problem.spacing
+        bounds[:, ranges] = np.log([[shortest], [_LONGEST_RANGE]])
+        if self.precision.any():
+            started = self._start.vector()[ranges]
+            bounds[1, ranges] = np.maximum(started, math.log(_LONGEST_VARYING_RANGE))
+        bounds[:, self._is_nu] = np.log(NU_BOUNDS)[:, None]
+        bounds[:, self.is_ratio] = np.log([[self.offset], [self.offset + _MAX_RATIO]])
+        bounds[:, self._scale_place] = -_MAX_LOG_SCALE, _MAX_LOG_SCALE
+        return bounds
+
+    def _relative(self, z: np.ndarray) -> tuple[np.ndarray, float | None]:
+        """The parameters of V, and the scale unless it is profiled."""
+        values = self._start.vector()
+        values[self.searched] = z
+        at_zero = np.log(self.offset)
+        values[self.is_ratio] = self.offset * np.expm1(values[self.is_ratio] - at_zero)
+        orders = self._is_nu & self.searched
+        # exp(log(50)) is not 50, and a bound should be reported as itself.
+        on_bound = [values[orders] == np.log(bound) for bound in NU_BOUNDS]
+        values[orders] = np.select(on_bound, NU_BOUNDS, np.exp(values[orders]))
+        scale = values[self._scale_place]
+        scale = math.exp(scale) if self.searched[self._scale_place] else scale
+        values[self._moves] /= scale
+        values[self._scale_place] = 1
+        return values, None if self._profiled else float(scale)
+
+    def nll(self, z: np.ndarray) -> Nll:
+        """Kept by parameters, to 12 digits, so that a change of offset costs no new pass."""
+        values, scale = self._relative(z)
+        key = ",".join(f"{v:.12e}" for v in [*values, scale or 0, self._scale_place, self.floor])
+        if key not in self._known:
+            parameters = self._start.with_vector(values)
+            parameters = replace(parameters, nugget=parameters.nugget + self.floor)
+            covariance = self.problem.covariance(parameters, self._wanted)
+            self._known[key] = Nll(self.problem, self.likelihood, covariance, scale)
+        self._known[key] = self._known.pop(key)
+        if len(self._known) > _REMEMBERED:
+            del self._known[next(iter(self._known))]
+        return self._known[key]
+
+    def state(self, z: np.ndarray) -> Parameters:
+        values = self._start.with_vector(self._relative(z)[0]).scaled(self.nll(z).scale).vector()
+        return self._start.with_vector(np.where(self.estimated, values, self._start.vector()))
+
+    def expansion(self, z: np.ndarray, order: int) -> Expansion:
+        return self.nll(z).expansion(order, self._scale_place, int(self._places.nugget))
+
+    def local(self, z: np.ndarray, order: int) -> Local:
+        """By the chain rule. Each parameter t of V has dt/dz = d^2t/dz^2 = ratio + offset, or nu;
+        and one that moves with the scale has -dt/dlog s = d^2t/dlog s^2 = t."""
+        found, values, s = self.expansion(z, order), self._relative(z)[0], self._scale_place
+        growth = np.select([self.is_ratio, self._is_nu], [values + self.offset, values], 0)
+        jacobian = np.diag(np.where(self.is_ratio | self._is_nu, growth, 1))
+        state_slopes = jacobian * np.where(self.is_ratio, self.nll(z).scale, 1)
+        state_slopes[:, s] = self.state(z).vector() * (self._is_variance & self.estimated)
+        jacobian[self._moves, s] = -values[self._moves]
+        hessian, prior = None, np.diag(self.precision)
+        if found.hessian is not None:
+            hessian = (
+                jacobian.T @ found.hessian @ jacobian + np.diag(found.gradient * growth) + prior
+            )
+            hessian[s, s] += found.gradient[self._moves] @ values[self._moves]
+        gradient = found.gradient @ jacobian + self.precision * values
+        fisher = jacobian.T @ found.fisher @ jacobian + prior
+        return Local(gradient, fisher, hessian, found.beta_slopes @ jacobian, state_slopes)
+
+    def value(self, z: np.ndarray) -> float:
+        return self.nll(z).value + self.penalty(z)
+
+    def penalty(self, z: np.ndarray) -> float:
+        return float(self.precision[self.searched] @ z**2) / 2
+
+    def free(self, z: np.ndarray) -> np.ndarray:
+        """The coordinates that are estimated and not stuck on a bound."""
+        free = self.estimated.copy()
+        free[self.searched] = ~pinned(self, z, self.gradient(z))
+        return free
 
     def rounding(self, z: np.ndarray) -> float:
-        return self.evaluate(z, 1).rounding
+        return self.expansion(z, 1).rounding
 
     def gradient(self, z: np.ndarray) -> np.ndarray:
-        return self.evaluate(z, 1).gradient[self.searched]
+        return self.local(z, 1).gradient[self.searched]
 
     def curvature(self, z: np.ndarray, expected: bool) -> np.ndarray:
-        matrix = self.evaluate(z, 1).fisher if expected else self.evaluate(z, 2).hessian
+        matrix = self.local(z, 1).fisher if expected else self.local(z, 2).hessian
+        assert matrix is not None
         if self._profiled:
-            matrix = (
-                matrix - np.outer(matrix[VARIANCE], matrix[VARIANCE]) / matrix[VARIANCE, VARIANCE]
-            )
+            row = matrix[self._scale_place]
+            matrix = matrix - np.outer(row, row) / row[self._scale_place]
         return matrix[np.ix_(self.searched, self.searched)]
-
-    def evaluate(self, z: np.ndarray, order: int) -> Evaluation:
-        key = z.tobytes()
-        if key not in self._recent or self._recent[key].order < order:
-            self._recent[key] = self._evaluate(self.state(z), order)
-        return self._recent[key]
-
-    def _statistics(self, state: np.ndarray, order: int) -> list[np.ndarray]:
-        """Kept by state, to 12 digits, so that a change of offset costs no new pass."""
-        key = ",".join(f"{value:.12e}" for value in state[:VARIANCE]).encode()
-        if key not in self._sums or self._sums[key][0] < order:
-            geometry = self._problem.geometry
-            point = Point(
-                geometry.transform(state[:NU]),
-                state[NU],
-                state[NUGGET] + self.floor,
-                geometry.features,
-            )
-            sums = self.engine.statistics(point, order)
-            parts = sums.value, sums.first, sums.second, sums.traces
-            self._sums[key] = order, [part.cpu().numpy() for part in parts]
-        return self._sums[key][1]
-
-    def _evaluate(self, state: np.ndarray, order: int) -> Evaluation:
-        *sums, traces = self._statistics(state, order)
-        p, r = self._problem.p, self._problem.replicates
-        logdet = [r * part[..., LOGDET] for part in sums]
-        gram = [r * part[..., GRAM].reshape(*part.shape[:-1], p + 1, p + 1) for part in sums]
-        design = [part[..., :p, :p] for part in gram]
-        try:
-            root = np.linalg.inv(np.linalg.cholesky(design[0]))
-        except np.linalg.LinAlgError:
-            raise NotPSDError("The covariates are collinear under this covariance.") from None
-        inverse = root.T @ root
-        weights = np.append(-inverse @ gram[0][:p, p], 1)
-        squares = [
-            g @ weights @ weights + s[..., DEVIATIONS] for g, s in zip(gram, sums, strict=True)
-        ]
-        pulls = (gram[1] @ weights)[:, :p]
-        squares[2] = squares[2] - 2 * pulls @ inverse @ pulls.T
-        count = r * self._problem.n - p * self._reml
-        if self._reml:
-            changes = inverse @ design[1]
-            logdet[0] = logdet[0] - 2 * np.log(np.diag(root)).sum()
-            logdet[1] = logdet[1] + np.einsum("jaa", changes)
-            logdet[2] = logdet[2] + np.einsum("ab,jkba", inverse, design[2])
-            logdet[2] = logdet[2] - np.einsum("jab,kba", changes, changes)
-        if not squares[0] > 0:
-            raise NotPSDError("The covariance is singular to rounding.")
-        if self._profiled:
-            state[VARIANCE] = squares[0] / count
-        variance = state[VARIANCE]
-        fit = [part / variance for part in squares]
-
-        # In the statistics' own parameters and log sigma^2; then in the coordinates.
-        gradient = np.append(logdet[1] + fit[1], count - fit[0]) / 2
-        hessian = _bordered(logdet[2] + fit[2], -fit[1], fit[0]) / 2
-        fisher = _bordered(r * traces, r * sums[1][:, LOGDET], r * self._problem.n) / 2
-        jacobian, bends = self._chain(state)
-        return Evaluation(
-            order,
-            state,
-            float(logdet[0] + fit[0] + count * math.log(math.tau * variance)) / 2,
-            -weights[:p],
-            variance * inverse,
-            gradient @ jacobian,
-            jacobian.T @ hessian @ jacobian + np.tensordot(gradient, bends, 1),
-            jacobian.T @ fisher @ jacobian,
-            inverse @ pulls.T @ jacobian[:-1],
-            math.sqrt(self._problem.n / traces[-1, -1]) if order else math.nan,
-            _ENTRY_ERROR * r * math.sqrt(traces[-1, -1]),
-        )
-
-    def _chain(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """First and second derivatives of the statistics' parameters in the coordinates."""
-        size = len(state)
-        jacobian, bends = np.eye(size), np.zeros((size, size, size))
-        jacobian[:NU, :NU], bends[:NU, :NU, :NU] = self._problem.geometry.derivatives(state[:NU])
-        jacobian[NU, NU] = bends[NU, NU, NU] = state[NU]
-        if self._nugget is None:
-            jacobian[NUGGET, NUGGET] = bends[NUGGET, NUGGET, NUGGET] = state[NUGGET] + self.offset
-        else:
-            jacobian[NUGGET, NUGGET], jacobian[NUGGET, VARIANCE] = 0, -state[NUGGET]
-            bends[NUGGET, VARIANCE, VARIANCE] = state[NUGGET]
-        return jacobian, bends
-
-
-def _bordered(block: np.ndarray, edge: np.ndarray, corner: float) -> np.ndarray:
-    return np.block([[block, edge[:, None]], [edge, corner]])

@@ -1,12 +1,17 @@
 """The model of ``fit_matern`` written out with SciPy."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
-from tests.reference import scipy_matern
+from tests.reference import assert_close, scipy_matern
 
 
 def covariance(params, x1, x2):
+    if np.ndim(params["sigma"]):  # a sum of fields
+        names = [name for name in ("sigma", "rho", "angle", "nu") if name in params]
+        parts = zip(*(params[name] for name in names), strict=True)
+        return sum(covariance(dict(zip(names, part, strict=True)), x1, x2) for part in parts)
     rho, angle = params["rho"], params.get("angle", [0])[0]
     turn = np.eye(x1.shape[1])
     if angle:
@@ -16,17 +21,23 @@ def covariance(params, x1, x2):
     )
 
 
-def nll(params, x, y, design, reml=False):
+def nll(params, x, y, design, reml=False, noise=0.0, field=None):
+    """NaN in ``y`` is not observed. ``field`` replaces the covariance that ``params`` gives."""
     y = y.reshape(len(x), -1)
-    matrix = covariance(params, x, x) + params["nugget"] * np.eye(len(x))
-    inverse, beta, restricted = np.linalg.inv(matrix), params["beta"], 0.0
+    field = covariance(params, x, x) if field is None else field
+    noise = np.broadcast_to(np.reshape(noise, (len(x), -1)) if np.ndim(noise) else noise, y.shape)
+    replicates = []
+    for column, variances in zip(y.T, noise.T + params["nugget"], strict=True):
+        seen = ~np.isnan(column)
+        root = np.linalg.cholesky(field[seen][:, seen] + np.diag(variances[seen]))
+        white = solve_triangular(root, np.column_stack([design[seen], column[seen]]), lower=True)
+        replicates.append((np.log(2 * np.pi * np.diag(root) ** 2).sum(), white))
+    logdet, white = sum(part[0] for part in replicates), np.vstack([part[1] for part in replicates])
+    beta, restricted = params["beta"], 0.0
     if reml:
-        information = y.shape[1] * design.T @ inverse @ design
-        beta = np.linalg.solve(information, design.T @ inverse @ y.sum(1))
-        restricted = np.linalg.slogdet(information / (2 * np.pi))[1]
-    residual = y - (design @ beta)[:, None]
-    logdet = y.shape[1] * np.linalg.slogdet(2 * np.pi * matrix)[1]
-    return (logdet + np.sum(residual * (inverse @ residual)) + restricted) / 2
+        beta = np.linalg.lstsq(white[:, :-1], white[:, -1])[0]
+        restricted = np.linalg.slogdet(white[:, :-1].T @ white[:, :-1] / (2 * np.pi))[1]
+    return (logdet + np.square(white[:, -1] - white[:, :-1] @ beta).sum() + restricted) / 2
 
 
 def simulate(n=90, replicates=2, seed=1, **changes):
@@ -50,7 +61,7 @@ def flat(mapping):
 def unflatten(vector, like):
     parts = np.split(vector, np.cumsum([np.size(value) for value in like.values()]))
     return {
-        name: part if np.ndim(like[name]) else part[0]
+        name: part.reshape(np.shape(like[name])) if np.ndim(like[name]) else part[0]
         for name, part in zip(like, parts, strict=False)
     }
 
@@ -65,3 +76,17 @@ def differences(function, point, steps):
         for b in moves
     ]
     return gradient, np.array(hessian)
+
+
+def assert_optimum_with_curvature(result, reference, reml=False):
+    """``reference`` maps parameters to a negative log-likelihood."""
+    point, steps = flat(result.params), np.nan_to_num(flat(result.stderr)) * 1e-3
+    if reml:  # the restricted likelihood has no beta
+        steps[-len(result.params["beta"]) :] = 0
+    gradient, hessian = differences(lambda v: reference(unflatten(v, result.params)), point, steps)
+    assert result.converged and len(gradient) >= 3
+    assert_close(result.log_likelihood, -reference(result.params), atol=1e-9)
+    assert gradient @ np.linalg.solve(hessian, gradient) < 1e-7
+    free = steps > 0
+    scaled = result.covariance[np.ix_(free, free)] / np.outer(steps[free], steps[free])
+    assert_close(scaled / 1e6, np.linalg.inv(hessian) / 1e6, atol=2e-3)

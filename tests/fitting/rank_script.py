@@ -5,11 +5,16 @@ import os
 import sys
 from pathlib import Path
 
+import torch
 from linear_operator.utils.errors import NotPSDError
 
 import gp
-from gp._engine.vecchia import Vecchia
+from gp._engine.likelihood import BlockLikelihood
+from gp._optimize import minimize
 from tests.fitting.common import flat, simulate
+
+# A group whose backend reads "undefined", and one that serves no CPU tensors.
+GROUPS = {"bare": (), "no_cpu": ("cuda:gloo",)}
 
 
 def fit(fault="none", rank=0, **options):
@@ -22,21 +27,34 @@ def fit(fault="none", rank=0, **options):
 
 def inject(fault):
     """At the first trial step on the full likelihood."""
-    add_sets, passes = Vecchia._add_sets, []
+    sums, derivatives, hessians = BlockLikelihood.sums, BlockLikelihood.derivatives, []
 
-    def faulty(self, total, sets, point):
-        passes.append(total.order)
-        if passes.count(2) == 2 and total.order == 2:
+    def counted(self, covariance, mix):
+        hessians.extend([] if mix is None else [mix])
+        return derivatives(self, covariance, mix)
+
+    def faulty(self, covariance):
+        if len(hessians) == 1:
+            hessians.append(None)
             if fault == "death":
                 os._exit(1)
             raise NotPSDError
-        add_sets(self, total, sets, point)
+        return sums(self, covariance)
 
-    Vecchia._add_sets = faulty
+    BlockLikelihood.sums, BlockLikelihood.derivatives = faulty, counted
+
+
+def drift():
+    """A rank whose own arithmetic would stop any search at its first step."""
+    minimize._remaining_gain = lambda *at: 0.0
 
 
 if __name__ == "__main__":
     fault, folder, rank = sys.argv[1], Path(sys.argv[2]), int(os.environ["RANK"])
     if rank == 1 and fault in ("death", "factorisation"):
         inject(fault)
+    if rank == 1 and fault == "drift":
+        drift()
+    if fault in GROUPS:
+        torch.distributed.init_process_group(*GROUPS[fault])
     (folder / f"{rank}.json").write_text(json.dumps(fit(fault, rank, distributed=True)))

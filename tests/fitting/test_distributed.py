@@ -23,7 +23,7 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-@pytest.mark.parametrize("fault", ["none", "factorisation"])
+@pytest.mark.parametrize("fault", ["drift", "factorisation", "bare", "no_cpu"])
 def test_two_ranks_match_one_process(fault, tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     address = ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={free_port()}"]
@@ -32,8 +32,10 @@ def test_two_ranks_match_one_process(fault, tmp_path):
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
     alone = rank_script.fit()
     assert first == second
-    assert (first[0] > alone[0]) == (fault != "none")  # the rejected step is an extra iteration
-    assert_close(first[1:], alone[1:], 1e-9 if fault == "none" else 1e-4)
+    assert (first[0] > alone[0]) == (
+        fault == "factorisation"
+    )  # the rejected step is an extra iteration
+    assert_close(first[1:], alone[1:], 1e-4 if fault == "factorisation" else 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from scipy.stats import chi2
 import gp
 from gp._spatial import fit_matern as _fit_matern
 from tests.fitting.common import (
+    assert_optimum_with_curvature,
     covariance,
-    differences,
     flat,
     nll,
     simulate,
@@ -58,22 +58,12 @@ def test_the_fit_is_scipys_optimum_with_its_curvature(options):
     design = covariate if "mean" in options else with_constant(covariate)
     reml = options.get("reml", False)
 
-    def reference(vector):
-        return nll(unflatten(vector, result.params), x, y, design, reml)
-
-    point, steps = flat(result.params), np.nan_to_num(flat(result.stderr)) * 1e-3
-    steps[len(steps) - 2 * reml :] = 0  # the restricted likelihood has no beta
-    gradient, hessian = differences(reference, point, steps)
-    assert result.converged and not result.messages
-    assert_close(result.log_likelihood, -reference(point), atol=1e-9)
-    assert gradient @ np.linalg.solve(hessian, gradient) < 1e-7
-    free = steps > 0
-    scaled = result.covariance[np.ix_(free, free)] / np.outer(steps[free], steps[free])
-    assert_close(scaled / 1e6, np.linalg.inv(hessian) / 1e6, atol=2e-3)
+    assert not result.messages
+    assert_optimum_with_curvature(result, lambda params: nll(params, x, y, design, reml), reml)
     assert_close(result.aic, 2 * (np.isfinite(flat(result.stderr)).sum() - result.log_likelihood))
     if not reml:
         mll = gp.ExactMarginalLikelihood(result.model.likelihood, result.model)
-        assert_close(mll.nll(), reference(point), atol=1e-9)
+        assert_close(mll.nll(), -result.log_likelihood, atol=1e-9)
 
 
 def test_full_anisotropy_in_three_dimensions_restarts_from_its_own_estimate():

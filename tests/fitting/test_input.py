@@ -65,9 +65,9 @@ def changed(array, index, value):
     ("arguments", "message"),
     [
         ({"x": changed(X, (7, 1), np.nan)}, r"x holds NaN.*rows 7 .*columns 1"),
-        ({"y": changed(Y, [3, 9], np.inf)}, "y holds NaN.*rows 3, 9"),
-        ({"y": np.ma.masked_array(Y, np.arange(120) == 5)}, "rows 5"),
-        ({"y": [None, *Y[1:]]}, "rows 0"),
+        ({"y": changed(Y, [3, 9], np.inf)}, "y holds inf in rows 3, 9"),
+        ({"covariates": np.ma.masked_array(X[:, 0], np.arange(120) == 5)}, "rows 5"),
+        ({"covariates": [None, *X[1:, 0]]}, "rows 0"),
         ({"y": Y[:-1]}, "x has 120, y has 119"),
         ({"x": pd.DataFrame({"east": X[:, 0], "town": "a"})}, "text.*'town'"),
         ({"x": pd.date_range("2020", periods=120)}, "dates"),

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import gp
-from gp._engine import kriging as _kriging
+from gp._engine import kriging
 from tests.fitting.common import covariance, simulate, with_constant
 from tests.reference import assert_close
 
@@ -52,13 +52,13 @@ def test_simulation(result, neighbors, conditional):
     assert np.array_equal(draws, result.simulate(NEW, NEW_COVARIATE, draws=20_000, **options))
 
 
-def test_many_points_in_blocks_and_by_probes(result, monkeypatch):
+def test_many_points_in_blocks(result, monkeypatch):
     new = np.random.default_rng(0).random((1500, 2)) * 14 - 2
     mean, joint = universal_kriging(result.params, new, np.ones((1500, 1)))
-    monkeypatch.setattr(_kriging, "_BLOCK_ENTRIES", 2**14)
+    monkeypatch.setattr(kriging, "_CROSS_ENTRIES", 2**14)
     monkeypatch.setattr(result, "_predictors", {})
     assert_close(result.predict(new, np.ones(1500), nugget=False).variance, joint.diagonal(), 1e-9)
-    got = result.predict(new, np.ones(1500), nugget=False, neighbors=30)
+    got = result.predict(new, np.ones(1500), nugget=False, neighbors=1)
     assert np.sqrt(np.mean((got.mean - mean) ** 2 / joint.diagonal())) < 0.15
     assert np.sqrt(np.mean((got.variance / joint.diagonal() - 1) ** 2)) < 0.08
 

@@ -1,106 +1,123 @@
-import gpytorch
+"""Fits by blocks, at sizes where the blocks are an approximation."""
+
 import numpy as np
 import pytest
-import torch
-from gpytorch.kernels import ScaleKernel
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
-from torch.autograd.functional import hessian, jacobian
 
 import gp
+from gp._engine import likelihood
+from gp._engine.blocks import Ordering, thinned
 from gp._engine.neighbors import earlier_neighbors, ordering
-from tests.fitting.common import flat, simulate
-from tests.models.common import Model, eye, field, plain_matern, plain_nll, squares, train
-from tests.reference import assert_close, assert_matrix_close
+from tests.fitting.common import (
+    assert_optimum_with_curvature,
+    covariance,
+    flat,
+    nll,
+    simulate,
+    with_constant,
+)
+from tests.reference import assert_close
 
-X, Y = field(30, 1.0, replicates=(2,))
-
-
-def model_for(x=X, y=Y):
-    kernel = ScaleKernel(gp.LearnableMaternKernel(nu=0.9, ard_num_dims=2))
-    return Model(x, y, kernel, gpytorch.means.LinearMean(2))
-
-
-def test_all_neighbours_give_the_exact_likelihood():
-    model = model_for()
-    exact = gp.ExactMarginalLikelihood(model.likelihood, model)
-    vecchia = gp.VecchiaLikelihood(model.likelihood, model, neighbors=29)
-    for name in ("nll", "gradient", "hessian", "fisher"):
-        assert_matrix_close(getattr(vecchia, name)(), getattr(exact, name)().detach(), 1e-11)
-    assert_close(vecchia(model(X), Y).sum(), exact(model(X), Y).sum(), 1e-12)
+pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
 
 
-def test_few_neighbours_against_a_sum_of_dense_conditionals():
-    model = model_for()
-    mll, order = gp.VecchiaLikelihood(model.likelihood, model, neighbors=4), ordering(X.numpy())[1]
-    x, y = X[order], Y[:, order]
-    earlier = [torch.cdist(x[i : i + 1], x[:i])[0].argsort()[:4].tolist() for i in range(30)]
-    blocks = [(s + [i], 1) for i, s in enumerate(earlier)] + [(s, -1) for s in earlier[1:]]
-
-    def moments(t):
-        return t[4] * plain_matern(t[7], squares(x, x, t[5:7])) + t[0] * eye(30), x @ t[1:3] + t[3]
-
-    def reference(t):
-        matrix, mean = moments(t)
-        return sum(sign * plain_nll(matrix[s][:, s], (y - mean)[:, s]) for s, sign in blocks)
-
-    theta = mll.theta()
-    assert_close(mll.nll(), reference(theta), 1e-12)
-    assert_matrix_close(mll.gradient(), jacobian(reference, theta), 1e-11)
-    assert_matrix_close(mll.hessian(), hessian(reference, theta), 1e-11)
-    matrix, (slopes, shifts) = moments(theta)[0], torch.func.jacfwd(moments)(theta)
-    fisher = 0
-    for s, sign in blocks:
-        inverse = matrix[s][:, s].inverse()
-        scaled = inverse @ slopes[s][:, s].movedim(-1, 0)
-        fisher += sign * (
-            torch.einsum("jab,kba->jk", scaled, scaled) + 2 * shifts[s].T @ inverse @ shifts[s]
-        )
-    assert_matrix_close(mll.fisher(), fisher, 1e-11)
+def sum_of_conditionals(blocks, params, x, y, design):
+    """Each block's dense density, less that of its given sites."""
+    total = 0.0
+    for level in blocks:
+        for rows in level.rows:
+            given = rows[: -level.own]
+            total += nll(params, x[rows], y[rows], design[rows])
+            total -= nll(params, x[given], y[given], design[given]) if len(given) else 0
+    return total
 
 
-def test_as_a_loss_for_adam():
-    x, y = (t.float() for t in field(600, 0.5))
-    model = Model(x, y, ScaleKernel(gp.LearnableMaternKernel(nu=2.5)))
-    model.likelihood.noise = 0.01
-    mll = gp.VecchiaLikelihood(model.likelihood, model, neighbors=10)
-    train(model, lambda: -mll(model(x), y))
-    assert model.kernel.base_kernel.nu < 1
-    assert_close(gp.fit(mll).nll, -gp.fit_matern(x, y, neighbors=10).log_likelihood, atol=1e-6)
-
-
-def test_other_models_are_refused_by_name():
-    def nll(model):
-        return gp.VecchiaLikelihood(model.likelihood, model, 5).gradient()
-
-    with pytest.raises(NotImplementedError, match="RBFKernel"):
-        nll(Model(X, Y, gpytorch.kernels.RBFKernel()))
-    with pytest.raises(NotImplementedError, match="learned"):
-        nll(Model(X, Y, gp.LearnableMaternKernel(), features=torch.nn.Linear(2, 2)))
-    model = model_for()
-    model.mean.forward = lambda x: model.mean.bias.exp() + x[:, 0]
-    with pytest.raises(NotImplementedError, match="not linear"):
-        nll(model)
+@pytest.mark.parametrize("options", [{}, {"nugget": 0.2, "method": "fisher"}])
+def test_the_fit_is_the_optimum_of_dense_conditionals(options, monkeypatch):
+    monkeypatch.setattr(likelihood, "_CPU_ENTRIES", 2000)  # several chunks
+    x, y, covariate = simulate(n=130)
+    result = gp.fit_matern(x, y, covariates=covariate, neighbors=2, **options)
+    blocks, design = Ordering(x).shared_sets(2), with_constant(covariate)
+    assert abs(result.log_likelihood + nll(result.params, x, y, design)) > 0.01
+    assert_optimum_with_curvature(result, lambda p: sum_of_conditionals(blocks, p, x, y, design))
 
 
 @pytest.mark.parametrize("options", [{}, {"anisotropy": "full", "reml": True}, {"nugget": 0.3}])
-def test_fits_approach_the_exact_one(options):
+def test_more_neighbours_approach_the_exact_fit(options):
     x, y, covariate = simulate(n=420, replicates=2, rho=np.array([3.0, 2.0]), angle=[0.5])
     x[400:] = x[:20]
     y[400:] = y[:20] + 0.7 * (covariate[400:] - covariate[:20]) + np.linspace(-1, 1, 20)[:, None]
-    exact, vecchia = (
-        gp.fit_matern(x, y, covariates=covariate, neighbors=m, **options) for m in (None, 40)
+    exact, more, every = (
+        gp.fit_matern(x, y, covariates=covariate, neighbors=m, **options) for m in (None, 12, 419)
     )
-    gap = (flat(vecchia.params) - flat(exact.params)) / flat(exact.stderr)
-    assert vecchia.converged and 0 < np.nanmax(np.abs(gap)) < 0.5
-    assert_close(flat(vecchia.stderr), flat(exact.stderr), 0.2)
+    assert_close(every.log_likelihood, exact.log_likelihood, 1e-12)
+    gap = (flat(more.params) - flat(exact.params)) / flat(exact.stderr)
+    assert more.converged and 1e-4 < np.nanmax(np.abs(gap)) < 0.5
+    assert_close(flat(more.stderr), flat(exact.stderr), 0.2)
 
 
-@given(st.integers(1, 400), st.integers(1, 4), st.sampled_from([3, 12, 10**9]), st.integers(1, 12))
-def test_neighbours_are_the_nearest_predecessors(n, d, levels, count):
+def test_stations_measured_more_often_than_there_are_neighbours():
+    rng = np.random.default_rng(0)
+    stations, truth = rng.random((20, 2)), {"sigma": 1.0, "rho": 0.3, "nu": 1.0}
+    field = np.linalg.cholesky(covariance(truth, stations, stations)) @ rng.standard_normal(20)
+    visits, covariate = rng.integers(20, size=160), rng.standard_normal((160, 1))
+    x, y = stations[visits], field[visits] + covariate[:, 0] + 0.5 * rng.standard_normal(160)
+    result = gp.fit_matern(x, y, covariates=covariate, neighbors=3, nu=1.0)
+    assert_optimum_with_curvature(result, lambda p: nll(p, x, y, with_constant(covariate)))
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    x, y, _ = simulate(n=1500, replicates=1, nu=2.0, rho=1.5, nugget=1.0)
+    keep = np.abs(x - 5).max(1) > 1.5  # a gap in the middle
+    return gp.fit_matern(x[keep], y[keep], neighbors=15, nu=2.0)
+
+
+def test_predictions_are_near_exact_kriging_and_independent_of_each_other(noisy):
+    new = np.vstack([np.random.default_rng(0).random((600, 2)) * 12 - 1, [[500.0, -70.0]]])
+    exact, local = (noisy.predict(new, nugget=False, neighbors=m) for m in (1500, None))
+    assert 0 < np.mean((local.mean - exact.mean) ** 2 / exact.variance) < 0.05
+    assert_close(local.variance, exact.variance, 0.15)
+    assert_close(noisy.predict(new[::7], nugget=False), np.array(local)[:, ::7], 1e-9)
+
+
+@pytest.mark.parametrize("conditional", [False, True])
+def test_draws_have_the_exact_mean_and_covariance(noisy, conditional):
+    new = 3 + 4 * np.random.default_rng(0).random((230, 2))
+    new[-1] = new[0]
+    options = {"draws": 2000, "nugget": False, "conditional": conditional, "seed": 0}
+    exact, local = (noisy.simulate(new, neighbors=m, **options) for m in (1500, 6))
+    spread = exact.std(1)
+    assert_close(local[-1], local[0], 1e-9)
+    assert np.sqrt(np.mean(((local.mean(1) - exact.mean(1)) / spread) ** 2)) < 0.2
+    assert_close((np.cov(local) - np.cov(exact)) / np.outer(spread, spread), 0, atol=0.3)
+
+
+def points_with_ties(n, d, levels):
     """Few levels make grids with ties and duplicates."""
-    points, order = ordering(np.random.default_rng(n).integers(levels, size=(n, d)).astype(float))
+    return np.random.default_rng(n).integers(levels, size=(n, d)).astype(float)
+
+
+SIZES = st.integers(1, 400), st.integers(1, 4), st.sampled_from([3, 12, 10**9])
+
+
+@given(*SIZES, st.integers(1, 12))
+def test_blocks_hold_each_site_once_given_distinct_earlier_ones(n, d, levels, neighbors):
+    blocks, earlier = Ordering(points_with_ties(n, d, levels)).shared_sets(neighbors), set()
+    for level in blocks:
+        for rows in level.rows.tolist():
+            given, own = set(rows[: -level.own]), set(rows[-level.own :])
+            assert len(set(rows)) == len(rows) and given <= earlier and not own & earlier
+            earlier |= own
+    assert earlier == set(range(n))
+    assert_close(sum(b.weight * b.own * len(b.rows) for b in thinned(blocks, 30)), n, 1e-12)
+
+
+@given(*SIZES, st.integers(1, 12))
+def test_neighbours_are_the_nearest_predecessors(n, d, levels, count):
+    points, order = ordering(points_with_ties(n, d, levels))
     assert sorted(order) == list(range(n))
     distances = cdist(points[order], points[order])
     for i, row in enumerate(earlier_neighbors(points[order], np.arange(n), count)):

@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy.spatial.distance import cdist
 
-from tests.reference import assert_close, assert_matrix_close, double, scipy_matern
+from tests.reference import assert_close, assert_matrix_close, double, load, scipy_matern
 from torch_besselk import matern_derivatives, matern_matrix
 
 
@@ -81,3 +81,24 @@ def test_derivatives_in_the_squared_distance():
     expected = torch.stack([(1 + z) * (-z).exp(), -1.5 * (-z).exp(), 2.25 / z * (-z).exp()])
     assert_close(matern_derivatives(1.5, r * r, [(0, 0), (0, 1), (0, 2)]), expected, 1e-12)
     assert matern_derivatives(1.5, -r, [(0, 0)]).isnan().all()
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(0, None, 37)])
+def test_an_order_for_each_element_against_arb(rows):
+    nu, r, *true = load("matern")[rows].T
+    got = matern_derivatives(nu, r * r, [(0, 0), (1, 0), (2, 0), (0, 1), (1, 1), (0, 2)])
+    in_r = 2 * r * got[3], 2 * got[3] + 4 * r * r * got[5], 2 * r * got[4]
+    weights = 1, nu, nu**2, 1, r * r, nu
+    for mine, exact, weight in zip([*got[:3], *in_r], true, weights, strict=True):
+        size = (exact * weight).abs().clamp(min=1)
+        assert ((mine - exact).abs() * weight / size).max() < 1e-11
+
+
+def test_orders_broadcast_and_keep_the_limits():
+    nu, r2 = double([[0.5], [2.5]]), double([0.0, 1.0])
+    got = matern_derivatives(nu, r2.float(), [(0, 0), (0, 1)])
+    assert got.shape == (2, 2, 2) and got.dtype == torch.float32
+    assert_close(got[:, :, 0], [[1, 1], [0, -5 / 6]], 1e-6)
+    assert_close(got[0, 0, 1], math.exp(-1), 1e-6)
+    far = matern_derivatives(double([0.5, -1, 1e9]), double([math.inf, 1, 1]), [(0, 0)])
+    assert_close(far[0], [0, math.nan, math.exp(-0.5)], 1e-8)

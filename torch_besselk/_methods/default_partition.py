@@ -114,7 +114,7 @@ class Logarithm(Plain):
 
     def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         if a >= 2 and b == 0:
-            return reflect(_polygamma(a - 1, nu.abs()), nu, a)
+            return reflect(polygamma(a - 1, nu.abs()), nu, a)
         # log K is log Gamma(|nu|) - |nu| log x + ..., with a correction of order x^(2 |nu|).
         return super().at_zero(nu, x, a, b) if a < 2 else torch.full_like(x, math.nan)
 
@@ -168,7 +168,7 @@ class Power(Plain):
         """From 2^(nu - 1) Gamma(nu). As for the Matérn, an x-derivative that is absent is 0."""
         k, count = half_square_chain(b)[0]
         order = nu - k
-        cumulants = [_polygamma(n, order) + (LOG2 if n == 0 else 0) for n in range(a)]
+        cumulants = [polygamma(n, order) + (LOG2 if n == 0 else 0) for n in range(a)]
         value = torch.exp(order.lgamma() + (order - 1) * LOG2) * from_cumulants(cumulants, nu)
         value = torch.where((order > 0) & (b % 2 == 0), (-1) ** k * count * value, 0.0)
         return torch.where(nu > 0, value, (-1) ** (a + b) * math.inf)
@@ -267,7 +267,7 @@ def _over_power(value: Tensor, x: Tensor, b: int) -> Tensor:
     return value
 
 
-def _polygamma(n: int, z: Tensor) -> Tensor:
+def polygamma(n: int, z: Tensor) -> Tensor:
     """By the zeta function (DLMF 25.11.12), since torch's trigamma has only ten digits."""
     if n == 0:
         return z.digamma()

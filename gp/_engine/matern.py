@@ -1,0 +1,158 @@
+"""A sum of stationary Matérn fields and noise, with its derivatives from the tables."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_besselk import matern_derivatives, matern_matrix
+
+from .._kernels.pairs import pairs_of
+from .conditionals import Conditionals
+from .covariance import BlockCovariance, Slopes
+from .geometry import Geometry
+from .parameters import Parameters, Sites
+from .slopes import from_matrices
+
+
+@dataclass(frozen=True)
+class MaternSum:
+    """A ``Covariance`` and a ``Field``. Derivatives that are not ``wanted`` may be left at 0."""
+
+    geometry: Geometry
+    parameters: Parameters
+    wanted: Parameters
+
+    @property
+    def size(self) -> int:
+        return len(self.parameters.vector())
+
+    @property
+    def present(self) -> list[int]:
+        """The components that add to V or to a derivative."""
+        return np.flatnonzero((self.parameters.variance > 0) | self.wanted.variance).tolist()
+
+    def on(self, sites: Sites, rows: Tensor) -> BlockCovariance:
+        return MaternBlocks(self, sites, rows)
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        total, parameters = left.new_zeros(()), self.parameters
+        for c in self.present:
+            correlation = matern_matrix(
+                float(parameters.nu[c]), *self._turned(c, left, right), lengthscale=self._ranges(c)
+            )
+            total = correlation.mul_(parameters.variance[c]).add_(total)
+        return total
+
+    def variance(self, points: Tensor) -> Tensor:
+        return points.new_full(points.shape[:-1], self.parameters.variance.sum())
+
+    def _ranges(self, c: int) -> Tensor:
+        return torch.from_numpy(np.exp(self.parameters.shape[c, self.geometry.groups]))
+
+    def _turned(self, c: int, *points: Tensor) -> list[Tensor]:
+        """U x. The ranges divide only differences, so that near points keep their digits."""
+        if not self.geometry.planes:
+            return list(points)
+        transform = self.geometry.transform(self.parameters.shape[c])
+        shear = points[0].new_tensor(transform / np.diag(transform)[:, None])
+        return [x @ shear.T for x in points]
+
+
+class MaternBlocks:
+    def __init__(self, model: MaternSum, sites: Sites, rows: Tensor) -> None:
+        self._model, self._sites, self._rows = model, sites, rows
+        self._pairs = pairs_of(rows.shape[1], rows.device)
+        self._terms: list[_Term] = []
+        if sites.points is not None:
+            invariants = model.geometry.invariants(self._pairs.differences(sites.points[rows]))
+            self._terms = [_Term(model, c, invariants) for c in model.present]
+
+    def matrix(self) -> Tensor:
+        noise = self._sites.noise(self._model.parameters, self._rows)
+        if not self._terms:
+            return torch.diag_embed(noise)
+        first, *rest = self._terms
+        entries = first.variance * first.correlation
+        for term in rest:
+            entries.add_(term.correlation, alpha=term.variance)
+        matrix = self._pairs.spread(entries)
+        matrix.diagonal(dim1=1, dim2=2).add_(noise)
+        return matrix
+
+    def slopes(self, conditionals: Conditionals) -> Slopes:
+        return from_matrices(conditionals, self._derivatives())
+
+    def _derivatives(self) -> Iterator[tuple[int, Tensor]]:
+        for term in self._terms:
+            yield from ((place, self._pairs.spread(entries)) for place, entries in term.slopes())
+        places = self._model.parameters.places()
+        yield places.nugget, self._sites.nugget_share[self._rows]
+        if self._model.wanted.noise:
+            yield places.noise, self._sites.known_noise[self._rows]
+
+    def curvature(self, weights: Tensor) -> Tensor:
+        """V is linear in the noise, and no component has another's parameters."""
+        hessian = weights.new_zeros(self._model.size, self._model.size)
+        folded = self._pairs.fold(weights)
+        for term in self._terms:
+            term.add_curvature(hessian, folded)
+        return hessian
+
+
+class _Term:
+    """s M(nu, q(z)) at each pair, for one component."""
+
+    def __init__(self, model: MaternSum, c: int, invariants: Tensor) -> None:
+        self._geometry, self._wanted = model.geometry, model.wanted.components(c)
+        self._places = model.parameters.places().components(c)
+        own = model.parameters.components(c)
+        self.variance, self._z, self._nu = float(own.variance), own.shape, float(own.nu)
+        self._features, self._q = model.geometry.features(self._z, invariants)
+        (self.correlation,) = self._partials((0, 0))
+
+    def _partials(self, *orders: tuple[int, int]) -> list[Tensor]:
+        """(a, b) is M differentiated a times in nu and b times in q."""
+        return list(matern_derivatives(self._nu, self._q, orders))
+
+    @cached_property
+    def _first(self) -> list[Tensor]:
+        """M_q, and then M_nu if nu is wanted."""
+        return self._partials((0, 1), (1, 0)) if self._wanted.nu else self._partials((0, 1))
+
+    @cached_property
+    def _q_slopes(self) -> Tensor:
+        return self._geometry.slopes(self._z, self._features)
+
+    def slopes(self) -> Iterator[tuple[int, Tensor]]:
+        """d/ds = M,    d/dz_i = s M_q q_i,    d/dnu = s M_nu."""
+        if self._wanted.variance:
+            yield int(self._places.variance), self.correlation
+        for i in np.flatnonzero(self._wanted.shape):
+            yield self._places.shape[i], (self._first[0] * self._q_slopes[i]).mul_(self.variance)
+        if self._wanted.nu:
+            yield int(self._places.nu), self.variance * self._first[1]
+
+    def add_curvature(self, hessian: Tensor, w: Tensor) -> None:
+        """Sums over pairs of w times the second derivatives:
+
+        (s, z_i)     M_q q_i                        (s, nu)     M_nu
+        (z_i, z_j)   s (M_qq q_i q_j + M_q q_ij)    (z_i, nu)   s M_qnu q_i    (nu, nu)   s M_nunu
+        """
+        s, nu = int(self._places.variance), int(self._places.nu)
+        z = slice(self._places.shape[0], self._places.shape[-1] + 1)
+        orders = [(0, 2), (1, 1), (2, 0)] if self._wanted.nu else [(0, 2)]
+        m_qq, *with_nu = (partial.mul_(w).view(-1) for partial in self._partials(*orders))
+        q_slopes = self._q_slopes.flatten(1)
+        pulls = (self._features * (w * self._first[0])).flatten(1).sum(1)
+        hessian[s, z] = hessian[z, s] = self._geometry.slopes(self._z, pulls)
+        bends = (q_slopes * m_qq) @ q_slopes.T + self._geometry.curvature(self._z, pulls)
+        hessian[z, z] = self.variance * bends
+        if with_nu:
+            m_qnu, m_nunu = with_nu
+            hessian[s, nu] = hessian[nu, s] = (w * self._first[1]).sum()
+            hessian[z, nu] = hessian[nu, z] = self.variance * (q_slopes * m_qnu).sum(1)
+            hessian[nu, nu] = self.variance * m_nunu.sum()

@@ -1,0 +1,84 @@
+"""Joint draws of a field with mean zero, and of the errors of its kriging."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .blocks import Ordering, widest_block
+from .covariance import Field
+from .kriging import Kriging, Points, take
+from .likelihood import blocks_per_chunk
+from .linalg import cholesky_with_floor
+from .memory import check_memory
+from .repeats import Repeats
+
+# The field is drawn for as many draws at a time as fit in this many entries: 256 MB.
+_DRAWN_ENTRIES = 2**25
+
+
+def draw_field(
+    field: Field, points: Points, neighbors: int | None, draws: int, rng: np.random.Generator
+) -> Tensor:
+    """Shape (points, draws). Each block in turn is drawn given its earlier sites:
+
+    z_own = L_(own, given) L_given^-1 z_given + L_own e,      e ~ N(0, I).
+    """
+    inputs = points.inputs
+    if neighbors is None:
+        check_memory(len(points), 6, inputs.device, "Simulating")
+        return _draw_exactly(field.between(inputs, inputs), draws, rng)
+    repeats = Repeats(points.places)
+    distinct = points[repeats.first]
+    z = inputs.new_zeros(len(distinct), draws)
+    for level in Ordering(distinct.places).shared_sets(neighbors):
+        given = level.rows.shape[1] - level.own
+        size = blocks_per_chunk(level.rows.shape[1] * max(level.rows.shape[1], draws), z.device)
+        for start in range(0, len(level.rows), size):
+            rows = torch.as_tensor(level.rows[start : start + size], device=z.device).long()
+            factor = cholesky_with_floor(field.between(*[distinct.inputs[rows]] * 2))
+            weights = torch.linalg.solve_triangular(
+                factor[:, :given, :given], factor[:, given:, :given], upper=False, left=False
+            )
+            normals = z.new_tensor(rng.standard_normal((len(rows), level.own, draws)))
+            shocks = factor[:, given:, given:] @ normals
+            for block, weight, shock in zip(rows, weights, shocks, strict=True):
+                z[block[given:]] = torch.addmm(shock, weight, z[block[:given]])
+    return take(z, repeats.group)
+
+
+def draw_errors(kriging: Kriging, new: Points, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """The field less its prediction, shape (new points, draws)."""
+    field = kriging.field
+    if kriging.whole is not None and len(new) == widest_block(len(new), kriging.neighbors):
+        check_memory(len(new), 6, new.inputs.device, "Simulating")
+        cross = kriging.whole.cross(new.inputs)
+        covariance = field.between(new.inputs, new.inputs) - cross.T @ cross
+        return _draw_exactly(covariance, draws, rng).cpu().numpy()
+    known = kriging.known
+    used = np.arange(len(known.points)) if kriging.whole else kriging.sites_used(new)
+    size = max(1, _DRAWN_ENTRIES // (len(known.points) + len(new)))
+    counts = [min(size, draws - start) for start in range(0, draws, size)]
+    return np.hstack([_errors_of_new_data(kriging, used, new, count, rng) for count in counts])
+
+
+def _errors_of_new_data(
+    kriging: Kriging, used: np.ndarray, new: Points, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw the field and the noise afresh, at the ``used`` sites too, and predict that field."""
+    known = kriging.known
+    sites = known.points[used]
+    both = Points(torch.cat([sites.inputs, new.inputs]), np.vstack([sites.places, new.places]))
+    z = draw_field(kriging.field, both, kriging.neighbors, draws, rng)
+    normals = z.new_tensor(rng.standard_normal((len(used), draws)))
+    data = z.new_zeros(len(known.points), draws)
+    noise = take(known.noise, used).sqrt()[:, None] * normals
+    data[torch.as_tensor(used, device=z.device)] = z[: len(used)] + noise
+    return z[len(used) :].cpu().numpy() - kriging.predict(new, values=data).values
+
+
+def _draw_exactly(covariance: Tensor, draws: int, rng: np.random.Generator) -> Tensor:
+    root, singular = torch.linalg.cholesky_ex(covariance)
+    if singular:  # as it is for smooth fields on fine grids
+        eigenvalues, vectors = torch.linalg.eigh(covariance)
+        root = vectors * eigenvalues.clamp(min=0).sqrt()
+    return root @ root.new_tensor(rng.standard_normal((len(root), draws)))

@@ -1,0 +1,163 @@
+"""The smoothness as a parameter of a GPyTorch kernel."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from torch import Tensor
+
+# At 0.01 the field is all but white, and at 200 the correlation is within 0.002 of the Gaussian,
+# so the likelihood is flat beyond both. Far below 200 the sigmoid acts as an exponential, and an
+# optimiser's step changes nu by a ratio.
+_DEFAULT_BOUNDS = (0.01, 200.0)
+_KERNEL_ARGUMENTS = (
+    "ard_num_dims",
+    "batch_shape",
+    "active_dims",
+    "lengthscale_prior",
+    "lengthscale_constraint",
+)
+
+
+def _on_host(value: Any) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+
+
+class _OutOfBounds(ValueError, RuntimeError):
+    """Samplers recover from a RuntimeError by its words: BoTorch draws again after "out of bounds
+    of its current constraints", and Pyro rejects a step after "singular"."""
+
+
+class KernelWithOrder(Kernel):
+    """A kernel with a lengthscale, and with ``nu`` under a constraint and perhaps a prior."""
+
+    has_lengthscale = True
+
+    def __init__(
+        self,
+        nu: float | Tensor = 1.5,
+        nu_prior: Prior | None = None,
+        nu_constraint: Interval | None = None,
+        **kernel_args: Any,
+    ) -> None:
+        if unknown := sorted(set(kernel_args) - set(_KERNEL_ARGUMENTS)):
+            raise TypeError(
+                f"Unknown arguments {unknown}. Besides nu, nu_prior and nu_constraint, the kernel "
+                f"takes {', '.join(_KERNEL_ARGUMENTS)}."
+            )
+        Kernel.__init__(self, **kernel_args)  # MaternKernel's own admits three orders only
+        constraint = Interval(*_DEFAULT_BOUNDS) if nu_constraint is None else nu_constraint
+        if not isinstance(constraint, Interval) or (constraint.lower_bound < 0).any():
+            raise ValueError(
+                "nu_constraint must be a GPyTorch constraint that admits only positive orders, "
+                "such as Interval(0.1, 10) or Positive()."
+            )
+        self.register_parameter("raw_nu", torch.nn.Parameter(torch.zeros(self.batch_shape)))
+        self.register_constraint("raw_nu", constraint)
+        self._assigned_nu: Any = None
+        if constraint.initial_value is None:
+            self.nu = nu
+        if nu_prior is not None:
+            if not isinstance(nu_prior, Prior):
+                raise TypeError(
+                    f"nu_prior is a {type(nu_prior).__name__}. Use a class from gpytorch.priors."
+                )
+            self.register_prior("nu_prior", nu_prior, self._nu_param, self._nu_closure)
+
+    @property
+    def nu(self) -> Tensor:
+        return self.raw_nu_constraint.transform(self.raw_nu)
+
+    @nu.setter
+    def nu(self, value: float | Tensor) -> None:
+        wanted = _on_host(value)
+        # A tensor keeps its graph, through which Pyro differentiates a sampled order.
+        raw = self._to_raw(value if isinstance(value, Tensor) else wanted)
+        refusal = (
+            f"nu = {wanted.tolist()} is out of bounds of its current constraints, where the map to "
+            "raw_nu is singular or undefined"
+        )
+        if not ((wanted > 0) & (wanted < math.inf)).all():
+            raise _OutOfBounds(
+                f"{refusal}. It must be positive and finite. For nu = inf, use an RBFKernel."
+            )
+        if not raw.isfinite().all() or not self.raw_nu_constraint.check(wanted.to(raw)):
+            raise _OutOfBounds(
+                f"{refusal}. It must be strictly inside {self.raw_nu_constraint}. Choose another "
+                "value, or pass a wider nu_constraint."
+            )
+        try:
+            self.initialize(raw_nu=raw)
+        except RuntimeError as error:
+            raise ValueError(
+                f"nu has shape {tuple(wanted.shape)}, but the batch has {tuple(self.batch_shape)}. "
+                "Pass a number, or one value for each batch member."
+            ) from error
+        self._assigned_nu = wanted.tolist()
+
+    def _to_raw(self, nu: Tensor) -> Tensor:
+        return self.raw_nu_constraint.inverse_transform(nu.to(self.raw_nu))
+
+    # Bound methods, unlike lambdas, can be pickled.
+    def _nu_param(self, module: "KernelWithOrder") -> Tensor:
+        return module.nu
+
+    def _nu_closure(self, module: "KernelWithOrder", value: Tensor) -> None:
+        module.nu = value
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        """An order that was assigned and has not moved is assigned again in a new dtype, so that
+        ``LearnableMaternKernel(nu=2.5).double()`` holds 2.5 and not its float32 image."""
+        before = self.raw_nu.detach()
+        if self._assigned_nu is None or before.is_meta or fn(before).dtype == before.dtype:
+            return super()._apply(fn, *args, **kwargs)
+        assigned = _on_host(self._assigned_nu)
+        unmoved = assigned.shape in ((), before.shape) and (self._to_raw(assigned) == before).all()
+        super()._apply(fn, *args, **kwargs)
+        if unmoved and (raw := self._to_raw(assigned)).isfinite().all():
+            self.raw_nu.data.copy_(raw)
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if prefix + "raw_lengthscale" in state_dict and prefix + "raw_nu" not in state_dict:
+            warnings.warn(
+                "This state_dict is a stock kernel's and holds no nu, so nu stays at "
+                f"{self.nu.tolist()}. Set kernel.nu to the order that it was trained with.",
+                stacklevel=2,
+            )
+            state_dict[prefix + "raw_nu"] = self.raw_nu.detach().clone()
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def local_load_samples(self, samples_dict: dict[str, Tensor], memo: Any, prefix: str) -> None:
+        """The batch gains an axis of samples, so a parameter with no prior must gain it too."""
+        super().local_load_samples(samples_dict, memo, prefix)
+        for parameter, own_axes in [(self.raw_nu, 0), (self.raw_lengthscale, 2)]:
+            if parameter.dim() < len(self.batch_shape) + own_axes:
+                parameter.data = parameter.data.expand(
+                    self.batch_shape[0], *parameter.shape
+                ).clone()
+                parameter.grad = None
+
+    def __getitem__(self, index: Any) -> Kernel:
+        return self._reshaped(Kernel.__getitem__, index)
+
+    def expand_batch(self, *sizes: Any) -> Kernel:
+        return self._reshaped(Kernel.expand_batch, *sizes)
+
+    def _reshaped(self, operation: Callable[..., Kernel], *arguments: Any) -> Kernel:
+        """GPyTorch would reshape ``active_dims`` as if it were batched, and leave the members of
+        an expanded batch sharing their memory."""
+        bare: Any = object.__new__(type(self))
+        vars(bare).update(vars(self), _buffers=self._buffers | {"active_dims": None})
+        kernel = operation(bare, *arguments)
+        if kernel is bare:
+            return self
+        kernel.active_dims = self.active_dims
+        for parameter in kernel.parameters(recurse=False):
+            parameter.data = parameter.data.clone(memory_format=torch.contiguous_format)
+        return kernel

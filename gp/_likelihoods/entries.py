@@ -1,0 +1,163 @@
+"""A GPyTorch covariance that has not been evaluated, read a few blocks at a time."""
+
+import contextlib
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch import kernels
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import operators
+from torch import Tensor
+
+from .copying import Copier
+from .dense import EntrywiseProduct, densify
+from .interception import Interception
+from .private_model import PrivateModel
+from .stand_ins import stand_in_class
+
+# ``read(table, rows)`` gives ``table[rows]``, with whatever graph a pass needs.
+Read = Callable[[Tensor, Tensor], Tensor]
+# Entries (blocks, a, b) for rows (blocks, a) and (blocks, b).
+_Term = Callable[[Read, Tensor, Tensor], Tensor]
+
+# These approximate the whole matrix already, by state that depends on all its points.
+_APPROXIMATE = (kernels.InducingPointKernel, kernels.GridKernel, kernels.RFFKernel)
+# Two evaluations of one entry agree to this share of the largest, or are of different things.
+_SAME = 1e-6
+
+
+def unsupported(what: str) -> NotImplementedError:
+    return NotImplementedError(
+        f"VecchiaLikelihood does not support {what}. It serves one model with one output, whose "
+        "covariance between two points depends on those two alone. Use ExactMarginalLikelihood."
+    )
+
+
+def plain_read(table: Tensor, rows: Tensor) -> Tensor:
+    return table[rows]
+
+
+class Entries:
+    """In float64. ``tables`` are the tensors with a row for each point, such as learned features.
+    ``noise`` is one of them: the sum of the diagonal terms, which ``between`` leaves out.
+
+    ``private`` is the copy of the model from which ``covariance`` comes, if it comes from one.
+    ``probe`` is a few near points, on which each kernel is tried.
+    """
+
+    def __init__(self, covariance: Any, private: PrivateModel | None, probe: Tensor) -> None:
+        if len(covariance.batch_shape):
+            raise unsupported("a batch of models")
+        self._private, self._probe, self._n = private, probe, covariance.shape[-1]
+        self.tables: list[Tensor] = []
+        self.kernels: list[tuple[Any, Tensor]] = []  # each with its inputs
+        terms = _summands(covariance)
+        diagonal = [t for t in terms if isinstance(t, operators.DiagLinearOperator)]
+        zeros = torch.zeros(self._n, dtype=torch.float64, device=covariance.device)
+        self.noise = self._table(sum((term._diagonal() for term in diagonal), zeros))
+        self._terms = [self._compile(t) for t in terms if all(t is not d for d in diagonal)]
+
+    @property
+    def features(self) -> list[Tensor]:
+        return [table for table in self.tables if table is not self.noise]
+
+    def between(self, read: Read, left: Tensor, right: Tensor) -> Tensor:
+        if not self._terms:
+            return self.noise.new_zeros(*left.shape, right.shape[-1])
+        return functools.reduce(operator.add, (term(read, left, right) for term in self._terms))
+
+    def _table(self, tensor: Tensor) -> Tensor:
+        self.tables.append(tensor.double() if tensor.is_floating_point() else tensor)
+        return self.tables[-1]
+
+    def _compile(self, part: Any) -> _Term:
+        match part:
+            case LazyEvaluatedKernelTensor() if not part.last_dim_is_batch:
+                return self._kernel_term(part)
+            case operators.SumLinearOperator():
+                return _combined(operator.add, list(map(self._compile, part.linear_ops)))
+            case EntrywiseProduct():
+                factors = part.left_linear_op, part.right_linear_op
+                return _combined(operator.mul, list(map(self._compile, factors)))
+            case operators.ConstantMulLinearOperator():
+                base, factor = self._compile(part.base_linear_op), part.expanded_constant
+                return lambda read, left, right: factor * base(read, left, right)
+            case operators.SumBatchLinearOperator() if _is_lazy_kernel(part.base_linear_op):
+                raise unsupported("a sum over a batch of kernels")
+        # The model has evaluated this part itself.
+        table, n = self._table(densify(part).reshape(-1)), self._n
+        return lambda read, left, right: read(table, left[..., None] * n + right[:, None])
+
+    def _kernel_term(self, lazy: Any) -> _Term:
+        for module in lazy.kernel.modules():
+            if isinstance(module, _APPROXIMATE):
+                raise unsupported(f"a {type(module).__name__}")
+        if lazy.x1.shape[-2] != self._n:
+            raise unsupported(f"a {type(lazy.kernel).__name__} with several outputs")
+        x1 = self._table(lazy.x1)
+        x2 = x1 if lazy.x2 is lazy.x1 else self._table(lazy.x2)
+        self.kernels.append((lazy.kernel, x1))
+        evaluate = _in_batches(self._evaluator(lazy), x1.detach()[self._probe], type(lazy.kernel))
+
+        def term(read: Read, left: Tensor, right: Tensor) -> Tensor:
+            first = read(x1, left)
+            return evaluate(first, first if x2 is x1 and right is left else read(x2, right))
+
+        return term
+
+    def _evaluator(self, lazy: Any) -> Callable[[Tensor, Tensor], Tensor]:
+        """The kernel as a private copy, which keeps second derivatives and switches no setting."""
+        if self._private is None:
+            copier = Copier(lazy.kernel.modules(), {}, torch.float64, stand_in_class)
+            kernel, running = copier.redirect(lazy.kernel), lambda: Interception({}, torch.float64)
+        else:
+            kernel, running = lazy.kernel, self._private.running  # type: ignore[assignment]
+            for module in kernel.modules():
+                module.stays_lazy = False
+
+        def evaluate(x1: Tensor, x2: Tensor) -> Tensor:
+            with running():
+                return densify(kernel.forward(x1, x2, **lazy.params)).double()
+
+        return evaluate
+
+
+def _summands(covariance: Any) -> list[Any]:
+    if isinstance(covariance, operators.SumLinearOperator):
+        return [term for part in covariance.linear_ops for term in _summands(part)]
+    return [] if isinstance(covariance, operators.ZeroLinearOperator) else [covariance]
+
+
+def _is_lazy_kernel(part: Any) -> bool:
+    return isinstance(part, LazyEvaluatedKernelTensor)
+
+
+def _combined(join: Callable[[Tensor, Tensor], Tensor], terms: list[_Term]) -> _Term:
+    return lambda *at: functools.reduce(join, (term(*at) for term in terms))
+
+
+def _in_batches(
+    evaluate: Callable[[Tensor, Tensor], Tensor], points: Tensor, kind: type
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """``evaluate`` for batches of blocks. A user's kernel may have been written for one matrix, or
+    may look at all its points at once; two overlapping blocks of ``points`` show both."""
+
+    def one_by_one(x1: Tensor, x2: Tensor) -> Tensor:
+        return torch.stack([evaluate(a, b) for a, b in zip(x1, x2, strict=True)])
+
+    half = len(points) // 2 + 1
+    with torch.no_grad():
+        whole, blocks = evaluate(points, points), torch.stack([points[:half], points[-half:]])
+        expected = torch.stack([whole[:half, :half], whole[-half:, -half:]])
+        tolerance = _SAME * float(whole.abs().max().nan_to_num())
+        for attempt in (evaluate, one_by_one):
+            with contextlib.suppress(RuntimeError, IndexError, ValueError, AssertionError):
+                got = attempt(blocks, blocks)
+                if got.shape == expected.shape and torch.allclose(
+                    got, expected, 0, tolerance, True
+                ):
+                    return attempt
+    raise unsupported(f"this {kind.__name__}, whose entries depend on the other points")

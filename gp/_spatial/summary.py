@@ -1,0 +1,97 @@
+"""A fit as a table of text."""
+
+import math
+
+import numpy as np
+
+from .arrays import listing
+from .estimates import Estimates
+from .labels import Label, covariance_labels, parameter_names
+from .problem import Problem
+
+_NAME_WIDTH = 10
+
+
+def summarise(problem: Problem, estimates: Estimates) -> str:
+    names = parameter_names(problem)
+    width = max(_NAME_WIDTH, *map(len, names))
+    notes = [_note(problem, label) for label in covariance_labels(problem)] + _terms(problem)
+    lines = [
+        _title(problem),
+        *_about_the_data(problem),
+        f"{'':{width}}{'estimate':>12}{'std. error':>12}",
+    ]
+    errors = np.sqrt(np.diag(estimates.covariance))
+    for name, value, error, note in zip(names, estimates.values, errors, notes, strict=True):
+        shown = _why_no_error(problem, estimates, name) if math.isnan(error) else f"{error:.3g}"
+        lines.append(f"{name:{width}}{value:>12.5g}{shown:>12}  {note}".rstrip())
+    status = "converged in" if estimates.converged else "NOT CONVERGED after"
+    lines.append(
+        f"log-likelihood {estimates.log_likelihood:.2f}, AIC {estimates.aic(problem):.2f}, "
+        f"{status} {estimates.iterations} iterations ({problem.options.method})"
+    )
+    return "\n".join([*lines, *_smoothing(problem, estimates), *estimates.messages])
+
+
+def _title(problem: Problem) -> str:
+    options = problem.options
+    model = (
+        "Matérn field" if options.components == 1 else f"Sum of {options.components} Matérn fields"
+    )
+    sites = f"{problem.n:,} sites"
+    if problem.replicates > 1:
+        sites += f" x {problem.replicates} replicates"
+    kind = f"Vecchia ({options.neighbors} neighbours)" if options.neighbors else "exact"
+    return f"{model}, {sites}, {kind} {'REML' if options.reml else 'maximum likelihood'}"
+
+
+def _about_the_data(problem: Problem) -> list[str]:
+    lines, missing = [], np.isnan(problem.data.y)
+    if missing.any():
+        lines.append(f"{missing.sum():,} of {missing.size:,} responses are missing")
+        if empty := missing.all(1).sum():
+            lines[-1] += f"; rows skipped for having none: {empty:,}"
+    if problem.noise is not None:
+        lines.append("Each response has a known noise variance, beside the nugget")
+    return lines
+
+
+def _smoothing(problem: Problem, estimates: Estimates) -> list[str]:
+    if estimates.sizes is None or estimates.freedom is None:
+        return []
+    lines = [
+        "Smoothing chosen by marginal likelihood; the table has geometric means over the sites:"
+    ]
+    for c in np.flatnonzero(estimates.parameters(problem).variance):
+        chosen = zip(problem.options.varying, estimates.sizes[c], estimates.freedom[c], strict=True)
+        for quantity, size, count in chosen:
+            name = quantity if problem.options.components == 1 else f"{quantity}[{c}]"
+            varies = (
+                f"varies: its log has prior sd {size:.2f}, and {count:.1f} effective parameters"
+            )
+            lines.append(f"  {name} {varies if size else 'was allowed to vary, and does not'}")
+    return lines
+
+
+def _note(problem: Problem, label: Label) -> str:
+    """The columns that a range belongs to."""
+    options, names = problem.options, problem.data.x_names
+    if label.stem != "rho" or not options.anisotropy or problem.geometry.planes:
+        return ""
+    group = label.place - problem.blank().places().shape[label.component, 0]
+    columns = np.flatnonzero(np.equal(problem.geometry.groups, group))
+    if names:
+        return listing(names[column] for column in columns)
+    shared = isinstance(options.anisotropy, list)
+    return f"column{'s' if len(columns) > 1 else ''} {listing(columns)}" if shared else ""
+
+
+def _terms(problem: Problem) -> list[str]:
+    columns = problem.data.covariate_names or range(problem.p - problem.intercept)
+    return ["constant"] * problem.intercept + [f"covariate {name}" for name in columns]
+
+
+def _why_no_error(problem: Problem, estimates: Estimates, name: str) -> str:
+    if name in estimates.at_bound:
+        return "on bound"
+    return "fixed" if name in problem.options.fixed else "none"
