@@ -5,13 +5,26 @@ from pathlib import Path
 
 import torch
 
-from . import approximation, bessel, designs, fitting, real_data, satellite, training, varying
+from . import (
+    approximation,
+    bessel,
+    designs,
+    fitting,
+    launches,
+    real_data,
+    satellite,
+    small_models,
+    training,
+    varying,
+)
 from .harness import describe_machine, watch_for_contention
 
 SECTIONS = {
     "bessel": bessel.run,
     "paper": bessel.run_paper_cases,
     "training": training.run,
+    "small": small_models.run,
+    "launches": launches.run,
     "fitting": fitting.run,
     "designs": designs.run,
     "fields": approximation.run_fields,

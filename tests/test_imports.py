@@ -18,7 +18,7 @@ LAYERS = {
         ["_optimize"],
         ["_engine"],
         ["_kernels"],
-        ["_arguments"],
+        ["_arguments", "_device"],
     ],
     "torch_besselk": [
         ["__init__"],
@@ -27,7 +27,7 @@ LAYERS = {
         ["_autograd"],
         ["_tables"],
         ["_methods"],
-        ["_device", "_shapes"],
+        ["_cache", "_device", "_shapes"],
     ],
 }
 

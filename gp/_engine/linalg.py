@@ -130,6 +130,7 @@ def sandwich(inverse: Tensor, filling: Tensor, covariance: Tensor) -> Tensor:
 
 def _is_diagonal(matrix: Tensor) -> bool:
     """False also where zeros must still carry derivatives, or vmap hides the values."""
-    if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(matrix):
+    batched = torch._C._functorch.is_legacy_batchedtensor(matrix)
+    if torch.is_grad_enabled() or batched or torch._C._are_functorch_transforms_active():
         return False
     return bool(matrix.count_nonzero() == matrix.diagonal(dim1=-2, dim2=-1).count_nonzero())

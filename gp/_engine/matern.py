@@ -25,6 +25,7 @@ class MaternSum:
     geometry: Geometry
     parameters: Parameters
     wanted: Parameters
+    fused: bool
 
     @property
     def size(self) -> int:
@@ -42,7 +43,9 @@ class MaternSum:
         total, parameters = left.new_zeros(()), self.parameters
         for c in self.present:
             correlation = matern_matrix(
-                float(parameters.nu[c]), *self._turned(c, left, right), lengthscale=self._ranges(c)
+                float(parameters.nu[c]),
+                *self._turned(c, left, right),
+                lengthscale=self._ranges(c).to(left),
             )
             total = correlation.mul_(parameters.variance[c]).add_(total)
         return total
@@ -60,6 +63,13 @@ class MaternSum:
         transform = self.geometry.transform(self.parameters.shape[c])
         shear = points[0].new_tensor(transform / np.diag(transform)[:, None])
         return [x @ shear.T for x in points]
+
+
+def compile_look_ups(device: torch.device) -> None:
+    """A kernel is compiled for each number of derivatives that a ``_Term`` asks for at once."""
+    q = torch.ones(2, dtype=torch.float64, device=device)
+    for count in range(1, 4):
+        matern_derivatives(1.0, q, [(a, 0) for a in range(count)], fused=True)
 
 
 class MaternBlocks:
@@ -109,14 +119,14 @@ class _Term:
     def __init__(self, model: MaternSum, c: int, invariants: Tensor) -> None:
         self._geometry, self._wanted = model.geometry, model.wanted.components(c)
         self._places = model.parameters.places().components(c)
-        own = model.parameters.components(c)
+        own, self._fused = model.parameters.components(c), model.fused
         self.variance, self._z, self._nu = float(own.variance), own.shape, float(own.nu)
         self._features, self._q = model.geometry.features(self._z, invariants)
         (self.correlation,) = self._partials((0, 0))
 
     def _partials(self, *orders: tuple[int, int]) -> list[Tensor]:
         """(a, b) is M differentiated a times in nu and b times in q."""
-        return list(matern_derivatives(self._nu, self._q, orders))
+        return list(matern_derivatives(self._nu, self._q, orders, fused=self._fused))
 
     @cached_property
     def _first(self) -> list[Tensor]:

@@ -37,34 +37,38 @@ def local_terms(logs: Sequence[Tensor], d: int) -> Local:
     return Local(log_sigma + d / 4 * log_spread - nu.lgamma() / 2, log_spread.exp(), nu)
 
 
-def covariance(mean: Local, squared_distance: Tensor, d: int, ahead: int = 0) -> Tensor:
+def covariance(
+    mean: Local, squared_distance: Tensor, d: int, ahead: int = 0, fused: bool = False
+) -> Tensor:
     """k. Derivatives up to the order ``ahead`` are computed with the value, which is cheaper."""
     factor = torch.exp(2 * mean.amplitude - d / 2 * mean.spread.log() + mean.nu.lgamma())
-    return factor * _correlation(mean.nu, squared_distance / (2 * mean.nu * mean.spread), ahead)
+    return factor * _correlation(
+        mean.nu, squared_distance / (2 * mean.nu * mean.spread), ahead, fused
+    )
 
 
-def _correlation(nu: Tensor, r2: Tensor, ahead: int) -> Tensor:
+def _correlation(nu: Tensor, r2: Tensor, ahead: int, fused: bool) -> Tensor:
     forward_mode = torch.autograd.forward_ad._current_level >= 0
     if torch.compiler.is_compiling() or forward_mode or torch._C._are_functorch_transforms_active():
         # Slower, but open to every transform. Near r = 0, M = 1 - nu r^2 / 2 (nu - 1) for nu > 1.
         apart, slope = r2 > 0, torch.where(nu > 1, nu / (2 - 2 * nu.where(nu > 1, 2.0)), 0.0)
         return matern_correlation(nu, r2.where(apart, 1.0).sqrt()).where(apart, 1 + slope * r2)
-    return _Partial.apply(nu, r2, _Partials(nu, r2, ahead), 0, 0)
+    return _Partial.apply(nu, r2, _Partials(nu, r2, ahead, fused), 0, 0)
 
 
 class _Partials:
     """Derivatives (a, b) of M, a times in nu and b times in r^2. All those of one order share their
     exponentials, so they are computed together and kept."""
 
-    def __init__(self, nu: Tensor, r2: Tensor, ahead: int) -> None:
-        self._nu, self._r2, self._ahead = nu.detach(), r2.detach(), ahead
+    def __init__(self, nu: Tensor, r2: Tensor, ahead: int, fused: bool) -> None:
+        self._nu, self._r2, self._ahead, self._fused = nu.detach(), r2.detach(), ahead, fused
         self._known: dict[tuple[int, int], Tensor] = {}
 
     def __getitem__(self, key: tuple[int, int]) -> Tensor:
         if key not in self._known:
             totals = range(sum(key), max(sum(key), self._ahead) + 1)
             orders = [(a, total - a) for total in totals for a in range(total + 1)]
-            values = matern_derivatives(self._nu, self._r2, orders)
+            values = matern_derivatives(self._nu, self._r2, orders, fused=self._fused)
             self._known.update(zip(orders, values, strict=True))
         return self._known[key]
 

@@ -19,7 +19,7 @@ def matern_forward(
     **_: Any,
 ) -> Tensor:
     """GPyTorch's ``forward`` for any kernel that has ``nu`` and ``lengthscale``."""
-    nu, lengthscale = kernel.nu, kernel.lengthscale
+    nu, lengthscale, fused = kernel.nu, kernel.lengthscale, getattr(kernel, "_fused", False)
     extra_batch_dims = int(last_dim_is_batch) + int(diag)
     if last_dim_is_batch:
         x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
@@ -28,7 +28,7 @@ def matern_forward(
         x1, x2, lengthscale = x1.unsqueeze(-2), x2.unsqueeze(-2), lengthscale.unsqueeze(-2)
     if extra_batch_dims and isinstance(nu, Tensor):
         nu = nu.reshape(nu.shape + (1,) * extra_batch_dims)
-    matrix = matern_matrix(nu, x1, x2, lengthscale=lengthscale)
+    matrix = matern_matrix(nu, x1, x2, lengthscale=lengthscale, fused=fused)
     # A trace would record matrix[..., 0, 0] with its example's number of dimensions.
     return matrix.squeeze(-1).squeeze(-1) if diag else matrix
 
@@ -39,6 +39,7 @@ class LearnableMaternKernel(KernelWithOrder, MaternKernel):
     :param nu: The starting smoothness: a number, or a tensor that broadcasts to ``batch_shape``.
     :param nu_prior: A prior on ``nu``.
     :param nu_constraint: Its range, by default ``Interval(0.01, 200)``.
+    :param fused: Run the matrix and its gradient as compiled kernels.
     :param kernel_args: ``ard_num_dims``, ``batch_shape``, ``active_dims``, ``lengthscale_prior``
         and ``lengthscale_constraint``, as for GPyTorch's ``MaternKernel``.
 

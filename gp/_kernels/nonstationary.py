@@ -77,7 +77,9 @@ class NonstationaryMaternKernel(KernelWithOrder):
         else:
             nu = torch.add(*ends(left.nu, right.nu)) / 2
         ahead = int(torch.is_grad_enabled() and (spread.requires_grad or squares.requires_grad))
-        entries = covariance(Local(amplitude, spread, nu), squares, x1.shape[-1], ahead)
+        entries = covariance(
+            Local(amplitude, spread, nu), squares, x1.shape[-1], ahead, self._fused
+        )
         entries = entries.to(torch.promote_types(x1.dtype, self.raw_nu.dtype))
         return entries if pairs is None else pairs.spread(entries)
 

@@ -37,18 +37,21 @@ class KernelWithOrder(Kernel):
     """A kernel with a lengthscale, and with ``nu`` under a constraint and perhaps a prior."""
 
     has_lengthscale = True
+    _fused = False  # for pickles that were written without it
 
     def __init__(
         self,
         nu: float | Tensor = 1.5,
         nu_prior: Prior | None = None,
         nu_constraint: Interval | None = None,
+        *,
+        fused: bool = False,
         **kernel_args: Any,
     ) -> None:
         if unknown := sorted(set(kernel_args) - set(_KERNEL_ARGUMENTS)):
             raise TypeError(
-                f"Unknown arguments {unknown}. Besides nu, nu_prior and nu_constraint, the kernel "
-                f"takes {', '.join(_KERNEL_ARGUMENTS)}."
+                f"Unknown arguments {unknown}. Besides nu, nu_prior, nu_constraint and fused, "
+                f"the kernel takes {', '.join(_KERNEL_ARGUMENTS)}."
             )
         Kernel.__init__(self, **kernel_args)  # MaternKernel's own admits three orders only
         constraint = Interval(*_DEFAULT_BOUNDS) if nu_constraint is None else nu_constraint
@@ -60,6 +63,7 @@ class KernelWithOrder(Kernel):
         self.register_parameter("raw_nu", torch.nn.Parameter(torch.zeros(self.batch_shape)))
         self.register_constraint("raw_nu", constraint)
         self._assigned_nu: Any = None
+        self._fused = bool(fused)
         if constraint.initial_value is None:
             self.nu = nu
         if nu_prior is not None:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-# Layouts are kept up to this size, 36 MB; beyond it they cost little beside the factorisation.
-_CACHED_SIZE = 1500
+# Layouts are kept up to this size, 19 MB each; beyond it they cost little beside the factorisation.
+_CACHED_SIZE = 1100
 
 
 class Pairs:

@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._device import widen
 from .._engine.blocks import Blocks, independent_sites
 from .._engine.conditionals import Conditionals
 from .._engine.covariance import Slopes
@@ -118,11 +119,11 @@ class BlockLoss:
         repeats: Repeats | None,
         known: list[Tensor],
     ) -> None:
-        self._entries, self._mean, self._targets = entries, mean.double(), targets.double()
+        self._entries, self._mean, self._targets = entries, widen(mean), widen(targets)
         self._blocks, self._repeats = blocks, repeats
         self._sources = []
         if torch.is_grad_enabled():
-            rows = torch.zeros(1, 1, dtype=torch.int64, device=mean.device)
+            rows = torch.zeros(1, 1, dtype=torch.int64, device=self._mean.device)
             sample = entries.between(plain_read, rows, rows)
             self._sources = _sources_of([sample, entries.noise, mean, targets], known)
 
@@ -148,7 +149,7 @@ class BlockLoss:
             sums = likelihood.sums_over(map(differentiated, likelihood.chunks(model)))
         value = (sums.logdet + sums.gram[0, 0] + self._targets.numel() * math.log(math.tau)) / 2
         unique = {id(variable): variable for variable in variables}.values()
-        linear = sum((totals[id(v)] * _step(v)).sum() for v in unique)
+        linear = sum(widen((totals[id(v)] * _step(v)).sum()) for v in unique)
         return self._mean.new_tensor(value) + linear + self._quadratic(expected=False)
 
     def divergence(self) -> Tensor:
@@ -262,7 +263,7 @@ def _detached(part: Part) -> Part:
 
 
 def _flat(tensors: list[Tensor]) -> Tensor:
-    return torch.cat([tensor.reshape(-1).double() for tensor in tensors])
+    return torch.cat([widen(tensor.reshape(-1)) for tensor in tensors])
 
 
 def _gradients(

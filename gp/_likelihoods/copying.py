@@ -14,6 +14,8 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
+from .._device import float64_device
+
 # The methods of these packages reach a model only through their arguments.
 _LIBRARIES = ("builtins", "torch", "gpytorch", "botorch", "gp")
 _SEQUENCES = (list, tuple, set)
@@ -23,8 +25,9 @@ _MAPPINGS = (dict, OrderedDict, defaultdict)
 class Copier:
     """Copies ``modules``, and redirects whatever they hold that leads back to one of them.
 
-    Each tensor that a module holds is cloned in ``dtype``, unless ``substitutes`` has another under
-    its ``id``. Modules and tensors that were shared stay shared among the copies.
+    Each tensor that a module holds is cloned in ``dtype``, on the CPU if its device lacks that,
+    unless ``substitutes`` has another under its ``id``. Modules and tensors that were shared
+    stay shared among the copies.
     """
 
     def __init__(
@@ -76,7 +79,12 @@ class Copier:
             return self.redirect(value)
         if id(value) not in self._clones:
             if isinstance(value, Tensor):
-                owned = value.to(self._dtype if value.is_floating_point() else value.dtype).clone()
+                owned = (
+                    value.to(float64_device(value.device))
+                    if self._dtype == torch.float64
+                    else value
+                )
+                owned = owned.to(self._dtype if value.is_floating_point() else value.dtype).clone()
             else:
                 owned = self._fill(object.__new__(type(value)), value)
             self._clones[id(value)] = value, owned

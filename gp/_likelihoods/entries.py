@@ -12,6 +12,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 from torch import Tensor
 
+from .._device import float64_device, widen
 from .copying import Copier
 from .dense import EntrywiseProduct, densify
 from .interception import Interception
@@ -56,8 +57,8 @@ class Entries:
         self.kernels: list[tuple[Any, Tensor]] = []  # each with its inputs
         terms = _summands(covariance)
         diagonal = [t for t in terms if isinstance(t, operators.DiagLinearOperator)]
-        zeros = torch.zeros(self._n, dtype=torch.float64, device=covariance.device)
-        self.noise = self._table(sum((term._diagonal() for term in diagonal), zeros))
+        zeros = torch.zeros(self._n, dtype=torch.float64, device=float64_device(covariance.device))
+        self.noise = self._table(sum((widen(term._diagonal()) for term in diagonal), zeros))
         self._terms = [self._compile(t) for t in terms if all(t is not d for d in diagonal)]
 
     @property
@@ -70,7 +71,11 @@ class Entries:
         return functools.reduce(operator.add, (term(read, left, right) for term in self._terms))
 
     def _table(self, tensor: Tensor) -> Tensor:
-        self.tables.append(tensor.double() if tensor.is_floating_point() else tensor)
+        self.tables.append(
+            widen(tensor)
+            if tensor.is_floating_point()
+            else tensor.to(float64_device(tensor.device))
+        )
         return self.tables[-1]
 
     def _compile(self, part: Any) -> _Term:
@@ -83,7 +88,7 @@ class Entries:
                 factors = part.left_linear_op, part.right_linear_op
                 return _combined(operator.mul, list(map(self._compile, factors)))
             case operators.ConstantMulLinearOperator():
-                base, factor = self._compile(part.base_linear_op), part.expanded_constant
+                base, factor = self._compile(part.base_linear_op), widen(part.expanded_constant)
                 return lambda read, left, right: factor * base(read, left, right)
             case operators.SumBatchLinearOperator() if _is_lazy_kernel(part.base_linear_op):
                 raise unsupported("a sum over a batch of kernels")

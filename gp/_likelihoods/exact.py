@@ -1,5 +1,6 @@
 """The exact marginal likelihood of an ExactGP, with its derivatives and Fisher information."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,10 @@ from .gaussian import log_density
 from .parameters import Parameters
 from .private_model import PrivateModel, active_dims_of
 from .second_order import guard_second_derivatives
+
+# On a GPU, a Hessian's rows are taken at once while a matrix for each fits in this many entries,
+# 256 MB. Beyond that the kernels are long enough to hide their launches.
+_VECTORISED_ENTRIES = 2**25
 
 
 class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -68,12 +73,12 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     def hessian(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         """The exact Hessian of ``nll``: the observed information."""
-        return _hessian(lambda t: self.nll(t, raw), self._point(theta, raw))
+        return _hessian(lambda t: self.nll(t, raw), self._point(theta, raw), self._entries)
 
     def fisher(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         """The expected information, tr(S^-1 S_j S^-1 S_k) / 2 + m_j^T S^-1 m_k for covariance S and
         mean m, plus the curvature of the priors."""
-        return _hessian(lambda t: self._total(self._divergence, t, raw), self._point(theta, raw))
+        return _hessian(lambda t: self._total(self._divergence, t, raw), self._point(theta, raw), self._entries)
 
     def _total(self, loss: Callable[..., Tensor], theta: Tensor, raw: bool) -> Tensor:
         """``loss`` of the training data at ``theta``, summed, less added terms and log priors.
@@ -136,6 +141,14 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             )
         return target - marginal.mean
 
+    @property
+    def _entries(self) -> int:
+        """About as many as the covariances hold."""
+        targets, inputs = self.model.train_targets, self.model.train_inputs
+        if targets is None or not inputs:
+            return 0
+        return targets.numel() * max(targets.shape[-1], inputs[0].shape[-2])
+
     def _trainable(self) -> Parameters:
         return Parameters(self.model, self.likelihood)
 
@@ -143,7 +156,8 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         trainable = self._trainable()
         current = trainable.vector(raw, trainable.dtype)
         if isinstance(theta, Tensor):  # a float32 theta must not round a float64 model's data
-            return theta.to(current.device, torch.promote_types(theta.dtype, current.dtype))
+            dtype = torch.promote_types(theta.dtype, current.dtype)
+            return theta.to(trainable.device_for(dtype)).to(dtype)
         return current if theta is None else current.new_tensor(theta)
 
     def _private(self, theta: Tensor, raw: bool) -> PrivateModel:
@@ -157,9 +171,23 @@ def _log_priors(model: Any) -> Iterator[Tensor]:
         yield prior.log_prob(closure(module))
 
 
-def _hessian(function: Any, point: Tensor) -> Tensor:
+def _hessian(function: Any, point: Tensor, entries: int) -> Tensor:
+    """``entries`` is the size of the covariance, all batches together."""
     if not len(point):
         return point.new_zeros(0, 0)
     with torch.inference_mode(False):
-        hessian = torch.autograd.functional.hessian(function, point.clone())
+        hessian = None
+        if point.device.type != "cpu" and entries * len(point) <= _VECTORISED_ENTRIES:
+            with contextlib.suppress(RuntimeError):  # not every backward pass can be vectorised
+                hessian = _rows_at_once(function, point.clone().requires_grad_())
+        if hessian is None:
+            hessian = torch.autograd.functional.hessian(function, point.clone())
     return (hessian + hessian.T) / 2
+
+
+def _rows_at_once(function: Any, point: Tensor) -> Tensor:
+    """``vectorize=True`` would still launch each matrix product once for each row."""
+    with torch.enable_grad():
+        (gradient,) = torch.autograd.grad(function(point), point, create_graph=True)
+    rows = torch.eye(len(point), dtype=point.dtype, device=point.device)
+    return torch.func.vmap(lambda row: torch.autograd.grad(gradient, point, row)[0])(rows)

@@ -149,7 +149,7 @@ def _store(mll: ExactMarginalLikelihood, theta: Tensor) -> bool:
     trainable = mll._trainable()
     state = learn_state(mll._private(theta, raw=False))
     trainable.assign(theta)
-    store_state([mll.model, mll.likelihood], state, trainable.dtype)
+    store_state([mll.model, mll.likelihood], state, trainable.dtype, trainable.device_for(None))
     return bool(state)
 
 

@@ -1,5 +1,6 @@
 """A model's trainable parameters as one vector."""
 
+import copy
 import functools
 import itertools
 import math
@@ -9,12 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._device import float64_device, like
+
 
 @dataclass(frozen=True)
 class _Entry:
     label: str
     parameter: nn.Parameter
     constraint: Any
+
+    def bounds_by(self, value: Tensor) -> Any:
+        """The constraint, with its bounds on the device of ``value``."""
+        if value.device == self.parameter.device:
+            return self.constraint
+        return copy.deepcopy(self.constraint).to(value.device)
 
 
 @dataclass(frozen=True)
@@ -46,7 +55,7 @@ class Parameters:
         # The widest type of all, so that neither the data nor a frozen parameter is rounded.
         dtypes = [t.dtype for t in reals] or [torch.get_default_dtype()]
         self.dtype = functools.reduce(torch.promote_types, dtypes)
-        self._device = reals[0].device if reals else None
+        self._device = reals[0].device if reals else torch.device("cpu")
 
     @property
     def names(self) -> list[str]:
@@ -56,15 +65,23 @@ class Parameters:
             names += [entry.label + (str(list(i)) if i else "") for i in itertools.product(*ranges)]
         return names
 
+    def device_for(self, dtype: torch.dtype | None) -> torch.device:
+        """Where the model is evaluated in this type."""
+        return float64_device(self._device) if dtype == torch.float64 else self._device
+
     def vector(self, raw: bool, dtype: torch.dtype | None = None) -> Tensor:
         parts = []
         for entry in self._entries:
-            value = entry.parameter.detach().to(dtype or entry.parameter.dtype)
+            value = (
+                entry.parameter.detach()
+                .to(self.device_for(dtype))
+                .to(dtype or entry.parameter.dtype)
+            )
             parts.append(
-                value if raw or not entry.constraint else entry.constraint.transform(value)
+                value if raw or not entry.constraint else entry.bounds_by(value).transform(value)
             )
         if not parts:
-            return torch.empty(0, dtype=dtype or self.dtype, device=self._device)
+            return torch.empty(0, dtype=dtype or self.dtype, device=self.device_for(dtype))
         return torch.cat([part.reshape(-1) for part in parts])
 
     def bounds(self) -> tuple[list[float], list[float]]:
@@ -80,10 +97,12 @@ class Parameters:
     def assign(self, theta: Tensor) -> None:
         """Store natural values. One that rounds to a bound gets the nearest finite raw value."""
         for entry, part in zip(self._entries, self._split(theta), strict=True):
-            raw = entry.constraint.inverse_transform(part) if entry.constraint else part
+            raw = entry.bounds_by(part).inverse_transform(part) if entry.constraint else part
             limit = -math.log(torch.finfo(entry.parameter.dtype).tiny)
             with torch.no_grad():
-                entry.parameter.copy_(raw.nan_to_num(posinf=limit, neginf=-limit))
+                entry.parameter.copy_(
+                    like(raw.nan_to_num(posinf=limit, neginf=-limit), entry.parameter)
+                )
 
     def _split(self, theta: Tensor) -> list[Tensor]:
         sizes = [entry.parameter.numel() for entry in self._entries]
@@ -103,13 +122,13 @@ class Parameters:
             if raw or not entry.constraint:
                 substitutes.append(Substitute(entry.parameter, part))
                 continue
-            rounded = part.detach().to(entry.parameter.dtype)
+            rounded = like(part.detach(), entry.parameter)
             if entry.constraint.enforced and not entry.constraint.check(rounded):
                 raise ValueError(
                     f"{entry.label} = {part.tolist()} is outside {entry.constraint}. "
                     "Pass raw=True if theta is on the unconstrained scale."
                 )
-            unconstrained = entry.constraint.inverse_transform(part)
+            unconstrained = entry.bounds_by(part).inverse_transform(part)
             substitutes.append(Substitute(entry.parameter, unconstrained, entry.constraint, part))
         return substitutes
 

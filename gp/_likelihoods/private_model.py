@@ -11,6 +11,7 @@ import torch
 from gpytorch.kernels import Kernel, RFFKernel
 from torch import Tensor, nn
 
+from .._device import like
 from .copying import Copier
 from .interception import Interception
 from .parameters import Parameters, Substitute, constraint_of
@@ -114,7 +115,7 @@ class PrivateModel:
         with new weights at each call the likelihood would be random."""
         for kernel, twin in self.pairs:
             if isinstance(kernel, RFFKernel) and "randn_weights" in twin._buffers:
-                weights = twin.randn_weights.to(kernel.raw_lengthscale.dtype)
+                weights = like(twin.randn_weights, kernel.raw_lengthscale)
                 kernel._buffers.setdefault("randn_weights", weights)
 
 

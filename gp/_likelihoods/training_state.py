@@ -44,7 +44,9 @@ def learn_state(private: PrivateModel) -> list[Learned]:
     ]
 
 
-def store_state(roots: list[nn.Module], state: list[Learned], dtype: torch.dtype) -> None:
+def store_state(
+    roots: list[nn.Module], state: list[Learned], dtype: torch.dtype, device: torch.device
+) -> None:
     """Store ``state`` in training mode, and put each module back in its own mode. Those changes of
     mode are what drops GPyTorch's caches, and makes BoTorch transform its inputs anew."""
     modes = [(module, module.training) for root in roots for module in root.modules()]
@@ -54,7 +56,7 @@ def store_state(roots: list[nn.Module], state: list[Learned], dtype: torch.dtype
         module = learned.module
         own_dtype = next((p.dtype for p in module.parameters(recurse=False)), dtype)
         holder = module._buffers if learned.is_buffer else vars(module)
-        holder[learned.name] = _detached(learned.value, own_dtype)
+        holder[learned.name] = _detached(learned.value, own_dtype, device)
     for module, training in modes:  # parents come first, and their children then correct them
         if module.training != training:
             module.train() if training else module.eval()
@@ -76,12 +78,15 @@ def _is_data(value: Any) -> bool:
     return isinstance(value, Tensor | int | float)
 
 
-def _detached(value: Any, dtype: torch.dtype | None = None) -> Any:
+def _detached(
+    value: Any, dtype: torch.dtype | None = None, device: torch.device | None = None
+) -> Any:
     if type(value) in (list, tuple):
-        return type(value)(_detached(item, dtype) for item in value)
+        return type(value)(_detached(item, dtype, device) for item in value)
     if not isinstance(value, Tensor):
         return value
-    return value.detach().to(dtype if dtype and value.is_floating_point() else value.dtype).clone()
+    value = value.detach().to(dtype if dtype and value.is_floating_point() else value.dtype)
+    return value.to(device or value.device, copy=True)
 
 
 def _equal(old: Any, new: Any, rtol: float = 0.0) -> bool:

@@ -9,6 +9,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from torch import Tensor
 
 from .._arguments import as_count
+from .._device import like, widen
 from .._engine.blocks import Blocks, Ordering
 from .._engine.kriging import Known, Kriging, Points, Prediction
 from .._engine.repeats import Repeats
@@ -75,7 +76,10 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
             mean = prior.mean[n:] + residuals.new_tensor(kriged.values.T)
             mean = mean.reshape(*model.train_targets.shape[:-1], -1)
             variance = (residuals.new_tensor(kriged.variance) + entries.noise[n:]).expand_as(mean)
-        return Prediction(*(t.to(self._trainable().dtype) for t in (mean, variance)))
+        trainable = self._trainable()
+        return Prediction(
+            *(t.to(trainable.dtype).to(trainable.device_for(None)) for t in (mean, variance))
+        )
 
     def _log_density(
         self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
@@ -86,7 +90,7 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         return _shared(self._loss(owner, prior, target, *params).divergence(), target, prior)
 
     def _private(self, theta: Tensor, raw: bool) -> PrivateModel:
-        return super()._private(theta.double(), raw)
+        return super()._private(widen(theta), raw)
 
     def _loss(
         self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
@@ -197,7 +201,7 @@ def _check_observed(residuals: Tensor) -> None:
 def _shared(total: Tensor, target: Tensor, prior: Any) -> Tensor:
     """The replicates are summed together; each reports an equal share."""
     replicates = target.shape[:-1]
-    return (total / replicates.numel()).expand(replicates).to(prior.mean.dtype)
+    return like((total / replicates.numel()).expand(replicates), prior.mean)
 
 
 def _same(kept: Tensor, present: Tensor) -> bool:
@@ -222,7 +226,9 @@ def _joined_inputs(model: Any, x_new: Any) -> list[Tensor]:
                 f"x_new has shape {tuple(x.shape)} or is not finite. Pass finite points of shape "
                 f"(m, {train.shape[-1]})."
             )
-    new = [x.to(train) for x, train in zip(new, model.train_inputs, strict=True)]
+    new = [
+        x.to(train.device).to(train.dtype) for x, train in zip(new, model.train_inputs, strict=True)
+    ]
     if hasattr(model, "input_transform") and hasattr(model, "transform_inputs"):
         new[0] = model.transform_inputs(new[0])  # BoTorch has done so for the training inputs
     return [torch.cat(pair) for pair in zip(model.train_inputs, new, strict=True)]

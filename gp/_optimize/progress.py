@@ -1,6 +1,8 @@
 """Progress bars for long work."""
 
+import contextlib
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from tqdm import tqdm
@@ -26,3 +28,17 @@ def progress_bar(progress: bool | None, description: str, total: int | None = No
 def show_step(bar: Any, search: Search) -> None:
     bar.set_postfix_str(f"nll={search.value:.4f}", refresh=False)
     bar.update()
+
+
+@contextlib.contextmanager
+def announced(bar: Any, activity: str) -> Iterator[None]:
+    """Show at once what a long wait is for."""
+    if bar.disable:
+        yield
+        return
+    description, bar.delay = bar.desc, 0
+    bar.set_description_str(activity)
+    try:
+        yield
+    finally:
+        bar.set_description_str(description)

@@ -7,9 +7,12 @@ from typing import Any
 
 import torch
 
+from .._arguments import is_flag
+from .._device import float64_device
+from .._engine.matern import compile_look_ups
 from .._engine.shards import Team, team
 from .._optimize.information import warn
-from .._optimize.progress import progress_bar, show_step
+from .._optimize.progress import announced, progress_bar, show_step
 from .components import fit_components
 from .data import Data
 from .estimates import Estimates, conclude
@@ -18,6 +21,9 @@ from .problem import Problem
 from .result import MaternFit
 from .search import Ladder
 from .smoothing import fit_variation
+
+# From this many sites times components, compiling saves more than the seconds that it takes.
+_FUSED_FROM = 80_000
 
 
 def fit_matern(
@@ -38,6 +44,7 @@ def fit_matern(
     components: int = 1,
     noise: Any = None,
     varying: Sequence[str] = (),
+    fused: bool | None = None,
 ) -> MaternFit:
     """Fit y = mean + covariates beta + field + noise, in float64, on the device of ``x``.
 
@@ -62,6 +69,7 @@ def fit_matern(
         axis, shortest range first.
     :param noise: Known variances, shaped like y or (n,), which are added to the nugget.
     :param varying: Any of "sigma", "rho" and "nu", which then change smoothly with place.
+    :param fused: Use compiled kernels. None does so where the size of the problem repays compiling.
 
     A fit with missing standard errors says why in ``result.messages`` and in a ``FitWarning``.
     Ctrl-C during the search returns the best parameters so far, marked as not converged.
@@ -69,6 +77,8 @@ def fit_matern(
     options = Options.read(
         mean, nugget, nu, anisotropy, method, reml, neighbors, components, varying
     )
+    if not (fused is None or is_flag(fused)):
+        raise ValueError(f"fused is {fused!r}. Pass True, False, or None to decide by size.")
     if distributed and neighbors is None:
         raise ValueError("Only the Vecchia likelihood can be distributed. Pass neighbors=30.")
     data, notes = Data.read(x, y, covariates, noise), list[str]()
@@ -76,11 +86,11 @@ def fit_matern(
         data, notes = data.without_copies()
     if options.fixed.get("nugget") == 0:
         data.check_distinct()
-    on_gpu = isinstance(x, torch.Tensor) and x.is_cuda
-    device = x.device if on_gpu else torch.device("cpu")
+    device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
     with team(distributed, device) as ranks:
         ranks.check_same(_checksum(data, repr((options, init))))
         problem = Problem(data, options, device)
+        problem.fused = _repays_compiling(problem) if fused is None else bool(fused)
         estimates = ranks.lead(lambda: _maximize(problem, dict(init or {}), ranks, progress, notes))
     result = MaternFit(problem, estimates)
     if result.messages:
@@ -88,11 +98,20 @@ def fit_matern(
     return result
 
 
+def _repays_compiling(problem: Problem) -> bool:
+    """An exact fit's time is in its matrix products, which compiling does not touch."""
+    options = problem.options
+    return options.neighbors is not None and problem.n * options.components >= _FUSED_FROM
+
+
 def _maximize(
     problem: Problem, init: dict[str, Any], ranks: Team, progress: bool | None, notes: list[str]
 ) -> Estimates:
     with progress_bar(progress, "Fitting") as bar:
         ladder = Ladder(problem, init, ranks, functools.partial(show_step, bar))
+        if problem.fused:
+            with announced(bar, "Compiling"):
+                compile_look_ups(problem.device)
         try:
             found = fit_components(ladder, bool(init))
             if problem.options.varying:

@@ -28,6 +28,8 @@ class Problem:
     least-squares residual over ``y_unit``. Then beta = ``least_squares`` + ``to_beta`` @ (its
     standardised estimate)."""
 
+    fused = False  # whether the engine's look-ups are compiled; it is no part of the model
+
     def __init__(
         self, data: Data, options: Options, device: torch.device, bumps: Bumps | None = None
     ) -> None:
@@ -146,8 +148,10 @@ class Problem:
     def covariance(self, parameters: Parameters, wanted: Parameters | None = None) -> MaternSum:
         wanted = wanted or parameters.with_vector(np.zeros(len(parameters.vector()), dtype=bool))
         if self.bumps and (parameters.bumps.any() or wanted.bumps.any()):
-            return VaryingSum(self.geometry, parameters, wanted, self.bumps, self.options.varying)
-        return MaternSum(self.geometry, parameters, wanted)
+            return VaryingSum(
+                self.geometry, parameters, wanted, self.fused, self.bumps, self.options.varying
+            )
+        return MaternSum(self.geometry, parameters, wanted, self.fused)
 
     def blank(self) -> Parameters:
         """Parameters of this model's shape, with no field and no nugget."""

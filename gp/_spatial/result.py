@@ -8,6 +8,7 @@ from typing import Any
 
 import gpytorch
 import numpy as np
+from torch import Tensor
 
 from .._arguments import as_count, as_positive
 from .._engine.kriging import Prediction
@@ -168,7 +169,14 @@ class MaternFit:
 
 
 def _grid(values: Any, name: str) -> np.ndarray:
-    return np.array([as_positive(v, name) for v in as_matrix(np.atleast_1d(values), name).ravel()])
+    return np.array(
+        [
+            as_positive(v, name)
+            for v in as_matrix(
+                values.reshape(-1) if isinstance(values, Tensor) else np.ravel(values), name
+            ).ravel()
+        ]
+    )
 
 
 def load_fit(path: str | os.PathLike[str]) -> MaternFit:

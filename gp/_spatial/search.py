@@ -119,8 +119,10 @@ class Ladder:
         if self._init:
             return first
         found = best_of([first, *map(stage.run, self._rivals(by_range, heights, first))])
+        if "nugget" in fixed or found.surface.floor:
+            return found
         state = found.state
-        if state.nugget == 0 and "nugget" not in fixed and not found.surface.floor:
+        if state.nugget == 0:
             # A rough field with no noise can hide a second mode, which is smoother and noisy.
             noisy = replace(
                 state,
@@ -128,9 +130,13 @@ class Ladder:
                 nugget=found.eigenvalue * state.variance.max(),
             )
             other = stage.start(noisy, fixed=fixed)
-            other.search.iterations = found.search.iterations
-            found = best_of([found, stage.run(other)])
-        return found
+        else:
+            # And a little noise can hide one with none, which only the closest sites tell apart.
+            other = stage.start(replace(state, nugget=0.0), fixed=fixed)
+            if other.value > found.value + _RIVAL_GAP:
+                return found
+        other.search.iterations = found.search.iterations
+        return best_of([found, stage.run(other)])
 
     def _rivals(self, by_range: list[Climb], heights: list[float], first: Climb) -> list[Climb]:
         found = self.problem.geometry.mean_range(first.state.shape[0])

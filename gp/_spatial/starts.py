@@ -60,11 +60,16 @@ def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[list[Paramet
 
 def _entries(init: Mapping[str, Any], name: str, default: Any, shape: tuple[int, ...]) -> Any:
     """One value serves for all, and with several components, one for each serves all its axes."""
-    given = init.get(name, default)
-    values = np.ravel(given.detach().cpu() if isinstance(given, torch.Tensor) else given)
+    values = np.ravel(_on_host(init.get(name, default)))
     if len(values) not in (1, shape[0], math.prod(shape)):
         raise ValueError(f"init[{name!r}] has {len(values)} values. Pass 1 or {math.prod(shape)}.")
     return np.repeat(values, math.prod(shape) // max(1, len(values))).reshape(shape)
+
+
+def _on_host(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_on_host, value))
+    return value.tolist() if isinstance(value, torch.Tensor) else value
 
 
 def _read(init: Mapping[str, Any], name: str, default: Any, *shape: int, zero: bool = False) -> Any:

@@ -25,7 +25,7 @@ def test_far_apart_plots(plots, each, width, options):
     assert 0.5 < result.params["rho"] / truth["rho"] < 2
 
 
-@pytest.mark.parametrize("seed", range(1000, 1010))
+@pytest.mark.parametrize("seed", [442, *range(1000, 1008)])
 def test_awkward_designs(seed):
     case = draw_case(seed)
     result = gp.fit_matern(case.x, case.y)

@@ -102,3 +102,48 @@ def test_orders_broadcast_and_keep_the_limits():
     assert_close(got[0, 0, 1], math.exp(-1), 1e-6)
     far = matern_derivatives(double([0.5, -1, 1e9]), double([math.inf, 1, 1]), [(0, 0)])
     assert_close(far[0], [0, math.nan, math.exp(-0.5)], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "d"), [(90, None, 20), (90, 80, 20), (420, None, 5), (400, 390, 5)]
+)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_near_points_far_from_the_origin_in_many_dimensions(n, m, d, dtype):
+    """Clusters whose points are a thousand times nearer than the clusters are."""
+    centres = 100 * torch.rand(2, 6, d).double() + 1000
+    x1, x2 = (
+        (centres[:, torch.arange(k) % 6] + 0.1 * torch.rand(2, k, d)).to(dtype) for k in (n, m or n)
+    )
+    x1[0, 0], weights = x2[0, 0], torch.randn(2, n, m or n, dtype=dtype)
+    inputs = [(0.1 + torch.rand(2, 1, d, dtype=dtype)), x1, x2][: 3 if m else 1]
+    wide = [t.requires_grad_().detach().double().requires_grad_() for t in inputs]
+    a, b = wide[1:] if m else [x1.double()] * 2
+    z = math.sqrt(3) * ((a[:, :, None] - b[:, None]) / wide[0][:, None]).norm(dim=-1)
+    expected = (1 + z) * torch.exp(-z)
+    got = matern_matrix(1.5, x1, x2 if m else None, lengthscale=inputs[0])
+    eps = torch.finfo(dtype).eps
+    assert_close(got, expected, atol=20 * eps)
+    gradients = (
+        torch.autograd.grad(got, inputs, weights),
+        torch.autograd.grad(expected, wide, weights),
+    )
+    for pair in zip(*gradients, strict=True):
+        assert_matrix_close(*pair, 300 * eps)
+
+
+def test_far_pairs_in_many_dimensions_and_undefined_points():
+    x = torch.rand(150, 30, dtype=torch.float64)
+    expected = scipy_matern(0.7, cdist(x, x) / 2)
+    assert_close(matern_matrix(0.7, x, lengthscale=2.0), expected, atol=2e-14)
+    x[5, 3], expected[5], expected[:, 5] = math.nan, math.nan, math.nan
+    assert_close(matern_matrix(0.7, x, x, lengthscale=2.0), expected, atol=2e-14)
+
+
+def test_first_derivatives_of_small_matrices_against_arb():
+    """Without a graph they take another path, whose tables are blended between orders."""
+    for nu, r, value, in_nu, _, in_r, *_ in load("matern")[::3]:
+        inputs = nu.clone().requires_grad_(), r.reshape(1, 1).clone().requires_grad_()
+        got = matern_matrix(*inputs, r.new_zeros(1, 1))
+        slopes = torch.autograd.grad(got, inputs)
+        assert abs(got - value) < 2e-15 and abs(slopes[0] - in_nu) * nu < 2e-14
+        assert abs(slopes[1] - in_r) < 1e-12 * max(1, abs(in_r))

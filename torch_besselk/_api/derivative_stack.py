@@ -7,19 +7,21 @@ from .._autograd.partials import differentiable, is_traced
 from .._device import widen
 from .._shapes import broadcast_shape
 from .._tables.choice import evaluate
-from .._tables.mixture import Orders, tabulate_into
+from .._tables.fused import BITS, stack
+from .._tables.mixture import Orders, fill_from, table_for
 from .._tables.pieces import FORMATS
 from .._tables.shared_nodes import integrate_into
 from .arguments import Argument, as_float64, check_real
 
 
-def matern_derivatives(nu: Argument, r2: Tensor, orders: Orders) -> Tensor:
+def matern_derivatives(nu: Argument, r2: Tensor, orders: Orders, *, fused: bool = False) -> Tensor:
     """Derivatives of the Matérn correlation, together and without autograd.
 
     For each ``(a, b)`` in ``orders``, the result stacks the a-th derivative in ``nu`` and b-th in
     the squared scaled distance ``r2``. ``nu`` is one order, or broadcasts against ``r2``. Errors
     are absolute, as in ``matern_matrix``; with several orders they grow to about nu log(nu) ulps.
-    It serves likelihoods that assemble their own gradients and Hessians.
+    It serves likelihoods that assemble their own gradients and Hessians. ``fused`` compiles the
+    look-up for one order.
     """
     check_real(nu=nu, r2=r2)
     if not isinstance(r2, Tensor) or r2.dtype not in FORMATS:
@@ -33,12 +35,27 @@ def matern_derivatives(nu: Argument, r2: Tensor, orders: Orders) -> Tensor:
         rows = [differentiable(nu, widen(r2), "matern_squared", (), *o) for o in orders]
         return torch.stack(rows).to(r2.dtype).to(r2.device)
     q = r2.expand(shape).contiguous().view(-1)
-    result = q.new_empty(len(orders), len(q))
-    if nu.dim():
-        nu, q, fill = nu.expand(shape).reshape(-1), widen(q), integrate_into
-    else:
-        fill = tabulate_into
-    if len(q) and not fill(result, nu, q, orders):
-        for row, (a, b) in zip(result, orders, strict=True):
-            row.copy_(evaluate(nu, widen(q), "matern_squared", (), a, b).to(row.dtype))
+    nu = nu.expand(shape).reshape(-1) if nu.dim() else nu
+    result = _tuned(nu, q, orders, fused) if len(q) else None
+    if result is None:
+        rows = [evaluate(nu, widen(q), "matern_squared", (), a, b) for a, b in orders]
+        result = torch.stack(rows).to(q.dtype).to(q.device)
     return result.view(len(orders), *shape)
+
+
+def _tuned(nu: Tensor, q: Tensor, orders: Orders, fused: bool) -> Tensor | None:
+    if nu.dim():
+        result = nu.new_empty(len(orders), len(q))
+        return (
+            result.to(q.dtype).to(q.device)
+            if integrate_into(result, nu, widen(q), orders)
+            else None
+        )
+    table = table_for(nu.view(1, 1), q[None], orders, BITS[q.dtype] if fused else None)
+    if table is None:
+        return None
+    if not fused or (compiled := stack(table, q)) is None:
+        result = q.new_empty(len(orders), 1, len(q))
+        fill_from(table, q[None], result)
+        return result
+    return compiled

@@ -11,7 +11,12 @@ from .arguments import Argument, as_float64, check_real, result_type
 
 
 def matern_matrix(
-    nu: Argument, x1: Tensor, x2: Tensor | None = None, *, lengthscale: Argument = 1.0
+    nu: Argument,
+    x1: Tensor,
+    x2: Tensor | None = None,
+    *,
+    lengthscale: Argument = 1.0,
+    fused: bool = False,
 ) -> Tensor:
     """The Matérn correlation between the rows of ``x1`` and of ``x2``, shape (..., n, m).
 
@@ -21,6 +26,9 @@ def matern_matrix(
 
     Errors are a few ulps of 1: unlike in ``matern_correlation``, correlations far below that have
     no relative accuracy, and may be 0.
+
+    ``fused=True`` runs the values and their gradients as compiled kernels. The first call for each
+    type and d compiles them, which takes seconds.
     """
     x2 = x1 if x2 is None else x2
     check_real(nu=nu, x1=x1, x2=x2, lengthscale=lengthscale)
@@ -36,4 +44,4 @@ def matern_matrix(
     if is_transformed() or x1.is_meta or 0 in (*batch, x1.shape[-2], x2.shape[-2]):
         return composed_matrix(nu, x1, x2, scale).to(dtype)
     arguments = nu, x1.to(working), x2.to(working), scale
-    return BlockwiseMatrix.apply(*arguments, batch, torch.is_grad_enabled()).to(dtype)
+    return BlockwiseMatrix.apply(*arguments, batch, torch.is_grad_enabled(), bool(fused)).to(dtype)

@@ -1,20 +1,31 @@
-"""The Matérn matrix with its gradients: block by block, or composed for transforms."""
+"""The Matérn matrix with its gradients: at once, strip by strip, fused, or composed for transforms.
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+For an incoming gradient G, the order's is sum G M_nu. With S = G M_q, the others follow from the
+distances' ``Pull``.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from .._device import widen
-from .._tables.blocks import Block, Triangle, cut
+from .._tables import fused
+from .._tables.blocks import cut, entries_per_strip, triangle
+from .._tables.distances import Pull, distances
 from .._tables.mixture import MixtureTable, read_extremes, tabulable
+from .._tables.pieces import positive_range
 from .distance import squared_distances
 from .partials import differentiable
 
 # A table costs about as much as this many entries of the elementwise path, and that path's
 # fixed cost is about that of this many tables.
 _TABLE_COST, _FEW_TABLES = 256, 32
+# A fused table is finer, and repays itself in a large batch only from this many entries an order.
+_FUSED_TABLE_COST = 2**14
+# Below this many entries, gathering half of a symmetric matrix costs more than it saves.
+_WORTH_HALVING = 2000
 
 
 def composed_matrix(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
@@ -25,8 +36,178 @@ def composed_matrix(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> 
     return matrix.to(lengthscale.dtype).to(x1.device)
 
 
+@dataclass(frozen=True)
+class _Task:
+    """``x1`` has the whole batch, and ``nu`` as many axes as the batch. The flags say which
+    gradients will be asked for."""
+
+    nu: Tensor
+    x1: Tensor
+    x2: Tensor
+    lengthscale: Tensor
+    symmetric: bool
+    in_nu: bool
+    in_x1: bool
+    in_x2: bool
+    in_scale: bool
+
+    @property
+    def in_q(self) -> bool:
+        return self.in_x1 or self.in_x2 or self.in_scale
+
+    @property
+    def entries(self) -> int:
+        return self.x1.shape[:-1].numel() * self.x2.shape[-2]
+
+    def table(self, q_range: Tensor, entries: int, bits: int | None = None) -> MixtureTable | None:
+        """None where no table serves, or where one for each order would cost too much. An infinite
+        distance is left to the composed gradients: its slope would be 0 * inf."""
+        extremes, entries = read_extremes(self.nu, q_range), entries // self.nu.numel()
+        too_many = self.nu.numel() > _FEW_TABLES and entries < (
+            _FUSED_TABLE_COST if bits else _TABLE_COST
+        )
+        slopes = [(1, 0)] if self.in_nu else []
+        slopes += [(0, 1)] if self.in_q else []
+        if not tabulable(extremes) or too_many or (slopes and extremes.greatest_q == torch.inf):
+            return None
+        repeated = not bits and self.entries <= entries_per_strip(self.x1)
+        orders = [(0, 0), (1, 0), (0, 1)] if bits and slopes else [(0, 0), *slopes]
+        return MixtureTable(
+            self.nu.unsqueeze(-1), orders, extremes, entries, self.x1, bits, repeated
+        )
+
+
+class _Plan(Protocol):
+    def values(self) -> Tensor | None:
+        """None if this plan cannot serve the task."""
+
+    def gradients(self, grad: Tensor) -> tuple[Tensor | None, Pull | None] | None:
+        """The gradient in each member's order, and the pull. ``grad`` may be batched by vmap, so
+        nothing that depends on it is written in place."""
+
+
+class _AtOnce:
+    """For a matrix so small that torch calls cost more than memory. It keeps its slopes."""
+
+    def __init__(self, task: _Task) -> None:
+        self._task = task
+
+    def values(self) -> Tensor | None:
+        task = self._task
+        self._distances = distances(task.x1, task.x2, task.lengthscale, task.symmetric)
+        whole = self._distances.squares
+        q, halved = (
+            whole.flatten(-2).unsqueeze(-2),
+            task.symmetric and task.entries > _WORTH_HALVING,
+        )
+        if halved:
+            lower, mirror = triangle(whole.shape[-1], whole.device)
+            q = q.gather(-1, lower.expand(*q.shape[:-1], -1))
+        if (table := task.table(positive_range([q]), q.numel())) is None:
+            return None
+        found = table.together(q)
+        if halved:
+            found = found.gather(-1, mirror.expand(*found.shape[:-1], -1))
+        values, *self._slopes = found.view(-1, *whole.shape).unbind()
+        return values.clamp(0, 1)
+
+    def gradients(self, grad: Tensor) -> tuple[Tensor | None, Pull | None]:
+        task = self._task
+        in_nu = (grad * self._slopes[0]).sum((-2, -1)) if task.in_nu else None
+        return in_nu, _pull(task, self._distances, grad * self._slopes[-1]) if task.in_q else None
+
+
+class _InStrips:
+    """It keeps only the table, and finds the distances again for the gradients."""
+
+    def __init__(self, task: _Task) -> None:
+        self._task = task
+
+    def values(self) -> Tensor | None:
+        task = self._task
+        matrix = task.x1.new_empty(*task.x1.shape[:-1], task.x2.shape[-2])
+        self._strips = cut(matrix, task.symmetric)
+        # The table must span the distances, so they come first, and wait in the result.
+        parts, ranges = [], []
+        for strip in self._strips:
+            q = self._distances(strip).squares
+            ranges.append(positive_range([q]))
+            parts.append(matrix[..., strip.rows, strip.columns].copy_(q))
+        least, greatest = torch.stack(ranges).unbind(1)
+        entries = sum(part.numel() for part in parts)
+        if (table := task.table(torch.stack([least.amin(), greatest.amax()]), entries)) is None:
+            return None
+        for strip, part in zip(self._strips, parts, strict=True):
+            strip.store(matrix, table(part, slice(1))[0])
+        self._table = table
+        return matrix
+
+    def _distances(self, strip: Any) -> Any:
+        task = self._task
+        return distances(
+            task.x1[..., strip.rows, :],
+            task.x2[..., strip.columns, :],
+            task.lengthscale,
+            task.symmetric,
+        )
+
+    def gradients(self, grad: Tensor) -> tuple[Tensor | None, Pull | None]:
+        task, in_nu, pulls = self._task, [], []
+        for strip in self._strips:
+            found, folded = self._distances(strip), strip.fold(grad)
+            slopes = self._table(found.squares, slice(1, None))
+            if task.in_nu:
+                in_nu.append((folded * slopes[0]).sum((-2, -1)))
+            if task.in_q:
+                pulls.append(_pull(task, found, folded * slopes[-1]))
+        if not pulls:
+            return _total(in_nu), None
+        squares, rows, columns = zip(*pulls, strict=True)
+        by_row, by_column = (
+            torch.cat(rows, dim=-2) if task.in_x1 else None,
+            _total(columns if task.in_x2 else []),
+        )
+        return _total(in_nu), Pull(sum(squares[1:], squares[0]), by_row, by_column)
+
+
+class _Fused:
+    def __init__(self, task: _Task) -> None:
+        self._task = task
+
+    def values(self) -> Tensor | None:
+        task = self._task
+        bounds = fused.distance_bounds(
+            task.x1, task.x1 if task.symmetric else task.x2, task.lengthscale
+        )
+        if (table := task.table(bounds, task.entries, fused.BITS[task.x1.dtype])) is None:
+            return None
+        self._table = table
+        return fused.Tiles(table, task.x1, task.x2, task.lengthscale).values()
+
+    def gradients(self, grad: Tensor) -> tuple[Tensor | None, Pull | None] | None:
+        task = self._task
+        if torch._C._functorch.is_legacy_batchedtensor(grad):
+            return None
+        sums = fused.Tiles(self._table, task.x1, task.x2, task.lengthscale).row_sums(grad)
+        if sums is None or not task.in_x2:
+            return sums
+        x2 = task.x2.expand(*task.x1.shape[:-2], -1, -1)
+        turned: Any = fused.Tiles(self._table, x2, task.x1, task.lengthscale).row_sums(grad.mT)
+        return sums[0], sums[1]._replace(columns=-turned[1].rows)
+
+
+def _pull(task: _Task, found: Any, slope: Tensor) -> Pull:
+    if task.lengthscale.shape[-1] == 1 and not (task.in_x1 or task.in_x2):
+        return Pull((slope * found.squares).sum((-2, -1), keepdim=True), None, None)
+    return found.pull(slope, task.in_x1, task.in_x2)
+
+
+def _total(terms: Any) -> Tensor | None:
+    return sum(terms[1:], terms[0]) if len(terms) else None
+
+
 class BlockwiseMatrix(torch.autograd.Function):
-    """Distances, values and gradients block by block. A large matrix saves only its inputs."""
+    """A large matrix saves only its inputs and its table."""
 
     @staticmethod
     def forward(
@@ -37,44 +218,44 @@ class BlockwiseMatrix(torch.autograd.Function):
         lengthscale: Tensor,
         batch: torch.Size,
         recording: bool,
+        fuse: bool,
     ) -> Tensor:
         ctx.save_for_backward(nu, x1, x2, lengthscale)
         needs = [recording and needed for needed in ctx.needs_input_grad[:4]]
         # Gradients in the points need each entry's own row and column.
         symmetric = not (needs[1] or needs[2]) and (x1 is x2 or torch.equal(x1, x2))
-        blocks = cut(x1, x2, lengthscale, batch, symmetric)
-        ctx.by_dimension = needs[1] or needs[2] or (needs[3] and lengthscale.shape[-1] > 1)
-        ctx.layout, ctx.table, ctx.known = (batch, symmetric), None, None
-        matrix = x1.new_empty(*batch, x1.shape[-2], x2.shape[-2])
-        # The table must span the distances, so they come first, and wait in the result.
-        parts = [block.squared_distances(matrix) for block in blocks]
-        extremes = read_extremes(nu, parts)
-        entries = sum(part.numel() for part in parts) // nu.numel()
-        if not tabulable(extremes) or (nu.numel() > _FEW_TABLES and entries < _TABLE_COST):
-            return composed_matrix(nu, x1, x2, lengthscale)
-        # An infinite distance is left to the composed gradients: its slope would be 0 * inf.
-        slopes = ([(1, 0)] * needs[0] + [(0, 1)] * any(needs[1:])) * (extremes[-1] < torch.inf)
-        aligned = nu.reshape((1,) * (len(batch) - nu.dim()) + (*nu.shape, 1))
-        table = MixtureTable(aligned, [(0, 0), *slopes], extremes, entries, matrix)
-        if slopes and isinstance(blocks[0], Triangle):
-            # Small enough that torch calls cost more than memory: look everything up at once.
-            values, *known = table(parts[0], slice(None))
-            ctx.known = blocks[0], torch.stack(_with_scale(ctx, known, parts[0])).unbind()
-            blocks[0].store(matrix, values)
-            return matrix
-        for block, part in zip(blocks, parts, strict=True):
-            block.store(matrix, table(part, slice(1))[0])
-        ctx.table = table if slopes else None
-        return matrix
+        aligned = nu.detach().reshape((1,) * (len(batch) - nu.dim()) + nu.shape)
+        whole = x1.detach().expand(*batch, -1, -1)
+        task = _Task(aligned, whole, x2.detach(), lengthscale.detach(), symmetric, *needs)
+        plans: list[_Plan] = [
+            _AtOnce(task) if task.entries <= entries_per_strip(x1) else _InStrips(task)
+        ]
+        suits = min(x1.shape[-2], x2.shape[-2]) >= fused.LEAST_SIDE
+        if fuse and suits and x1.shape[-1] <= fused.MOST_DIMENSIONS:
+            plans.insert(0, _Fused(task))
+        for plan in plans:
+            if (matrix := plan.values()) is not None:
+                ctx.plan = plan
+                return matrix
+        ctx.plan = None
+        return composed_matrix(nu, x1, x2, lengthscale)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         inputs, needs = ctx.saved_tensors, ctx.needs_input_grad[:4]
-        if torch.is_grad_enabled() or not (ctx.table or ctx.known):
-            grads = _composed_gradients(inputs, needs, grad)
-        else:
-            grads = _blockwise_gradients(ctx, inputs, needs, grad)
-        return (*grads, None, None)
+        found = None if torch.is_grad_enabled() or ctx.plan is None else ctx.plan.gradients(grad)
+        if found is None:
+            return (*_composed_gradients(inputs, needs, grad), None, None, None)
+        (nu, x1, x2, lengthscale), (in_nu, pull) = inputs, found
+        return (
+            widen(in_nu.sum_to_size(nu.shape)).to(nu.device) if needs[0] else None,
+            (2 * pull.rows / lengthscale).sum_to_size(x1.shape) if needs[1] else None,
+            (-2 * pull.columns / lengthscale).sum_to_size(x2.shape) if needs[2] else None,
+            (-2 * pull.squares / lengthscale).sum_to_size(lengthscale.shape) if needs[3] else None,
+            None,
+            None,
+            None,
+        )
 
 
 def _composed_gradients(
@@ -89,59 +270,3 @@ def _composed_gradients(
             torch.autograd.grad(composed_matrix(*views), wanted, grad, create_graph=create_graph)
         )
     return [grads.pop(0) if needed else None for needed in needs]
-
-
-def _with_scale(ctx: Any, slopes: Sequence[Tensor], q: Tensor) -> list[Tensor]:
-    """A single lengthscale needs only q dM/dq, so that replaces dM/dq, the last of ``slopes``."""
-    if ctx.needs_input_grad[3] and not ctx.by_dimension:
-        slopes[-1].mul_(q)
-    return list(slopes)
-
-
-def _slopes(
-    ctx: Any, x1: Tensor, x2: Tensor, lengthscale: Tensor
-) -> Iterator[tuple[Block, Sequence[Tensor]]]:
-    """Each block, with the derivatives that the gradients need."""
-    if ctx.known:
-        yield ctx.known
-        return
-    for block in cut(x1, x2, lengthscale, *ctx.layout):
-        q = block.squared_distances()
-        yield block, _with_scale(ctx, ctx.table(q, slice(1, None)), q)
-
-
-def _blockwise_gradients(
-    ctx: Any, inputs: tuple[Tensor, ...], needs: tuple[bool, ...], grad: Tensor
-) -> list[Tensor | None]:
-    """``grad`` may be batched by vmap, so nothing that depends on it is written in place."""
-    nu, x1, x2, lengthscale = inputs
-    moves_points = needs[1] or needs[2]
-    in_nu: Any = 0
-    in_scale: Any = 0
-    in_x2: Any = 0
-    in_x1 = []
-    for block, slopes in _slopes(ctx, x1, x2, lengthscale):
-        block_grad = block.fold(grad)
-        if needs[0]:
-            in_nu = in_nu + (block_grad * slopes[0]).sum((-2, -1))
-        if ctx.by_dimension:
-            slope = block_grad * slopes[-1]
-            squares, row_sums, column_sums = [], [], []
-            for difference in block.differences():
-                pull = slope * difference
-                squares.append((pull * difference).sum((-2, -1)))
-                if moves_points:
-                    row_sums.append(pull.sum(-1))
-                    column_sums.append(pull.sum(-2))
-            in_scale = in_scale + torch.stack(squares, dim=-1).unsqueeze(-2)
-            if moves_points:
-                in_x1.append(torch.stack(row_sums, dim=-1))
-                in_x2 = in_x2 - torch.stack(column_sums, dim=-1)
-        elif needs[3]:
-            in_scale = in_scale + (block_grad * slopes[-1]).sum((-2, -1), keepdim=True)
-    return [
-        widen(in_nu.sum_to_size(nu.shape)).to(nu.device) if needs[0] else None,
-        (2 * torch.cat(in_x1, dim=-2) / lengthscale).sum_to_size(x1.shape) if needs[1] else None,
-        (2 * in_x2 / lengthscale).sum_to_size(x2.shape) if needs[2] else None,
-        (-2 * in_scale / lengthscale).sum_to_size(lengthscale.shape) if needs[3] else None,
-    ]

@@ -9,15 +9,17 @@ is linear in each of g, a, b and w. Its gradient in g is the distance matrix, an
 of one of its gradients is another of them. Differences are always taken first, so near points far
 from the origin keep their digits.
 
-A trace would record the loop over k, and any arithmetic on shapes, as they are for its example.
-So it is shown two operators, which read the shapes each time they run.
+A trace would record the loop over groups of k, and any arithmetic on shapes, as they are for its
+example. So it is shown two operators, which read the shapes each time they run.
 """
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._device import chunk_size
 from .._shapes import broadcast_shape, check_lengthscale, check_points
 from .partials import (
     batch_first,
@@ -64,17 +66,34 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def forward(slot: int, n: int, g: Any, a: Any, b: Any, w: Any) -> Tensor:
-        def difference(points: Tensor, k: int) -> Tensor:
-            return points[..., :n, k, None] - points[..., None, n:, k]
+        some = b if a is None else a
+        *batch, rows, d = some.shape
+        # As many dimensions at a time as fit in a chunk, and at least one.
+        size = (
+            1
+            if is_traced()
+            else max(1, chunk_size(some.device) // max(1, math.prod(batch) * n * (rows - n)))
+        )
+        groups = [(start, min(size, d - start)) for start in range(0, d, size)]
 
-        dims = range((b if a is None else a).shape[-1])
+        def difference(points: Tensor, group: tuple[int, int]) -> Tensor:
+            axes = points.narrow(-1, *group).mT.contiguous()
+            return axes.narrow(-1, 0, n).unsqueeze(-1) - axes.narrow(-1, n, rows - n).unsqueeze(-2)
+
+        def weighted(points: Tensor, group: tuple[int, int]) -> Tensor:
+            return g.unsqueeze(-3) * difference(points, group)
+
         if slot == _G:
-            return sum(difference(a, k) * w[..., k, None] * difference(b, k) for k in dims)  # type: ignore[return-value]
+            terms = (
+                difference(a, k) * w.narrow(-1, *k).mT.unsqueeze(-1) * difference(b, k)
+                for k in groups
+            )
+            return sum(t.squeeze(-3) if t.shape[-3] == 1 else t.sum(-3) for t in terms)  # type: ignore[return-value]
         if slot == _W:
-            sums = [(g * difference(a, k) * difference(b, k)).sum((-2, -1)) for k in dims]
-            return torch.stack(sums, dim=-1).unsqueeze(-2)
-        products = (g * difference(b if slot == _A else a, k) for k in dims)
-        return torch.stack([torch.cat([p.sum(-1), -p.sum(-2)], dim=-1) for p in products], -1) * w
+            sums = [(weighted(a, k) * difference(b, k)).sum((-2, -1)) for k in groups]
+            return torch.cat(sums, dim=-1).unsqueeze(-2)
+        products = (weighted(b if slot == _A else a, k) for k in groups)
+        return torch.cat([torch.cat([p.sum(-1), -p.sum(-2)], dim=-1) for p in products], -2).mT * w
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -11,7 +11,7 @@ from .._methods.default_partition import FORMS, bessel_partial
 from .._methods.matern import matern_partial
 from .._methods.paper_partition import PaperPartition, paper_partial
 from .._shapes import broadcast_shape
-from .mixture import tabulate_into
+from .mixture import fill_from, table_for
 from .sampled import MIN_ELEMENTS, interpolate
 
 # The mixture's table costs about as much as this many elements of the direct path.
@@ -31,11 +31,15 @@ def evaluate(
     # Only covariance matrices use squared distances, and their table is much the cheaper to build.
     mixture = name == "matern_squared"
 
-    def tuned(order: Tensor, row: Tensor, out: Tensor) -> None:
+    def tuned(orders: Tensor, rows: Tensor, out: Tensor) -> None:
         if not mixture:
-            interpolate(direct, order, row, _floor(name, order, a, b), _factor(name, order, a), out)
-        elif not tabulate_into(out[None], order, row, [(a, b)]):
-            out.copy_(direct(order.expand(row.shape), row))
+            interpolate(
+                direct, orders, rows, _floor(name, orders, a, b), _factor(name, orders, a), out
+            )
+        elif (table := table_for(orders, rows, [(a, b)])) is not None:
+            fill_from(table, rows, out[None])
+        else:
+            out.copy_(direct(orders.expand_as(rows).reshape(-1), rows.view(-1)).view_as(rows))
 
     least = _MIN_MIXTURE_ELEMENTS if mixture else MIN_ELEMENTS
     # The paper's partition is there to be measured, so it is never interpolated.
@@ -54,17 +58,18 @@ def _select(name: str, settings: tuple[float, ...]) -> Callable[..., Tensor]:
     return functools.partial(matern_partial, squared=name == "matern_squared")
 
 
-def _floor(name: str, nu: Tensor, a: int, b: int) -> float:
+def _floor(name: str, nu: Tensor, a: int, b: int) -> Tensor:
     """The size below which a partial has only absolute accuracy, on either path."""
     if name == "matern" and a > 0 and b == 0:  # these shrink as nu^-a, and vanish at r = 0
-        return min(1.0, 10 * max(1.0, float(nu)) ** -a)
-    return float(name == "log" and a % 2 == 0 and b == 0)
+        return (10 * nu.clamp(min=1) ** -a).clamp(max=1)
+    return torch.full_like(nu, name == "log" and a % 2 == 0 and b == 0)
 
 
-def _factor(name: str, nu: Tensor, a: int) -> float:
+def _factor(name: str, nu: Tensor, a: int) -> Tensor:
     """A small factor of the partial that no exponential makes: an odd function of nu has |nu|."""
-    is_odd = name in ("besselk", "scaled", "log") and a % 2 == 1
-    return abs(float(nu)) if is_odd and 0 < nu.abs() < 1 else 1.0
+    if name in ("besselk", "scaled", "log") and a % 2 == 1:
+        return nu.abs().clamp(max=1).masked_fill(nu == 0, 1)
+    return torch.ones_like(nu)
 
 
 def _in_chunks(partial: Callable[[Tensor, Tensor], Tensor], nu: Tensor, x: Tensor) -> Tensor:
@@ -92,8 +97,9 @@ def _by_order(tuned: Callable[[Tensor, Tensor, Tensor], None], orders: Tensor, x
     moved = x.movedim(varying, front)
     result = x.new_empty(moved.shape)
     members = orders.numel()
-    for nu, row, out in zip(
-        orders.reshape(-1), moved.reshape(members, -1), result.view(members, -1), strict=True
-    ):
-        tuned(nu, row.contiguous(), out)
+    rows, out = moved.reshape(members, -1), result.view(members, -1)
+    # As many orders at a time as fill a chunk: all of them on a GPU, and few in a CPU's cache.
+    size = max(1, chunk_size(x.device) // rows.shape[1])
+    for group in zip(*(t.split(size) for t in (orders.reshape(-1, 1), rows, out)), strict=True):
+        tuned(group[0], group[1].contiguous(), group[2])
     return result.movedim(front, varying).contiguous()

@@ -9,10 +9,12 @@ its derivatives, is one matrix product with a sliding window of weights.
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._cache import cached
 from .._device import chunk_size
 from .._methods.centred_nodes import DEPTH, frequency
 from .._methods.cumulants import quotient_derivatives
@@ -39,26 +41,71 @@ _NORMALISER_OCTAVES = 56
 # Cost of a look-up step for one entry, in multiply-adds of a matrix product; and of its torch
 # calls. Measured on a CPU; they trade the table's size against its degree, never its accuracy.
 _ENTRY_COST, _CALL_COST = 20, 200_000
+# Tables of up to this many orders are kept, for calls between which the orders do not change. A
+# table's first octave is a multiple of the second number.
+_LISTED_ORDERS, _ROUNDING = 16, 4
+# Over half an octave of orders, this degree reaches rounding. It does so for the slope in q, which
+# goes as q^(nu - 1), only down to the given octave of q.
+_BLEND_DEGREE, _LEAST_BLENDED_OCTAVE = 14, -32
+# A coefficient of a blended table costs about as much as this many multiply-adds of a new one's.
+_BLEND_COST = 40
+# Stands in for the distance to a node when it is 0, and gives that node all the weight.
+_ON_A_NODE = 1e-200
 
 Orders = Sequence[tuple[int, int]]
+
+
+class Extremes(NamedTuple):
+    """``orders`` lists a few of them in full, so that their tables can be kept."""
+
+    least_nu: float
+    greatest_nu: float
+    least_q: float  # of those above 0
+    greatest_q: float
+    orders: tuple[float, ...] | None
+
+
+class _Layout(NamedTuple):
+    """All that fixes a table, besides its orders."""
+
+    derivatives: tuple[tuple[int, int], ...]
+    grid: Grid
+    degree: int
+    steps: int  # nodes to an octave
+    window: int  # octaves of nodes that reach one octave of q
+    top: int  # the octave at which the weights end
+    dtype: torch.dtype
+    device: torch.device
 
 
 class MixtureTable:
     """Derivatives (a, b), a times in nu and b times in q, for each member of a batch of orders.
 
-    ``extremes`` holds the least and greatest order, and the least positive and greatest q.
-    ``entries`` is the number of look-ups to expect for each order.
+    ``entries`` is the number of look-ups to expect for each order. It decides how many pieces an
+    octave has, unless ``bits`` does. ``repeated`` says that calls with similar orders will follow,
+    as in training or in optimising an acquisition function, so that something is worth keeping.
     """
 
     def __init__(
-        self, nu: Tensor, orders: Orders, extremes: Sequence[float], entries: int, like: Tensor
+        self,
+        nu: Tensor,
+        orders: Orders,
+        extremes: Extremes,
+        entries: int,
+        like: Tensor,
+        bits: int | None = None,
+        repeated: bool = False,
     ) -> None:
-        least_nu, greatest_nu, least_q, greatest_q = extremes
+        least_nu, greatest_nu, least_q, greatest_q, listed = extremes
+        if repeated:  # one layout for all the orders between which a table may be blended
+            least_nu, greatest_nu = _half_octave(least_nu)[0], _half_octave(greatest_nu)[1]
         # Past this q the correlation is below 1e-22: e^-z for small orders, e^(-q/2) for large.
         negligible = 1250 / least_nu + 200
         last = octave(greatest_q if 0 < greatest_q < negligible else negligible)
         smallest = torch.finfo(like.dtype).tiny
         first = min(octave(max(least_q, smallest)), last) if least_q < math.inf else last
+        if repeated:  # rounded outwards, so that calls on similar points ask for the same table
+            first, last = max(first - first % _ROUNDING, min(octave(smallest), last)), last | 1
         octaves = last - first + 1
         # Where the correlation is not negligible, the radius exceeds nu by little: 8 covers it.
         steps = math.ceil(float(frequency(greatest_nu + 8)) * LOG2 / math.tau)
@@ -66,79 +113,152 @@ class MixtureTable:
         top = math.ceil(math.log2(4 + 2 * DEPTH / least_nu))
         # Windows are rounded up to 16 octaves, so that few sets of Gaussians are cached.
         window = -(-(max(top - first, 0) + 1 + _NARROWEST) // 16) * 16
-        bits, degree = _resolution(like.dtype, octaves * window * steps, entries)
-        self.grid = Grid(first, octaves, bits)
+        cost = _BLEND_COST if repeated else window * steps
+        bits = bits or _cheapest_bits(like.dtype, octaves * cost, entries)
+        self.grid, degree = Grid(first, octaves, bits), _degree(like.dtype, bits)
+        derivatives = tuple((a, b) for a, b in orders)
+        layout = _Layout(
+            derivatives, self.grid, degree, steps, window, top, like.dtype, like.device
+        )
+        if not repeated or listed is None:
+            self.coefficients = _coefficients(nu, layout)
+        elif len(listed) == 1 and first >= _LEAST_BLENDED_OCTAVE:
+            self.coefficients = _blended(nu, listed[0], layout)
+        else:
+            self.coefficients = _kept_coefficients(listed, nu.shape, nu.device, layout)
 
-        start = first - 1 - _NARROWEST
-        lowest = min(start, -_NORMALISER_OCTAVES)
-        highest = max(start + octaves - 1 + window, top)
-        weights = _weights(nu, orders, lowest * steps, highest * steps, steps)
-        windows = weights[..., (start - lowest) * steps :].unfold(-1, window * steps, steps)
-        windows = windows[..., :octaves, :].flatten(0, -3)
-        gaussians = _gaussians(steps, window, bits, degree, nu.device)
-        members = max(1, 8 * chunk_size(nu.device) // windows[0].numel())  # bounds their copy
-        parts = [part.flatten(0, 1) @ gaussians for part in windows.split(members)]
-        products = torch.cat(parts) if len(parts) > 1 else parts[0]
-        products = products.view(len(orders), *nu.shape, octaves, degree + 1, -1).movedim(-2, 0)
-
-        table = products.new_zeros(*products.shape[:-2], (octaves << bits) + 2, dtype=like.dtype)
-        table[..., 1:-1].unflatten(-1, (octaves, -1)).copy_(products)
-        for index, (a, b) in enumerate(orders):
-            if b:
-                table[0, index, ..., 0] = origin_derivative(nu, a, b) * 0.5**b
-            elif a == 0:
-                table[0, index, ..., 0] = 1
-        self.coefficients = table.to(like.device)
+    def together(self, q: Tensor) -> Tensor:
+        """All the derivatives, stacked. The orders broadcast against all but q's last dimension."""
+        return look_up(self.coefficients, *self.grid.locate(q))
 
     def __call__(self, q: Tensor, which: slice) -> Sequence[Tensor]:
-        """Some of the derivatives. The orders broadcast against all but q's last dimension."""
-        coefficients, located = self.coefficients[:, which], self.grid.locate(q)
-        if q.numel() < chunk_size(q.device) // 4:  # here torch calls cost more than cache misses
-            return look_up(coefficients, *located).unbind()
-        return [look_up(one, *located) for one in coefficients.unbind(1)]
+        """Some of them, one after another, which keeps the work in cache."""
+        located = self.grid.locate(q)
+        return [look_up(one, *located) for one in self.coefficients[:, which].unbind(1)]
 
 
-def _resolution(dtype: torch.dtype, window_entries: int, entries: int) -> tuple[int, int]:
-    """The cheapest (bits, degree) that reaches rounding.
+def _half_octave(nu: float) -> tuple[float, float]:
+    half = 2.0 ** (octave(nu) - 1)
+    return nu // half * half, (nu // half + 1) * half
+
+
+def _blended(nu: Tensor, order: float, layout: _Layout) -> Tensor:
+    """A table is analytic in its order, so it is a combination of those at Chebyshev points of half
+    an octave, by the barycentric formula. That takes a few torch calls, and building it sixty."""
+    low, high = _half_octave(order)
+    points = tuple(low + (high - low) * (1 + node) / 2 for node in nodes(_BLEND_DEGREE))
+    pairs = zip(_barycentric_weights(), points, strict=True)
+    shares = [weight / (order - point or _ON_A_NODE) for weight, point in pairs]
+    tables, total = _tables_at(points, nu.device, layout), sum(shares)
+    blend = tables.new_tensor([share / total for share in shares]) @ tables
+    table = blend.view(layout.degree + 1, len(layout.derivatives), -1)
+    # At q = 0 a blend would miss the value 1 by an ulp, and the slope has a pole at nu = 1.
+    slope = order / (2 - 2 * order) if order > 1 else 0.0
+    at_origin = {(0, 0): 1.0, (1, 0): 0.0, (0, 1): slope}
+    table[0, :, 0] = table.new_tensor([at_origin[pair] for pair in layout.derivatives])
+    return table.view(*table.shape[:2], *nu.shape, -1).to(layout.dtype).to(layout.device)
+
+
+@functools.cache
+def _barycentric_weights() -> list[float]:
+    points = nodes(_BLEND_DEGREE)
+    return [1 / math.prod(point - other for other in points if other != point) for point in points]
+
+
+@cached
+def _tables_at(orders: tuple[float, ...], device: torch.device, layout: _Layout) -> Tensor:
+    """One flattened table a row, in float64."""
+    nu = torch.tensor(orders, dtype=torch.float64, device=device)
+    tables = _coefficients(nu, layout._replace(dtype=torch.float64, device=device))
+    return tables.movedim(2, 0).flatten(1).contiguous()
+
+
+@cached
+def _kept_coefficients(
+    orders: tuple[float, ...], shape: torch.Size, device: torch.device, layout: _Layout
+) -> Tensor:
+    return _coefficients(
+        torch.tensor(orders, dtype=torch.float64, device=device).view(shape), layout
+    )
+
+
+def _coefficients(nu: Tensor, layout: _Layout) -> Tensor:
+    """Shape (powers, derivatives, *nu.shape, pieces)."""
+    orders, grid, degree, steps, window, top, dtype, device = layout
+    start = grid.first - 1 - _NARROWEST
+    lowest = min(start, -_NORMALISER_OCTAVES)
+    highest = max(start + grid.octaves - 1 + window, top)
+    weights = _weights(nu, orders, lowest * steps, highest * steps, steps)
+    windows = weights[..., (start - lowest) * steps :].unfold(-1, window * steps, steps)
+    windows = windows[..., : grid.octaves, :].flatten(0, -3)
+    gaussians = _gaussians(steps, window, grid.bits, degree, nu.device)
+    members = max(1, 8 * chunk_size(nu.device) // (grid.octaves * window * steps))  # bounds a copy
+    parts = [part.flatten(0, 1) @ gaussians for part in windows.split(members)]
+    products = torch.cat(parts) if len(parts) > 1 else parts[0]
+    products = products.view(len(orders), *nu.shape, grid.octaves, degree + 1, -1).movedim(-2, 0)
+
+    table = products.new_zeros(*products.shape[:-2], (grid.octaves << grid.bits) + 2, dtype=dtype)
+    table[..., 1:-1].unflatten(-1, (grid.octaves, -1)).copy_(products)
+    at_origin = table[0, ..., 0]
+    for index, (a, b) in enumerate(orders):
+        if b:
+            at_origin[index] = origin_derivative(nu, a, b) * 0.5**b
+        elif a == 0:
+            at_origin[index] = 1
+    return table.to(device)
+
+
+def _degree(dtype: torch.dtype, bits: int) -> int:
+    """The least that reaches rounding.
 
     Interpolating exp(-c q) errs by at most 0.2 * 2^-((bits + 1) (degree + 1) + degree), for any c.
     """
-    mantissa = FORMATS[dtype][1]
-    options = [(bits, math.ceil((mantissa - bits - 1) / (bits + 2))) for bits in range(3, 10)]
+    return math.ceil((FORMATS[dtype][1] - bits - 1) / (bits + 2))
+
+
+def _cheapest_bits(dtype: torch.dtype, window_entries: int, entries: int) -> int:
     lookups = _ENTRY_COST * entries + _CALL_COST
-    return min(options, key=lambda o: (o[1] + 1) * ((window_entries << o[0]) + lookups))
+    return min(
+        range(3, 10), key=lambda b: (_degree(dtype, b) + 1) * ((window_entries << b) + lookups)
+    )
 
 
-@functools.lru_cache(maxsize=32)
-def _nodes(start: int, stop: int, steps: int, device: torch.device) -> tuple[Tensor, Tensor]:
+@cached
+def _integrands(
+    rows: tuple[tuple[int, int], ...], start: int, stop: int, steps: int, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The integrand for (a, b) is exp(nu score - b u) score^a (-1/2)^b. This gives the score, and
+    for each of ``rows`` the rest of the exponent and the factor. The normaliser has b = -1."""
     u = torch.arange(start, stop, dtype=torch.float64, device=device) * (LOG2 / steps)
     # Capped where the weight is zero anyway, so that its powers stay finite.
-    return u, -excess(u).clamp_(max=1e20)
+    score = -excess(u).clamp_(max=1e20)
+    factors = [score**a * (-0.5) ** max(b, 0) for a, b in rows]
+    return score, torch.stack([-b * u for _, b in rows]), torch.stack(factors)
 
 
 def _weights(nu: Tensor, orders: Orders, start: int, stop: int, steps: int) -> Tensor:
     """The mixture's weights for each derivative: shape (orders, *nu.shape, nodes)."""
-    u, score = _nodes(start, stop, steps, nu.device)
-    exponent = nu[..., None] * score
-    normaliser = _exp(exponent + u)
-    bottom = [normaliser.sum(-1, keepdim=True)]
-    for _ in range(max(a for a, _ in orders)):
-        bottom.append(normaliser.mul_(score).sum(-1, keepdim=True))
-    by_b = {}
-    for b in {b for _, b in orders}:
-        top = [_exp(torch.sub(exponent, u, alpha=b)) * (-0.5) ** b if b else _exp(exponent)]
-        for _ in range(max(a for a, other in orders if other == b)):
-            top.append(top[-1] * score)
-        by_b[b] = quotient_derivatives(top, bottom)
+    most = {b: max(a for a, other in orders if other == b) for _, b in orders}
+    most[-1] = max(most.values())
+    rows = tuple((a, b) for b, highest in most.items() for a in range(highest + 1))
+    score, offsets, factors = _integrands(rows, start, stop, steps, nu.device)
+    integrands = _exp(torch.addcmul(offsets, nu[..., None, None], score)).mul_(factors)
+    bottom = integrands[..., -most[-1] - 1 :, :].sum(-1, keepdim=True).unbind(-2)
+    by_row = dict(zip(rows, integrands.unbind(-2), strict=True))
+    by_b = {
+        b: quotient_derivatives([by_row[a, b] for a in range(highest + 1)], bottom)
+        for b, highest in most.items()
+        if b >= 0
+    }
     return torch.stack([by_b[b][a] for a, b in orders])
 
 
 def _exp(exponent: Tensor) -> Tensor:
     """exp, held above the subnormals, where it and all that follows is ten times slower."""
-    return exponent.clamp(min=-500).exp_()
+    return exponent.clamp_(min=-500).exp_()
 
 
-@functools.lru_cache(maxsize=16)
+@cached
 def _gaussians(steps: int, window: int, bits: int, degree: int, device: torch.device) -> Tensor:
     """Row j holds the coefficients, by power and piece, of exp(-m 2^(_NARROWEST - j / steps)) as a
     function of the mantissa m."""
@@ -152,26 +272,37 @@ def _gaussians(steps: int, window: int, bits: int, degree: int, device: torch.de
     return (shape[:, :, None] * torch.exp(-rates * grid.middles(device))[:, None]).flatten(1)
 
 
-def read_extremes(nu: Tensor, blocks: Sequence[Tensor]) -> list[float]:
-    """The ``extremes`` of a table for these squared distances, in one host synchronisation."""
-    return torch.cat([torch.stack(nu.aminmax()), positive_range(blocks).to(nu.device)]).tolist()
+def read_extremes(nu: Tensor, q_range: Tensor) -> Extremes:
+    """From the ``positive_range`` of the squared distances, in one host synchronisation."""
+    is_few = nu.numel() <= _LISTED_ORDERS
+    orders = nu.reshape(-1) if is_few else torch.stack(nu.aminmax())
+    *listed, least_q, greatest_q = torch.cat([orders, q_range.to(nu.device)]).tolist()
+    if any(map(math.isnan, listed)):
+        listed = [math.nan]
+    return Extremes(
+        min(listed), max(listed), least_q, greatest_q, tuple(listed) if is_few else None
+    )
 
 
-def tabulable(extremes: Sequence[float]) -> bool:
-    least_nu, greatest_nu, _, greatest_q = extremes
-    return least_nu >= MIN_ORDER and greatest_nu <= MAX_ORDER and not math.isnan(greatest_q)
+def tabulable(extremes: Extremes) -> bool:
+    in_range = extremes.least_nu >= MIN_ORDER and extremes.greatest_nu <= MAX_ORDER
+    return in_range and not math.isnan(extremes.greatest_q)
 
 
-def tabulate_into(out: Tensor, nu: Tensor, q: Tensor, orders: Orders) -> bool:
-    """Fill the rows of ``out`` for one order and 1-D ``q``, if a table can serve them."""
-    nu = nu.reshape(1)
-    extremes = read_extremes(nu, q.split(chunk_size(q.device)))
+def table_for(
+    nu: Tensor, q: Tensor, orders: Orders, bits: int | None = None
+) -> MixtureTable | None:
+    """For orders (members, 1) and their rows of ``q``, if a table can serve them."""
+    extremes = read_extremes(nu, positive_range(q.split(chunk_size(q.device), dim=-1)))
     if not tabulable(extremes) or q.amin() < 0:
-        return False
-    table = MixtureTable(nu, orders, extremes, len(q), q)
+        return None
+    return MixtureTable(nu, orders, extremes, q.shape[-1], q, bits)
+
+
+def fill_from(table: MixtureTable, q: Tensor, out: Tensor) -> None:
+    """``q`` is (members, entries), and ``out`` is (derivatives, members, entries)."""
     size = chunk_size(q.device)
     for part, targets in zip(in_rows(q, size), in_rows(out, size), strict=True):
         located = table.grid.locate(part)
         for coefficients, target in zip(table.coefficients.unbind(1), targets, strict=True):
             look_up(coefficients, *located, target)
-    return True

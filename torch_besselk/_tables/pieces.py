@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +21,8 @@ from .._shapes import broadcast_shape
 FORMATS = {torch.float64: (torch.int64, 52, 1023), torch.float32: (torch.int32, 23, 127)}
 # Rows are what threads share out; this many divide evenly among the usual thread counts.
 _ROWS = 64
+# Up to this many look-ups, one gather of all powers saves more in calls than it costs in cache.
+_GATHERED_AT_ONCE = 2**16
 
 
 def octave(value: float) -> int:
@@ -74,19 +77,27 @@ class Grid:
         """``locate`` gives places between minus and plus this."""
         return 2.0 ** -(self.bits + 1)
 
+    def limits(self, dtype: torch.dtype) -> tuple[int, int]:
+        """The leading bits of a float in piece 0, and the number of the last piece."""
+        return ((self.first + FORMATS[dtype][2]) << self.bits) - 1, (self.octaves << self.bits) + 1
+
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The piece of each x, and the distance of its mantissa from the piece's middle."""
-        integer, mantissa, bias = FORMATS[x.dtype]
-        pattern, shift = x.view(integer), mantissa - self.bits
-        piece = (pattern >> shift).sub_(((self.first + bias) << self.bits) - 1)
-        piece = piece.clamp_(0, (self.octaves << self.bits) + 1).long()
-        place = (pattern & ((1 << shift) - 1)).bitwise_or_(bias << mantissa).view(x.dtype)
-        return piece, place.sub_(1 + self.half_width)
+        return locate(x, *self.limits(x.dtype), self.bits)
 
     def middles(self, device: torch.device) -> Tensor:
         """The mantissa at the middle of each piece of an octave."""
         odd = torch.arange(1, 2 << self.bits, 2, dtype=torch.float64, device=device)
         return 1 + odd * self.half_width
+
+
+def locate(x: Tensor, below: Any, last: Any, bits: int) -> tuple[Tensor, Tensor]:
+    """The piece of each x, and the distance of its mantissa from the piece's middle. ``below`` and
+    ``last`` are a grid's limits, as numbers or as tensors."""
+    integer, mantissa, bias = FORMATS[x.dtype]
+    pattern, shift = x.view(integer), mantissa - bits
+    piece = (pattern >> shift).long().sub_(below).clamp_(0 * last, last)
+    place = (pattern & ((1 << shift) - 1)).bitwise_or_(bias << mantissa).view(x.dtype)
+    return piece, place - (1 + 2.0 ** -(bits + 1))
 
 
 def look_up(
@@ -95,8 +106,13 @@ def look_up(
     """Horner's rule. ``coefficients`` is (powers, ..., pieces) and broadcasts against all but the
     last dimension of ``piece``. torch gathers fastest, and in parallel, along such rows."""
     shape = broadcast_shape(coefficients.shape[1:-1], piece.shape[:-1])
-    powers = coefficients.expand(-1, *shape, -1).unbind()
-    piece = piece.expand(*shape, -1)
+    table, piece = coefficients.expand(-1, *shape, -1), piece.expand(*shape, -1)
+    if (compiling := torch.compiler.is_compiling()) or piece.numel() <= _GATHERED_AT_ONCE:
+        total, *terms = table.gather(-1, piece.expand(len(table), *piece.shape)).unbind()[::-1]
+        for term in terms:
+            total = torch.addcmul(term, total, place) if compiling else term.addcmul_(total, place)
+        return total if out is None else out.copy_(total)
+    powers = table.unbind()
     total = torch.gather(powers[-1], -1, piece, out=out)
     term = torch.empty_like(total)
     for power in powers[-2::-1]:
@@ -105,9 +121,10 @@ def look_up(
 
 
 def in_rows(flat: Tensor, size: int) -> list[Tensor]:
-    """Views that cut the last dimension into chunks, and those into rows for ``look_up``."""
-    length = flat.shape[-1]
-    even = length - length % _ROWS
+    """Views that cut the last dimension into chunks of about ``size`` for all the members in the
+    one before it, and those into rows for ``look_up``."""
+    members, length = flat.shape[-2:]
+    even, size = length - length % _ROWS, max(1, size // members // _ROWS) * _ROWS
     chunks = flat[..., :even].split(size, dim=-1) if even else ()
     tail = [flat[..., None, even:]] if even < length else []
     return [chunk.unflatten(-1, (_ROWS, -1)) for chunk in chunks] + tail

@@ -1,4 +1,4 @@
-"""The tuned path of the elementwise functions: one order, many arguments.
+"""The tuned path of the elementwise functions: few orders, many arguments.
 
 The direct path is sampled at the nodes of each piece. A piece is stored as an exponential times a
 polynomial, which keeps relative accuracy however steeply the function falls. Pieces that fail a
@@ -33,33 +33,35 @@ def interpolate(
     direct: Callable[[Tensor, Tensor], Tensor],
     nu: Tensor,
     x: Tensor,
-    floor: float,
-    factor: float,
+    floor: Tensor,
+    factor: Tensor,
     out: Tensor,
 ) -> None:
-    """Write ``direct(nu, x)`` to ``out`` for one order; errors are relative to max(|f|, floor).
+    """Write ``direct(nu, x)`` to ``out``, for orders (members, 1) and a row of ``x`` for each.
 
-    ``factor`` is a constant factor of f whose size costs no accuracy.
+    Errors are relative to max(|f|, floor). ``factor`` is a constant factor of f whose size costs no
+    accuracy. Both are shaped like ``nu``.
     """
 
     def at(points: Tensor) -> Tensor:
-        return direct(nu.expand(points.shape), points)
+        orders, arguments = torch.broadcast_tensors(nu, points)
+        return direct(orders.reshape(-1), arguments.reshape(-1))
 
     size = chunk_size(x.device)
     grid = _grid(x, size)
-    coefficients, slopes = _fit(at, grid, floor, factor, x.device)
+    coefficients, slopes = _fit(at, grid, floor, factor)
     for part, target in zip(in_rows(x, size), in_rows(out, size), strict=True):
         piece, place = grid.locate(part)
-        growth = slopes.expand(len(piece), -1).gather(1, piece).mul_(place).exp2_()
-        look_up(coefficients[:, None], piece, place, target).mul_(growth)
-    missed = out.isnan().nonzero().squeeze(1)
-    if len(missed):
-        out[missed] = at(x[missed])
+        growth = slopes[:, None].expand(*piece.shape[:2], -1).gather(2, piece).mul_(place).exp2_()
+        look_up(coefficients[:, :, None], piece, place, target).mul_(growth)
+    member, column = out.isnan().nonzero().unbind(1)
+    if len(member):
+        out[member, column] = direct(nu[member, 0], x[member, column])
 
 
 def _grid(x: Tensor, size: int) -> Grid:
-    """The octaves in use; if they would need more nodes than len(x) / 2, the busiest stretch."""
-    most = len(x) // (2 * _NODES_PER_OCTAVE)
+    """The octaves in use; if they would need more nodes than half a row, the busiest stretch."""
+    most, x = x.shape[1] // (2 * _NODES_PER_OCTAVE), x.view(-1)
     least, greatest = positive_range(x.split(size)).tolist()
     if _SMALLEST < least <= greatest < _LARGEST and octave(greatest) - octave(least) < most:
         return Grid(octave(least), octave(greatest) - octave(least) + 1, _BITS)
@@ -72,11 +74,13 @@ def _grid(x: Tensor, size: int) -> Grid:
 def _fit(
     function: Callable[[Tensor], Tensor],
     grid: Grid,
-    floor: float,
-    factor: float,
-    device: torch.device,
+    floor: Tensor,
+    factor: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Coefficients (powers, pieces) and base-2 slopes (pieces). A rejected piece has slope NaN."""
+    """Coefficients (powers, members, pieces) and base-2 slopes (members, pieces). A rejected piece
+    has slope NaN."""
+    device, pieces = floor.device, grid.octaves << _BITS
+    floor, factor = (each.expand(-1, pieces).reshape(-1) for each in (floor, factor))
     places = torch.tensor(nodes(_DEGREE), dtype=torch.float64, device=device) * grid.half_width
     scales = places.new_tensor([2.0 ** (grid.first + k) for k in range(grid.octaves)])
     points = scales[:, None, None] * (grid.middles(device)[:, None] + places)
@@ -102,7 +106,9 @@ def _fit(
     coefficients /= places.new_tensor([[grid.half_width**k] for k in range(kept)])
     slopes = slopes.masked_fill(~(smooth | (values == 0).all(1)), math.nan)
     pad = torch.nn.functional.pad
-    return pad(coefficients, (1, 1)), pad(slopes, (1, 1), value=math.nan)
+    return pad(coefficients.view(kept, -1, pieces), (1, 1)), pad(
+        slopes.view(-1, pieces), (1, 1), value=math.nan
+    )
 
 
 @functools.cache

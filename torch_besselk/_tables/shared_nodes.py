@@ -18,7 +18,8 @@ from .._methods.cumulants import from_cumulants, quotient_derivatives
 from .._methods.default_partition import polygamma
 from .._methods.matern import origin_derivative
 from .._methods.peak import LOG2, excess
-from .mixture import Orders, read_extremes, tabulable
+from .mixture import Extremes, Orders, read_extremes, tabulable
+from .pieces import positive_range
 
 # With more nodes than this, finding each element's own peak is quicker.
 _MOST_NODES = 2000
@@ -28,8 +29,8 @@ _LARGEST_EXPONENT = 600
 
 def integrate_into(out: Tensor, nu: Tensor, q: Tensor, orders: Orders) -> bool:
     """Fill the rows of ``out`` for 1-D float64 ``nu`` and ``q``, if shared nodes can serve them."""
-    extremes = read_extremes(nu, [q])
-    if not tabulable(extremes) or extremes[-1] == math.inf or q.amin() < 0:
+    extremes = read_extremes(nu, positive_range([q]))
+    if not tabulable(extremes) or extremes.greatest_q == math.inf or q.amin() < 0:
         return False
     most_a, most_b = (max(column) for column in zip(*orders, strict=True))
     low, high, step = _reach(extremes, most_b)
@@ -51,9 +52,9 @@ def integrate_into(out: Tensor, nu: Tensor, q: Tensor, orders: Orders) -> bool:
     return True
 
 
-def _reach(extremes: list[float], most_b: int) -> tuple[float, float, float]:
+def _reach(extremes: Extremes, most_b: int) -> tuple[float, float, float]:
     """The first and last u at which any integrand matters, and the step."""
-    least_nu, greatest_nu, least_q, _ = extremes
+    least_nu, greatest_nu, least_q, *_ = extremes
     # Where the correlation is not negligible, the radius exceeds nu by little: 8 covers it.
     step = math.tau / float(frequency(greatest_nu + 8))
     high = math.log(4 + 2 * DEPTH / least_nu)

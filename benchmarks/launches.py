@@ -1,0 +1,23 @@
+"""Kernel launches and host synchronisations, on a stand-in device that computes on the CPU."""
+
+import torch
+
+from .fitting import in_own_process
+from .harness import heading, row
+
+
+def report() -> None:
+    from tests.devices import standin, tasks
+
+    for by, sizes, unit in [
+        (tasks.BY_ORDERS, (2, 16), "orders"),
+        (tasks.BY_DIMENSIONS, (4, 100), "dimensions"),
+    ]:
+        heading("Launches and synchronisations", *(f"{size} {unit}" for size in sizes))
+        for name, task in by.items():
+            counts = (standin.count(task(size)) for size in sizes)
+            row(name, *(f"{count.launches:,} and {count.syncs}" for count in counts))
+
+
+def run(device: torch.device) -> None:
+    in_own_process(report)

@@ -1,0 +1,24 @@
+"""Where float64 work is done."""
+
+import torch
+from torch import Tensor
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """``device`` if it has the type, and otherwise the CPU."""
+    try:
+        torch.empty((), dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.device("cpu")
+    has_none = device.type == "xpu" and not torch.xpu.get_device_properties(device).has_fp64
+    return torch.device("cpu") if has_none else device
+
+
+def widen(tensor: Tensor) -> Tensor:
+    """A differentiable float64 copy, moved first if its device has no such type."""
+    return tensor.to(float64_device(tensor.device)).double()
+
+
+def like(tensor: Tensor, other: Tensor) -> Tensor:
+    """In the type of ``other`` and on its device, in the order that undoes ``widen``."""
+    return tensor.to(other.dtype).to(other.device)

@@ -1,0 +1,161 @@
+"""Every public path on a second device, against the CPU. test_devices.py runs this on its own."""
+
+import contextlib
+import copy
+import functools
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+
+import gp
+import torch_besselk as tb
+from tests.devices import tasks
+from tests.devices.standin import DEVICE, count, without_float64
+from tests.fitting.common import flat, simulate
+from tests.models.common import Model, field, train
+from tests.reference import COLUMNS, MPMATH, assert_close, derivative
+
+pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
+
+
+def assert_same(there, here, tolerance=1e-9, device=DEVICE):
+    assert there.device == device
+    assert_close(
+        there, here, tolerance, tolerance * float(here.detach().abs().nan_to_num(0, 0).max())
+    )
+
+
+def test_the_stand_in_refuses_mixed_devices():
+    with pytest.raises(RuntimeError, match="same device"):
+        torch.ones(2).to(DEVICE) + torch.ones(2)
+
+
+@pytest.mark.parametrize("name", [*MPMATH, "paper"])
+@pytest.mark.parametrize("tuned", [False, True])
+def test_elementwise_functions(name, tuned):
+    paper = functools.partial(tb.besselk, partition=tb.PAPER_PARTITION)
+    function = getattr(tb, name, paper)
+    nu = torch.tensor([[0.01], [2.5], [30.0]], dtype=torch.float64)
+    x = torch.logspace(-1, 2, 2**14 if tuned and name != "paper" else 40, dtype=torch.float64)
+    for a, b in COLUMNS[:: 2 if tuned else 1]:
+        there = derivative(function, nu.to(DEVICE), x.to(DEVICE), a, b)
+        assert there.device == DEVICE
+        assert_close(there, derivative(function, nu, x, a, b), 1e-9, 1e-13)
+
+
+@pytest.mark.parametrize(("n", "d"), [(20, 2), (300, 60), (2100, 1)])
+def test_matrices(n, d):
+    def everything(nu, x, scale):
+        inputs = [t.clone().requires_grad_() for t in (nu, x, scale)]
+        matrix = tb.matern_matrix(inputs[0], inputs[1], lengthscale=inputs[2])
+        stacks = [tb.matern_derivatives(v, x[:, 0], [(0, 0), (1, 1)]) for v in (nu, nu + x[:, 0])]
+        return matrix, *torch.autograd.grad(matrix.square().sum(), inputs), *stacks
+
+    inputs = torch.tensor(1.3).double(), torch.rand(n, d).double(), torch.rand(d).double() + d**0.5
+    for pair in zip(everything(*(t.to(DEVICE) for t in inputs)), everything(*inputs), strict=True):
+        assert_same(*pair)
+
+
+def models(kind, dtype=torch.float64):
+    x, y = (t.to(dtype) for t in field(60, 1.0, noise=0.05, replicates=(3,)))
+    nonstationary = gp.NonstationaryMaternKernel(nu=torch.nn.Linear(2, 1, bias=False))
+    kernel = nonstationary if kind == "nonstationary" else gp.LearnableMaternKernel()
+    scaling = gpytorch.utils.grid.ScaleToBounds(0.0, 1.0)
+    here = Model(x, y, gpytorch.kernels.ScaleKernel(kernel), features=scaling)
+    loss = (
+        functools.partial(gp.VecchiaLikelihood, neighbors=1)
+        if kind == "vecchia"
+        else gp.ExactMarginalLikelihood
+    )
+    return [loss(m.likelihood, m) for m in (copy.deepcopy(here).to(DEVICE), here)]
+
+
+def loop(mll):
+    train(mll.model, lambda: -mll(mll.model(*mll.model.train_inputs), mll.model.train_targets), 2)
+
+
+@pytest.mark.parametrize("kind", ["exact", "vecchia", "nonstationary"])
+def test_likelihoods(kind):
+    there, here = pair = models(kind)
+    for mll in pair:
+        loop(mll)
+    for name in ("nll", "gradient", "hessian", "fisher"):
+        assert_same(getattr(there, name)(), getattr(here, name)(), 1e-7)
+    if kind == "vecchia":
+        assert_same(
+            there.predict(tasks.rand(4, 2)).mean, here.predict(tasks.rand(4, 2).cpu()).mean, 1e-7
+        )
+
+
+@pytest.mark.parametrize("kind", ["exact", "vecchia"])
+@pytest.mark.parametrize("has_float64", [True, False])
+def test_fit_and_laplace(kind, has_float64):
+    def results(mll):
+        loop(mll)
+        report, new = gp.fit(mll), mll.model.train_inputs[0][:4] + 0.01
+        predicted = mll.predict(new) if kind == "vecchia" else mll.model.eval()(new.expand(3, 4, 2))
+        return report.nll, gp.laplace(mll).log_evidence, mll.theta(), predicted.mean
+
+    there, here = models(kind, torch.float32)
+    with contextlib.nullcontext() if has_float64 else without_float64():
+        got = results(there)
+    expected = results(here)
+    assert_close(got[:2], expected[:2], atol=1e-3)
+    for pair in zip(got[2:], expected[2:], strict=True):
+        assert_same(*pair, 2e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"neighbors": 1, "anisotropy": "full", "reml": True, "nu": 1.1},
+        {"components": 2, "nu": 1.1, "noise": np.full(60, 0.01), "init": {"rho": [1, 4]}},
+        {"varying": ["sigma", "nu"]},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_fit_matern(options, tmp_path):
+    x, y, covariate = simulate(n=60)
+    x[-1], y[3, 0] = x[0], np.nan
+    start = {"init": {"rho": torch.tensor(3.0).to(DEVICE), "nu": [torch.tensor(1.0).to(DEVICE)]}}
+    there, here = (
+        gp.fit_matern(
+            torch.tensor(x).to(d), torch.tensor(y).to(d), covariates=covariate, **start | options
+        )
+        for d in (DEVICE, "cpu")
+    )
+    assert_close(flat(there.params), flat(here.params), 1e-4, 1e-7)
+    new = tasks.rand(30, 2) * 10
+    for call in [
+        lambda fit, at: fit.predict(at, at[:, 0]).variance,
+        lambda fit, at: fit.simulate(at, at[:, 0], seed=0),
+        lambda fit, at: fit.simulate(at, at[:, 0], seed=0, conditional=False),
+        lambda fit, at: fit.local(at)["nu"],
+        lambda fit, at: fit.model(torch.cat([at, at[:, :1]], 1)).mean,
+    ]:
+        assert_same(call(there, new), call(here, new.cpu()), 1e-3)
+    there.save(tmp_path / "fit")
+    assert gp.load_fit(tmp_path / "fit").summary() == there.summary()
+    assert len(there.plot_variogram().lines) == 2
+    if not options:
+        grid = torch.tensor([3.0]).to(DEVICE)
+        assert_close(there.profile(grid, grid[0] / 2), here.profile([3], [1.5]), 1e-6)
+        assert_close(there.compare(grid[0]), here.compare(3.0), 1e-3)
+        assert_close(there.confint(), here.confint(), 1e-3)
+
+
+def test_fit_matern_moves_to_the_cpu_without_float64():
+    x, y, _ = (torch.tensor(array).float() for array in simulate(n=40))
+    with without_float64():
+        mean = gp.fit_matern(x.to(DEVICE), y.to(DEVICE)).predict(x.to(DEVICE)).mean
+    assert_same(mean, gp.fit_matern(x, y).predict(x).mean, device=torch.device("cpu"))
+
+
+@pytest.mark.parametrize("name", [*tasks.BY_ORDERS, *tasks.BY_DIMENSIONS])
+def test_costs_do_not_grow(name):
+    task = (tasks.BY_ORDERS | tasks.BY_DIMENSIONS)[name]
+    few, many = (count(task(size)) for size in ((2, 16) if name in tasks.BY_ORDERS else (4, 100)))
+    assert 0 < many.launches <= 1.1 * few.launches and many.syncs <= few.syncs

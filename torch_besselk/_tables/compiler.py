@@ -1,0 +1,84 @@
+"""``torch.compile`` for the fused kernels, with a way back to eager where it cannot work."""
+
+import threading
+import warnings
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_OPTIONS = {
+    "assert_indirect_indexing": False,  # every index into a table has been clamped
+    "cpp.dynamic_threads": True,
+    "compile_threads": 1,  # a pool of workers would outlive the call
+}
+Axes = dict[int, int]
+
+_compiling = threading.RLock()
+_failed_devices: set[torch.device] = set()
+
+
+class Kernel:
+    """``function`` takes tensors, and then constants. For each tensor, ``dynamic`` maps the axes
+    that may change to a typical large size. It is compiled once for each type and device, set of
+    constants, and size of the other axes."""
+
+    def __init__(self, function: Callable[..., Any], dynamic: list[Axes], **options: Any) -> None:
+        self._function, self._dynamic, self._options = function, dynamic, _OPTIONS | options
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        """None if the device has no compiler. Each dynamic axis has a length of at least 2."""
+        tensors, constants = arguments[: len(self._dynamic)], arguments[len(self._dynamic) :]
+        device = tensors[0].device
+        pairs = list(zip(tensors, self._dynamic, strict=True))
+        fixed = [
+            (t.dtype, *(s for k, s in enumerate(t.shape) if k not in axes)) for t, axes in pairs
+        ]
+        key = device, constants, *fixed
+        # One state of autograd and autocast, since each other state would be compiled anew.
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+            if key not in self._compiled and device not in _failed_devices:
+                self._compile(key, pairs, constants)
+            if key not in self._compiled:
+                return None
+            return self._compiled[key](*(_plain(t, axes) for t, axes in pairs), *constants)
+
+    def _compile(self, key: Any, pairs: list[tuple[Tensor, Axes]], constants: Any) -> None:
+        """On a large example: the compiler decides from its sizes whether to use threads."""
+        # Its own code object, or the variants together would reach the limit on recompiling.
+        source: Any = self._function
+        twin = FunctionType(source.__code__.replace(), source.__globals__, source.__name__)
+        with _compiling:
+            if key in self._compiled or key[0] in _failed_devices:
+                return
+            try:
+                compiled = torch.compile(twin, fullgraph=True, dynamic=False, options=self._options)
+                compiled(*(_plain(_example(t, axes), axes) for t, axes in pairs), *constants)
+            except Exception as error:  # its types are private, and differ between versions
+                _failed_devices.add(key[0])
+                cause = str(error).strip().partition("\n")[0]
+                warnings.warn(
+                    f"The fused kernels cannot be compiled, so they run eagerly: {cause} Install a "
+                    "C++ compiler, or pass fused=False.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            else:
+                self._compiled[key] = compiled
+
+
+def _example(tensor: Tensor, axes: Axes) -> Tensor:
+    return tensor.new_ones([axes.get(k, size) for k, size in enumerate(tensor.shape)])
+
+
+def _plain(tensor: Tensor, axes: Axes) -> Tensor:
+    """A tensor that differs from the example in nothing but its marked sizes."""
+    usual = tensor.is_contiguous() and not tensor.is_inference()
+    tensor = tensor.detach() if usual else tensor.clone(memory_format=torch.contiguous_format)
+    tensor = tensor.view(-1).view(tensor.shape).detach()  # resets the strides of axes of length 1
+    for axis in axes:
+        torch._dynamo.mark_dynamic(tensor, axis)
+    return tensor
