@@ -13,6 +13,7 @@ from .._engine.likelihood import BlockLikelihood, Part, response_columns
 from .._engine.memory import check_memory
 from .._engine.parameters import Sites
 from .._engine.repeats import Repeats
+from .._optimize.information import warn
 from .problem import Problem
 
 # Room to ask for, in matrices of the widest block: so many, and so many more for each parameter of
@@ -20,6 +21,8 @@ from .problem import Problem
 _MATRICES, _MATRICES_PER_PARAMETER = 8, 3
 # A component that varies with place holds its terms' first and second derivatives besides.
 _MATRICES_WHERE_VARYING = 24
+# From this many sites an exact fit takes over a minute and gigabytes, and Vecchia's takes seconds.
+_SLOW_SITES = 5000
 
 
 class Pattern:
@@ -81,12 +84,22 @@ class Observations:
         self._blocks: dict[int | None, list[list[blocks.Blocks]]] = {}
 
     def check_memory(self) -> None:
+        """Refuse a fit that cannot be held, and warn of one that will be slow."""
         problem, options = self._problem, self._problem.options
         parameters = options.components * (problem.geometry.size + 2)
         widest = blocks.widest_block(self.most_sites, options.neighbors)
         matrices = _MATRICES + _MATRICES_PER_PARAMETER * parameters
         matrices += _MATRICES_WHERE_VARYING * options.components * bool(options.varying)
         check_memory(widest, matrices, problem.device, "Fitting")
+        if widest >= _SLOW_SITES:
+            how = "exactly" if widest == self.most_sites else f"in exact blocks of {widest:,}"
+            if options.neighbors is not None:
+                how += f", as neighbors={options.neighbors} implies,"
+            warn(
+                f"Fitting {self.most_sites:,} sites {how} needs up to about "
+                f"{matrices * 8 * widest**2 / 1e9:,.1f} GB of memory, and may take minutes or "
+                "hours. Pass neighbors=30 for the Vecchia approximation, which is far faster."
+            )
 
     def likelihood(
         self, neighbors: int | None, metric: np.ndarray, thinned_to: int | None = None
