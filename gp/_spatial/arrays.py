@@ -1,13 +1,14 @@
-"""Users' lists, arrays, frames and tensors as float64 NumPy copies."""
+"""Tables of plain numbers as float64 NumPy copies, and the checks that all input shares."""
 
 import collections
 import itertools
 from typing import Any
 
 import numpy as np
-import torch
 
 from .._optimize.information import warn
+from .columns import in_words, read_column
+from .tables import Table, read_table
 
 # Messages name this many rows or columns.
 _LISTED = 5
@@ -19,91 +20,39 @@ def listing(items: Any) -> str:
     return ", ".join(map(str, items[:_LISTED])) + more
 
 
-def column_labels(values: Any, count: int) -> list[str]:
-    return [repr(label) for label in getattr(values, "columns", range(count))]
-
-
-def column_names(values: Any) -> list[str] | None:
-    """The names of a data frame's columns, if it has any."""
-    columns = list(getattr(values, "columns", []))
-    return columns if columns and all(isinstance(name, str) for name in columns) else None
-
-
-def series_name(values: Any) -> str | None:
-    name = getattr(values, "name", None) if len(getattr(values, "shape", ())) == 1 else None
-    return name if isinstance(name, str) and name else None
-
-
-def _without_masks(values: Any) -> Any:
-    """With None for every masked entry, however deep in lists. NumPy would drop those masks."""
-    if np.ma.isMaskedArray(values):
-        return values.tolist() if np.ma.is_masked(values) else values.data
-    if isinstance(values, (list, tuple, collections.deque)):
-        return [item if type(item) is float else _without_masks(item) for item in values]
-    return values
-
-
 def as_matrix(values: Any, name: str) -> np.ndarray:
     """A finite (rows, columns) copy. One dimension is a column."""
-    matrix = with_gaps(values, name)
-    refuse_cells(~np.isfinite(matrix), values, name, "NaN, inf or missing values")
+    table = read_table(values, name)
+    matrix = with_gaps(table, name)
+    refuse_cells(~np.isfinite(matrix), table.labels, name, "NaN, inf or missing values")
     return matrix
 
 
 def refuse_cells(
-    bad: np.ndarray, values: Any, name: str, what: str, remedy: str = "Drop or fill those rows"
+    bad: np.ndarray,
+    labels: list[Any],
+    name: str,
+    what: str,
+    remedy: str = "Drop or fill those rows",
 ) -> None:
     if bad.any():
-        labels = column_labels(values, bad.shape[1])
-        columns = [labels[k] for k in np.flatnonzero(bad.any(0))]
+        columns = [repr(labels[k]) for k in np.flatnonzero(bad.any(0))]
         raise ValueError(
             f"{name} holds {what} in rows {listing(np.flatnonzero(bad.any(1)))} (counting from 0) "
             f"of columns {listing(columns)}. {remedy}."
         )
 
 
-def with_gaps(values: Any, name: str) -> np.ndarray:
+def with_gaps(table: Table, name: str) -> np.ndarray:
     """A (rows, columns) copy in which whatever is missing or masked is NaN."""
-    values = _without_masks(values)
-    if isinstance(values, torch.Tensor):
-        tensor = values.detach().cpu()
-        array = (tensor.double() if tensor.is_floating_point() else tensor).numpy()
-    else:
-        try:
-            array = np.asarray(values)
-        except ValueError:
-            raise ValueError(f"The rows of {name} differ in length. Pass a full table.") from None
-    if array.ndim not in (1, 2) or (array.ndim == 2 and array.shape[1] == 0):
-        raise ValueError(f"{name} has shape {array.shape}. Pass (n,) or (n, columns).")
-    array = array[:, None] if array.ndim == 1 else array
-    labels = column_labels(values, array.shape[1])
-    if array.dtype.kind not in "biuf":
-        array = _from_objects(
-            np.asarray(values, dtype=object).reshape(array.shape), array, name, labels
-        )
-    return np.array(array, dtype=np.float64, order="C")
-
-
-def _from_objects(cells: np.ndarray, array: np.ndarray, name: str, labels: list[str]) -> np.ndarray:
-    def number(cell: Any) -> float:
-        if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
-            return np.nan
-        if isinstance(cell, (str, bytes, complex)) or array.dtype.kind in "Mm":
-            raise TypeError
-        return float(cell)
-
-    columns, foreign = [], []
-    for label, column in zip(labels, cells.T, strict=True):
-        try:
-            columns.append([number(cell) for cell in column])
-        except (TypeError, ValueError):
-            foreign.append(label)
-    if foreign:
-        raise ValueError(
-            f"{name} holds text, dates or other values that are not real numbers in columns "
-            f"{listing(foreign)}. Drop them, or encode them as numbers."
-        )
-    return np.array(columns).T
+    columns = [read_column(column).without_categories() for column in table.columns]
+    for label, column in zip(table.labels, columns, strict=True):
+        if column.kind not in ("number", "boolean") and not column.is_blank:
+            raise ValueError(
+                f"{name} holds {in_words(column.kind)} in column {label!r}, and those are not real "
+                "numbers. Drop the column, or encode it as numbers."
+            )
+    return np.column_stack([column.values for column in columns])
 
 
 def check_lengths(**arrays: np.ndarray) -> None:

@@ -7,17 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._engine.repeats import Repeats
-from .._optimize.information import warn
-from .arrays import (
-    as_matrix,
-    check_lengths,
-    column_names,
-    listing,
-    refuse_cells,
-    series_name,
-    warn_of_other_orders,
-    with_gaps,
-)
+from .arrays import check_lengths, listing, refuse_cells, warn_of_other_orders, with_gaps
+from .columns import Column, read_column
+from .coordinates import read_coordinates
+from .encodings import Encoding, encode_all
+from .geography import Crs
+from .tables import read_table, series_name
 
 
 @dataclass(frozen=True)
@@ -26,6 +21,9 @@ class Data:
 
     NaN in ``y`` was not observed. ``noise`` holds known variances, (n, 1) or shaped like ``y``.
     ``copies`` marks the responses that only repeat another, and are left out.
+
+    ``x`` and ``covariates`` are encoded: ``x_columns`` and ``covariate_columns`` say from what.
+    ``x_names`` and ``covariate_names`` are those of the user's frames, before encoding.
     """
 
     x: np.ndarray
@@ -37,31 +35,84 @@ class Data:
     series_names: dict[str, str | None] = dataclasses.field(default_factory=dict)
     noise: np.ndarray | None = None
     copies: np.ndarray | None = None
+    # None in fits of format 1, whose columns were all plain numbers.
+    x_encodings: list[Encoding] | None = None
+    covariate_encodings: list[Encoding] | None = None
+    # That of the points in x, if they came with one.
+    crs: Crs | None = None
 
     @classmethod
     def read(cls, x: Any, y: Any, covariates: Any, noise: Any) -> "Data":
         given = {"x": x, "y": y, "covariates": covariates, "noise": noise}
         given = {name: v for name, v in given.items() if v is not None or name in ("x", "y")}
-        tables = {name: with_gaps(values, name) for name, values in given.items()}
-        check_lengths(**tables)
-        observed = ~np.isnan(tables["y"])
-        for name, table in tables.items():
-            refuse_cells(np.isinf(table), given[name], name, "inf")
-            if name in ("x", "covariates"):
-                gaps = np.isnan(table) & observed.any(1, keepdims=True)
-                refuse_cells(gaps, given[name], name, "NaN or missing values beside a response")
+        tables = {name: read_table(values, name) for name, values in given.items()}
+        check_lengths(**{name: table.columns[0] for name, table in tables.items()})
+        responses = with_gaps(tables["y"], "y")
+        refuse_cells(np.isinf(responses), tables["y"].labels, "y", "inf")
+        observed = ~np.isnan(responses)
+        used = observed.any(1)
+        columns, labels, crs = read_coordinates(tables["x"])
+        sites, x_encodings = _encode(columns, labels, used, "x")
+        design, encodings, variances = sites[:, :0], list[Encoding](), None
+        if table := tables.get("covariates"):
+            columns = [read_column(column) for column in table.columns]
+            design, encodings = _encode(columns, table.labels, used, "covariates")
         if noise is not None:
-            _check_noise(tables["noise"], noise, observed)
+            variances = with_gaps(tables["noise"], "noise")
+            _check_noise(variances, tables["noise"].labels, observed)
         warn_of_other_orders(**given)
         return cls(
-            tables["x"],
-            tables["y"],
-            tables.get("covariates", tables["x"][:, :0]),
-            column_names(x),
-            column_names(covariates),
+            sites,
+            responses,
+            design,
+            tables["x"].names,
+            table.names if table else None,
             {"x_new": series_name(x), "covariates": series_name(covariates)},
-            tables.get("noise"),
+            variances,
+            x_encodings=x_encodings,
+            covariate_encodings=encodings,
+            crs=crs,
         )
+
+    @property
+    def x_columns(self) -> list[Encoding]:
+        """One for each column of ``x``, with its ``label`` and whether it is ``in_days``."""
+        return self.x_encodings or self._plain("x_new", self.x_names, self.x.shape[1])
+
+    @property
+    def covariate_columns(self) -> list[Encoding]:
+        """One for each of the user's columns, which may have several in ``covariates``."""
+        count = self.covariates.shape[1]
+        return self.covariate_encodings or self._plain("covariates", self.covariate_names, count)
+
+    def _plain(self, role: str, names: list[str] | None, count: int) -> list[Encoding]:
+        series = self.series_names.get(role)
+        labels: Any = names or ([series] if series else range(count))
+        return [Encoding(label) for label in labels]
+
+    @property
+    def covariate_terms(self) -> list[Any]:
+        """A label for each column of ``covariates``."""
+        if self.covariate_encodings is None:
+            return list(self.covariate_names or range(self.covariates.shape[1]))
+        return [term for encoding in self.covariate_encodings for term in encoding.terms]
+
+    @property
+    def on_sphere(self) -> bool:
+        """Whether the three columns of kind "chord" are ``lonlat_to_xyz`` of geographic points."""
+        return bool(self.crs and self.crs.degrees)
+
+    def for_zero_mean(self) -> "Data":
+        """With no constant to stand for a baseline, the first column of levels keeps them all."""
+        encodings = list(self.covariate_columns)
+        place = next((k for k, each in enumerate(encodings) if each.kind == "levels"), None)
+        if place is None or not encodings[place].baseline:
+            return self
+        # Each earlier column is encoded as one, so the contrasts start at the same place.
+        contrasts = self.covariates[:, place : place + len(encodings[place].terms)]
+        covariates = np.insert(self.covariates, place, 1 - contrasts.sum(1), axis=1)
+        encodings[place] = dataclasses.replace(encodings[place], baseline=False)
+        return dataclasses.replace(self, covariates=covariates, covariate_encodings=encodings)
 
     @property
     def observed(self) -> np.ndarray:
@@ -106,44 +157,21 @@ class Data:
                 "without a nugget. Pass nugget=True, or average the duplicates."
             )
 
-    def read_sites(self, x_new: Any) -> np.ndarray:
-        return self._matching(x_new, "x_new", self.x.shape[1], self.x_names)
 
-    def read_new(self, x_new: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Sites and covariates to predict at, with columns matched to the fitted ones."""
-        sites = self.read_sites(x_new)
-        count = self.covariates.shape[1]
-        if covariates is None and count:
-            raise ValueError(f"The fit has {count} covariates. Pass their values at x_new too.")
-        if covariates is None:
-            return sites, sites[:, :0]
-        table = self._matching(covariates, "covariates", count, self.covariate_names)
-        check_lengths(x_new=sites, covariates=table)
-        warn_of_other_orders(x_new=x_new, covariates=covariates)
-        return sites, table
-
-    def _matching(self, values: Any, name: str, count: int, fitted: list[str] | None) -> np.ndarray:
-        if fitted and (given := column_names(values)) and given != fitted:
-            if missing := [column for column in fitted if column not in given]:
-                raise ValueError(f"{name} lacks the fitted columns {missing}. Add or rename them.")
-            values = values[fitted]
-        matrix = as_matrix(values, name)
-        if matrix.shape[1] != count:
-            raise ValueError(
-                f"{name} has {matrix.shape[1]} columns, but the fit has {count}. "
-                f"Pass shape (m, {count}), for a single site too."
-            )
-        expected = fitted[0] if fitted else self.series_names.get(name)
-        found = given[0] if (given := column_names(values)) else series_name(values)
-        if expected and found and found != expected:
-            warn(
-                f"{name} is named {found!r}, but the fit was made with {expected!r}. It is used in "
-                "its place; rename it if that is meant."
-            )
-        return matrix
+def _encode(
+    columns: list[Column], labels: list[Any], used: np.ndarray, name: str
+) -> tuple[np.ndarray, list[Encoding]]:
+    values = np.column_stack([column.values for column in columns])
+    refuse_cells(np.isinf(values), labels, name, "inf")
+    gaps = np.isnan(values) & used[:, None]
+    refuse_cells(gaps, labels, name, "NaN or missing values beside a response")
+    pairs = zip(columns, labels, strict=True)
+    encodings = [Encoding.choose(column, label, used, name) for column, label in pairs]
+    return encode_all(encodings, columns, used, name), encodings
 
 
-def _check_noise(table: np.ndarray, noise: Any, observed: np.ndarray) -> None:
+def _check_noise(table: np.ndarray, labels: list[Any], observed: np.ndarray) -> None:
+    refuse_cells(np.isinf(table), labels, "noise", "inf")
     if table.shape[1] not in (1, observed.shape[1]):
         raise ValueError(
             f"noise has shape {table.shape}, but y has {observed.shape}. Pass a variance for each "
@@ -151,4 +179,4 @@ def _check_noise(table: np.ndarray, noise: Any, observed: np.ndarray) -> None:
         )
     needed = observed if table.shape == observed.shape else observed.any(1, keepdims=True)
     remedy = "Pass a variance, zero or positive, for every response"
-    refuse_cells(needed & ~(table >= 0), noise, "noise", "negative or missing values", remedy)
+    refuse_cells(needed & ~(table >= 0), labels, "noise", "negative or missing values", remedy)

@@ -16,10 +16,14 @@ from .._engine.simulation import draw_errors, draw_field
 from .._engine.varying import QUANTITIES
 from .._optimize.progress import progress_bar
 from .estimates import Estimates
+from .grids import Grid, read_grid, read_sites
 from .labels import by_stem
 from .observations import Pattern, patterns_of
 from .problem import Problem
 from .search import neighbor_metric
+
+# The bumps are evaluated at so many points at a time, since each point has a row of them all.
+_BUMP_POINTS = 2**14
 
 
 class Predictor:
@@ -62,24 +66,24 @@ class Predictor:
     def predict(
         self, x_new: Any, covariates: Any, nugget: bool, progress: bool | None
     ) -> Prediction:
-        problem, (new, design) = self._problem, self._read(x_new, covariates)
+        problem, (grid, new, design) = self._problem, self._read(x_new, covariates)
         mean, variance = np.empty((2, len(new), problem.replicates))
         with progress_bar(progress, "Predicting", len(new) * len(self._patterns)) as bar:
-            for replicates, kriging in self._krigings():
+            for replicates, kriging in self._krigings() if len(new) else ():
                 mean[:, replicates], spread, loadings = self._krige(
                     kriging, new, design, bar.update
                 )
                 variance[:, replicates] = (spread + np.square(loadings).sum(1))[:, None]
         variance = (variance + self._state.nugget * nugget) * problem.y_unit**2
         return Prediction(
-            *(self._output(a, x_new) for a in (problem.restore(mean, design), variance))
+            *(self._output(a, grid, x_new) for a in (problem.restore(mean, design), variance))
         )
 
     def simulate(
         self, x_new: Any, covariates: Any, draws: int, conditional: bool, nugget: bool, seed: Any
     ) -> Any:
         """If not ``conditional`` it sees no data, and takes the estimated mean as known."""
-        problem, (new, design) = self._problem, self._read(x_new, covariates)
+        problem, (grid, new, design) = self._problem, self._read(x_new, covariates)
         rng = np.random.default_rng(seed)
         total = np.empty((len(new), problem.replicates if conditional else 1, draws))
         if len(new) and conditional:
@@ -94,31 +98,36 @@ class Predictor:
             total[:, 0] = (design @ self._beta)[:, None] + field
         if nugget:
             total += np.sqrt(self._state.nugget) * rng.standard_normal(total.shape)
-        return self._output(problem.restore(total, design), x_new)
+        return self._output(problem.restore(total, design), grid, x_new)
 
-    def _read(self, x_new: Any, covariates: Any) -> tuple[Points, np.ndarray]:
-        sites, table = self._problem.data.read_new(x_new, covariates)
-        return self._points(self._problem.standard_sites(sites)), self._problem.standard_design(
-            table
-        )
+    def _read(self, x_new: Any, covariates: Any) -> tuple[Grid, Points, np.ndarray]:
+        problem = self._problem
+        grid = read_grid(problem.data, x_new, covariates)
+        points = self._points(problem.standard_sites(grid.sites))
+        return grid, points, problem.standard_design(grid.covariates)
 
-    def _output(self, array: np.ndarray, x_new: Any) -> Any:
+    def _output(self, array: np.ndarray, grid: Grid, x_new: Any) -> Any:
         array = array[:, 0] if array.shape[1] == 1 else array
-        return _like(array, x_new)
+        return _like(grid.fill(array), x_new)
 
 
 def local_parameters(problem: Problem, estimates: Estimates, x_new: Any) -> dict[str, Any]:
-    sites, options = problem.standard_sites(problem.data.read_sites(x_new)), problem.options
+    grid, options = read_sites(problem.data, x_new), problem.options
+    sites = problem.standard_sites(grid.sites)
     factors = dict.fromkeys(QUANTITIES, np.ones((options.components, len(sites))))
-    if problem.bumps:
-        basis = problem.bumps.at(torch.from_numpy(sites)).numpy()
-        logs = estimates.parameters(problem).bumps @ basis.T
+    if problem.bumps and len(sites):
+        weights, chunks = (
+            estimates.parameters(problem).bumps,
+            torch.from_numpy(sites).split(_BUMP_POINTS),
+        )
+        logs = np.concatenate([weights @ problem.bumps.at(c).numpy().T for c in chunks], axis=-1)
         factors |= dict(zip(options.varying, np.exp(logs).swapaxes(0, 1), strict=True))
     params, local = by_stem(problem, estimates.values), {}
     for name, factor in factors.items():
         values = factor[..., None] * np.reshape(params[name], (options.components, 1, -1))
         values = values if name == "rho" and options.anisotropy else values[..., 0]
-        local[name] = _like(values if options.components > 1 else values[0], x_new)
+        filled = [grid.fill(component) for component in values]
+        local[name] = _like(np.stack(filled) if options.components > 1 else filled[0], x_new)
     return local
 
 

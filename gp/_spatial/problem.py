@@ -12,6 +12,7 @@ from .._engine.neighbors import build_tree, nearest
 from .._engine.parameters import Parameters
 from .._engine.varying import VaryingSum
 from .arrays import listing
+from .coordinates import check_anisotropy, warn_of_mixed_units
 from .data import Data
 from .options import Options
 
@@ -31,8 +32,16 @@ class Problem:
     fused = False  # whether the engine's look-ups are compiled; it is no part of the model
 
     def __init__(
-        self, data: Data, options: Options, device: torch.device, bumps: Bumps | None = None
+        self,
+        data: Data,
+        options: Options,
+        device: torch.device,
+        bumps: Bumps | None = None,
+        *,
+        reopened: bool = False,
     ) -> None:
+        data = data.for_zero_mean() if options.mean == "zero" else data
+        check_anisotropy(data.x_columns, options.anisotropy)
         self.data, self.options, self.device = data, options, device
         observed = data.observed
         self.rows = np.flatnonzero(observed.any(1))  # of the data; all that follows has only these
@@ -51,6 +60,8 @@ class Problem:
         y = np.where(self.observed, data.y[self.rows], np.nan)
         self._standardise_mean(data.covariates[self.rows], y)
         self.noise = None if data.noise is None else data.noise[self.rows] / self.y_unit**2
+        if not reopened:
+            warn_of_mixed_units(data.x_columns, groups)
 
     def _check_count(self, geometry: Geometry) -> None:
         # The number of parameters, those of the mean included.
@@ -69,7 +80,7 @@ class Problem:
             raise ValueError("All rows of x are the same site. Pass coordinates that vary.")
         members = np.equal.outer(groups, groups)
         if (constant := ~(members & varies).any(1)).any():
-            names = np.array(self.data.x_names or range(len(groups)))
+            names = np.array([axis.label for axis in self.data.x_columns])
             raise ValueError(
                 f"Columns {listing(names[constant])} of x are constant, so they have no range to "
                 "estimate. Drop them."
@@ -104,7 +115,7 @@ class Problem:
             if _is_noise(
                 abs(triangle[place, place]), _COLLINEAR * _spread(centred[:, place]), column
             ):
-                name = (self.data.covariate_names or range(covariates.shape[1]))[k]
+                name = self.data.covariate_terms[k]
                 raise ValueError(
                     f"The covariates are collinear: column {name!r} is a combination of "
                     f"{'the constant mean and ' * self.intercept}earlier columns. Drop it."

@@ -77,8 +77,12 @@ class MaternFit:
         """The kriging mean and variance, which includes the uncertainty of the estimated mean.
 
         The variance is that of a new observation, or with ``nugget=False`` of the field alone.
-        Known noise is not in it. ``neighbors`` defaults to the fit's. Both are (m,), or
-        (m, replicates): tensors if ``x_new`` is one, and arrays otherwise.
+        Known noise is not in it. ``neighbors`` defaults to the fit's.
+
+        ``x_new`` is a table, GeoPandas points, or a grid of shape (..., d); ``covariates`` is
+        (..., p), or (...) for one. Both results are (...), or (..., replicates): tensors if
+        ``x_new`` is one, and arrays otherwise. A point with a missing coordinate or covariate
+        gives NaN.
         """
         return self._predictor(neighbors).predict(x_new, covariates, bool(nugget), progress)
 
@@ -93,8 +97,9 @@ class MaternFit:
         neighbors: int | None = None,
         seed: int | None = None,
     ) -> Any:
-        """Joint draws of shape (m, draws); conditional on replicates, (m, replicates, draws).
+        """Joint draws of shape (..., draws); conditional on replicates, (..., replicates, draws).
 
+        The points are as in ``predict``, and one with a missing value gives NaN.
         Conditional draws have the mean and variance of ``predict``. Unconditional ones are new
         fields around the fitted mean.
         """
@@ -103,8 +108,9 @@ class MaternFit:
         )
 
     def local(self, x_new: Any) -> dict[str, Any]:
-        """``sigma``, ``rho`` and ``nu`` at each point, shape (m,). Several components add a first
-        axis, and anisotropy a last one to ``rho``. What does not vary is repeated."""
+        """``sigma``, ``rho`` and ``nu`` at points of shape (..., d), each of shape (...), and NaN
+        where a coordinate is missing. Several components add a first axis, and anisotropy a last
+        one to ``rho``. What does not vary is repeated."""
         return local_parameters(self._problem, self._estimates, x_new)
 
     def _predictor(self, neighbors: int | None) -> Predictor:

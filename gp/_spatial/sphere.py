@@ -7,10 +7,10 @@ import numpy as np
 from .arrays import as_matrix, check_lengths, warn_of_other_orders
 
 # The IUGG mean radius.
-_EARTH_RADIUS_KM = 6371.0088
+EARTH_RADIUS_KM = 6371.0088
 
 
-def lonlat_to_xyz(longitude: Any, latitude: Any, radius: float = _EARTH_RADIUS_KM) -> np.ndarray:
+def lonlat_to_xyz(longitude: Any, latitude: Any, radius: float = EARTH_RADIUS_KM) -> np.ndarray:
     """Points on a sphere, shape (n, 3), from degrees; by default in kilometres on the Earth.
 
     Their distances are chords, for which the Matérn covariance is valid at any nu. For
@@ -21,10 +21,19 @@ def lonlat_to_xyz(longitude: Any, latitude: Any, radius: float = _EARTH_RADIUS_K
     warn_of_other_orders(longitude=longitude, latitude=latitude)
     if lon.shape[1] != 1 or lat.shape[1] != 1 or not 0 < radius < np.inf:
         raise ValueError("Pass longitude and latitude as one column each, and a positive radius.")
-    if (outside := (np.abs(lat) > 90) | (np.abs(lon) > 360)).any():
+    check_degrees(lon, lat)
+    return on_sphere(lon[:, 0], lat[:, 0], radius)
+
+
+def check_degrees(longitude: np.ndarray, latitude: np.ndarray) -> None:
+    if (outside := (np.abs(latitude) > 90) | (np.abs(longitude) > 360)).any():
         raise ValueError(
             f"Row {outside.argmax()} has a latitude beyond 90 or a longitude beyond 360 degrees. "
             "Pass degrees, longitude first."
         )
-    lon, lat = np.radians(lon), np.radians(lat)
-    return radius * np.hstack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def on_sphere(longitude: np.ndarray, latitude: np.ndarray, radius: float) -> np.ndarray:
+    lon, lat = np.radians(longitude), np.radians(latitude)
+    directions = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    return radius * np.column_stack(directions)

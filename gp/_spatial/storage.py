@@ -14,7 +14,9 @@ import torch
 
 from .._engine.bumps import Bumps
 from .data import Data
+from .encodings import Encoding
 from .estimates import Estimates
+from .geography import Crs
 from .labels import parameter_names
 from .options import Options
 from .problem import Problem
@@ -35,7 +37,8 @@ def to_bytes(problem: Problem, estimates: Estimates) -> bytes:
         header[section] = {k: v for k, v in fields.items() if not isinstance(v, np.ndarray)}
         arrays |= {f"{section}.{k}": v for k, v in fields.items() if isinstance(v, np.ndarray)}
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, header=np.array(json.dumps(header)), **arrays)
+    text = json.dumps(header, default=dataclasses.asdict)
+    np.savez_compressed(buffer, header=np.array(text), **arrays)
     return buffer.getvalue()
 
 
@@ -62,11 +65,13 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
                 header[section][field] = array
             if version == 1:
                 _migrate_from_1(header)
+            _restore_encodings(header["data"])
             records = (
                 kind(**header[name]) if name in header else None for name, kind in _SECTIONS.items()
             )
             data, options, estimates, bumps = list[Any](records)
-            problem = Problem(data, options, torch.device("cpu"), bumps)
+            _check_encodings(data)
+            problem = Problem(data, options, torch.device("cpu"), bumps, reopened=True)
             _check_shapes(problem, estimates)
             return problem, estimates
     except Exception as error:  # zipfile, zlib and NumPy's parser raise a dozen kinds between them
@@ -84,6 +89,21 @@ def _migrate_from_1(header: dict[str, Any]) -> None:
     *shape, nu, ratio, variance = header["estimates"]["state"]
     header["estimates"]["state"] = np.array([variance, *shape, nu, ratio * variance, 1.0])
     header["options"]["single_sites"] = True
+
+
+def _restore_encodings(fields: dict[str, Any]) -> None:
+    for name in ("x_encodings", "covariate_encodings"):
+        if fields.get(name) is not None:
+            fields[name] = [Encoding(**encoding) for encoding in fields[name]]
+    if fields.get("crs") is not None:
+        fields["crs"] = Crs(**fields["crs"])
+
+
+def _check_encodings(data: Data) -> None:
+    kinds = [axis.kind for axis in data.x_columns]
+    found = len(kinds), len(data.covariate_terms), kinds.count("chord"), kinds.count("levels")
+    if found != (data.x.shape[1], data.covariates.shape[1], 3 if data.on_sphere else 0, 0):
+        raise ValueError("The encodings do not fit the columns.")
 
 
 def _check_shapes(problem: Problem, estimates: Estimates) -> None:

@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from .arrays import listing
+from .data import Data
+from .encodings import Encoding
 from .estimates import Estimates
 from .labels import Label, covariance_labels, parameter_names
 from .problem import Problem
@@ -53,6 +55,22 @@ def _about_the_data(problem: Problem) -> list[str]:
             lines[-1] += f"; rows skipped for having none: {empty:,}"
     if problem.noise is not None:
         lines.append("Each response has a known noise variance, beside the nugget")
+    return lines + _about_the_encodings(problem.data)
+
+
+def _about_the_encodings(data: Data) -> list[str]:
+    lines, kinds = [], {column.kind for column in data.x_columns + data.covariate_columns}
+    if data.crs:
+        unit = "chords in kilometres" if data.on_sphere else f"in its unit, the {data.crs.unit}"
+        lines.append(f"The points are in {data.crs.name}; distances are {unit}")
+    if kinds & {"date", "zoned date"}:
+        zone = " UTC" if "zoned date" in kinds else ""
+        lines.append(f"Dates are measured in days since 1970-01-01{zone}")
+    if "duration" in kinds:
+        lines.append("Durations are measured in days")
+    for column in data.covariate_columns:
+        if column.baseline:
+            lines.append(f"The baseline of covariate {column.label} is {column.levels[0]}")
     return lines
 
 
@@ -75,20 +93,34 @@ def _smoothing(problem: Problem, estimates: Estimates) -> list[str]:
 
 def _note(problem: Problem, label: Label) -> str:
     """The columns that a range belongs to."""
-    options, names = problem.options, problem.data.x_names
-    if label.stem != "rho" or not options.anisotropy or problem.geometry.planes:
+    anisotropy, axes = problem.options.anisotropy, problem.data.x_columns
+    if label.stem != "rho":
         return ""
+    named = any(isinstance(axis.label, str) or axis.in_days for axis in axes)
+    if not anisotropy or problem.geometry.planes:
+        # Fits of format 1 have no encodings, and keep the summary that they had.
+        if not named or problem.data.x_encodings is None:
+            return ""
+        return (
+            f"a principal axis of {_spanned(axes)}" if problem.geometry.planes else _spanned(axes)
+        )
     group = label.place - problem.blank().places().shape[label.component, 0]
-    columns = np.flatnonzero(np.equal(problem.geometry.groups, group))
-    if names:
-        return listing(names[column] for column in columns)
-    shared = isinstance(options.anisotropy, list)
-    return f"column{'s' if len(columns) > 1 else ''} {listing(columns)}" if shared else ""
+    shared = [axis for axis, own in zip(axes, problem.geometry.groups, strict=True) if own == group]
+    return _spanned(shared) if named or isinstance(anisotropy, list) else ""
+
+
+def _spanned(axes: list[Encoding]) -> str:
+    names = listing(
+        dict.fromkeys("chords (km)" if axis.kind == "chord" else axis.terms[0] for axis in axes)
+    )
+    if any(isinstance(axis.label, str) for axis in axes):
+        return names
+    return f"column{'s' if len(axes) > 1 else ''} {names}"
 
 
 def _terms(problem: Problem) -> list[str]:
-    columns = problem.data.covariate_names or range(problem.p - problem.intercept)
-    return ["constant"] * problem.intercept + [f"covariate {name}" for name in columns]
+    terms = [f"covariate {term}" for term in problem.data.covariate_terms]
+    return ["constant"] * problem.intercept + terms
 
 
 def _why_no_error(problem: Problem, estimates: Estimates, name: str) -> str:

@@ -70,7 +70,7 @@ def changed(array, index, value):
         ({"covariates": [None, *X[1:, 0]]}, "rows 0"),
         ({"y": Y[:-1]}, "x has 120, y has 119"),
         ({"x": pd.DataFrame({"east": X[:, 0], "town": "a"})}, "text.*'town'"),
-        ({"x": pd.date_range("2020", periods=120)}, "dates"),
+        ({"y": pd.date_range("2020", periods=120)}, "y holds dates"),
         ({"x": X * 1j}, "not real"),
         ({"x": [[1, 2], [3]]}, "differ in length"),
         ({"x": X[None]}, "shape"),
@@ -114,7 +114,7 @@ def test_new_columns_are_matched_by_name_and_data_are_copied():
     with pytest.raises(ValueError, match="1 covariates"):
         result.predict(X)
     with pytest.raises(ValueError, match=r"shape \(m, 2\)"):
-        result.predict(X[0], [1.0])
+        result.predict(X[:3, 0], [1.0])
 
 
 def test_chordal_coordinates():
