@@ -143,6 +143,7 @@ def in_words(kind: str) -> str:
         "number": "plain numbers",
         "boolean": "booleans",
         "category": "categories",
+        "levels": "categories",
         "date": "dates without a time zone",
         "zoned date": "dates with a time zone",
         "duration": "durations",
