@@ -23,7 +23,9 @@ class _Entry:
         """The constraint, with its bounds on the device of ``value``."""
         if value.device == self.parameter.device:
             return self.constraint
-        return copy.deepcopy(self.constraint).to(value.device)
+        moved = copy.copy(self.constraint)
+        moved._buffers = dict(moved._buffers)  # or moving them would move the user's
+        return moved.to(value.device)
 
 
 @dataclass(frozen=True)
