@@ -1,6 +1,12 @@
-"""Gaussian processes that learn the Matérn smoothness, with exact Hessians."""
+"""Gaussian processes that learn the Matérn smoothness, with exact Hessians.
 
-from . import _pickles
+``gp.MaternRegressor``, the scikit-learn estimator, needs the ``sklearn`` extra. It is imported when
+it is first used, so ``from gp import *`` leaves it out.
+"""
+
+import typing as _typing
+
+from . import _extras, _pickles
 from ._kernels import botorch_features as _botorch_features
 from ._kernels.matern import LearnableMaternKernel
 from ._kernels.nonstationary import NonstationaryMaternKernel
@@ -12,6 +18,9 @@ from ._optimize.information import FitWarning
 from ._spatial.fit_matern import fit_matern
 from ._spatial.result import MaternFit, load_fit
 from ._spatial.sphere import lonlat_to_xyz
+
+if _typing.TYPE_CHECKING:
+    from ._spatial.regressor import MaternRegressor as MaternRegressor
 
 __all__ = [
     "ExactMarginalLikelihood",
@@ -29,4 +38,12 @@ __all__ = [
 
 _botorch_features.register_when_imported()
 _pickles.register_paths(__name__, __all__)
-__getattr__ = _pickles.result_type
+
+
+def __getattr__(name: str) -> type:
+    return _extras.regressor() if name == _extras.REGRESSOR else _pickles.result_type(name)
+
+
+def __dir__() -> list[str]:
+    # help and inspect fetch every name that is listed, and would stop at an ImportError.
+    return [*globals(), _extras.REGRESSOR] if _extras.has_sklearn() else list(globals())

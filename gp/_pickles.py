@@ -53,7 +53,7 @@ def register_paths(package: str, names: list[str]) -> None:
 
 
 def result_type(name: str) -> type:
-    """The package's ``__getattr__``."""
+    """For the package's ``__getattr__``."""
     if name not in RESULT_TYPES:
         raise AttributeError(f"module 'gp' has no attribute {name!r}")
     return RESULT_TYPES[name]

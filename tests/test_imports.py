@@ -4,6 +4,7 @@ import ast
 import importlib.util
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = {
     "gp": [
         ["__init__"],
-        ["_pickles"],
+        ["_extras", "_pickles"],
         ["_spatial", "_likelihoods"],
         ["_optimize"],
         ["_engine"],
@@ -69,3 +70,45 @@ def test_torch_besselk_needs_only_torch():
     code = "import sys, torch_besselk as t; t.besselk(1, 2); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert {"torch_besselk", "gp", "gpytorch", "scipy"} & set(loaded.split()) == {"torch_besselk"}
+
+
+def run_python(code, folder=ROOT):
+    """In a new interpreter, which looks in ``folder`` before the installed packages."""
+    code = f"import sys; sys.path.insert(0, {str(folder)!r})\n{code}"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_scikit_learn_is_imported_on_first_use():
+    code = """
+import gp, pickle
+from gp import *
+print("MaternRegressor" in dir(gp), hasattr(gp, "Other"), "sklearn" in sys.modules)
+print(pickle.loads(b"cgp\\nMaternRegressor\\n.") is gp.MaternRegressor, "sklearn" in sys.modules)
+"""
+    assert run_python(code).splitlines() == ["True False False", "True True"]
+
+
+@pytest.mark.parametrize("state", ["absent", "too old"])
+def test_gp_works_without_a_usable_scikit_learn(state, tmp_path):
+    hide = "sys.modules['sklearn'] = None" if state == "absent" else ""
+    if state == "too old":
+        (record := tmp_path / "scikit_learn-1.5.2.dist-info").mkdir()
+        (record / "METADATA").write_text("Name: scikit-learn\nVersion: 1.5.2\n")
+    code = f"""{hide}
+import gp, pydoc
+from gp import *
+assert "MaternRegressor" not in dir(gp) and "fit_matern" in dir(gp)
+assert "fit_matern(" in pydoc.plain(pydoc.render_doc(gp))
+assert hasattr(gp, "Prediction") and not hasattr(gp, "Other")
+for use in ("gp.MaternRegressor", "from gp import MaternRegressor"):
+    try:
+        exec(use)
+    except ImportError as error:
+        print(error)
+"""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    bound = project["optional-dependencies"]["sklearn"][0].removeprefix("scikit-learn>=")
+    remedy = f"scikit-learn {bound} or later. Install it with pip install 'torch-besselk[sklearn]'"
+    assert run_python(code, tmp_path).count(remedy) == 2

@@ -2,10 +2,12 @@
 
 import inspect
 
+import pandas as pd
 import pytest
 
 import gp
 import torch_besselk
+from tests.fitting.common import simulate
 from tests.reference import DATA
 
 STORED = DATA / "stored"
@@ -57,6 +59,12 @@ SIGNATURES = {
         "neighbors=None, seed=None",
         "summary": "",
     },
+    gp.MaternRegressor: {
+        "fit": "X, y, noise=None",
+        "predict": "X, return_std=False",
+        # scikit-learn writes these three, for its routing of metadata.
+        **dict.fromkeys(("set_fit_request", "set_predict_request", "set_score_request")),
+    },
 }
 
 
@@ -83,3 +91,15 @@ def test_public_attributes():
     assert public(gp.load_fit(STORED / "fit.npz")) == [*attributes.split(), "stderr"]
     cuts = "a1 a2 a3 near_integer nu1 t1 t2 t3 t4"
     assert public(torch_besselk.PAPER_PARTITION) == cuts.split()
+
+
+def test_the_regressor():
+    assert [name for name in dir(gp) if name[0] != "_"] == sorted([*gp.__all__, "MaternRegressor"])
+    assert signature(gp.MaternRegressor) == (
+        "*, mean='constant', nugget=True, nu=None, anisotropy=None, method='newton', reml=False, "
+        "init=None, neighbors=None, components=1, varying=(), progress=None, fused=None"
+    )
+    x, y, _ = simulate(replicates=1)
+    model = gp.MaternRegressor().fit(pd.DataFrame(x, columns=["east", "north"]), y)
+    fitted = ["feature_names_in_", "n_features_in_", "nu_", "result_"]
+    assert public(model) == sorted([*model.get_params(), *fitted])

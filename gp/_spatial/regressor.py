@@ -1,0 +1,122 @@
+"""``fit_matern`` as a scikit-learn estimator. Nothing imports this module until it is used."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from .arrays import as_matrix
+from .fit_matern import fit_matern
+
+# No model of fit_matern can do with fewer. Most need more, and it then says so itself.
+_MIN_ROWS = 3
+
+
+class MaternRegressor(RegressorMixin, BaseEstimator):
+    """Gaussian-process regression that learns the Matérn smoothness, for scikit-learn.
+
+    The arguments are those of ``gp.fit_matern``, which describes them.
+
+    :ivar result_: The ``MaternFit``, with standard errors, intervals and simulation.
+    :ivar nu_: ``result_.params["nu"]``: a number, or an array with one for each component. If nu
+        varies with place, ``result_.local`` gives its values.
+    :ivar n_features_in_: The number of columns of X.
+    :ivar feature_names_in_: Their names, if X had any.
+    """
+
+    def __init__(
+        self,
+        *,
+        mean: str = "constant",
+        nugget: bool | float = True,
+        nu: float | Sequence[float | None] | None = None,
+        anisotropy: str | Sequence[int | str] | None = None,
+        method: str = "newton",
+        reml: bool = False,
+        init: Mapping[str, Any] | None = None,
+        neighbors: int | None = None,
+        components: int = 1,
+        varying: Sequence[str] = (),
+        progress: bool | None = None,
+        fused: bool | None = None,
+    ) -> None:
+        self.mean = mean
+        self.nugget = nugget
+        self.nu = nu
+        self.anisotropy = anisotropy
+        self.method = method
+        self.reml = reml
+        self.init = init
+        self.neighbors = neighbors
+        self.components = components
+        self.varying = varying
+        self.progress = progress
+        self.fused = fused
+
+    def fit(self, X: Any, y: Any, noise: Any = None) -> Self:
+        """Maximise the likelihood. After an error, the estimator is as it was.
+
+        :param X: Sites, (n, d).
+        :param y: One response, (n,), with none missing. Several columns are refused.
+        :param noise: Known variances, (n,), which are added to the nugget: the ``alpha`` of
+            ``GaussianProcessRegressor``. Cross-validation slices them with the rows.
+
+        Data that cannot give a covariance, such as too few rows or a constant y, raise a
+        ``ValueError``. A doubtful fit says why in ``result_.messages`` and in a ``FitWarning``.
+        """
+        self._check_data(X, y)
+        fused: dict[str, Any] = {} if self.fused is None else {"fused": self.fused}
+        # X goes on as it came, so that result_ knows the names of its columns.
+        result = fit_matern(
+            X,
+            y,
+            noise=noise,
+            mean=self.mean,
+            nugget=self.nugget,
+            nu=self.nu,
+            anisotropy=self.anisotropy,
+            method=self.method,
+            reml=self.reml,
+            init=self.init,
+            neighbors=self.neighbors,
+            components=self.components,
+            varying=self.varying,
+            progress=self.progress,
+            **fused,
+        )
+        validate_data(self, X, skip_check_array=True)  # records the columns' number and names
+        self.result_, self.nu_ = result, copy.copy(result.params["nu"])
+        return self
+
+    def _check_data(self, X: Any, y: Any) -> None:
+        # validate_data records the columns at once, and the fit may yet fail, so it gets a copy.
+        _, targets = validate_data(
+            copy.copy(self), X, y, y_numeric=True, multi_output=True, ensure_min_samples=_MIN_ROWS
+        )
+        if targets.ndim == 2 and targets.shape[1] > 1:
+            raise ValueError(
+                f"y has {targets.shape[1]} columns, but MaternRegressor fits one response. For "
+                "several outputs, wrap it in sklearn.multioutput.MultiOutputRegressor. For "
+                "replicates that share one mean and one covariance, call gp.fit_matern."
+            )
+        column_or_1d(targets, warn=True)
+        as_matrix(y, "y")  # refuses masked values, which scikit-learn's scores would count
+
+    def predict(
+        self, X: Any, return_std: bool = False
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The kriging mean, (m,), and with ``return_std`` its standard deviation too.
+
+        The deviation is that of a new observation. As for ``GaussianProcessRegressor`` with a
+        ``WhiteKernel``, it includes the nugget and leaves out known noise. It also includes the
+        uncertainty of an estimated mean. For the field alone, call
+        ``result_.predict(X, nugget=False)``.
+        """
+        check_is_fitted(self)
+        validate_data(self, X, reset=False)
+        # validate_data's own array has lost any mask, and shows the values that lay under it.
+        mean, variance = self.result_.predict(as_matrix(X, "X"), progress=self.progress)
+        return (mean, np.sqrt(variance)) if return_std else mean

@@ -1,0 +1,206 @@
+"""``MaternRegressor``, against scikit-learn's checks and its own Gaussian process."""
+
+import inspect
+import pickle
+import pickletools
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+import torch
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+from sklearn.model_selection import GridSearchCV, KFold, cross_validate
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import (
+    check_dataframe_column_names_consistency,
+    check_estimator,
+)
+
+import gp
+from gp._spatial import regressor
+from tests.fitting.common import covariance, nll, simulate
+from tests.reference import assert_close
+
+X, Y, _ = simulate(replicates=1)
+NEW = X[:7] + 0.3
+NOISE = np.linspace(0.01, 0.2, len(Y))
+FRAME = pd.DataFrame(X, columns=["east", "north"])
+# scikit-learn's checks, and small folds, bring data that put estimates on their bounds.
+on_bounds = pytest.mark.filterwarnings("ignore::gp.FitWarning")
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return gp.MaternRegressor().fit(FRAME, Y)
+
+
+@on_bounds
+def test_scikit_learns_checks():
+    outcomes = check_estimator(gp.MaternRegressor(), on_skip=None)
+    unpassed = {outcome["check_name"] for outcome in outcomes if outcome["status"] != "passed"}
+    # scikit-learn skips this one unless SCIPY_ARRAY_API is set.
+    assert len(outcomes) > 40 and unpassed <= {"check_array_api_input"}
+    check_dataframe_column_names_consistency("MaternRegressor", gp.MaternRegressor())
+
+
+def test_the_options_are_fit_materns(monkeypatch, fitted):
+    options = inspect.signature(gp.fit_matern).parameters
+    others = ("x", "y", "covariates", "noise", "distributed")
+    defaults = {name: option.default for name, option in options.items() if name not in others}
+    assert gp.MaternRegressor().get_params() == {"fused": None} | defaults
+    given, passed = {name: object() for name in gp.MaternRegressor().get_params()}, {}
+
+    def record(x, y, **options):
+        passed.update(options)
+        return fitted.result_
+
+    monkeypatch.setattr(regressor, "fit_matern", record)
+    gp.MaternRegressor(**given).fit(X, Y)
+    assert passed == given | {"noise": None}
+
+
+@pytest.mark.parametrize(
+    "noise", [None, np.linspace(0.01, 0.2, 200)], ids=["nugget", "known noise too"]
+)
+def test_it_agrees_with_a_gaussian_process_regressor(noise):
+    x, y, _ = simulate(n=200, replicates=1, nugget=0.5)
+    model = gp.MaternRegressor(mean="zero").fit(x, y, noise)
+    params = model.result_.params
+    assert params["nugget"] > 0.1  # or leaving it out would go unseen
+    field = ConstantKernel(params["sigma"] ** 2) * Matern(params["rho"], nu=model.nu_)
+    peer = GaussianProcessRegressor(
+        field + WhiteKernel(params["nugget"]), alpha=0 if noise is None else noise, optimizer=None
+    ).fit(x, y)
+    assert_close(model.result_.log_likelihood, peer.log_marginal_likelihood_value_, 1e-10)
+    for sites in (NEW, x):
+        assert_close(model.predict(sites, True), peer.predict(sites, True), atol=1e-9)
+    assert_close(model.score(x, y), peer.score(x, y), 1e-9)
+
+
+def test_the_deviation_includes_the_error_of_the_mean():
+    model = gp.MaternRegressor().fit(X, Y)
+    params = model.result_.params
+    # Ordinary kriging, with a Lagrange multiplier.
+    system = np.pad(covariance(params, X, X) + params["nugget"] * np.eye(len(X)), (0, 1))
+    system[-1, :-1] = system[:-1, -1] = 1
+    right = np.vstack([covariance(params, X, NEW), np.ones(len(NEW))])
+    weights = np.linalg.solve(system, right)
+    variance = params["sigma"] ** 2 + params["nugget"] - (weights * right).sum(0)
+    assert_close(model.predict(NEW, return_std=True), (Y @ weights[:-1], variance**0.5), 1e-7)
+    assert isinstance(model.predict(torch.tensor(NEW)), np.ndarray)
+
+
+@on_bounds
+@pytest.mark.parametrize("routing", [False, True])
+def test_cross_validation_slices_the_noise(routing):
+    with sklearn.config_context(enable_metadata_routing=routing):
+        model = gp.MaternRegressor()
+        model = model.set_fit_request(noise=True) if routing else model
+        folds = cross_validate(
+            model, X, Y, cv=2, params={"noise": NOISE}, return_estimator=True, return_indices=True
+        )
+    for fold, rows in zip(folds["estimator"], folds["indices"]["train"], strict=True):
+        design = np.ones((len(rows), 1))
+        expected = -nll(fold.result_.params, X[rows], Y[rows], design, noise=NOISE[rows])
+        assert_close(fold.result_.log_likelihood, expected, 1e-9)
+
+
+@on_bounds
+def test_a_parallel_search_over_a_pipeline():
+    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), gp.MaternRegressor())
+    grid = {"maternregressor__nu": [None, 0.5]}
+    serial, parallel = (
+        GridSearchCV(pipeline, grid, cv=KFold(2), n_jobs=jobs, error_score="raise")
+        for jobs in (1, 2)
+    )
+    serial.fit(FRAME, Y, maternregressor__noise=NOISE)
+    with joblib.parallel_config("loky", idle_worker_timeout=1):
+        parallel.fit(FRAME, Y, maternregressor__noise=NOISE)
+    scores = [search.cv_results_["mean_test_score"] for search in (serial, parallel)]
+    assert_close(*scores, 1e-6)
+    assert scores[0].min() > 0.3 and scores[0][0] != scores[0][1]
+    assert list(parallel.best_estimator_[-1].feature_names_in_) == ["east", "north"]
+    assert np.shape(parallel.best_estimator_.predict(FRAME, return_std=True)) == (2, len(Y))
+
+
+def test_pickles_and_clones(fitted):
+    content = pickle.dumps(fitted)
+    strings = [str(argument) for _, argument, _ in pickletools.genops(content)]
+    assert [s for s in strings if s.startswith(("gp", "torch_besselk", "sklearn"))] == ["gp"]
+    assert "MaternRegressor" in strings
+    assert np.array_equal(pickle.loads(content).predict(FRAME, True), fitted.predict(FRAME, True))
+    with pytest.raises(NotFittedError):
+        clone(fitted).predict(FRAME)
+
+
+def test_columns_are_never_swapped(fitted):
+    swapped = FRAME[["north", "east"]]
+    with pytest.raises(ValueError, match="same order"):
+        fitted.predict(swapped)
+    assert np.array_equal(fitted.result_.predict(swapped).mean, fitted.predict(FRAME))
+
+
+@on_bounds
+def test_each_component_has_its_order():
+    model = gp.MaternRegressor(components=2, nu=[0.5, 2.5]).fit(X, Y)
+    assert sorted(model.nu_) == [0.5, 2.5]
+    assert not np.shares_memory(model.nu_, model.result_.params["nu"])
+
+
+def test_several_outputs_are_fitted_apart():
+    outputs = np.column_stack([Y, 100 - 3 * Y])
+    first, second = MultiOutputRegressor(gp.MaternRegressor()).fit(X, outputs).predict(NEW).T
+    assert_close(second, 100 - 3 * first, 1e-6)
+
+
+def masked(array):
+    return np.ma.masked_equal(array, array.flat[3])
+
+
+REFUSED = {
+    "1 sample": (X[:1], Y[:1]),
+    "Too few points": (X[:4], Y[:4]),
+    "y is constant": (X, np.ones_like(Y)),
+    "the same site": (np.ones_like(X), Y),
+    "Columns height of x are constant": (FRAME.assign(height=1.0), Y),
+    "MultiOutputRegressor": (X, np.column_stack([Y, Y])),
+    "y contains NaN": (X, masked(Y).filled(np.nan)),
+    "y holds NaN, inf or missing": (X, masked(Y)),
+    "x holds NaN or missing": (masked(X), Y),
+    "noise holds negative": (X, Y, -NOISE),
+    "noise has 5": (X, Y, NOISE[:5]),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_a_refused_fit_changes_nothing(message, fitted):
+    used = pickle.loads(pickle.dumps(fitted)).set_params(anisotropy="axes")
+    for model in (gp.MaternRegressor(anisotropy="axes"), used):
+        before = dict(vars(model))
+        with pytest.raises(ValueError, match=message):
+            model.fit(*REFUSED[message])
+        assert vars(model).keys() == before.keys()
+        assert all(vars(model)[name] is value for name, value in before.items())
+
+
+def test_masked_sites_are_not_predicted():
+    with pytest.raises(ValueError, match="X holds NaN, inf or missing"):
+        gp.MaternRegressor().fit(X, Y).predict(masked(NEW))
+
+
+def test_a_constant_column_that_shares_the_range_is_harmless(fitted):
+    level = FRAME.assign(height=1.0)
+    assert_close(gp.MaternRegressor().fit(level, Y).predict(level), fitted.predict(FRAME), 1e-5)
+
+
+def test_a_doubtful_fit_warns_at_the_users_call():
+    with pytest.warns(gp.FitWarning, match="nu ran to its bound") as caught:
+        gp.MaternRegressor(nugget=1e-4).fit(X, np.sin(X[:, 0] / 3))
+    assert caught[0].filename == __file__
