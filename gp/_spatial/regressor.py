@@ -103,6 +103,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
                 "replicates that share one mean and one covariance, call gp.fit_matern."
             )
         column_or_1d(targets, warn=True)
+        as_matrix(X, "X")  # refuses now what predict would: dates and masked values
         as_matrix(y, "y")  # refuses masked values, which scikit-learn's scores would count
 
     def predict(

@@ -173,7 +173,8 @@ REFUSED = {
     "MultiOutputRegressor": (X, np.column_stack([Y, Y])),
     "y contains NaN": (X, masked(Y).filled(np.nan)),
     "y holds NaN, inf or missing": (X, masked(Y)),
-    "x holds NaN or missing": (masked(X), Y),
+    "X holds NaN, inf or missing": (masked(X), Y),
+    "X holds .*dates": (np.arange(len(Y)).astype("datetime64[D]")[:, None], Y),
     "noise holds negative": (X, Y, -NOISE),
     "noise has 5": (X, Y, NOISE[:5]),
 }
