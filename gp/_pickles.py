@@ -2,7 +2,6 @@
 
 import sys
 from types import ModuleType
-from typing import Any
 
 from ._engine.kriging import Prediction
 from ._likelihoods.fit import FitReport
@@ -10,6 +9,7 @@ from ._likelihoods.laplace import LaplaceApproximation
 from ._spatial.gpytorch_model import LogFactor, MaternGP
 from ._spatial.profile import LikelihoodRatio
 from ._spatial.result import from_bytes
+from ._spatial.validation import CrossValidation
 
 
 class _Attributes:
@@ -20,26 +20,15 @@ class _Attributes:
 # them as gp.<name>, so that their modules can move.
 RESULT_TYPES = {
     kind.__name__: kind
-    for kind in (FitReport, LaplaceApproximation, LikelihoodRatio, LogFactor, MaternGP, Prediction)
+    for kind in (CrossValidation, FitReport, LaplaceApproximation, LikelihoodRatio, LogFactor, MaternGP, Prediction)
 }
-# What pickles of version 0.1.0 may name in each of its modules, besides the names above and the
-# public ones.
-_OLD_MODULES: dict[str, dict[str, Any]] = {
-    "_fit": {},
-    "_fit_matern": {},
-    "_geometry": {},
-    "_information": {},
-    "_kernel": {},
-    "_laplace": {},
-    "_likelihood": {},
-    "_model": {},
-    "_prediction": {},
-    "_profile": {},
-    "_result": {"_from_bytes": from_bytes},
-    "_shards": {"Shards": _Attributes},
-    "_vecchia": {"ConditioningSets": _Attributes},
-    "_vecchia_likelihood": {},
-}
+# The modules that pickles of version 0.1.0 name, and what they may ask of them besides the names
+# above and the public ones.
+_OLD_MODULES = (
+    "_fit _fit_matern _geometry _information _kernel _laplace _likelihood _model _prediction "
+    "_profile _result _shards _vecchia _vecchia_likelihood"
+)
+_OLD_NAMES = {"_from_bytes": from_bytes, "Shards": _Attributes, "ConditioningSets": _Attributes}
 
 
 def register_paths(package: str, names: list[str]) -> None:
@@ -47,9 +36,9 @@ def register_paths(package: str, names: list[str]) -> None:
     named = {name: getattr(sys.modules[package], name) for name in names} | RESULT_TYPES
     for definition in named.values():
         definition.__module__ = package
-    for old, private in _OLD_MODULES.items():
+    for old in _OLD_MODULES.split():
         module = sys.modules[f"{package}.{old}"] = ModuleType(f"{package}.{old}")
-        vars(module).update(named | private)
+        vars(module).update(named | _OLD_NAMES)
 
 
 def result_type(name: str) -> type:

@@ -19,21 +19,21 @@ SIGNATURES = {
         "besselk_xv": "nu, x",
         "log_besselk": "nu, x",
         "matern_correlation": "nu, r",
-        "matern_derivatives": "nu, r2, orders",
-        "matern_matrix": "nu, x1, x2=None, *, lengthscale=1.0",
+        "matern_derivatives": "nu, r2, orders, *, fused=False",
+        "matern_matrix": "nu, x1, x2=None, *, lengthscale=1.0, fused=False",
         "scaled_besselk": "nu, x",
     },
     gp: {
         "ExactMarginalLikelihood": "likelihood, model",
         "FitWarning": None,
-        "LearnableMaternKernel": "nu=1.5, nu_prior=None, nu_constraint=None, **kernel_args",
+        "LearnableMaternKernel": "nu=1.5, nu_prior=None, nu_constraint=None, *, fused=False, **kernel_args",
         "MaternFit": None,
         "NonstationaryMaternKernel": "sigma=None, rho=None, nu=None, **kernel_args",
         "VecchiaLikelihood": "likelihood, model, neighbors=30",
         "fit": "mll, method='newton', *, progress=None",
         "fit_matern": "x, y, mean='constant', covariates=None, nugget=True, nu=None, "
         "anisotropy=None, method='newton', reml=False, init=None, neighbors=None, progress=None, "
-        "*, distributed=False, components=1, noise=None, varying=()",
+        "*, distributed=False, components=1, noise=None, varying=(), fused=None",
         "laplace": "mll",
         "load_fit": "path",
         "lonlat_to_xyz": "longitude, latitude, radius=6371.0088",
@@ -48,8 +48,10 @@ SIGNATURES = {
     gp.MaternFit: {
         "compare": "nu",
         "confint": "name='nu', level=0.95",
+        "cross_validate": "folds=None, *, progress=None",
         "local": "x_new",
         "model": None,
+        "plot_map": "*, replicate=0, progress=None",
         "plot_profile": "rho=None, nu=None, *, ax=None, progress=None",
         "plot_variogram": "bins=15, *, ax=None",
         "predict": "x_new, covariates=None, *, nugget=True, neighbors=None, progress=None",
@@ -103,3 +105,7 @@ def test_the_regressor():
     model = gp.MaternRegressor().fit(pd.DataFrame(x, columns=["east", "north"]), y)
     fitted = ["feature_names_in_", "n_features_in_", "nu_", "result_"]
     assert public(model) == sorted([*model.get_params(), *fitted])
+
+
+def test_the_version():
+    assert torch_besselk.__version__ == "0.2.0"

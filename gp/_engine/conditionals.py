@@ -48,6 +48,9 @@ class Conditionals:
         """D."""
         return self.root.mT @ self.root if self.given else cholesky_inverse(self.factor)
 
+    def precision_diagonal(self) -> Tensor:
+        return self.root.square().sum(1) if self.given else self.precision.diagonal(dim1=1, dim2=2)
+
     @cached_property
     def alphas(self) -> Tensor:
         """[alpha_own, alpha_given] = [D Z, P Z], whose sum is V^-1 Z."""

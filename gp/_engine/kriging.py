@@ -13,13 +13,10 @@ import torch
 from torch import Tensor
 
 from .covariance import Field
-from .likelihood import blocks_per_chunk
-from .linalg import cholesky_with_floor
+from .linalg import cholesky_inverse, cholesky_with_floor
 from .memory import check_memory
-from .surroundings import Surroundings, set_size
+from .surroundings import CROSS_ENTRIES, Surroundings, set_size
 
-# Entries in a block of covariances between sites and new points: 32 MB.
-_CROSS_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -43,6 +40,9 @@ class Known:
     points: Points
     noise: Tensor
     values: Tensor
+
+    def __getitem__(self, rows: np.ndarray) -> "Known":
+        return Known(self.points[rows], take(self.noise, rows), take(self.values, rows))
 
 
 class Prediction(NamedTuple):
@@ -73,23 +73,31 @@ class Factor:
     def whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._factor, columns, upper=False)
 
+    def inverse(self) -> Tensor:
+        return cholesky_inverse(self._factor)
+
     def cross(self, inputs: Tensor) -> Tensor:
         """L^-1 c for each new point."""
         return self.whiten(self._field.between(inputs, self._inputs).mT)
 
 
-class Kriging:
-    """From all sites; or, with ``neighbors`` and enough sites, from each point's surroundings."""
+def is_local(count: int, neighbors: int | None) -> bool:
+    """Up to twice a set's size, one factorisation of all sites costs less than one a cell."""
+    return neighbors is not None and count > 2 * set_size(neighbors)
 
-    def __init__(self, field: Field, known: Known, neighbors: int | None) -> None:
+
+class Kriging:
+    """From all sites; or, with ``neighbors`` and enough sites, from each point's surroundings.
+    ``order`` spares finding the sites' max-min order again."""
+
+    def __init__(self, field: Field, known: Known, neighbors: int | None, order: np.ndarray | None = None) -> None:
         self.field, self.known, self.neighbors = field, known, neighbors
         count, device = len(known.points), known.noise.device
-        # Up to twice a set's size, one factorisation costs less than one for each cell.
-        if neighbors is None or count <= 2 * set_size(neighbors):
+        if neighbors is None or not is_local(count, neighbors):
             check_memory(count, 3, device, "Conditioning on")
             self.whole: Factor | None = Factor(field, known, np.arange(count))
         else:
-            self.whole, self._surroundings = None, Surroundings(known.points.places, neighbors)
+            self.whole, self._surroundings = None, Surroundings(known.points.places, neighbors, order)
 
     def predict(
         self,
@@ -111,31 +119,18 @@ class Kriging:
 
     def sites_used(self, new: Points) -> np.ndarray:
         used = np.zeros(len(self.known.points), dtype=bool)
-        for sets, _ in self._cells(new):
+        for sets, _ in self._surroundings.batches(new.places, new.inputs.device):
             used[sets] = True
         return np.flatnonzero(used)
 
     def _batches(self, new: Points, values: Tensor) -> Iterator[tuple[Factor, Tensor, np.ndarray]]:
         """Factors, with their whitened values and the new points that they serve."""
         if self.whole is not None:
-            white, size = self.whole.whiten(values), _CROSS_ENTRIES // max(1, len(values)) + 1
+            white, size = self.whole.whiten(values), CROSS_ENTRIES // max(1, len(values)) + 1
             for start in range(0, len(new), size):
                 yield self.whole, white, np.arange(start, min(start + size, len(new)))
             return
-        for sets, rows in self._cells(new):
+        for sets, rows in self._surroundings.batches(new.places, new.inputs.device):
             factor = Factor(self.field, self.known, sets)
             yield factor, factor.whiten(take(values, sets)), rows
 
-    def _cells(self, new: Points) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches of cells: their sets of sites, and their new points. A cell that has fewer than
-        the others in its batch repeats its last."""
-        surroundings, size = self._surroundings, self._surroundings.size
-        cells = surroundings.cells(new.places, _CROSS_ENTRIES // size)
-        start = 0
-        while start < len(cells.counts):
-            most = int(cells.counts[start])  # the cells come fullest first
-            stop = start + blocks_per_chunk(size * max(size, most) // 2, new.inputs.device)
-            offsets = np.minimum(np.arange(most), cells.counts[start:stop, None] - 1)
-            rows = cells.points[cells.starts[start:stop, None] + offsets]
-            yield surroundings.sets(cells.centres[start:stop]), rows
-            start = stop

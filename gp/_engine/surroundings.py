@@ -6,12 +6,17 @@ carry information across gaps. The cells depend on the sites alone, so a predict
 on which others were asked for.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from .likelihood import blocks_per_chunk
 from .neighbors import build_tree, first_distinct, nearest, ordering
 
+# Entries in a block of covariances between sites and new points: 32 MB.
+CROSS_ENTRIES = 2**22
 # Sites in a set, for each of ``neighbors`` + 2: 384 for 30 neighbours.
 _SITES_PER_NEIGHBOR = 12
 # The sparser samples together take this share of a set, and each has a quarter of the last's sites.
@@ -27,7 +32,7 @@ def set_size(neighbors: int) -> int:
     return _SITES_PER_NEIGHBOR * (neighbors + 2)
 
 
-class Cells(NamedTuple):
+class _Cells(NamedTuple):
     """Cell i holds ``points[starts[i]:][:counts[i]]``."""
 
     centres: np.ndarray
@@ -37,17 +42,37 @@ class Cells(NamedTuple):
 
 
 class Surroundings:
-    def __init__(self, places: np.ndarray, neighbors: int) -> None:
-        self.size = set_size(neighbors)
+    """``order`` is the sites' max-min order, if it is known. Cells are ``cell_width`` times as wide
+    as usual."""
+
+    def __init__(self, places: np.ndarray, neighbors: int, order: np.ndarray | None = None, cell_width: float = 1.0) -> None:
+        self.size, self._share = set_size(neighbors), _CELL_SHARE * cell_width
         self._low, self._width = places.min(0), float(np.ptp(places, axis=0).max()) or 1.0
-        self._order, self._near = ordering(places)[1], int(self.size * (1 - _SPARSE_SHARE))
+        self._order = ordering(places)[1] if order is None else order
+        self._near = int(self.size * (1 - _SPARSE_SHARE))
         # Prefixes of the max-min order are evenly spread samples.
         lengths = [len(places)]
         while lengths[-1] > self.size:
             lengths.append(lengths[-1] // _THINNING)
         self._trees = [build_tree(places[self._order[:length]]) for length in lengths]
 
-    def sets(self, centres: np.ndarray) -> np.ndarray:
+    def order_among(self, kept: np.ndarray) -> np.ndarray:
+        """The order of the sites in the mask ``kept``, as numbered among themselves."""
+        return (np.cumsum(kept) - 1)[self._order[kept[self._order]]]
+
+    def batches(self, places: np.ndarray, device: torch.device) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches of cells: their sets of sites, and their rows of ``places``. A cell that has
+        fewer than the others in its batch repeats its last."""
+        cells, start = self._cells(places, CROSS_ENTRIES // self.size), 0
+        while start < len(cells.counts):
+            most = int(cells.counts[start])
+            stop = start + blocks_per_chunk(self.size * max(self.size, most) // 2, device)
+            offsets = np.minimum(np.arange(most), cells.counts[start:stop, None] - 1)
+            rows = cells.points[cells.starts[start:stop, None] + offsets]
+            yield self._sets(cells.centres[start:stop]), rows
+            start = stop
+
+    def _sets(self, centres: np.ndarray) -> np.ndarray:
         """``size`` sites for each centre."""
         everything, *samples = self._trees
         closest = nearest(everything, centres, self.size)[1]
@@ -58,7 +83,7 @@ class Surroundings:
         candidates += [by_rank.reshape(len(centres), -1), closest[:, self._near :]]
         return self._order[first_distinct(np.hstack(candidates), self.size)[0]]
 
-    def cells(self, places: np.ndarray, most: int) -> Cells:
+    def _cells(self, places: np.ndarray, most: int) -> _Cells:
         """The cells that hold ``places``, fullest first, cut so that none holds over ``most``."""
         cell, centres = self._locate(places)
         counts = np.bincount(cell, minlength=len(centres))
@@ -68,7 +93,7 @@ class Surroundings:
         starts = (np.cumsum(counts) - counts)[owner] + skipped
         sizes = np.minimum(most, counts[owner] - skipped)
         rank = np.argsort(-sizes, kind="stable")
-        return Cells(centres[owner[rank]], starts[rank], sizes[rank], np.argsort(cell))
+        return _Cells(centres[owner[rank]], starts[rank], sizes[rank], np.argsort(cell))
 
     def _locate(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of each place's cell, and the cells' centres."""
@@ -84,7 +109,7 @@ class Surroundings:
         cell, found = np.empty_like(box), [centres[:0]]
         for step in range(_HALVINGS * d + 1):
             radius = self._trees[0].query(centres, [self._near])[0][:, 0]
-            small = (np.linalg.norm(half_sides) <= _CELL_SHARE * radius) | (step == _HALVINGS * d)
+            small = (np.linalg.norm(half_sides) <= self._share * radius) | (step == _HALVINGS * d)
             done = small[box]
             cell[waiting[done]] = sum(map(len, found)) + (np.cumsum(small) - 1)[box[done]]
             found.append(centres[small])

@@ -50,11 +50,13 @@ def fit_matern(
 
     The field has covariance sigma^2 M_nu(distance / rho), and the noise has variance ``nugget``.
 
-    :param x: Sites, (n,) or (n, d): a list, array, data frame or tensor.
+    :param x: Sites, (n,) or (n, d): a list, array, tensor, pandas or polars frame, or GeoPandas
+        points. Dates and times count in days.
     :param y: Responses, (n,), or (n, replicates) for independent fields with one mean. NaN, NA
         or a mask means not observed.
     :param mean: "constant" or "zero".
-    :param covariates: (n, p). Their coefficients follow the constant in ``beta``.
+    :param covariates: (n, p). Text and categories become contrasts. The coefficients follow the
+        constant in ``beta``.
     :param nugget: True to estimate it, False for none, or a variance to fix it at.
     :param nu: A number fixes the smoothness. With components, also a number or None for each.
     :param anisotropy: "axes" for a range on each axis; "full" for rotated axes too; or a label for

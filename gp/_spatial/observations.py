@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._engine import blocks
+from .._engine.kriging import Known, Points
 from .._engine.likelihood import BlockLikelihood, Part, response_columns
 from .._engine.memory import check_memory
-from .._engine.parameters import Sites
+from .._engine.parameters import Parameters, Sites
 from .._engine.repeats import Repeats
 from .._optimize.information import warn
 from .problem import Problem
@@ -29,7 +30,8 @@ class Pattern:
     """Replicates that were observed in the same rows, with the same known noise. They share one
     covariance. Its repeated sites are averaged, so ``places`` and ``sites`` have fewer rows."""
 
-    def __init__(self, problem: Problem, replicates: list[int], observed: np.ndarray) -> None:
+    def __init__(self, problem: Problem, replicates: list[int], observed: np.ndarray, folds: np.ndarray | None = None) -> None:
+        """Repeats in different ``folds``, which label the observed rows, are kept apart."""
         self.replicates, self.rows = replicates, np.flatnonzero(observed)
         known = (
             np.zeros(problem.n) if problem.noise is None else _known_noise(problem, replicates[0])
@@ -37,12 +39,21 @@ class Pattern:
         self.known, points = known[self.rows], problem.sites[self.rows]
         apart = problem.options.single_sites and problem.options.neighbors is not None
         keys = self.rows[:, None] if apart else np.column_stack([points, self.known])
-        self.repeats = Repeats(keys)
+        self.repeats = Repeats(keys if folds is None else np.column_stack([keys, folds]))
         self.places, share = points[self.repeats.first], 1 / self.repeats.counts
         arrays = self.places, share, share * self.known[self.repeats.first]
         self.sites = Sites(*map(problem.tensor, arrays))
         self.design = problem.tensor(problem.design[self.rows])
         self.y = problem.tensor(problem.y[self.rows[:, None], replicates])
+
+    def columns(self, beta: np.ndarray) -> Tensor:
+        """Each replicate's residuals, and then the design."""
+        return torch.cat([self.y - (self.design @ self.y.new_tensor(beta))[:, None], self.design], 1)
+
+    def known_values(self, state: Parameters, beta: np.ndarray, metric: np.ndarray) -> Known:
+        """``columns`` at the distinct sites, for kriging."""
+        points = Points(self.y.new_tensor(self.places), self.places @ metric.T)
+        return Known(points, self.sites.noise(state), self.repeats.means(self.columns(beta)))
 
     def parts(self, conditioning: list[blocks.Blocks]) -> list[Part]:
         columns, count = response_columns(self.design, self.y), len(self.replicates)
@@ -105,6 +116,12 @@ class Observations:
         self, neighbors: int | None, metric: np.ndarray, thinned_to: int | None = None
     ) -> BlockLikelihood:
         """The exact likelihood, or Vecchia's with the sites that are nearest under ``metric``."""
+        parts = []
+        for pattern, chosen in self.conditioned(neighbors, metric):
+            parts += pattern.parts(blocks.thinned(chosen, thinned_to) if thinned_to else chosen)
+        return BlockLikelihood(_batched(parts), self._problem.p)
+
+    def conditioned(self, neighbors: int | None, metric: np.ndarray) -> list[tuple[Pattern, list[blocks.Blocks]]]:
         if metric.tobytes() != self._metric:
             self._metric, self._blocks = metric.tobytes(), {}
             self._orderings = [blocks.Ordering(p.places @ metric.T) for p in self._patterns]
@@ -112,10 +129,7 @@ class Observations:
             single = neighbors is not None and self._problem.options.single_sites
             choose: Any = blocks.Ordering.single_sites if single else blocks.Ordering.shared_sets
             self._blocks[neighbors] = [choose(order, neighbors) for order in self._orderings]
-        parts = []
-        for pattern, chosen in zip(self._patterns, self._blocks[neighbors], strict=True):
-            parts += pattern.parts(blocks.thinned(chosen, thinned_to) if thinned_to else chosen)
-        return BlockLikelihood(_batched(parts), self._problem.p)
+        return list(zip(self._patterns, self._blocks[neighbors], strict=True))
 
 
 def _batched(parts: list[Part]) -> list[Part]:

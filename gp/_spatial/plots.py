@@ -15,14 +15,16 @@ _VARIOGRAM_SITES = 3000
 _CURVE_POINTS = 200
 
 
-def axes_or_new(ax: Any) -> Any:
-    if ax is not None:
-        return ax
+def pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Plots need matplotlib. Run: pip install matplotlib") from error
-    return plt.subplots(layout="constrained")[1]
+    return plt
+
+
+def axes_or_new(ax: Any) -> Any:
+    return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
 def draw_profile(

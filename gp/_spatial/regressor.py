@@ -68,7 +68,6 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         ``ValueError``. A doubtful fit says why in ``result_.messages`` and in a ``FitWarning``.
         """
         self._check_data(X, y)
-        fused: dict[str, Any] = {} if self.fused is None else {"fused": self.fused}
         # X goes on as it came, so that result_ knows the names of its columns.
         result = fit_matern(
             X,
@@ -85,7 +84,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
             components=self.components,
             varying=self.varying,
             progress=self.progress,
-            **fused,
+            fused=self.fused,
         )
         validate_data(self, X, skip_check_array=True)  # records the columns' number and names
         self.result_, self.nu_ = result, copy.copy(result.params["nu"])

@@ -10,18 +10,20 @@ import gpytorch
 import numpy as np
 from torch import Tensor
 
-from .._arguments import as_count, as_positive
+from .._arguments import as_count, as_positive, is_flag
 from .._engine.kriging import Prediction
 from . import plots, storage
 from .arrays import as_matrix
 from .estimates import Estimates
 from .gpytorch_model import MaternGP
 from .labels import by_stem, parameter_names
+from .maps import draw_maps
 from .options import fixed_orders
 from .prediction import Predictor, local_parameters
 from .problem import Problem
 from .profile import LikelihoodRatio, Profiler
 from .summary import summarise
+from .validation import CrossValidation, cross_validate
 
 # The default profile plot spans this many standard errors each way, on this many points a side.
 _PLOT_ERRORS, _PLOT_POINTS = 3.0, 15
@@ -113,6 +115,15 @@ class MaternFit:
         one to ``rho``. What does not vary is repeated."""
         return local_parameters(self._problem, self._estimates, x_new)
 
+    def cross_validate(self, folds: Any = None, *, progress: bool | None = None) -> CrossValidation:
+        """Predict each row from the other folds, with the covariance held and beta estimated again.
+
+        ``folds`` is None to leave out one row at a time, a number of random folds, or a label for
+        each row, such as its spatial block. The result has ``mean``, ``variance``, ``rmse``,
+        ``crps`` and ``coverage``.
+        """
+        return cross_validate(self._problem, self._estimates, folds, progress)
+
     def _predictor(self, neighbors: int | None) -> Predictor:
         fitted = self._problem.options.neighbors
         count = fitted if neighbors is None else as_count(neighbors, "neighbors")
@@ -162,6 +173,16 @@ class MaternFit:
         bins, ax = as_count(bins, "bins"), plots.axes_or_new(ax)
         plots.draw_variogram(ax, self._problem, self._estimates, bins)
         return ax
+
+    def plot_map(self, *, replicate: int = 0, progress: bool | None = None) -> Any:
+        """Draw the field's prediction, its standard deviation, and whatever varies with place.
+        Returns an array of the axes."""
+        if is_flag(replicate) or replicate not in range(self._problem.replicates):
+            raise ValueError(
+                f"replicate is {replicate!r}. Pass a column of y, from 0 to "
+                f"{self._problem.replicates - 1}."
+            )
+        return draw_maps(self._problem, self._estimates, self._predictor(None), int(replicate), progress)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data for ``load_fit``."""

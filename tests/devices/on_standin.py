@@ -140,7 +140,10 @@ def test_fit_matern(options, tmp_path):
     there.save(tmp_path / "fit")
     assert gp.load_fit(tmp_path / "fit").summary() == there.summary()
     assert len(there.plot_variogram().lines) == 2
+    for folds in (None, 3):
+        assert_close(there.cross_validate(folds).rmse, here.cross_validate(folds).rmse, 1e-4)
     if not options:
+        assert len(there.plot_map()) == 2
         grid = torch.tensor([3.0]).to(DEVICE)
         assert_close(there.profile(grid, grid[0] / 2), here.profile([3], [1.5]), 1e-6)
         assert_close(there.compare(grid[0]), here.compare(3.0), 1e-3)

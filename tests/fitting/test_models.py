@@ -22,9 +22,9 @@ from tests.reference import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
 TWO_SCALES = {
-    "sigma": np.array([1.5, 2.0]),
-    "rho": np.array([0.7, 6.0]),
-    "nu": np.array([1.5, 1.5]),
+    "sigma": np.array([1.0, 5.0]),
+    "rho": np.array([0.7, 8.0]),
+    "nu": np.array([1.5, 2.5]),
 }
 
 
@@ -72,7 +72,7 @@ def test_two_components_with_everything_else(options):
 
 @pytest.mark.parametrize("neighbors", [None, 6])
 def test_components_are_found_without_starting_values(neighbors):
-    truth = {**TWO_SCALES, "nu": np.array([2.5, 0.8]), "nugget": 0.02}
+    truth = {**TWO_SCALES, "sigma": np.array([1.5, 2.0]), "nu": np.array([2.5, 0.8]), "nugget": 0.02}
     x, y, covariate = simulate(n=260, replicates=4, **truth)
     options = {"covariates": covariate, "components": 2, "neighbors": neighbors}
     found, started = gp.fit_matern(x, y, **options), gp.fit_matern(x, y, init=truth, **options)
@@ -152,9 +152,9 @@ def test_the_other_members(everything, tmp_path):
     assert_close(model(torch.tensor(np.hstack([x + 0.3, covariate])[:4])).mean.T, expected, 1e-9)
     mll = gp.ExactMarginalLikelihood(model.likelihood, model)
     assert_close(mll.nll(), -result.log_likelihood, 1e-10)
-    refit = gp.fit_matern(x, y, nu=[1.5, 0.7], init=result.params, **options)
+    refit = gp.fit_matern(x, y, nu=[1.5, 1.2], init=result.params, **options)
     lost = result.log_likelihood - refit.log_likelihood
-    assert_close(result.compare([None, 0.7]), [2 * lost, chi2(1).sf(2 * lost)], 1e-3)
+    assert_close(result.compare([None, 1.2]), [2 * lost, chi2(1).sf(2 * lost)], 1e-3)
     low, high = result.confint("sigma[0]")
     assert low < result.params["sigma"][0] < high
     empirical, curve = (line.get_xydata() for line in result.plot_variogram(8).lines)

@@ -55,7 +55,7 @@ def test_simulation(result, neighbors, conditional):
 def test_many_points_in_blocks(result, monkeypatch):
     new = np.random.default_rng(0).random((1500, 2)) * 14 - 2
     mean, joint = universal_kriging(result.params, new, np.ones((1500, 1)))
-    monkeypatch.setattr(kriging, "_CROSS_ENTRIES", 2**14)
+    monkeypatch.setattr(kriging, "CROSS_ENTRIES", 2**14)
     monkeypatch.setattr(result, "_predictors", {})
     assert_close(result.predict(new, np.ones(1500), nugget=False).variance, joint.diagonal(), 1e-9)
     got = result.predict(new, np.ones(1500), nugget=False, neighbors=1)

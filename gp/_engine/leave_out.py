@@ -1,0 +1,85 @@
+"""Kriging of each site from the sites of the other folds.
+
+With Q = V^-1, the errors of predicting a fold f from the rest are Q_ff^-1 (Q z)_f, and their
+covariance is Q_ff^-1. Setting Q to zero between folds gives this for all folds at once.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .covariance import Covariance, Field
+from .kriging import Factor, Known, Kriged, Kriging, is_local, take
+from .likelihood import BlockLikelihood, Part
+from .linalg import cholesky_with_floor
+from .memory import check_memory
+from .surroundings import Surroundings
+
+# Where its own fold holds more than this share of a site's surroundings, too little of them is
+# left, and the site gets new ones from the other folds.
+_MOST_LEFT_OUT = 0.4
+# Cells are this much wider than for prediction. That halves their number, and still leaves two
+# rings of sites around every point.
+_WIDER = 1.4
+
+
+def precision_products(part: Part, covariance: Covariance) -> tuple[Tensor, Tensor]:
+    """The diagonal of Q, and Q times the part's columns. Q is the sum of the blocks' D."""
+    diagonal, products = part.columns.new_zeros(len(part.columns)), torch.zeros_like(part.columns)
+    for chunk in BlockLikelihood([part], 0).chunks(covariance):
+        rows, conditionals = chunk.rows.flatten(), chunk.conditionals
+        diagonal.index_add_(0, rows, conditionals.precision_diagonal().flatten())
+        products.index_add_(0, rows, conditionals.alphas.chunk(2, dim=-1)[0].flatten(0, 1))
+    return diagonal, products
+
+
+def krige_folds(
+    field: Field,
+    known: Known,
+    folds: np.ndarray,
+    neighbors: int | None,
+    advance: Callable[[int], object],
+) -> Kriged:
+    count, device = len(folds), known.noise.device
+    result = Kriged(np.empty(known.values.shape), np.empty(count))
+    if not is_local(count, neighbors):
+        check_memory(count, 6, device, "Cross-validating")
+        everything = np.arange(count)[None]
+        result.values[:], result.variance[:] = _within(field, known, folds, everything, everything)
+        advance(count)
+        return result
+    assert neighbors is not None
+    surroundings = Surroundings(known.points.places, neighbors, cell_width=_WIDER)
+    served = np.zeros(count, dtype=bool)
+    for sets, rows in surroundings.batches(known.points.places, device):
+        matches = rows[:, :, None] == sets[:, None]
+        left_out = (folds[rows][:, :, None] == folds[sets][:, None]).mean(-1)
+        suits = matches.any(-1) & (left_out <= _MOST_LEFT_OUT)
+        if (cells := suits.any(1)).any():
+            values, variance = _within(field, known, folds, sets[cells], matches.argmax(-1)[cells])
+            chosen = rows[suits]
+            result.values[chosen], result.variance[chosen] = values[suits[cells]], variance[suits[cells]]
+            served[chosen] = True
+            advance(len(np.unique(chosen)))
+    for fold in np.unique(folds[~served]):
+        rest, wanted = np.flatnonzero(folds != fold), np.flatnonzero((folds == fold) & ~served)
+        kriging = Kriging(field, known[rest], neighbors, surroundings.order_among(folds != fold))
+        result.values[wanted], result.variance[wanted] = kriging.predict(known.points[wanted], advance)
+    return result
+
+
+def _within(
+    field: Field, known: Known, folds: np.ndarray, sets: np.ndarray, places: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the sites at ``places`` in each of ``sets``, from that set's sites in the other folds."""
+    precision, values = Factor(field, known, sets).inverse(), take(known.values, sets)
+    labels, index = (torch.as_tensor(a, device=values.device) for a in (folds[sets], places))
+    products = precision @ values
+    factor = cholesky_with_floor(precision.mul_(labels[:, :, None] == labels[:, None]))
+    chosen = values.new_zeros(*sets.shape, places.shape[1]).scatter_(1, index[:, None], 1.0)
+    left, right = (torch.linalg.solve_triangular(factor, t, upper=False) for t in (chosen, products))
+    rows = np.take_along_axis(sets, places, axis=1)
+    variance = (left.square().sum(1) - take(known.noise, rows)).clamp(min=0)
+    return (take(known.values, rows) - left.mT @ right).cpu().numpy(), variance.cpu().numpy()
