@@ -1,4 +1,4 @@
-"""Speed and memory beside the peers, as Markdown tables. All of it takes about half an hour."""
+"""Speed and memory beside the peers, as Markdown tables. All of it takes about an hour."""
 
 import argparse
 from pathlib import Path
@@ -9,7 +9,9 @@ from . import (
     approximation,
     bessel,
     designs,
+    estimator,
     fitting,
+    fused,
     launches,
     real_data,
     satellite,
@@ -22,16 +24,19 @@ from .harness import describe_machine, watch_for_contention
 SECTIONS = {
     "bessel": bessel.run,
     "paper": bessel.run_paper_cases,
+    "fused": fused.run,
     "training": training.run,
     "small": small_models.run,
     "launches": launches.run,
     "fitting": fitting.run,
+    "estimator": estimator.run,
     "designs": designs.run,
     "fields": approximation.run_fields,
     "layouts": approximation.run_layouts,
     "loss": approximation.run_loss,
     "varying": varying.run,
     "scaling": fitting.run_scaling,
+    "after": fitting.run_after_the_fit,
     "million": fitting.run_million,
 }
 # These read published files, which are not shipped, from the folder given by --data.
@@ -54,7 +59,7 @@ if __name__ == "__main__":
         parser.error(f"{', '.join(ON_DATA)} need --data")
     torch.set_num_threads(arguments.threads)
     print(describe_machine(arguments.device))
-    print("SciPy and scikit-learn use one thread; GPBoost uses as many as torch.")
+    print("SciPy's kv and scikit-learn's kernel use one thread; whole fits use as many as torch.")
     for name in names:
         with watch_for_contention():
             if name in ON_DATA:

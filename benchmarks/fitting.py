@@ -1,4 +1,4 @@
-"""Whole fits, standard errors included, against GPBoost; and their growth with n."""
+"""Whole fits, standard errors included, against GPBoost and version 0.1.0; and large data."""
 
 import concurrent.futures
 import multiprocessing
@@ -13,7 +13,8 @@ import torch
 import gp
 
 from .fields import draw
-from .harness import at_least, at_most, heading, medians, row
+from .harness import at_least, at_most, heading, medians, row, seconds
+from .release import fit_in_release
 
 
 def ours(x: np.ndarray, y: np.ndarray, neighbors: int | None, device: torch.device) -> gp.MaternFit:
@@ -52,21 +53,65 @@ def run(device: torch.device) -> None:
             row(label, mine, theirs, theirs / mine, at_least(theirs / mine, target), gain)
 
 
+def peak_gigabytes() -> float:
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024e-9
+
+
 def run_scaling(device: torch.device) -> None:
-    heading("Vecchia fit", "n = 10,000, s", "n = 100,000, s", "growth", "target")
-    for seed in range(2):
-        tasks = [partial(ours, *draw(n, seed), 30, device) for n in (10_000, 100_000)]
-        small, large = medians(*tasks, rounds=3)
-        row(f"seed {seed}", small, large, large / small, at_most(large / small, 13))
+    """Beside version 0.1.0. The kernels are compiled beforehand; ``fused`` times that."""
+    gp.fit_matern(*draw(100), fused=True, progress=False)
+    heading("Vecchia fit", "0.1.0, s", "eager, s", "times faster", "fused, s", "times faster")
+    for n, seed in [(10_000, 0), (10_000, 1), (100_000, 0), (100_000, 1)]:
+        x, y = draw(n, seed)
+        old, cells = fit_in_release(x, y, neighbors=30)["seconds"], []
+        for fused, target in [(False, 1), (True, 2 if n == 100_000 else 1)]:
+            new = seconds(
+                partial(
+                    gp.fit_matern,
+                    torch.tensor(x, device=device),
+                    y,
+                    neighbors=30,
+                    fused=fused,
+                    progress=False,
+                )
+            )
+            cells += [new, f"{old / new:.2f} ({at_least(old / new, target)})"]
+        row(f"n = {n:,}, seed {seed}", old, *cells)
+
+
+def after_the_fit(device: torch.device) -> None:
+    x, y = draw(100_000)
+    start = time.perf_counter()
+    result = ours(x, y, 30, device)
+    fitting, side = time.perf_counter() - start, np.linspace(0, 1, 1000)
+    tasks = {
+        "Leave-one-out": result.cross_validate,
+        "Ten random folds": partial(result.cross_validate, 10),
+        "25 spatial blocks": partial(result.cross_validate, x // 0.2 @ [1, 5]),
+        "A million grid cells": partial(result.predict, np.stack(np.meshgrid(side, side), -1)),
+    }
+    heading("From 100,000 sites", "seconds", "times the fit", "process peak so far, GB")
+    row("The fit, with any compiling", fitting, 1, peak_gigabytes())
+    for label, task in tasks.items():
+        taken = seconds(partial(task, progress=False))
+        row(
+            label,
+            taken,
+            taken / fitting,
+            f"{peak_gigabytes():.2f} ({at_most(peak_gigabytes(), 2)})",
+        )
+
+
+def run_after_the_fit(device: torch.device) -> None:
+    in_own_process(after_the_fit, device)
 
 
 def million(device: torch.device) -> tuple:
     x, y = draw(10**6)
     start = time.perf_counter()
     result = ours(x, y, 30, device)
-    elapsed = time.perf_counter() - start
-    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024e-9
-    return elapsed, result.iterations, result.converged, peak, at_most(peak, 4)
+    elapsed, peak = time.perf_counter() - start, peak_gigabytes()
+    return elapsed, result.iterations, "yes" if result.converged else "no", peak, at_most(peak, 2)
 
 
 def run_million(device: torch.device) -> None:

@@ -34,23 +34,21 @@ def scores(prediction, truth):
     return np.sqrt(np.mean(error**2)), crps.mean(), np.mean(np.abs(z) < 1.96)
 
 
-def draw(sites, elevation, train, result, path):
+def draw(sites, elevation, train, result, varying, path):
     prediction = result.predict(sites)
     heights = {"cmap": "gist_earth", "vmin": elevation.min(), "vmax": elevation.max()}
+    learned = f"Predicted from {len(train):,} points, ν = {result.params['nu']:.2f}"
     panels = [
-        ("True elevation", elevation, heights),
-        (
-            f"Predicted from {len(train):,} points, ν = {result.params['nu']:.2f}",
-            prediction.mean,
-            heights,
-        ),
-        ("Standard deviation", np.sqrt(prediction.variance), {"cmap": "magma"}),
+        ("True elevation", elevation, "m", heights),
+        (learned, prediction.mean, "m", heights),
+        ("Standard deviation", np.sqrt(prediction.variance), "m", {"cmap": "magma"}),
+        ("Smoothness, when it may vary", varying.local(sites)["nu"], "ν", {"cmap": "cividis"}),
     ]
-    figure, axes = plt.subplots(1, 3, figsize=(12, 4.2), layout="constrained", sharey=True)
+    figure, axes = plt.subplots(1, 4, figsize=(14, 3.9), layout="constrained", sharey=True)
     extent = (0, sites[:, 0].max(), 0, sites[:, 1].max())
-    for ax, (title, values, style) in zip(axes, panels, strict=True):
+    for ax, (title, values, unit, style) in zip(axes, panels, strict=True):
         image = ax.imshow(values.reshape(WINDOW, WINDOW), origin="lower", extent=extent, **style)
-        figure.colorbar(image, ax=ax, label="m", shrink=0.9)
+        figure.colorbar(image, ax=ax, label=unit, shrink=0.85)
         ax.set(title=title, xlabel="km east")
     axes[0].plot(*sites[train].T, "k.", markersize=1)
     axes[0].set_ylabel("km north")
@@ -58,22 +56,25 @@ def draw(sites, elevation, train, result, path):
 
 
 def main(path="elevation.png"):
-    warnings.simplefilter("ignore", gp.FitWarning)  # the summary repeats them
+    warnings.simplefilter("ignore", gp.FitWarning)  # the summaries repeat them
     sites, elevation = load_window()
     shuffled = np.random.default_rng(0).permutation(len(sites))
     train, test = shuffled[:TRAIN], shuffled[TRAIN : TRAIN + TEST]
+    data = sites[train], elevation[train]
 
-    result = gp.fit_matern(sites[train], elevation[train])
+    result = gp.fit_matern(*data)
     print(result.summary())
+    varying = gp.fit_matern(*data, varying=("sigma", "rho", "nu"))
+    print(f"\n{varying.summary()}")
 
-    print(f"\n{TEST:,} held-out points   RMSE (m)  CRPS (m)  95% coverage  log-likelihood")
-    for nu in (None, 0.5, 1.5, 2.5):
-        fit = gp.fit_matern(sites[train], elevation[train], nu=nu) if nu else result
+    fits = {f"nu = {nu}, fixed": gp.fit_matern(*data, nu=nu) for nu in (0.5, 1.5, 2.5)}
+    fits |= {f"nu = {result.params['nu']:.2f}, learned": result, "sigma, rho, nu vary": varying}
+    print(f"\n{TEST:,} held-out points   RMSE (m)  CRPS (m)  95% coverage       AIC")
+    for label, fit in fits.items():
         rmse, crps, coverage = scores(fit.predict(sites[test]), elevation[test])
-        label = f"nu = {fit.params['nu']:.2f}, {'fixed' if nu else 'learned'}"
-        print(f"{label:22}{rmse:10.2f}{crps:10.2f}{coverage:14.1%}{fit.log_likelihood:16.2f}")
+        print(f"{label:22}{rmse:10.2f}{crps:10.2f}{coverage:14.1%}{fit.aic:10.1f}")
 
-    draw(sites, elevation, train, result, path)
+    draw(sites, elevation, train, result, varying, path)
     print(f"\nSaved {path}")
 
 

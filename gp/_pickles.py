@@ -20,7 +20,15 @@ class _Attributes:
 # them as gp.<name>, so that their modules can move.
 RESULT_TYPES = {
     kind.__name__: kind
-    for kind in (CrossValidation, FitReport, LaplaceApproximation, LikelihoodRatio, LogFactor, MaternGP, Prediction)
+    for kind in (
+        CrossValidation,
+        FitReport,
+        LaplaceApproximation,
+        LikelihoodRatio,
+        LogFactor,
+        MaternGP,
+        Prediction,
+    )
 }
 # The modules that pickles of version 0.1.0 name, and what they may ask of them besides the names
 # above and the public ones.

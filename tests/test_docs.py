@@ -32,8 +32,8 @@ def test_links():
 
 
 def test_the_demo(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(elevation, "TRAIN", 300)
+    monkeypatch.setattr(elevation, "TRAIN", 200)
     elevation.main(tmp_path / "map.png")
     printed = capsys.readouterr().out
-    assert "converged in" in printed and len(re.findall(r"nu = .*%", printed)) == 4
+    assert "converged in" in printed and len(re.findall(r"nu (=|vary).*%", printed)) == 5
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")

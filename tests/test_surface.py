@@ -26,7 +26,8 @@ SIGNATURES = {
     gp: {
         "ExactMarginalLikelihood": "likelihood, model",
         "FitWarning": None,
-        "LearnableMaternKernel": "nu=1.5, nu_prior=None, nu_constraint=None, *, fused=False, **kernel_args",
+        "LearnableMaternKernel": "nu=1.5, nu_prior=None, nu_constraint=None, *, fused=False, "
+        "**kernel_args",
         "MaternFit": None,
         "NonstationaryMaternKernel": "sigma=None, rho=None, nu=None, **kernel_args",
         "VecchiaLikelihood": "likelihood, model, neighbors=30",

@@ -18,7 +18,6 @@ from .memory import check_memory
 from .surroundings import CROSS_ENTRIES, Surroundings, set_size
 
 
-
 @dataclass(frozen=True)
 class Points:
     """``inputs`` are what the ``Field`` takes, and ``places`` say which points are near."""
@@ -90,14 +89,19 @@ class Kriging:
     """From all sites; or, with ``neighbors`` and enough sites, from each point's surroundings.
     ``order`` spares finding the sites' max-min order again."""
 
-    def __init__(self, field: Field, known: Known, neighbors: int | None, order: np.ndarray | None = None) -> None:
+    def __init__(
+        self, field: Field, known: Known, neighbors: int | None, order: np.ndarray | None = None
+    ) -> None:
         self.field, self.known, self.neighbors = field, known, neighbors
         count, device = len(known.points), known.noise.device
         if neighbors is None or not is_local(count, neighbors):
             check_memory(count, 3, device, "Conditioning on")
             self.whole: Factor | None = Factor(field, known, np.arange(count))
         else:
-            self.whole, self._surroundings = None, Surroundings(known.points.places, neighbors, order)
+            self.whole, self._surroundings = (
+                None,
+                Surroundings(known.points.places, neighbors, order),
+            )
 
     def predict(
         self,
@@ -133,4 +137,3 @@ class Kriging:
         for sets, rows in self._surroundings.batches(new.places, new.inputs.device):
             factor = Factor(self.field, self.known, sets)
             yield factor, factor.whiten(take(values, sets)), rows
-

@@ -60,13 +60,18 @@ def krige_folds(
         if (cells := suits.any(1)).any():
             values, variance = _within(field, known, folds, sets[cells], matches.argmax(-1)[cells])
             chosen = rows[suits]
-            result.values[chosen], result.variance[chosen] = values[suits[cells]], variance[suits[cells]]
+            result.values[chosen], result.variance[chosen] = (
+                values[suits[cells]],
+                variance[suits[cells]],
+            )
             served[chosen] = True
             advance(len(np.unique(chosen)))
     for fold in np.unique(folds[~served]):
         rest, wanted = np.flatnonzero(folds != fold), np.flatnonzero((folds == fold) & ~served)
         kriging = Kriging(field, known[rest], neighbors, surroundings.order_among(folds != fold))
-        result.values[wanted], result.variance[wanted] = kriging.predict(known.points[wanted], advance)
+        result.values[wanted], result.variance[wanted] = kriging.predict(
+            known.points[wanted], advance
+        )
     return result
 
 
@@ -79,7 +84,9 @@ def _within(
     products = precision @ values
     factor = cholesky_with_floor(precision.mul_(labels[:, :, None] == labels[:, None]))
     chosen = values.new_zeros(*sets.shape, places.shape[1]).scatter_(1, index[:, None], 1.0)
-    left, right = (torch.linalg.solve_triangular(factor, t, upper=False) for t in (chosen, products))
+    left, right = (
+        torch.linalg.solve_triangular(factor, t, upper=False) for t in (chosen, products)
+    )
     rows = np.take_along_axis(sets, places, axis=1)
     variance = (left.square().sum(1) - take(known.noise, rows)).clamp(min=0)
     return (take(known.values, rows) - left.mT @ right).cpu().numpy(), variance.cpu().numpy()

@@ -45,7 +45,13 @@ class Surroundings:
     """``order`` is the sites' max-min order, if it is known. Cells are ``cell_width`` times as wide
     as usual."""
 
-    def __init__(self, places: np.ndarray, neighbors: int, order: np.ndarray | None = None, cell_width: float = 1.0) -> None:
+    def __init__(
+        self,
+        places: np.ndarray,
+        neighbors: int,
+        order: np.ndarray | None = None,
+        cell_width: float = 1.0,
+    ) -> None:
         self.size, self._share = set_size(neighbors), _CELL_SHARE * cell_width
         self._low, self._width = places.min(0), float(np.ptp(places, axis=0).max()) or 1.0
         self._order = ordering(places)[1] if order is None else order
@@ -60,7 +66,9 @@ class Surroundings:
         """The order of the sites in the mask ``kept``, as numbered among themselves."""
         return (np.cumsum(kept) - 1)[self._order[kept[self._order]]]
 
-    def batches(self, places: np.ndarray, device: torch.device) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def batches(
+        self, places: np.ndarray, device: torch.device
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of cells: their sets of sites, and their rows of ``places``. A cell that has
         fewer than the others in its batch repeats its last."""
         cells, start = self._cells(places, CROSS_ENTRIES // self.size), 0

@@ -78,7 +78,9 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     def fisher(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         """The expected information, tr(S^-1 S_j S^-1 S_k) / 2 + m_j^T S^-1 m_k for covariance S and
         mean m, plus the curvature of the priors."""
-        return _hessian(lambda t: self._total(self._divergence, t, raw), self._point(theta, raw), self._entries)
+        return _hessian(
+            lambda t: self._total(self._divergence, t, raw), self._point(theta, raw), self._entries
+        )
 
     def _total(self, loss: Callable[..., Tensor], theta: Tensor, raw: bool) -> Tensor:
         """``loss`` of the training data at ``theta``, summed, less added terms and log priors.

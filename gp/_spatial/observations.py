@@ -30,7 +30,13 @@ class Pattern:
     """Replicates that were observed in the same rows, with the same known noise. They share one
     covariance. Its repeated sites are averaged, so ``places`` and ``sites`` have fewer rows."""
 
-    def __init__(self, problem: Problem, replicates: list[int], observed: np.ndarray, folds: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        replicates: list[int],
+        observed: np.ndarray,
+        folds: np.ndarray | None = None,
+    ) -> None:
         """Repeats in different ``folds``, which label the observed rows, are kept apart."""
         self.replicates, self.rows = replicates, np.flatnonzero(observed)
         known = (
@@ -48,7 +54,9 @@ class Pattern:
 
     def columns(self, beta: np.ndarray) -> Tensor:
         """Each replicate's residuals, and then the design."""
-        return torch.cat([self.y - (self.design @ self.y.new_tensor(beta))[:, None], self.design], 1)
+        return torch.cat(
+            [self.y - (self.design @ self.y.new_tensor(beta))[:, None], self.design], 1
+        )
 
     def known_values(self, state: Parameters, beta: np.ndarray, metric: np.ndarray) -> Known:
         """``columns`` at the distinct sites, for kriging."""
@@ -121,7 +129,9 @@ class Observations:
             parts += pattern.parts(blocks.thinned(chosen, thinned_to) if thinned_to else chosen)
         return BlockLikelihood(_batched(parts), self._problem.p)
 
-    def conditioned(self, neighbors: int | None, metric: np.ndarray) -> list[tuple[Pattern, list[blocks.Blocks]]]:
+    def conditioned(
+        self, neighbors: int | None, metric: np.ndarray
+    ) -> list[tuple[Pattern, list[blocks.Blocks]]]:
         if metric.tobytes() != self._metric:
             self._metric, self._blocks = metric.tobytes(), {}
             self._orderings = [blocks.Ordering(p.places @ metric.T) for p in self._patterns]

@@ -65,7 +65,9 @@ class Predictor:
         found = self.at(grid.sites, grid.covariates, nugget, progress)
         return Prediction(*(self._output(array, grid, x_new) for array in found))
 
-    def at(self, sites: np.ndarray, covariates: np.ndarray, nugget: bool, progress: bool | None) -> Prediction:
+    def at(
+        self, sites: np.ndarray, covariates: np.ndarray, nugget: bool, progress: bool | None
+    ) -> Prediction:
         """For encoded points with no gaps. Both results have a column for each replicate."""
         problem, (new, design) = self._problem, self._standardised(sites, covariates)
         mean, variance = np.empty((2, len(new), problem.replicates))
@@ -101,14 +103,18 @@ class Predictor:
 
     def _standardised(self, sites: np.ndarray, covariates: np.ndarray) -> tuple[Points, np.ndarray]:
         problem, sites = self._problem, self._problem.standard_sites(sites)
-        return Points(problem.tensor(sites), sites @ self._metric.T), problem.standard_design(covariates)
+        return Points(problem.tensor(sites), sites @ self._metric.T), problem.standard_design(
+            covariates
+        )
 
     def _output(self, array: np.ndarray, grid: Grid, x_new: Any) -> Any:
         array = array[:, 0] if array.shape[1] == 1 else array
         return _like(grid.fill(array), x_new)
 
 
-def local_values(problem: Problem, estimates: Estimates, sites: np.ndarray) -> dict[str, np.ndarray]:
+def local_values(
+    problem: Problem, estimates: Estimates, sites: np.ndarray
+) -> dict[str, np.ndarray]:
     """At encoded points, each of shape (components, points, values): several only for ranges."""
     options, params = problem.options, by_stem(problem, estimates.values)
     factors = dict.fromkeys(QUANTITIES, np.ones((options.components, len(sites))))

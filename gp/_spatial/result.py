@@ -182,7 +182,9 @@ class MaternFit:
                 f"replicate is {replicate!r}. Pass a column of y, from 0 to "
                 f"{self._problem.replicates - 1}."
             )
-        return draw_maps(self._problem, self._estimates, self._predictor(None), int(replicate), progress)
+        return draw_maps(
+            self._problem, self._estimates, self._predictor(None), int(replicate), progress
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data for ``load_fit``."""

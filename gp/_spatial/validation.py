@@ -73,7 +73,9 @@ def cross_validate(
     for pattern, (residuals, design, spread, _) in found:
         cells, own = (problem.rows[pattern.rows, None], pattern.replicates), groups[pattern.rows]
         errors[cells] = residuals - (design * shift[own]).sum(1, keepdims=True)
-        variance[cells] = (spread + np.einsum("ia,iab,ib->i", design, covariance[own], design))[:, None]
+        variance[cells] = (spread + np.einsum("ia,iab,ib->i", design, covariance[own], design))[
+            :, None
+        ]
     if len(rows := problem.rows[undetermined]):
         errors[rows] = variance[rows] = np.nan
         warn(
@@ -106,9 +108,13 @@ def _errors(
         advance(len(m))
     else:
         own = folds[pattern.rows]
-        by_fold = Pattern(problem, pattern.replicates, problem.observed[:, pattern.replicates[0]], own)
+        by_fold = Pattern(
+            problem, pattern.replicates, problem.observed[:, pattern.replicates[0]], own
+        )
         known = by_fold.known_values(state, beta, neighbor_metric(problem, state))
-        kriged = krige_folds(field, known, own[by_fold.repeats.first], problem.options.neighbors, advance)
+        kriged = krige_folds(
+            field, known, own[by_fold.repeats.first], problem.options.neighbors, advance
+        )
         errors = z - kriged.values[by_fold.repeats.group]
         variance = kriged.variance[by_fold.repeats.group] + noise
     count = len(pattern.replicates)
@@ -120,7 +126,11 @@ def _without_each_fold(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each fold delta and its covariance, and for each row whether its mean is undetermined."""
     count, p, x = folds.max() + 1, problem.p, problem.design
-    information, (lost, held), scores = np.zeros((p, p)), np.zeros((2, count, p, p)), np.zeros((count, p))
+    information, (lost, held), scores = (
+        np.zeros((p, p)),
+        np.zeros((2, count, p, p)),
+        np.zeros((count, p)),
+    )
     for pattern, errors in found:
         own, pulls = folds[pattern.rows], len(pattern.replicates) * errors.pulls
         information += pulls.T @ x[pattern.rows]
@@ -174,7 +184,9 @@ def _labels(problem: Problem, folds: Any) -> np.ndarray:
     cells = folds.tolist() if np.ma.isMaskedArray(folds) else folds
     values = np.asarray(cells.to_list() if hasattr(cells, "to_list") else cells, dtype=object)
     if values.shape not in [(rows := len(problem.data.y),), (rows, 1)]:
-        raise ValueError(f"folds has shape {values.shape}. Pass a label for each of the {rows} rows.")
+        raise ValueError(
+            f"folds has shape {values.shape}. Pass a label for each of the {rows} rows."
+        )
     used, codes = values.ravel()[problem.rows].tolist(), dict[Any, int]()
     if gaps := [row for row, label in zip(problem.rows, used, strict=True) if _is_missing(label)]:
         raise ValueError(f"folds has no label in rows {listing(gaps)}. Give each row a fold.")

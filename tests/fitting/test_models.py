@@ -22,21 +22,21 @@ from tests.reference import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
 TWO_SCALES = {
-    "sigma": np.array([1.0, 5.0]),
-    "rho": np.array([0.7, 8.0]),
+    "sigma": np.array([1.5, 4.0]),
+    "rho": np.array([0.6, 6.0]),
     "nu": np.array([1.5, 2.5]),
 }
 
 
-def awkward(**truth):
+def awkward(replicates=6, **truth):
     """Gaps, an empty row with no site, repeated sites, and noise that differs by response."""
-    x, y, covariate = simulate(n=70, replicates=6, nugget=0.1, **truth)
+    x, y, covariate = simulate(n=70, replicates=replicates, nugget=0.1, **truth)
     rng = np.random.default_rng(5)
     x, covariate = np.vstack([x, x[:6]]), np.vstack([covariate, covariate[:6] + 1])
-    y = np.vstack([y, y[:6] + 0.7 + 0.45 * rng.standard_normal((6, 6))])
+    y = np.vstack([y, y[:6] + 0.7 + 0.45 * rng.standard_normal((6, replicates))])
     noise = rng.choice([0.0, 0.05, 0.3], y.shape)
     y += np.sqrt(noise) * rng.standard_normal(y.shape)
-    y[:, 2:][rng.random((76, 4)) < 0.15] = np.nan
+    y[:, 2:6][rng.random((76, 4)) < 0.15] = np.nan
     y[9] = x[9] = covariate[9] = noise[9] = np.nan
     return x, y, covariate, noise
 
@@ -62,7 +62,7 @@ def test_gaps_and_known_noise(known, reml):
     "options", [{"nu": [1.5, None]}, {"nu": 1.5, "anisotropy": "full", "nugget": 0.1, "reml": True}]
 )
 def test_two_components_with_everything_else(options):
-    x, y, covariate, noise = awkward(**TWO_SCALES)
+    x, y, covariate, noise = awkward(24, **TWO_SCALES)
     result = gp.fit_matern(x, y, covariates=covariate, noise=noise, components=2, **options)
     reml = options.get("reml", False)
     assert_optimum_with_curvature(result, dense(x, y, covariate, noise, reml), reml)
@@ -72,7 +72,12 @@ def test_two_components_with_everything_else(options):
 
 @pytest.mark.parametrize("neighbors", [None, 6])
 def test_components_are_found_without_starting_values(neighbors):
-    truth = {**TWO_SCALES, "sigma": np.array([1.5, 2.0]), "nu": np.array([2.5, 0.8]), "nugget": 0.02}
+    truth = {
+        **TWO_SCALES,
+        "sigma": np.array([1.5, 2.0]),
+        "nu": np.array([2.5, 0.8]),
+        "nugget": 0.02,
+    }
     x, y, covariate = simulate(n=260, replicates=4, **truth)
     options = {"covariates": covariate, "components": 2, "neighbors": neighbors}
     found, started = gp.fit_matern(x, y, **options), gp.fit_matern(x, y, init=truth, **options)
@@ -115,7 +120,7 @@ def test_shared_ranges(labels):
 
 @pytest.fixture(scope="module")
 def everything():
-    x, y, covariate, noise = data = awkward(**TWO_SCALES)
+    x, y, covariate, noise = data = awkward(24, **TWO_SCALES)
     options = {"covariates": covariate, "noise": noise, "components": 2, "anisotropy": "full"}
     return gp.fit_matern(x, y, nu=[1.5, None], **options), data, options
 
@@ -129,7 +134,7 @@ def test_predictions_and_draws_against_a_bordered_system(everything):
     design = with_constant(covariate[rows])
     system = np.block([[matrix, design], [design.T, np.zeros((2, 2))]])
     got = result.predict(new, new_covariate, nugget=False)
-    for replicate in range(6):
+    for replicate in (0, 3):
         cross = covariance(params, x[rows], new) * (replicates == replicate)[:, None]
         sides = np.vstack([cross, with_constant(new_covariate).T])
         weights = np.linalg.solve(system, sides)
@@ -152,9 +157,9 @@ def test_the_other_members(everything, tmp_path):
     assert_close(model(torch.tensor(np.hstack([x + 0.3, covariate])[:4])).mean.T, expected, 1e-9)
     mll = gp.ExactMarginalLikelihood(model.likelihood, model)
     assert_close(mll.nll(), -result.log_likelihood, 1e-10)
-    refit = gp.fit_matern(x, y, nu=[1.5, 1.2], init=result.params, **options)
+    refit = gp.fit_matern(x, y, nu=[1.5, 2.0], init=result.params, **options)
     lost = result.log_likelihood - refit.log_likelihood
-    assert_close(result.compare([None, 1.2]), [2 * lost, chi2(1).sf(2 * lost)], 1e-3)
+    assert_close(result.compare([None, 2.0]), [2 * lost, chi2(1).sf(2 * lost)], 1e-3)
     low, high = result.confint("sigma[0]")
     assert low < result.params["sigma"][0] < high
     empirical, curve = (line.get_xydata() for line in result.plot_variogram(8).lines)

@@ -18,13 +18,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
 
 
 def left_out(params, x, y, design, folds, noise=0.0):
-    """Universal kriging of each fold from a bordered system without it."""
+    """Universal kriging of each fold from a bordered system without it. -1 is no fold."""
     y = y.reshape(len(x), -1)
     rows, replicates = np.nonzero(~np.isnan(y))
     matrix = covariance(params, x[rows], x[rows]) * np.equal.outer(replicates, replicates)
     matrix += np.diag(np.broadcast_to(noise, y.shape)[rows, replicates] + params["nugget"])
     mean, variance = np.full((2, *y.shape), np.nan)
-    for fold in set(folds[rows]):
+    for fold in set(folds[rows]) - {-1}:
         out, terms = folds[rows] == fold, design[rows][folds[rows] != fold]
         system = np.block([[matrix[~out][:, ~out], terms], [terms.T, 0 * terms.T @ terms]])
         sides = np.vstack([matrix[~out][:, out], design[rows][out].T])
@@ -50,7 +50,9 @@ def test_scores_and_ways_to_name_folds():
     x, y, _ = simulate(n=30, replicates=1)
     result = gp.fit_matern(x, y, mean="zero", nugget=False)
     got = pickle.loads(pickle.dumps(result.cross_validate()))
-    assert_close([got.mean, got.variance], left_out(result.params, x, y, x[:, :0], np.arange(30)), 1e-8)
+    assert_close(
+        [got.mean, got.variance], left_out(result.params, x, y, x[:, :0], np.arange(30)), 1e-8
+    )
     sd, scores = np.sqrt(got.variance), []
     for value, forecast in zip(y, map(norm, got.mean, sd), strict=True):
         below = quad(lambda t, f=forecast: f.cdf(t) ** 2, -np.inf, value)[0]
@@ -78,7 +80,11 @@ def large():
 @pytest.mark.parametrize("kind", ["random", "halves", "blocks"])
 def test_with_neighbours(large, kind):
     result, x, y, covariate = large
-    by_kind = {"random": np.arange(700) % 5, "halves": np.arange(700) % 2, "blocks": x // 4 @ [1, 3]}
+    by_kind = {
+        "random": np.arange(700) % 5,
+        "halves": np.arange(700) % 2,
+        "blocks": x // 4 @ [1, 3],
+    }
     got = result.cross_validate(by_kind[kind])
     mean, variance = left_out(result.params, x, y, with_constant(covariate), by_kind[kind])
     assert 0 < np.mean((got.mean - mean) ** 2 / variance) < 0.003
@@ -87,10 +93,11 @@ def test_with_neighbours(large, kind):
 
 def test_leaving_one_out_with_neighbours(large):
     result, x, y, covariate = large
-    rows = np.array([0, 100, 400, 699])
-    for row in rows:
-        mean, variance = left_out(result.params, x, y, with_constant(covariate), np.arange(700) == row)
-        got = result.cross_validate()
+    got = result.cross_validate()
+    for row in (0, 100, 400, 699):
+        mean, variance = left_out(
+            result.params, x, y, with_constant(covariate), np.where(np.arange(700) == row, 0, -1)
+        )
         assert abs(got.mean[row] - mean[row]) < 0.15 * np.sqrt(variance[row])
         assert_close(got.variance[row], variance[row], 0.03)
 
@@ -110,7 +117,9 @@ def test_the_map_is_the_prediction():
     result = gp.fit_matern(x, y, covariates=np.column_stack([x[:, 0], covariate]), nu=1.0)
     axes, corner = result.plot_map(replicate=1), [x[:, 0].max(), x[:, 1].min()]
     mean, variance = result.predict([corner], [[corner[0], covariate.mean()]], nugget=False)
-    assert_close([ax.images[0].get_array()[0, -1] for ax in axes], [mean[0, 1], variance[0, 1] ** 0.5], 1e-9)
+    assert_close(
+        [ax.images[0].get_array()[0, -1] for ax in axes], [mean[0, 1], variance[0, 1] ** 0.5], 1e-9
+    )
     assert "covariates at their means" in axes[0].figure.get_suptitle()
     with pytest.raises(ValueError, match="from 0 to 1"):
         result.plot_map(replicate=2)
@@ -123,7 +132,9 @@ def test_maps_of_a_line_and_of_a_globe_in_time():
     along, drawn = line.plot_map()[0].lines[0].get_data()
     assert_close(drawn, line.predict(along).mean, 1e-9)
     lon, lat, days = 175 + x[:, 0], 40 + x[:, 1], np.arange(50.0)
-    globe = gp.fit_matern(np.column_stack([gp.lonlat_to_xyz(lon, lat), days]), y, nu=1.0, anisotropy=[0, 0, 0, 1])
+    globe = gp.fit_matern(
+        np.column_stack([gp.lonlat_to_xyz(lon, lat), days]), y, nu=1.0, anisotropy=[0, 0, 0, 1]
+    )
     image = globe.plot_map()[0].images[0]
     assert_close(image.get_extent(), [lon.min(), lon.max(), lat.min(), lat.max()], 1e-12)
     corner = np.append(gp.lonlat_to_xyz([lon.min()], [lat.min()]), 24.5)

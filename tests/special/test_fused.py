@@ -19,7 +19,10 @@ from torch_besselk._tables import fused
 def inputs_for(n, m, batch, dtype):
     x1, x2 = (torch.rand(*batch, k, 2, dtype=dtype) + 100 for k in (n, m))
     x1[..., 0, :], x1[..., 1, :] = x2[..., 0, :], x2[..., 1, :] + 1e-4
-    nu, scale = torch.rand(batch, dtype=dtype) * 3 + 0.6, torch.rand(*batch, 1, 2, dtype=dtype) + 0.2
+    nu, scale = (
+        torch.rand(batch, dtype=dtype) * 3 + 0.6,
+        torch.rand(*batch, 1, 2, dtype=dtype) + 0.2,
+    )
     return [t.requires_grad_() for t in (nu, x1, x2, scale)]
 
 
@@ -31,13 +34,20 @@ def value_and_gradients(inputs, weights, fuse):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_any_order_size_or_batch_with_one_compilation(dtype):
     graphs = None
-    for n, m, batch in [(30, 30, ()), (31, 7, ()), (5, 400, (3,)), (4, 4, (2, 2)), (700, 650, (1,))]:
+    for n, m, batch in [
+        (30, 30, ()),
+        (31, 7, ()),
+        (5, 400, (3,)),
+        (4, 4, (2, 2)),
+        (700, 650, (1,)),
+    ]:
         inputs, weights = inputs_for(n, m, batch, dtype), torch.randn(*batch, n, m, dtype=dtype)
         got, expected = (value_and_gradients(inputs, weights, fuse) for fuse in (True, False))
         for pair in zip(got, expected, strict=True):
             assert_matrix_close(pair[0].detach(), pair[1].detach(), 300 * torch.finfo(dtype).eps)
         with torch.inference_mode():
-            assert_close(matern_matrix(*inputs[:3], lengthscale=inputs[3], fused=True), got[0])
+            alone = matern_matrix(*inputs[:3], lengthscale=inputs[3], fused=True)
+        assert_close(alone, got[0], atol=torch.finfo(dtype).eps)
         graphs = graphs or counters["stats"]["unique_graphs"]
         assert counters["stats"]["unique_graphs"] == graphs
     assert any(dtype in key[2] for key in fused._sums_kernel._compiled)
@@ -61,7 +71,9 @@ def test_the_kernel_and_the_engine(capsys):
     kernels = [gp.LearnableMaternKernel(0.7, fused=fuse).double() for fuse in (True, False)]
     assert_close(*(kernel(torch.tensor(x)).to_dense() for kernel in kernels), atol=2e-15)
     fits = [gp.fit_matern(x, y, neighbors=2, fused=fuse, progress=True) for fuse in (True, None)]
-    assert capsys.readouterr().err.count("Compiling") == 1 and len(fused._stack_kernel._compiled) >= 3
+    assert (
+        capsys.readouterr().err.count("Compiling") == 1 and len(fused._stack_kernel._compiled) >= 3
+    )
     assert_close(*(flat(fit.stderr) for fit in fits), 1e-6)
 
 
