@@ -55,11 +55,11 @@ def run(device: torch.device) -> None:
     orders = {"one order": np.array(1.3), "an order per element": rng.uniform(0.25, 10, SIZE)}
     tx = torch.tensor(x, device=device)
     heading("Task", "ours, ms", "peer, ms", "exp, ms", "times faster", "target", "on one thread")
-    for (label, nu), target in zip(orders.items(), (10, 3), strict=True):
+    for (label, nu), targets in zip(orders.items(), [(10, 2), (4, 4)], strict=True):
         pair = torch.tensor(nu, device=device), tx
-        compare(f"K, {label}", partial(besselk, *pair), partial(kv, nu, x), tx.exp, target)
+        compare(f"K, {label}", partial(besselk, *pair), partial(kv, nu, x), tx.exp, targets[0])
         tasks = partial(with_derivatives, *pair), partial(three_calls, nu, x)
-        compare(f"K, ∂ν and ∂²ν, {label}", *tasks, tx.exp, 2)
+        compare(f"K, ∂ν and ∂²ν, {label}", *tasks, tx.exp, targets[1])
 
     sites = rng.random((2000, 2))
     kernel = gp.LearnableMaternKernel(nu=1.3).to(device, torch.float64).requires_grad_(False)

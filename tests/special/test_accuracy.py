@@ -1,4 +1,5 @@
 import math
+from itertools import pairwise, product
 
 import mpmath
 import numpy as np
@@ -60,8 +61,9 @@ def test_tuned_path_keeps_relative_accuracy(name, nu):
 
 
 CUT_OFFS = [
-    *((2.3, x) for x in fixed_nodes.EDGES),
-    *((fixed_nodes.MAX_ORDER, x) for x in fixed_nodes.EDGES),
+    *((2.3, x) for x in (*fixed_nodes.EDGES[::3], 1.0, 50.0)),
+    *((fixed_nodes.MAX_ORDER, x) for x in (*fixed_nodes.EDGES[::3], 1.0, 50.0)),
+    *((nu, x) for nu in fixed_nodes.ORDER_EDGES[1:-1] for x in fixed_nodes.EDGES[::15]),
     (0.7, default_partition.TEMME_MIN_X),
     (0.6 * default_partition.UNIFORM_MIN_RADIUS, 0.8 * default_partition.UNIFORM_MIN_RADIUS),
     (0.5, 1.0),
@@ -79,6 +81,41 @@ def test_both_sides_of_every_cut_off(nu, x):
         conditioning = 3e-16 * (x + nu * (1 + math.asinh(nu / x)))
         got = derivative(tb.besselk, orders, arguments, a, b)
         assert_close(got, exact("besselk", nu, x, a, b), rtol=1e-14 + conditioning)
+
+
+def by_equal_steps(nu, x):
+    """Each of COLUMNS from DLMF 10.32.9 in mpmath, at a step whose error is below 1e-25."""
+    with mpmath.workdps(25):
+        nodes = [mpmath.mpf(k) / 16 for k in range(int(16 * math.acosh(1 + 120 / x)) + 1)]
+        totals = [0] * len(COLUMNS)
+        for t in nodes:
+            cosh = mpmath.cosh(t)
+            weight = mpmath.exp(-x * cosh) / (16 if t else 32)
+            by_parity = weight * mpmath.cosh(nu * t), weight * mpmath.sinh(nu * t)
+            for k, (a, b) in enumerate(COLUMNS):
+                totals[k] += by_parity[a % 2] * t**a * (-cosh) ** b
+        return [float(total) for total in totals]
+
+
+@pytest.mark.parametrize("orders", list(pairwise(fixed_nodes.ORDER_EDGES)))
+def test_every_corner_of_every_cell(orders, device):
+    """Nodes are sparsest, and reach least far, for a cell's corners."""
+    arguments = [*fixed_nodes.EDGES[:-1], *(math.nextafter(x, 0) for x in fixed_nodes.EDGES[1:])]
+    corners = list(product((max(orders[0], 1e-200), math.nextafter(orders[1], 0)), arguments))
+    expected = double([by_equal_steps(*corner) for corner in corners])
+    nu, x = double(corners, device=device).T
+    for column, (a, b) in zip(expected.T, COLUMNS, strict=True):
+        assert_close(derivative(tb.besselk, nu, x, a, b), column, rtol=4e-15)
+
+
+@pytest.mark.parametrize("spread", [1, 1000])
+def test_many_orders_across_chunks(spread, device):
+    """The arguments fill one octave, or the cells and what lies on both sides of them."""
+    size = 2**19 + 1001
+    nu = torch.empty(size, dtype=torch.float64).uniform_(-13, 13)
+    x = torch.empty_like(nu).uniform_(-math.log(2 * spread), math.log(spread) * 0.7).exp()
+    got = tb.besselk(nu.to(device), x.to(device))
+    assert_close(got, scipy.special.kv(nu.numpy(), x.numpy()), rtol=5e-13)
 
 
 @pytest.mark.parametrize("name", MPMATH)

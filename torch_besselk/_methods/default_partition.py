@@ -10,17 +10,15 @@ from .asymptotic import uniform_sum
 from .centred_nodes import moments
 from .cumulants import from_cumulants, half_square_chain, joint_cumulant, shifted
 from .dispatch import Method, Partition, constant, dispatch
-from .fixed_nodes import EDGES, MAX_DERIVATIVES, MAX_ORDER, keeps_odd_derivatives, trapezoid
+from .fixed_nodes import EDGES, MAX_DERIVATIVES, MAX_ORDER, covers, trapezoid
 from .half_line import half_line_moments, is_near_zero
 from .log_expansion import MAX_RATIO, MIN_X, log_expansion
 from .log_slope import log_slope_derivative
 from .peak import LOG2, Peak, times_exp
 from .series import temme_series
 
-# Temme's series cancels by e^(2x), so it stops at 1. Pairs (x, terms): up to that x, the next
-# term is below 1e-17.
-TEMME_MAX_X = 1.0
-TEMME_TERMS = ((0.125, 5), (TEMME_MAX_X, 9))
+# Temme's series serves x below the fixed nodes' region, where the next term is below 1e-17.
+_TEMME_TERMS = 3
 # (2 / x)^order stays far from overflow above this, so every rescaling can start from plain K.
 TEMME_MIN_X = 1e-20
 # From this hypot(nu, x) on, the first term left out of the uniform expansion is below 2e-17.
@@ -182,18 +180,12 @@ FORMS = {"besselk": Plain(), "scaled": Scaled(), "log": Logarithm(), "xv": Power
 
 def bessel_partial(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
     """The a-th derivative in nu and b-th in x of ``form``, for 1-D float64 tensors."""
-    moderate = nu.abs() <= MAX_ORDER
-    partition: list[tuple[Tensor, Method]] = []
-    if a == b == 0:
-        small = moderate & (x >= TEMME_MIN_X)
-        partition += [
-            (small & (x <= top), partial(_by_temme, form, terms=n)) for top, n in TEMME_TERMS
-        ]
-        partition += _bands(form, moderate, x, EDGES.index(TEMME_MAX_X), a, b)
-    elif type(form) is Plain and a + b <= MAX_DERIVATIVES:
-        served = moderate & keeps_odd_derivatives(nu, x) if a % 2 else moderate
-        partition += _bands(form, served, x, 0, a, b)
-    return dispatch(partition, partial(_anywhere, form, a=a, b=b), nu, x)
+    anywhere = partial(_anywhere, form, a=a, b=b)
+    if a + b > (MAX_DERIVATIVES if type(form) is Plain else 0):
+        return anywhere(nu, x)
+    # Both methods group their elements and make their own chunks; a whole input fills them better.
+    partition = [(covers(nu, x), partial(_by_trapezoid, form, a=a, b=b))]
+    return dispatch(partition, anywhere, nu, x, in_chunks=False)
 
 
 def _anywhere(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
@@ -204,7 +196,9 @@ def _anywhere(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
     large = regular & (torch.addcmul(nu * nu, x, x) >= UNIFORM_MIN_RADIUS**2)
     methods: Partition = [(regular, partial(form.derivative, a=a, b=b))]
     if a == b == 0:
+        small = (order <= MAX_ORDER) & (x >= TEMME_MIN_X) & (x < EDGES[0])
         methods = [
+            (small, partial(_by_temme, form)),
             (large, partial(_by_uniform_expansion, form)),
             (regular, partial(_by_quadrature, form)),
         ]
@@ -223,26 +217,16 @@ def _by_either_rule(centred: Method, on_half_line: Method, nu: Tensor, x: Tensor
     return dispatch([(is_near_zero(nu, x), on_half_line)], centred, nu, x)
 
 
-def _bands(
-    form: Plain, moderate: Tensor, x: Tensor, first: int, a: int, b: int
-) -> list[tuple[Tensor, Method]]:
-    covered = moderate & (x > EDGES[first])
-    return [
-        (covered & (x <= EDGES[band + 1]), partial(_by_trapezoid, form, band=band, a=a, b=b))
-        for band in range(first, len(EDGES) - 1)
-    ]
-
-
-def _by_trapezoid(form: Plain, nu: Tensor, x: Tensor, band: int, a: int, b: int) -> Tensor:
-    return form.from_plain(reflect(trapezoid(nu.abs(), x, band, a, b), nu, a), nu, x)
+def _by_trapezoid(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+    return form.from_plain(reflect(trapezoid(nu.abs(), x, a, b), nu, a), nu, x)
 
 
 def _by_log_slope(nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
     return reflect(log_slope_derivative(nu.abs(), x, a, b), nu, a)
 
 
-def _by_temme(form: Plain, nu: Tensor, x: Tensor, terms: int) -> Tensor:
-    return form.from_plain(temme_series(nu.abs(), x, terms), nu, x)
+def _by_temme(form: Plain, nu: Tensor, x: Tensor) -> Tensor:
+    return form.from_plain(temme_series(nu.abs(), x, _TEMME_TERMS), nu, x)
 
 
 def _by_uniform_expansion(form: Plain, nu: Tensor, x: Tensor) -> Tensor:

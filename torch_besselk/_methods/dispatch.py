@@ -12,17 +12,20 @@ Method = Callable[[Tensor, Tensor], Tensor]
 Partition = Sequence[tuple[Tensor, Method]]
 
 
-def dispatch(partition: Partition, otherwise: Method, nu: Tensor, x: Tensor) -> Tensor:
+def dispatch(
+    partition: Partition, otherwise: Method, nu: Tensor, x: Tensor, in_chunks: bool = True
+) -> Tensor:
     """Apply a partition to 1-D tensors, with one host synchronisation.
 
-    A method sees only its own elements, a chunk at a time, so it need not be safe anywhere else.
+    A method sees only its own elements, so it need not be safe anywhere else. It gets them a chunk
+    at a time, or all at once if not ``in_chunks``.
     """
     methods = [method for _, method in partition] + [otherwise]
     row = torch.zeros_like(x, dtype=torch.uint8)
     for region, _ in reversed(partition):
         row.add_(1).mul_((~region).view(torch.uint8))
     counts = torch.bincount(row, minlength=len(methods)).tolist()
-    size = chunk_size(x.device)
+    size = chunk_size(x.device) if in_chunks else len(x)
     if len(x) in counts and len(x) <= size:
         return methods[counts.index(len(x))](nu, x)
     result = torch.empty_like(x)
