@@ -80,3 +80,16 @@ def test_no_nan_anywhere_in_the_domain(name):
             nu = nu[nu >= 1e-20, None]
         got = derivative(getattr(tb, name), nu, x, a, b)
         assert not got.isnan().any(), (a, b, [(nu[i], x[j]) for i, j in got.isnan().nonzero()])
+
+
+@pytest.mark.parametrize(("x", "limit"), [(1e308, INF), (1.7e308, 0.0)])
+def test_order_and_argument_whose_radius_overflows(x, limit):
+    """Here the leading term of DLMF 10.41.4 is log K to rounding."""
+    nu, ratio = 1.7e308, x / 1.7e308
+    slopes = {(1, 0): math.asinh(1 / ratio), (0, 1): -math.hypot(1, 1 / ratio)}
+    log_k = nu * (slopes[1, 0] - math.hypot(1, ratio))
+    for (a, b), expected in {(0, 0): log_k, **slopes}.items():
+        pair = double(nu), double(x)
+        assert_close(derivative(tb.log_besselk, *pair, a, b), expected, rtol=1e-14)
+        assert derivative(tb.besselk, *pair, a, b) == (-1) ** b * limit
+        assert derivative(tb.scaled_besselk, *pair, a, b) == (-1) ** b * INF

@@ -23,6 +23,8 @@ _TEMME_TERMS = 3
 TEMME_MIN_X = 1e-20
 # From this hypot(nu, x) on, the first term left out of the uniform expansion is below 2e-17.
 UNIFORM_MIN_RADIUS, _UNIFORM_TERMS = 50.0, 11
+# Where hypot(nu, x) overflows, both exceed 1e300. Over this, they are in range and still huge.
+_SHRINK = 2.0**64
 
 
 class Plain:
@@ -62,6 +64,10 @@ class Plain:
         unit = x.clamp(min=1)
         in_x = shifted([moment / unit**j for j, moment in enumerate(in_nu)], -slope / unit)
         return _over_power(self.from_peak(in_x, peak), x / unit, b)
+
+    def from_shrunk(self, shrunk: Tensor, a: int, b: int) -> Tensor:
+        """The result, from that at (nu, x) / _SHRINK. Both are 0, or both are infinite."""
+        return shrunk
 
     def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         return reflect(torch.full_like(x, (-1) ** b * math.inf), nu, a)
@@ -109,6 +115,10 @@ class Logarithm(Plain):
         if a + b == 1:
             cumulant = cumulant + (peak.location if a else -peak.radius)
         return _over_power(cumulant, peak.x, b)
+
+    def from_shrunk(self, shrunk: Tensor, a: int, b: int) -> Tensor:
+        """To rounding, log K is nu asinh(nu / x) - hypot(nu, x), which has degree 1."""
+        return shrunk * _SHRINK ** (1 - a - b)
 
     def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         if a >= 2 and b == 0:
@@ -207,7 +217,12 @@ def _anywhere(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         ((x == math.inf) & finite_order, constant(form.at_infinity(a, b))),
         ((x >= 0) & finite_x & (order == math.inf), partial(form.at_infinite_order, a=a, b=b)),
     ]
-    return dispatch([*methods, *limits], constant(math.nan), nu, x)
+    huge = regular & (torch.hypot(nu, x) == math.inf), partial(_by_shrinking, form, a=a, b=b)
+    return dispatch([huge, *methods, *limits], constant(math.nan), nu, x)
+
+
+def _by_shrinking(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
+    return form.from_shrunk(_anywhere(form, nu / _SHRINK, x / _SHRINK, a, b), a, b)
 
 
 def _by_either_rule(centred: Method, on_half_line: Method, nu: Tensor, x: Tensor, a: int) -> Tensor:
