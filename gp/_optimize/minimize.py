@@ -49,6 +49,8 @@ class Search:
     iterations: int = 0
     converged: bool = False
     stalled: bool = False
+    # Newton's method takes this many first steps by Fisher scoring, which is cheaper.
+    scoring_steps: int = 0
     # The error of the objective's value at a point, if it is known. No smaller gain is sought.
     rounding: Callable[[np.ndarray], float] = lambda z: 0.0
 
@@ -98,7 +100,8 @@ def _trust_region(
     moved, blind = True, False
     while True:
         if moved:
-            hessian = objective.curvature(search.z, expected)  # first: it brings the gradient too
+            scoring = expected or search.iterations < search.scoring_steps
+            hessian = objective.curvature(search.z, scoring)  # first: it brings the gradient too
             gradient = objective.gradient(search.z)
             left = _remaining_gain(objective, search.z, gradient, hessian)
             hidden = _hidden_gain(search)
@@ -116,7 +119,7 @@ def _trust_region(
         elif gained > 0.75 * promised:
             search.radius = max(search.radius, 2 * float(np.linalg.norm(step)))
         # The gradient is trusted for one last step whose gain is lost in the value's rounding.
-        blind = gained <= 0 and max(left, -gained) < hidden and not expected
+        blind = gained <= 0 and max(left, -gained) < hidden and not scoring
         if moved := gained > 0 or blind:
             search.z, search.value = trial, value
         search.iterations += 1

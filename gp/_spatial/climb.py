@@ -77,7 +77,8 @@ class Climb:
         limit, may_lower = search.iterations + max_iterations, True
         search.converged = False
         while not (search.converged or search.stalled or search.iterations >= limit):
-            surface.expansion(search.z, 2 if method == "newton" else 1)
+            curved = method == "newton" and search.iterations >= search.scoring_steps
+            surface.expansion(search.z, 2 if curved else 1)
             search.z = surface.rebase(self.state, _OFFSET_SHARE * self.eigenvalue)
             steps = min(_ROUND[method], limit - search.iterations)
             minimize(surface, search, method, steps, report, tolerance)

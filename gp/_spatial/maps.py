@@ -83,7 +83,7 @@ def _view(problem: Problem) -> _View:
         sites, labels = _degrees(x[:, shown]), ["longitude", "latitude"]
         aspect: float | str = 1 / np.cos(np.radians(np.median(sites[:, 1]).clip(-80, 80)))
     else:
-        varying = np.flatnonzero(np.ptp(x, axis=0))
+        varying = np.flatnonzero(np.ptp(x, axis=0)).tolist()
         shown = sorted(varying, key=lambda k: columns[k].in_days)[:2]
         sites, labels = x[:, shown], [names[k] for k in shown]
         aspect = "auto" if problem.options.anisotropy not in (None, "full") else "equal"

@@ -17,6 +17,7 @@ from .._optimize.minimize import STALLED_TOLERANCE, TOLERANCE, Search
 from . import starts
 from .climb import MAX_ITERATIONS, Climb
 from .observations import Observations
+from .options import Options
 from .problem import Problem
 
 # From this many sites on, pilot fits are cheaper than the iterations that they save. They are
@@ -24,6 +25,9 @@ from .problem import Problem
 _PILOT_FROM, _FEW_NEIGHBORS, _MANY_NEIGHBORS = 400, 10, 30
 # The first keeps this many sites of each level, or this share of all sites if that is more.
 _PILOT_SITES, _PILOT_SHARE = 1000, 0.02
+# From this many sites on, a sample with all the neighbours is a better second pilot than all the
+# sites with few. And Fisher's information is so near the Hessian that it serves the first steps.
+_LARGE, _LARGE_SHARE, _SCORING_STEPS = 40_000, 0.06, 2
 # A pilot's tolerance grows with the root of its thinning, as its own errors do.
 _PILOT_ITERATIONS, _PILOT_TOLERANCE = 20, 0.05
 # A start this far from the maximum found, as a ratio of ranges, and this near it in log-likelihood,
@@ -83,9 +87,7 @@ class Ladder:
         self._starts = starts.first_starts(problem, init)
         self._observations = Observations(problem)
         self._observations.check_memory()
-        self._pilots = (
-            [] if init else _pilots(self._observations.most_sites, problem.options.neighbors)
-        )
+        self._pilots = [] if init else _pilots(self._observations.most_sites, problem.options)
         # Neighbours are the nearest under this linear map.
         self.metric = np.eye(len(problem.centre))
         if "rho" in init:
@@ -166,7 +168,10 @@ class Ladder:
             state = found.state
             self.metric = neighbor_metric(self.problem, state)
             self.stage = self._next_stage()
-            found = self._run(self.resumed(state, found.surface.floor))
+            climb = self.resumed(state, found.surface.floor)
+            if self.on_top and _is_large(self._observations.most_sites, self.problem.options):
+                climb.search.scoring_steps = _SCORING_STEPS
+            found = self._run(climb)
         self.best = found
         return found
 
@@ -183,14 +188,22 @@ class Ladder:
         return self.stage.run(climb)
 
 
-def _pilots(n: int, neighbors: int | None) -> list[tuple[int, int | None, str]]:
+def _is_large(n: int, options: Options) -> bool:
+    """Several components need all the data, and the exact Hessian, to be told apart."""
+    return n >= _LARGE and options.components == 1
+
+
+def _pilots(n: int, options: Options) -> list[tuple[int, int | None, str]]:
     """(neighbours, sites kept of each level, method). Each must cost much less than the next."""
     if n < _PILOT_FROM:
         return []
     thinned = _FEW_NEIGHBORS, max(_PILOT_SITES, int(_PILOT_SHARE * n)), "fisher"
+    neighbors = options.neighbors
     if neighbors is None and n >= 2 * _PILOT_FROM:
         return [thinned, (_MANY_NEIGHBORS, None, "newton")]
     if neighbors is not None and neighbors >= 2 * _FEW_NEIGHBORS and n >= 2 * _PILOT_SITES:
+        if _is_large(n, options):
+            return [thinned, (neighbors, int(_LARGE_SHARE * n), "fisher")]
         return [thinned, (_FEW_NEIGHBORS, None, "fisher")]
     return [thinned]
 

@@ -95,9 +95,9 @@ def _errors(
     advance: Callable[[int], object],
 ) -> _Errors:
     field, repeats, columns = problem.covariance(state), pattern.repeats, pattern.columns(beta)
-    means = repeats.means(columns)
-    diagonal, products = precision_products(Part(pattern.sites, means, 1, blocks), field)
-    diagonal, products, means, z = (t.cpu().numpy() for t in (diagonal, products, means, columns))
+    averaged = repeats.means(columns)
+    found = precision_products(Part(pattern.sites, averaged, 1, blocks), field)
+    diagonal, products, means, z = (t.cpu().numpy() for t in (*found, averaged, columns))
     # From the means of m repeats to their rows, with the contrasts' share 1 - 1 / m of 1 / noise.
     m, noise = repeats.counts[repeats.group], state.nugget + pattern.known
     within = np.divide(1, noise, out=np.zeros(len(m)), where=m > 1)

@@ -70,10 +70,16 @@ class _Task:
         slopes += [(0, 1)] if self.in_q else []
         if not tabulable(extremes) or too_many or (slopes and extremes.greatest_q == torch.inf):
             return None
-        repeated = not bits and self.entries <= entries_per_strip(self.x1)
+        is_small = not bits and self.entries <= entries_per_strip(self.x1)
         orders = [(0, 0), (1, 0), (0, 1)] if bits and slopes else [(0, 0), *slopes]
         return MixtureTable(
-            self.nu.unsqueeze(-1), orders, extremes, entries, self.x1, bits, repeated
+            self.nu.unsqueeze(-1),
+            orders,
+            extremes,
+            entries,
+            self.x1,
+            bits,
+            "similar" if is_small else None,
         )
 
 

@@ -9,7 +9,7 @@ its derivatives, is one matrix product with a sliding window of weights.
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,6 +53,7 @@ _BLEND_COST = 40
 _ON_A_NODE = 1e-200
 
 Orders = Sequence[tuple[int, int]]
+Reuse = Literal["same", "similar"] | None
 
 
 class Extremes(NamedTuple):
@@ -82,8 +83,8 @@ class MixtureTable:
     """Derivatives (a, b), a times in nu and b times in q, for each member of a batch of orders.
 
     ``entries`` is the number of look-ups to expect for each order. It decides how many pieces an
-    octave has, unless ``bits`` does. ``repeated`` says that calls with similar orders will follow,
-    as in training or in optimising an acquisition function, so that something is worth keeping.
+    octave has, unless ``bits`` does. ``reuse`` says which calls will follow: with the "same"
+    orders, as for the chunks of one pass, or with "similar" ones, as in training.
     """
 
     def __init__(
@@ -94,17 +95,17 @@ class MixtureTable:
         entries: int,
         like: Tensor,
         bits: int | None = None,
-        repeated: bool = False,
+        reuse: Reuse = None,
     ) -> None:
         least_nu, greatest_nu, least_q, greatest_q, listed = extremes
-        if repeated:  # one layout for all the orders between which a table may be blended
+        if reuse == "similar":  # one layout for all the orders between which a table may be blended
             least_nu, greatest_nu = _half_octave(least_nu)[0], _half_octave(greatest_nu)[1]
         # Past this q the correlation is below 1e-22: e^-z for small orders, e^(-q/2) for large.
         negligible = 1250 / least_nu + 200
         last = octave(greatest_q if 0 < greatest_q < negligible else negligible)
         smallest = torch.finfo(like.dtype).tiny
         first = min(octave(max(least_q, smallest)), last) if least_q < math.inf else last
-        if repeated:  # rounded outwards, so that calls on similar points ask for the same table
+        if reuse:  # rounded outwards, so that calls on similar points ask for the same table
             first, last = max(first - first % _ROUNDING, min(octave(smallest), last)), last | 1
         octaves = last - first + 1
         # Where the correlation is not negligible, the radius exceeds nu by little: 8 covers it.
@@ -113,16 +114,16 @@ class MixtureTable:
         top = math.ceil(math.log2(4 + 2 * DEPTH / least_nu))
         # Windows are rounded up to 16 octaves, so that few sets of Gaussians are cached.
         window = -(-(max(top - first, 0) + 1 + _NARROWEST) // 16) * 16
-        cost = _BLEND_COST if repeated else window * steps
+        cost = _BLEND_COST if reuse == "similar" else window * steps
         bits = bits or _cheapest_bits(like.dtype, octaves * cost, entries)
         self.grid, degree = Grid(first, octaves, bits), _degree(like.dtype, bits)
         derivatives = tuple((a, b) for a, b in orders)
         layout = _Layout(
             derivatives, self.grid, degree, steps, window, top, like.dtype, like.device
         )
-        if not repeated or listed is None:
+        if not reuse or listed is None:
             self.coefficients = _coefficients(nu, layout)
-        elif len(listed) == 1 and first >= _LEAST_BLENDED_OCTAVE:
+        elif reuse == "similar" and len(listed) == 1 and first >= _LEAST_BLENDED_OCTAVE:
             self.coefficients = _blended(nu, listed[0], layout)
         else:
             self.coefficients = _kept_coefficients(listed, nu.shape, nu.device, layout)
@@ -296,7 +297,7 @@ def table_for(
     extremes = read_extremes(nu, positive_range(q.split(chunk_size(q.device), dim=-1)))
     if not tabulable(extremes) or q.amin() < 0:
         return None
-    return MixtureTable(nu, orders, extremes, q.shape[-1], q, bits)
+    return MixtureTable(nu, orders, extremes, q.shape[-1], q, bits, "same")
 
 
 def fill_from(table: MixtureTable, q: Tensor, out: Tensor) -> None:
