@@ -98,10 +98,8 @@ class Kriging:
             check_memory(count, 3, device, "Conditioning on")
             self.whole: Factor | None = Factor(field, known, np.arange(count))
         else:
-            self.whole, self._surroundings = (
-                None,
-                Surroundings(known.points.places, neighbors, order),
-            )
+            self.whole = None
+            self._surroundings = Surroundings(known.points.places, neighbors, order)
 
     def predict(
         self,

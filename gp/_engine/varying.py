@@ -95,10 +95,8 @@ class _Blocks:
         return matrix
 
     def slopes(self, conditionals: Conditionals) -> Slopes:
-        places, ones = (
-            self._model.parameters.places(),
-            torch.ones_like(conditionals.factor[..., :1]),
-        )
+        places = self._model.parameters.places()
+        ones = torch.ones_like(conditionals.factor[..., :1])
         noise = [SiteSlope([places.nugget], self._sites.nugget_share[self._rows], ones)]
         if self._model.wanted.noise:
             noise.append(SiteSlope([places.noise], self._sites.known_noise[self._rows], ones))

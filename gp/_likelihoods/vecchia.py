@@ -138,12 +138,10 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         if self._single_sites:
             return [(b.rows, b.own) for b in Ordering(points).single_sites(self._neighbors)], None
         repeats = self._repeats(entries, _entries(prior, private, torch.arange(1)))
-        blocks = Ordering(points if repeats is None else points[repeats.first]).shared_sets(
-            self._neighbors
-        )
-        return [(b.rows, b.own) for b in blocks], None if repeats is None else repeats.group[
-            :, None
-        ]
+        groups = None
+        if repeats is not None:
+            points, groups = points[repeats.first], repeats.group[:, None]
+        return [(b.rows, b.own) for b in Ordering(points).shared_sets(self._neighbors)], groups
 
     def _repeats(self, entries: Entries, noiseless: Entries) -> Repeats | None:
         """Points can be averaged only if no parameter could ever tell them apart."""

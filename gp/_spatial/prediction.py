@@ -103,9 +103,8 @@ class Predictor:
 
     def _standardised(self, sites: np.ndarray, covariates: np.ndarray) -> tuple[Points, np.ndarray]:
         problem, sites = self._problem, self._problem.standard_sites(sites)
-        return Points(problem.tensor(sites), sites @ self._metric.T), problem.standard_design(
-            covariates
-        )
+        points = Points(problem.tensor(sites), sites @ self._metric.T)
+        return points, problem.standard_design(covariates)
 
     def _output(self, array: np.ndarray, grid: Grid, x_new: Any) -> Any:
         array = array[:, 0] if array.shape[1] == 1 else array

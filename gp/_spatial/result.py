@@ -156,10 +156,8 @@ class MaternFit:
         """Draw ``profile``, by default around the estimate. Returns the axes."""
         rho = self._around("rho") if rho is None else _grid(rho, "rho")
         nu = self._around("nu") if nu is None else _grid(nu, "nu")
-        drop, ax = (
-            self.log_likelihood - self.profile(rho, nu, progress=progress),
-            plots.axes_or_new(ax),
-        )
+        drop = self.log_likelihood - self.profile(rho, nu, progress=progress)
+        ax = plots.axes_or_new(ax)
         plots.draw_profile(ax, rho, nu, drop, (self.params["rho"], self.params["nu"]))
         return ax
 
@@ -198,14 +196,8 @@ class MaternFit:
 
 
 def _grid(values: Any, name: str) -> np.ndarray:
-    return np.array(
-        [
-            as_positive(v, name)
-            for v in as_matrix(
-                values.reshape(-1) if isinstance(values, Tensor) else np.ravel(values), name
-            ).ravel()
-        ]
-    )
+    flat = values.reshape(-1) if isinstance(values, Tensor) else np.ravel(values)
+    return np.array([as_positive(value, name) for value in as_matrix(flat, name).ravel()])
 
 
 def load_fit(path: str | os.PathLike[str]) -> MaternFit:

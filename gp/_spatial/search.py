@@ -21,7 +21,7 @@ from .options import Options
 from .problem import Problem
 
 # From this many sites on, pilot fits are cheaper than the iterations that they save. They are
-# Vecchia fits: the first on a thinned sample with few neighbours, and the second on all the data.
+# Vecchia fits: the first on a thinned sample with few neighbours, and the second on more data.
 _PILOT_FROM, _FEW_NEIGHBORS, _MANY_NEIGHBORS = 400, 10, 30
 # The first keeps this many sites of each level, or this share of all sites if that is more.
 _PILOT_SITES, _PILOT_SHARE = 1000, 0.02

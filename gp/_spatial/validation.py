@@ -73,9 +73,8 @@ def cross_validate(
     for pattern, (residuals, design, spread, _) in found:
         cells, own = (problem.rows[pattern.rows, None], pattern.replicates), groups[pattern.rows]
         errors[cells] = residuals - (design * shift[own]).sum(1, keepdims=True)
-        variance[cells] = (spread + np.einsum("ia,iab,ib->i", design, covariance[own], design))[
-            :, None
-        ]
+        from_beta = np.einsum("ia,iab,ib->i", design, covariance[own], design)
+        variance[cells] = (spread + from_beta)[:, None]
     if len(rows := problem.rows[undetermined]):
         errors[rows] = variance[rows] = np.nan
         warn(
@@ -126,11 +125,8 @@ def _without_each_fold(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each fold delta and its covariance, and for each row whether its mean is undetermined."""
     count, p, x = folds.max() + 1, problem.p, problem.design
-    information, (lost, held), scores = (
-        np.zeros((p, p)),
-        np.zeros((2, count, p, p)),
-        np.zeros((count, p)),
-    )
+    information, scores = np.zeros((p, p)), np.zeros((count, p))
+    lost, held = np.zeros((2, count, p, p))
     for pattern, errors in found:
         own, pulls = folds[pattern.rows], len(pattern.replicates) * errors.pulls
         information += pulls.T @ x[pattern.rows]

@@ -182,7 +182,7 @@ def test_many_dimensions_need_no_three_way_tensor():
         matrix = kernel(x).to_dense()
         matrix.sum().backward(retain_graph=True)
         torch.autograd.grad(matrix.sum(), x, create_graph=True)[0].square().sum().backward()
-    assert 200 * 200 <= largest.size < 200 * 200 * 10
+    assert 200 * 200 <= largest.size < 200 * 200 * 25  # the largest is a set of tables
     assert_close(matrix, Matern(4.0, nu=1.3)(x.detach().numpy()), atol=1e-13)
 
 

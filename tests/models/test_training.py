@@ -87,7 +87,12 @@ def test_variational_classification():
     class Classifier(gpytorch.models.ApproximateGP):
         def __init__(self, inducing):
             distribution = gpytorch.variational.CholeskyVariationalDistribution(len(inducing))
-            super().__init__(gpytorch.variational.VariationalStrategy(self, inducing, distribution))
+            # Adam's steps are as long as the points' spacing, and would make them collide.
+            super().__init__(
+                gpytorch.variational.VariationalStrategy(
+                    self, inducing, distribution, learn_inducing_locations=False
+                )
+            )
             self.kernel = kernels.ScaleKernel(LearnableMaternKernel(nu=0.4))
 
         def forward(self, x):

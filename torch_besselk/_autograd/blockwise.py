@@ -72,14 +72,9 @@ class _Task:
             return None
         is_small = not bits and self.entries <= entries_per_strip(self.x1)
         orders = [(0, 0), (1, 0), (0, 1)] if bits and slopes else [(0, 0), *slopes]
+        nu = self.nu.unsqueeze(-1)
         return MixtureTable(
-            self.nu.unsqueeze(-1),
-            orders,
-            extremes,
-            entries,
-            self.x1,
-            bits,
-            "similar" if is_small else None,
+            nu, orders, extremes, entries, self.x1, bits, "similar" if is_small else None
         )
 
 
@@ -102,10 +97,8 @@ class _AtOnce:
         task = self._task
         self._distances = distances(task.x1, task.x2, task.lengthscale, task.symmetric)
         whole = self._distances.squares
-        q, halved = (
-            whole.flatten(-2).unsqueeze(-2),
-            task.symmetric and task.entries > _WORTH_HALVING,
-        )
+        q = whole.flatten(-2).unsqueeze(-2)
+        halved = task.symmetric and task.entries > _WORTH_HALVING
         if halved:
             lower, mirror = triangle(whole.shape[-1], whole.device)
             q = q.gather(-1, lower.expand(*q.shape[:-1], -1))
@@ -169,10 +162,8 @@ class _InStrips:
         if not pulls:
             return _total(in_nu), None
         squares, rows, columns = zip(*pulls, strict=True)
-        by_row, by_column = (
-            torch.cat(rows, dim=-2) if task.in_x1 else None,
-            _total(columns if task.in_x2 else []),
-        )
+        by_row = torch.cat(rows, dim=-2) if task.in_x1 else None
+        by_column = _total(columns) if task.in_x2 else None
         return _total(in_nu), Pull(sum(squares[1:], squares[0]), by_row, by_column)
 
 

@@ -106,9 +106,8 @@ def _fit(
     coefficients /= places.new_tensor([[grid.half_width**k] for k in range(kept)])
     slopes = slopes.masked_fill(~(smooth | (values == 0).all(1)), math.nan)
     pad = torch.nn.functional.pad
-    return pad(coefficients.view(kept, -1, pieces), (1, 1)), pad(
-        slopes.view(-1, pieces), (1, 1), value=math.nan
-    )
+    coefficients, slopes = coefficients.view(kept, -1, pieces), slopes.view(-1, pieces)
+    return pad(coefficients, (1, 1)), pad(slopes, (1, 1), value=math.nan)
 
 
 @functools.cache
