@@ -19,9 +19,9 @@ from .._optimize.progress import progress_bar
 from .estimates import Estimates
 from .grids import Grid, read_grid, read_sites
 from .labels import by_stem
+from .metric import neighbor_metric
 from .observations import Pattern, patterns_of
 from .problem import Problem
-from .search import neighbor_metric
 
 # The bumps are evaluated at so many points at a time, since each point has a row of them all.
 _BUMP_POINTS = 2**14

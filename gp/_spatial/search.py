@@ -16,6 +16,7 @@ from .._engine.shards import Team
 from .._optimize.minimize import STALLED_TOLERANCE, TOLERANCE, Search
 from . import starts
 from .climb import MAX_ITERATIONS, Climb
+from .metric import neighbor_metric
 from .observations import Observations
 from .options import Options
 from .problem import Problem
@@ -212,12 +213,3 @@ def _tolerance(n: int) -> float:
     """Passes over large data are dear, and the last would only confirm the others. So the
     tolerance grows from 500 sites on, up to 0.014 standard errors at 23,000."""
     return min(STALLED_TOLERANCE, TOLERANCE * max(1, n / 500) ** 3)
-
-
-def neighbor_metric(problem: Problem, state: Parameters) -> np.ndarray:
-    """The transform of the component with the shortest range, which decides between near sites. It
-    is rounded to 7 bits, up to scale, so that rounding cannot change neighbours."""
-    lengths = np.where(state.variance > 0, problem.geometry.mean_range(state.shape), np.inf)
-    transform = problem.geometry.transform(state.shape[lengths.argmin()])
-    mantissa, exponent = np.frexp(transform / np.abs(transform).max())
-    return np.ldexp(np.round(mantissa * 128) / 128, exponent)

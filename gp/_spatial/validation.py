@@ -27,9 +27,9 @@ from .._optimize.information import warn
 from .._optimize.progress import progress_bar
 from .arrays import listing
 from .estimates import Estimates
+from .metric import neighbor_metric
 from .observations import Observations, Pattern
 from .problem import Problem
-from .search import neighbor_metric
 
 # The other folds leave a direction of beta undetermined if they hold less than this share of it.
 _UNDETERMINED = 1e-9

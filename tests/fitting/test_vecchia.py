@@ -126,6 +126,22 @@ def test_neighbours_are_the_nearest_predecessors(n, d, levels, count):
         assert_close(distances[i, found], np.sort(distances[i, :i])[:count], 1e-12)
 
 
+def test_a_faint_elongated_texture_does_not_choose_the_neighbours():
+    """Blocks this small lose 10 of the dense log-likelihood, and 74 in the texture's own metric."""
+    truth = {
+        "sigma": np.array([0.15, 2.0]),
+        "rho": np.array([[2.0, 0.02], [3.0, 3.0]]),
+        "nu": np.array([1.5, 1.5]),
+        "nugget": 0.01,
+    }
+    x, y, covariate = simulate(n=700, replicates=6, **truth)
+    options = {"anisotropy": "axes", "components": 2, "nu": 1.5, "nugget": 0.01}
+    result = gp.fit_matern(x, y, covariates=covariate, init=truth, neighbors=10, **options)
+    params, design = result.params, with_constant(covariate)
+    assert params["rho"][0, 0] > 10 * params["rho"][0, 1]
+    assert_close(result.log_likelihood, -nll(params, x, y, design), atol=20)
+
+
 def test_the_ordering_is_close_to_max_min():
     points, order = ordering(np.random.default_rng(0).random((2000, 2)))
     distances = cdist(points[order], points[order])
