@@ -1,6 +1,7 @@
 """Everything that users store must open in every later release.
 
-The files in data/stored were written by version 0.1.0. Never regenerate them; add new ones.
+The files in data/stored were written by version 0.1.0, and those in its format_2 by 0.2.0. Never
+regenerate them; add new ones.
 """
 
 import json
@@ -8,6 +9,7 @@ import pickle
 import pickletools
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -18,6 +20,7 @@ from tests.reference import DATA, assert_close, assert_matrix_close, scipy_mater
 STORED = DATA / "stored"
 # What version 0.1.0 computed from the objects that it stored.
 RELEASED = json.loads((STORED / "release_values.json").read_text())
+FORMAT_2 = json.loads((STORED / "format_2/values.json").read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("name", ["vecchia_fit", "vecchia_anisotropic_fit", "axes_fit"])
@@ -33,6 +36,25 @@ def test_format_1_gives_what_it_gave(name, saved_again):
     assert_close(result.compare(2.5), released["compare"], 1e-5)
     if "profile" in released:
         assert_close(result.profile([2.0, 3.0], [0.8, 1.5]), released["profile"], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["components", "varying", "table"])
+def test_format_2_gives_what_it_gave(name):
+    result, stored = gp.load_fit(STORED / f"format_2/{name}.npz"), FORMAT_2[name]
+    row = pd.DataFrame({"east": [2.0], "day": [pd.Timestamp("2020-01-04")], "soil": ["sand"]})
+    new = stored.get("new") or (row[["east", "day"]], row[["soil"]])
+    assert result.summary() == stored["summary"]
+    for got, expected in zip(result.predict(*new), stored["prediction"], strict=True):
+        assert_close(got, expected, 1e-8)
+
+
+def test_pickles_of_the_classes_that_came_with_format_2():
+    objects = pickle.loads((STORED / "format_2/objects.pickle").read_bytes())
+    stored = FORMAT_2["objects"]
+    points = torch.tensor(stored["points"]).double()
+    assert_close(objects["kernel"](points).to_dense(), stored["covariance"], 1e-10)
+    assert_close(objects["regressor"].predict(stored["points"]), stored["mean"], 1e-8)
+    assert objects["check"].crps == stored["crps"]
 
 
 @pytest.fixture
