@@ -1,4 +1,4 @@
-"""Speed and memory beside the peers, as Markdown tables. All of it takes about an hour."""
+"""Speed and memory beside the peers, as Markdown tables. All of it takes about two hours."""
 
 import argparse
 from pathlib import Path
@@ -44,6 +44,7 @@ ON_DATA = {
     "references": real_data.run_references,
     "kaust": approximation.run_kaust,
     "rainfall": real_data.run_varying,
+    "satellite-choice": satellite.run_choice,
     "satellite": satellite.run,
 }
 
