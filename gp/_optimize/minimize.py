@@ -49,7 +49,8 @@ class Search:
     iterations: int = 0
     converged: bool = False
     stalled: bool = False
-    # Newton's method takes this many first steps by Fisher scoring, which is cheaper.
+    # Newton's method takes this many first steps by Fisher scoring, which is cheaper. They start
+    # near the optimum, and so are expected to succeed.
     scoring_steps: int = 0
     # The error of the objective's value at a point, if it is known. No smaller gain is sought.
     rounding: Callable[[np.ndarray], float] = lambda z: 0.0
@@ -112,7 +113,8 @@ def _trust_region(
         trial = _step_in_box(objective, search.z, gradient, hessian, search.radius)
         step = trial - search.z
         promised = -(gradient @ step + step @ hessian @ step / 2)
-        value = _try(objective, trial) if promised > 0 else math.inf
+        gradient_first = search.iterations + 1 < search.scoring_steps
+        value = _try(objective, trial, gradient_first) if promised > 0 else math.inf
         gained = search.value - value
         if gained < 0.25 * promised or promised <= 0:
             search.radius = float(np.linalg.norm(step)) / 3
@@ -131,8 +133,11 @@ def _hidden_gain(search: Search) -> float:
     return max(STALLED_TOLERANCE, 4 * search.rounding(search.z))
 
 
-def _try(objective: Objective, z: np.ndarray) -> float:
+def _try(objective: Objective, z: np.ndarray, gradient_first: bool = False) -> float:
+    """The gradient's pass brings the value too, which saves one if the step is then accepted."""
     with contextlib.suppress(NotPSDError):
+        if gradient_first:
+            objective.gradient(z)
         value = objective.value(z)
         if math.isfinite(value):
             return value

@@ -22,8 +22,9 @@ from .result import MaternFit
 from .search import Ladder
 from .smoothing import fit_variation
 
-# From this many sites times components, compiling saves more than the seconds that it takes.
-_FUSED_FROM = 80_000
+# From this many sites times components, compiled look-ups save more than the seconds that it takes
+# to load them from the compiler's cache.
+_FUSED_FROM = 200_000
 
 
 def fit_matern(

@@ -36,13 +36,21 @@ class Expansion:
 
 
 class Nll:
-    """At one covariance. If ``scale`` is None, it is the best one."""
+    """At one covariance. If ``scale`` is None, it is the best one. ``with_slopes`` takes the first
+    derivatives in the same pass as the value."""
 
     def __init__(
-        self, problem: Problem, likelihood: Likelihood, covariance: Covariance, scale: float | None
+        self,
+        problem: Problem,
+        likelihood: Likelihood,
+        covariance: Covariance,
+        scale: float | None,
+        with_slopes: bool = False,
     ) -> None:
         self._problem, self._likelihood, self._covariance = problem, likelihood, covariance
-        sums, p, reml = likelihood.sums(covariance), problem.p, problem.options.reml
+        self._first = likelihood.derivatives(covariance, None) if with_slopes else None
+        sums = self._first.sums if self._first else likelihood.sums(covariance)
+        p, reml = problem.p, problem.options.reml
         try:
             self._root = np.linalg.inv(np.linalg.cholesky(sums.gram[:p, :p])).T  # of M^-1
         except np.linalg.LinAlgError:
@@ -77,7 +85,10 @@ class Nll:
         mix = self._w[:, None] / math.sqrt(self.scale)
         if reml:
             mix = np.hstack([mix, np.vstack([self._root, np.zeros(p)])])
-        found = self._likelihood.derivatives(self._covariance, mix if order == 2 else None)
+        if order == 2:
+            found = self._likelihood.derivatives(self._covariance, mix)
+        else:
+            found = self._first or self._likelihood.derivatives(self._covariance, None)
         pulls = (found.gram @ self._w)[:, :p]
         gradient = (found.logdet + np.einsum("jab,ac,bc->j", found.gram, mix, mix)) / 2
         gradient[scale_place] = (self._count - self._fit) / 2

@@ -31,6 +31,8 @@ _PILOT_SITES, _PILOT_SHARE = 1000, 0.02
 _LARGE, _LARGE_SHARE, _SCORING_STEPS = 40_000, 0.06, 2
 # A pilot's tolerance grows with the root of its thinning, as its own errors do.
 _PILOT_ITERATIONS, _PILOT_TOLERANCE = 20, 0.05
+# This is 0.045 standard errors, less than Vecchia's approximation itself moves an estimate.
+_LOOSEST_TOLERANCE = 1e-3
 # A start this far from the maximum found, as a ratio of ranges, and this near it in log-likelihood,
 # may lead to another. So may any range that beats both its neighbours. So many are tried.
 _RIVAL_DISTANCE, _RIVAL_GAP, _RIVALS = 10.0, 8.0, 3
@@ -169,18 +171,21 @@ class Ladder:
             state = found.state
             self.metric = neighbor_metric(self.problem, state)
             self.stage = self._next_stage()
-            climb = self.resumed(state, found.surface.floor)
-            if self.on_top and _is_large(self._observations.most_sites, self.problem.options):
+            scoring = self.on_top and _is_large(self._observations.most_sites, self.problem.options)
+            climb = self._resumed(state, found.surface.floor, scoring)
+            if scoring:
                 climb.search.scoring_steps = _SCORING_STEPS
             found = self._run(climb)
         self.best = found
         return found
 
-    def resumed(self, state: Parameters, floor: float) -> Climb:
+    def _resumed(self, state: Parameters, floor: float, with_slopes: bool) -> Climb:
         """Larger blocks can be singular where smaller ones were not, and then need a floor."""
         for least in [floor, *(f for f in FLOORS if f > floor)]:
-            if (climb := self.stage.start(state, least)).value < math.inf:
-                return climb
+            with contextlib.suppress(NotPSDError):
+                climb = self.stage.start(state, least)
+                if climb.surface.nll(climb.search.z, with_slopes).value < math.inf:
+                    return climb
         return self._better_conditioned(self.problem.options.fixed)
 
     def _run(self, climb: Climb) -> Climb:
@@ -211,5 +216,5 @@ def _pilots(n: int, options: Options) -> list[tuple[int, int | None, str]]:
 
 def _tolerance(n: int) -> float:
     """Passes over large data are dear, and the last would only confirm the others. So the
-    tolerance grows from 500 sites on, up to 0.014 standard errors at 23,000."""
-    return min(STALLED_TOLERANCE, TOLERANCE * max(1, n / 500) ** 3)
+    tolerance grows from 500 sites on, as far as ``_LOOSEST_TOLERANCE`` at 50,000."""
+    return min(_LOOSEST_TOLERANCE, TOLERANCE * max(1, n / 500) ** 3)

@@ -131,7 +131,7 @@ class Surface:
         values[self._scale_place] = 1
         return values, None if self._profiled else float(scale)
 
-    def nll(self, z: np.ndarray) -> Nll:
+    def nll(self, z: np.ndarray, with_slopes: bool = False) -> Nll:
         """Kept by parameters, to 12 digits, so that a change of offset costs no new pass."""
         values, scale = self._relative(z)
         key = ",".join(f"{v:.12e}" for v in [*values, scale or 0, self._scale_place, self.floor])
@@ -139,7 +139,7 @@ class Surface:
             parameters = self._start.with_vector(values)
             parameters = replace(parameters, nugget=parameters.nugget + self.floor)
             covariance = self.problem.covariance(parameters, self._wanted)
-            self._known[key] = Nll(self.problem, self.likelihood, covariance, scale)
+            self._known[key] = Nll(self.problem, self.likelihood, covariance, scale, with_slopes)
         self._known[key] = self._known.pop(key)
         if len(self._known) > _REMEMBERED:
             del self._known[next(iter(self._known))]
@@ -150,7 +150,8 @@ class Surface:
         return self._start.with_vector(np.where(self.estimated, values, self._start.vector()))
 
     def expansion(self, z: np.ndarray, order: int) -> Expansion:
-        return self.nll(z).expansion(order, self._scale_place, int(self._places.nugget))
+        nll = self.nll(z, with_slopes=order == 1)
+        return nll.expansion(order, self._scale_place, int(self._places.nugget))
 
     def local(self, z: np.ndarray, order: int) -> Local:
         """By the chain rule. Each parameter t of V has dt/dz = d^2t/dz^2 = ratio + offset, or nu;

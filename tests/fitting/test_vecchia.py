@@ -10,6 +10,7 @@ import gp
 from gp._engine import likelihood
 from gp._engine.blocks import Ordering, thinned
 from gp._engine.neighbors import earlier_neighbors, ordering
+from gp._spatial import search
 from tests.fitting.common import (
     assert_optimum_with_curvature,
     covariance,
@@ -140,6 +141,16 @@ def test_a_faint_elongated_texture_does_not_choose_the_neighbours():
     params, design = result.params, with_constant(covariate)
     assert params["rho"][0, 0] > 10 * params["rho"][0, 1]
     assert_close(result.log_likelihood, -nll(params, x, y, design), atol=20)
+
+
+def test_the_search_for_large_data_reaches_the_same_maximum(monkeypatch):
+    x, y, covariate = simulate(n=2000, replicates=1)
+    usual = gp.fit_matern(x, y, covariates=covariate, neighbors=20)
+    monkeypatch.setattr(search, "_LARGE", 2000)
+    large = gp.fit_matern(x, y, covariates=covariate, neighbors=20)
+    assert large.converged and large.iterations != usual.iterations
+    assert_close(large.log_likelihood, usual.log_likelihood, atol=1e-6)
+    assert_close(flat(large.stderr), flat(usual.stderr), 1e-2)
 
 
 def test_the_ordering_is_close_to_max_min():
