@@ -25,6 +25,9 @@ from .pieces import positive_range
 _MOST_NODES = 2000
 # Beyond this exponent, e^(-b u) nears overflow.
 _LARGEST_EXPONENT = 600
+# Only the smallest q need the leftmost nodes. Among the pairs of a plane, about one in a hundred
+# has under this share of the greatest q.
+_NEAR_SHARE = 1e-3
 
 
 def integrate_into(out: Tensor, nu: Tensor, q: Tensor, orders: Orders) -> bool:
@@ -37,12 +40,14 @@ def integrate_into(out: Tensor, nu: Tensor, q: Tensor, orders: Orders) -> bool:
     if high - low > _MOST_NODES * step or -low * max(most_b, 1) > _LARGEST_EXPONENT:
         return False
     u = step * torch.arange(math.floor(low / step), math.ceil(high / step) + 1).to(q)
-    score, rate = -excess(u), -torch.exp(-u) / 2
     needed = sorted({(lower, b) for a, b in orders for lower in range(a + 1)})
-    factors = torch.stack([step * score**a * rate**b for a, b in needed], dim=1)
-    basis = torch.stack([score, rate]) / LOG2
-    arguments = torch.stack([nu, q], dim=1).split(rows_per_chunk(len(u), q.device))
-    sums = torch.cat([(part @ basis).exp2_() @ factors for part in arguments])
+    near_q = max(_NEAR_SHARE * extremes.greatest_q, extremes.least_q)
+    leftmost = max(0, math.floor(_gaussian_end(near_q) / step) - math.floor(low / step))
+    arguments = torch.stack([nu, q], dim=1)
+    sums = _sum_over(u[leftmost:], step, arguments, needed)
+    if leftmost:
+        near = (q < near_q).nonzero().squeeze(1)
+        sums[near] += _sum_over(u[:leftmost], step, arguments[near], needed)
     integrals, normaliser = dict(zip(needed, sums.T, strict=True)), _normaliser(nu, most_a)
     at_origin = (q == 0).nonzero().squeeze(1)
     for row, (a, b) in zip(out, orders, strict=True):
@@ -52,6 +57,21 @@ def integrate_into(out: Tensor, nu: Tensor, q: Tensor, orders: Orders) -> bool:
     return True
 
 
+def _sum_over(u: Tensor, step: float, arguments: Tensor, orders: Orders) -> Tensor:
+    """What the nodes u add to the integrals: a row for each (nu, q), a column for each (a, b)."""
+    score, rate = -excess(u), -torch.exp(-u) / 2
+    # Stored by columns, a few factors multiply a third faster.
+    factors = torch.stack([step * score**a * rate**b for a, b in orders]).T
+    basis = torch.stack([score, rate]) / LOG2
+    parts = arguments.split(rows_per_chunk(len(u), u.device))
+    return torch.cat([(part @ basis).exp2_() @ factors for part in parts])
+
+
+def _gaussian_end(q: float) -> float:
+    """Left of this u, exp(-q e^-u / 2) is below e^(-2 DEPTH)."""
+    return math.log(min(q, 1.0) / (4 * DEPTH))
+
+
 def _reach(extremes: Extremes, most_b: int) -> tuple[float, float, float]:
     """The first and last u at which any integrand matters, and the step."""
     least_nu, greatest_nu, least_q, *_ = extremes
@@ -59,7 +79,7 @@ def _reach(extremes: Extremes, most_b: int) -> tuple[float, float, float]:
     step = math.tau / float(frequency(greatest_nu + 8))
     high = math.log(4 + 2 * DEPTH / least_nu)
     # To the left the narrowest Gaussian ends them, or else the weights' own decay, e^((nu - b) u).
-    low = math.log(min(least_q, 1.0) / (4 * DEPTH))
+    low = _gaussian_end(least_q)
     if least_nu > most_b:
         low = max(low, -(DEPTH + least_nu) / (least_nu - most_b))
     return low, high, step
