@@ -58,23 +58,24 @@ def peak_gigabytes() -> float:
 
 
 def run_scaling(device: torch.device) -> None:
-    """Beside version 0.1.0. The kernels are compiled beforehand; ``fused`` times that."""
+    """Beside version 0.1.0, as medians of three turns. The kernels are compiled beforehand;
+    ``fused`` times that."""
     gp.fit_matern(*draw(100), fused=True, progress=False)
     heading("Vecchia fit", "0.1.0, s", "eager, s", "times faster", "fused, s", "times faster")
     for n, seed in [(10_000, 0), (10_000, 1), (100_000, 0), (100_000, 1)]:
         x, y = draw(n, seed)
-        old, cells = fit_in_release(x, y, neighbors=30)["seconds"], []
-        for fused, target in [(False, 1), (True, 2 if n == 100_000 else 1)]:
-            new = seconds(
-                partial(
-                    gp.fit_matern,
-                    torch.tensor(x, device=device),
-                    y,
-                    neighbors=30,
-                    fused=fused,
-                    progress=False,
-                )
+        sites = torch.tensor(x, device=device)
+        fit = partial(gp.fit_matern, sites, y, neighbors=30, progress=False)
+        turns = [
+            (
+                fit_in_release(x, y, neighbors=30)["seconds"],
+                seconds(partial(fit, fused=False)),
+                seconds(partial(fit, fused=True)),
             )
+            for _ in range(3)
+        ]
+        (old, *times), cells = np.median(turns, axis=0), []
+        for new, target in zip(times, (1, 2 if n == 100_000 else 1), strict=True):
             cells += [new, f"{old / new:.2f} ({at_least(old / new, target)})"]
         row(f"n = {n:,}, seed {seed}", old, *cells)
 
