@@ -14,6 +14,7 @@ from tests.fitting.common import flat, simulate
 from tests.reference import assert_close, assert_matrix_close
 from torch_besselk import matern_matrix
 from torch_besselk._tables import fused
+from torch_besselk._tables.compiler import Kernel
 
 
 def inputs_for(n, m, batch, dtype):
@@ -75,6 +76,23 @@ def test_the_kernel_and_the_engine(capsys):
         capsys.readouterr().err.count("Compiling") == 1 and len(fused._stack_kernel._compiled) >= 3
     )
     assert_close(*(flat(fit.stderr) for fit in fits), 1e-6)
+
+
+@pytest.mark.skipif(
+    torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"), reason="needs x86 vectors"
+)
+def test_code_cached_for_other_vectors_is_not_reused(monkeypatch, tmp_path):
+    def halve(x):
+        return x / 2
+
+    def cache_hits(capability):
+        monkeypatch.setenv("ATEN_CPU_CAPABILITY", capability)
+        before, x = counters["inductor"]["fxgraph_cache_hit"], torch.arange(100.0)
+        assert Kernel(halve, [{0: 1000}])(x).tolist() == [k / 2 for k in range(100)]
+        return counters["inductor"]["fxgraph_cache_hit"] - before
+
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
+    assert [cache_hits(capability) for capability in ("avx2", "avx2", "default")] == [0, 1, 0]
 
 
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):

@@ -55,11 +55,12 @@ class Kernel:
             if key in self._compiled or key[0] in _failed_devices:
                 return
             try:
-                compiled = torch.compile(twin, fullgraph=True, dynamic=False, options=self._options)
+                options = _vector_width(key[0]) | self._options
+                compiled = torch.compile(twin, fullgraph=True, dynamic=False, options=options)
                 compiled(*(_plain(_example(t, axes), axes) for t, axes in pairs), *constants)
             except Exception as error:  # its types are private, and differ between versions
                 _failed_devices.add(key[0])
-                cause = str(error).strip().partition("\n")[0]
+                cause = " ".join(str(error).strip().splitlines()[:2])
                 warnings.warn(
                     f"The fused kernels cannot be compiled, so they run eagerly: {cause} Install a "
                     "C++ compiler, or pass fused=False.",
@@ -68,6 +69,16 @@ class Kernel:
                 )
             else:
                 self._compiled[key] = compiled
+
+
+def _vector_width(device: torch.device) -> dict[str, int]:
+    """torch's disk cache is keyed by the options, but not by the width that it picks itself. Loops
+    cached on a processor with wider vectors would skip entries on this one."""
+    if device.type != "cpu":
+        return {}
+    from torch._inductor.cpu_vec_isa import pick_vec_isa
+
+    return {"cpp.simdlen": pick_vec_isa().bit_width()}
 
 
 def _example(tensor: Tensor, axes: Axes) -> Tensor:
