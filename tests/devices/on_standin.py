@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import itertools
 
 import gpytorch
 import numpy as np
@@ -32,13 +33,14 @@ def test_the_stand_in_refuses_mixed_devices():
         torch.ones(2).to(DEVICE) + torch.ones(2)
 
 
-@pytest.mark.parametrize("name", [*MPMATH, "paper"])
-@pytest.mark.parametrize("tuned", [False, True])
+@pytest.mark.parametrize(
+    ("name", "tuned"), [*itertools.product(MPMATH, [False, True]), ("paper", False)]
+)
 def test_elementwise_functions(name, tuned):
     paper = functools.partial(tb.besselk, partition=tb.PAPER_PARTITION)
     function = getattr(tb, name, paper)
     nu = torch.tensor([[0.01], [2.5], [30.0]], dtype=torch.float64)
-    x = torch.logspace(-1, 2, 2**14 if tuned and name != "paper" else 40, dtype=torch.float64)
+    x = torch.logspace(-1, 2, 2**14 if tuned else 40, dtype=torch.float64)
     for a, b in COLUMNS[:: 2 if tuned else 1]:
         there = derivative(function, nu.to(DEVICE), x.to(DEVICE), a, b)
         assert there.device == DEVICE
