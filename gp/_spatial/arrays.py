@@ -1,12 +1,9 @@
 """Tables of plain numbers as float64 NumPy copies, and the checks that all input shares."""
 
-import collections
-import itertools
 from typing import Any
 
 import numpy as np
 
-from .._optimize.information import warn
 from .columns import in_words, read_column
 from .tables import Table, read_table
 
@@ -53,24 +50,3 @@ def with_gaps(table: Table, name: str) -> np.ndarray:
                 "numbers. Drop the column, or encode it as numbers."
             )
     return np.column_stack([column.values for column in columns])
-
-
-def check_lengths(**arrays: np.ndarray) -> None:
-    if len({len(array) for array in arrays.values()}) > 1:
-        lengths = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
-        raise ValueError(f"The lengths differ: {lengths} rows. Pass one row a site in each.")
-
-
-def warn_of_other_orders(**tables: Any) -> None:
-    """Rows are paired by position, which is rarely meant if their labels say otherwise."""
-    indexes = {
-        name: t.index for name, t in tables.items() if hasattr(getattr(t, "index", 0), "equals")
-    }
-    for (name, index), (other_name, other) in itertools.combinations(indexes.items(), 2):
-        if not index.equals(other) and collections.Counter(index) == collections.Counter(other):
-            warn(
-                f"The indexes of {name} and {other_name} hold the same labels in different orders, "
-                f"and their rows are paired by position. To pair them by label, pass "
-                f"{other_name}.loc[{name}.index]."
-            )
-            return

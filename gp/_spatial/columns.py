@@ -20,6 +20,14 @@ class Column:
     levels: list[Any] = field(default_factory=list)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    def tolist(self) -> list[Any]:
+        """Of text or categories: each row's level, or None."""
+        return [None if place != place else self.levels[int(place)] for place in self.values]
+
+    @property
     def is_blank(self) -> bool:
         return bool(np.isnan(self.values).all())
 
@@ -43,6 +51,8 @@ def is_from(values: Any, library: str, *classes: str) -> bool:
 
 def read_column(values: Any) -> Column:
     """From a Series of pandas or polars, or a one-dimensional array."""
+    if isinstance(values, Column):
+        return values
     if is_from(values, "pandas", "Series"):
         return _from_pandas(values)
     if is_from(values, "polars", "Series"):
@@ -60,6 +70,8 @@ def _from_pandas(series: Any) -> Column:
     if dtype.name == "category":
         codes = series.cat.codes.to_numpy()
         return Column("category", np.where(codes < 0, np.nan, codes), list(dtype.categories))
+    if dtype.name.startswith("dictionary"):
+        return from_arrow_dictionary(sys.modules["pyarrow"].array(series))
     if dtype.name.startswith("period"):
         return _from_pandas(series.dt.start_time)
     if getattr(dtype, "tz", None) is not None:
@@ -70,6 +82,16 @@ def _from_pandas(series: Any) -> Column:
         numbers = series.to_numpy(dtype=np.float64, na_value=np.nan)
         return Column("boolean" if dtype.kind == "b" else "number", numbers)
     return _from_objects(series.tolist())
+
+
+def from_arrow_dictionary(array: Any) -> Column:
+    """Arrow's categories, in their dictionary's order. That may hold a null, or a level twice."""
+    array = array.combine_chunks() if hasattr(array, "chunks") else array
+    entries = array.dictionary.to_pylist()
+    levels = list(dict.fromkeys(entry for entry in entries if not is_missing(entry)))
+    places = {level: place for place, level in enumerate(levels)}
+    codes = Column("category", array.indices.to_numpy(zero_copy_only=False).astype(float))
+    return Column("category", codes.look_up([places.get(e, np.nan) for e in entries]), levels)
 
 
 def _from_polars(series: Any) -> Column:
@@ -115,6 +137,10 @@ def _from_objects(cells: list[Any]) -> Column:
         return Column(kinds.pop(), values)
     values[seen] = 0
     return Column(" mixed with ".join(map(in_words, sorted(kinds))), values)
+
+
+def is_missing(cell: Any) -> bool:
+    return _kind_of(cell) is None
 
 
 def _kind_of(cell: Any) -> str | None:

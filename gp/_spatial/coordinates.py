@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._optimize.information import warn
 from .arrays import listing
 from .columns import Column, read_column
+from .compass import angle_direction, east_and_north
 from .days import TIME_KINDS
 from .encodings import Encoding
 from .geography import Crs, coordinates, is_geometry, warn_of_heights
@@ -70,6 +73,19 @@ def warn_of_mixed_units(axes: list[Encoding], groups: list[int]) -> None:
                 f"its own with anisotropy={_space_and_time(axes)}."
             )
             return
+
+
+def planar_degrees(axes: list[Encoding], x: np.ndarray) -> list[str]:
+    """A message, if two plain columns look like longitude and latitude."""
+    pair = east_and_north([axis.label for axis in axes], angle_direction)
+    if not pair or (np.abs(x[:, pair[1]]) > 90).any():
+        return []
+    longitude, latitude = (axes[k].label for k in pair)
+    return [
+        f"Columns {longitude!r} and {latitude!r} of x are fitted as planar coordinates, although a "
+        "degree of longitude shrinks towards the poles. For distances on the Earth, pass "
+        "gp.lonlat_to_xyz(longitude, latitude), or GeoPandas points with a CRS."
+    ]
 
 
 def _space_and_time(axes: list[Encoding]) -> list[str]:

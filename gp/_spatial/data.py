@@ -2,17 +2,21 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._engine.repeats import Repeats
-from .arrays import check_lengths, listing, refuse_cells, warn_of_other_orders, with_gaps
+from .._arguments import is_flag
+from .arrays import refuse_cells, with_gaps
 from .columns import Column, read_column
 from .coordinates import read_coordinates
 from .encodings import Encoding, encode_all
 from .geography import Crs
-from .tables import read_table, series_name
+from .rasters import Axis
+from .rows import Rows, read_per_row, read_points
+from .sphere import are_on_a_sphere
+from .tables import Table, series_name
 
 
 @dataclass(frozen=True)
@@ -40,39 +44,47 @@ class Data:
     covariate_encodings: list[Encoding] | None = None
     # That of the points in x, if they came with one.
     crs: Crs | None = None
+    # ``Rows.orders`` of the arguments that had an index.
+    row_orders: dict[str, list[int]] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def read(cls, x: Any, y: Any, covariates: Any, noise: Any) -> "Data":
-        given = {"x": x, "y": y, "covariates": covariates, "noise": noise}
-        given = {name: v for name, v in given.items() if v is not None or name in ("x", "y")}
-        tables = {name: read_table(values, name) for name, values in given.items()}
-        check_lengths(**{name: table.columns[0] for name, table in tables.items()})
-        responses = with_gaps(tables["y"], "y")
-        refuse_cells(np.isinf(responses), tables["y"].labels, "y", "inf")
+        points, rows = read_points(x, "x")
+        if len(rows.shape) != 1:
+            raise ValueError(
+                f"The points of x have shape {rows.shape}. Pass (n,) or (n, columns), a row a site."
+            )
+        measured = read_per_row(y, "y", rows)
+        responses = with_gaps(measured, "y")
+        refuse_cells(np.isinf(responses), measured.labels, "y", "inf")
         observed = ~np.isnan(responses)
         used = observed.any(1)
-        columns, labels, crs = read_coordinates(tables["x"])
+        columns, labels, crs = read_coordinates(points)
         sites, x_encodings = _encode(columns, labels, used, "x")
-        design, encodings, variances = sites[:, :0], list[Encoding](), None
-        if table := tables.get("covariates"):
+        design, encodings, table = sites[:, :0], list[Encoding](), None
+        if covariates is not None:
+            table = read_per_row(covariates, "covariates", rows)
             columns = [read_column(column) for column in table.columns]
             design, encodings = _encode(columns, table.labels, used, "covariates")
-        if noise is not None:
-            variances = with_gaps(tables["noise"], "noise")
-            _check_noise(variances, tables["noise"].labels, observed)
-        warn_of_other_orders(**given)
+        variances = None if noise is None else _read_noise(noise, rows, measured, observed)
         return cls(
             sites,
             responses,
             design,
-            tables["x"].names,
+            points.names,
             table.names if table else None,
             {"x_new": series_name(x), "covariates": series_name(covariates)},
             variances,
             x_encodings=x_encodings,
             covariate_encodings=encodings,
             crs=crs,
+            row_orders=rows.orders,
         )
+
+    @property
+    def rows(self) -> Rows:
+        """For a later argument that has a value for each row."""
+        return Rows("x", [Axis(len(self.x))], dict(self.row_orders))
 
     @property
     def x_columns(self) -> list[Encoding]:
@@ -102,6 +114,19 @@ class Data:
         """Whether the three columns of kind "chord" are ``lonlat_to_xyz`` of geographic points."""
         return bool(self.crs and self.crs.degrees)
 
+    @cached_property
+    def sphere_columns(self) -> list[int]:
+        """The three columns of chords, if there are any. Points say whether they are on a sphere,
+        and only plain numbers, such as those of ``lonlat_to_xyz``, are measured."""
+        kinds = [column.kind for column in self.x_columns]
+        if self.on_sphere:
+            return [k for k, kind in enumerate(kinds) if kind == "chord"]
+        sites = self.x[self.observed.any(1)]
+        for k in range(len(kinds) - 2):
+            if kinds[k : k + 3] == ["number"] * 3 and are_on_a_sphere(sites[:, k : k + 3]):
+                return [k, k + 1, k + 2]
+        return []
+
     def for_zero_mean(self) -> "Data":
         """With no constant to stand for a baseline, the first column of levels keeps them all."""
         encodings = list(self.covariate_columns)
@@ -119,44 +144,6 @@ class Data:
         """The responses that count."""
         return ~np.isnan(self.y) if self.copies is None else ~np.isnan(self.y) & ~self.copies
 
-    def noiseless_repeats(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the responses with no known noise, those that repeat a site: their rows, their
-        replicates, and the rows of the first at that site."""
-        exact = self.observed if self.noise is None else self.observed & (self.noise == 0)
-        rows, replicates = np.nonzero(exact)
-        used = np.flatnonzero(exact.any(1))
-        site = np.zeros(len(self.x), dtype=int)
-        site[used] = Repeats(self.x[used]).group
-        keys = site[rows] * self.y.shape[1] + replicates
-        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-        repeats = rows[first[group]] != rows
-        return rows[repeats], replicates[repeats], rows[first[group]][repeats]
-
-    def without_copies(self) -> tuple["Data", list[str]]:
-        """If every repeat of a site copies the first, the likelihood grows without bound as the
-        nugget vanishes. Such copies are left out, with a message."""
-        rows, replicates, first = self.noiseless_repeats()
-        same_y = np.array_equal(self.y[rows, replicates], self.y[first, replicates])
-        if not (len(rows) and same_y and (self.covariates[rows] == self.covariates[first]).all()):
-            return self, []
-        copies = np.zeros(self.y.shape, dtype=bool)
-        copies[rows, replicates] = True
-        originals = dict(zip(rows.tolist(), first.tolist(), strict=True))
-        message = (
-            f"Rows {listing(originals)} (counting from 0) are copies of rows "
-            f"{listing(originals.values())}, and were counted once."
-        )
-        return dataclasses.replace(self, copies=copies), [message]
-
-    def check_distinct(self) -> None:
-        rows, _, first = self.noiseless_repeats()
-        if len(rows):
-            pairs = listing(dict.fromkeys(f"({a}, {b})" for a, b in zip(first, rows, strict=True)))
-            raise ValueError(
-                f"x has duplicate sites in rows {pairs}, which make the covariance singular "
-                "without a nugget. Pass nugget=True, or average the duplicates."
-            )
-
 
 def _encode(
     columns: list[Column], labels: list[Any], used: np.ndarray, name: str
@@ -170,7 +157,11 @@ def _encode(
     return encode_all(encodings, columns, used, name), encodings
 
 
-def _check_noise(table: np.ndarray, labels: list[Any], observed: np.ndarray) -> None:
+def _read_noise(noise: Any, rows: Rows, y: Table, observed: np.ndarray) -> np.ndarray:
+    if is_flag(noise):
+        raise ValueError(f"noise is {noise!r}. Pass known variances, or use nugget={noise!r}.")
+    given = read_per_row(noise, "noise", rows, y.labels, scalar=True)
+    table, labels = with_gaps(given, "noise"), given.labels
     refuse_cells(np.isinf(table), labels, "noise", "inf")
     if table.shape[1] not in (1, observed.shape[1]):
         raise ValueError(
@@ -180,3 +171,4 @@ def _check_noise(table: np.ndarray, labels: list[Any], observed: np.ndarray) -> 
     needed = observed if table.shape == observed.shape else observed.any(1, keepdims=True)
     remedy = "Pass a variance, zero or positive, for every response"
     refuse_cells(needed & ~(table >= 0), labels, "noise", "negative or missing values", remedy)
+    return table

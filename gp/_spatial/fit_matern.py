@@ -14,6 +14,8 @@ from .._engine.shards import Team, team
 from .._optimize.information import warn
 from .._optimize.progress import announced, progress_bar, show_step
 from .components import fit_components
+from .coordinates import planar_degrees
+from .copies import check_distinct, without_copies
 from .data import Data
 from .estimates import Estimates, conclude
 from .options import Options
@@ -51,8 +53,8 @@ def fit_matern(
 
     The field has covariance sigma^2 M_nu(distance / rho), and the noise has variance ``nugget``.
 
-    :param x: Sites, (n,) or (n, d): a list, array, tensor, pandas or polars frame, or GeoPandas
-        points. Dates and times count in days.
+    :param x: Sites, (n,) or (n, d): a list, array, tensor, dict, frame of pandas, polars, Arrow or
+        xarray, or GeoPandas or shapely points. Dates and times count in days.
     :param y: Responses, (n,), or (n, replicates) for independent fields with one mean. NaN, NA
         or a mask means not observed.
     :param mean: "constant" or "zero".
@@ -70,7 +72,7 @@ def fit_matern(
     :param distributed: Share a Vecchia fit between the ranks of ``torch.distributed``.
     :param components: The field is a sum of this many. Above 1, sigma, rho and nu gain a first
         axis, shortest range first.
-    :param noise: Known variances, shaped like y or (n,), which are added to the nugget.
+    :param noise: Known variances, shaped like y, (n,) or one number, which are added to the nugget.
     :param varying: Any of "sigma", "rho" and "nu", which then change smoothly with place.
     :param fused: Use compiled kernels. None does so where the size of the problem repays compiling.
 
@@ -84,11 +86,11 @@ def fit_matern(
         raise ValueError(f"fused is {fused!r}. Pass True, False, or None to decide by size.")
     if distributed and neighbors is None:
         raise ValueError("Only the Vecchia likelihood can be distributed. Pass neighbors=30.")
-    data, notes = Data.read(x, y, covariates, noise), list[str]()
-    if not options.fixed.get("nugget"):
-        data, notes = data.without_copies()
+    data = Data.read(x, y, covariates, noise)
+    data, notes = without_copies(data, bool(options.fixed.get("nugget")))
+    notes += planar_degrees(data.x_columns, data.x)
     if options.fixed.get("nugget") == 0:
-        data.check_distinct()
+        check_distinct(data)
     device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
     with team(distributed, device) as ranks:
         ranks.check_same(_checksum(data, repr((options, init))))

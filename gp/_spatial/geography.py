@@ -1,6 +1,7 @@
-"""GeoPandas points as coordinates: planar ones as they are, and geographic ones on a sphere."""
+"""Points of GeoPandas or shapely: planar ones as they are, and geographic ones on a sphere."""
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._optimize.information import warn
 from .arrays import listing
+from .columns import is_from, is_missing
 from .sphere import EARTH_RADIUS_KM, check_degrees, on_sphere
 
 # The Earth's ellipsoids are all within this share of its mean radius, and no other planet's is.
@@ -35,7 +37,7 @@ class Crs:
 
     @classmethod
     def of(cls, points: Any) -> "Crs | None":
-        if (crs := points.array.crs) is None:
+        if not declares_crs(points) or (crs := points.array.crs) is None:
             return None
         axis = crs.axis_info[0]
         if not crs.is_geographic:
@@ -59,38 +61,62 @@ class Crs:
         return on_sphere(longitude + self.meridian, latitude, EARTH_RADIUS_KM)
 
 
-def is_geometry(column: Any) -> bool:
-    return getattr(column.dtype, "name", None) == "geometry"
+def declares_crs(points: Any) -> bool:
+    """GeoPandas says what its points are in, if only nothing. Bare shapely points cannot."""
+    return is_from(points, "pandas", "Series") and points.dtype.name == "geometry"
+
+
+def is_geometry(cells: Any) -> bool:
+    if declares_crs(cells):
+        return True
+    if "shapely" not in sys.modules or str(getattr(cells, "dtype", "")).lower() != "object":
+        return False
+    present = (cell for cell in np.asarray(cells).flat if not is_missing(cell))
+    return is_from(next(present, None), "shapely", "Geometry") and all(
+        is_from(cell, "shapely", "Geometry") for cell in present
+    )
+
+
+def _shapes(points: Any) -> np.ndarray:
+    """With None for a missing or empty one."""
+    shapely, shapes = sys.modules["shapely"], np.asarray(points)
+    shapes = np.where(shapely.is_geometry(shapes), shapes, np.array(None))
+    return np.where(shapely.is_empty(shapes), np.array(None), shapes)
 
 
 def coordinates(points: Any, crs: Crs | None, name: str) -> list[np.ndarray]:
-    """The two coordinates in ``crs`` of a Series of points; NaN for a missing or empty one."""
-    array = points.array
-    present = ~(array.isna() | array.is_empty)
-    if (others := present & (array.geom_type != "Point")).any():
+    """The two coordinates in ``crs`` of a column of points; NaN for a missing or empty one. Bare
+    shapely points are taken to be in ``crs``, as plain numbers are."""
+    shapely, shapes = sys.modules["shapely"], _shapes(points)
+    if (others := shapely.get_type_id(shapes) > shapely.GeometryType.POINT).any():
         raise ValueError(
-            f"{name} holds {listing(sorted(set(array.geom_type[others])))} geometries in rows "
-            f"{listing(np.flatnonzero(others))} (counting from 0). Pass points, such as their "
-            ".centroid or .representative_point()."
+            f"{name} holds {listing(sorted({shape.geom_type for shape in shapes[others]}))} "
+            f"geometries in rows {listing(np.flatnonzero(others))} (counting from 0). Pass points, "
+            "such as their .centroid or .representative_point()."
         )
-    if crs and array.crs is None:
+    if declares_crs(points):
+        _check_crs(points.array.crs, crs, name)
+        if crs and (present := shapely.is_geometry(shapes)).any():
+            shapes[present] = np.asarray(points.array[present].to_crs(crs.wkt))
+    return [shapely.get_x(shapes), shapely.get_y(shapes)]
+
+
+def _check_crs(declared: Any, fitted: Crs | None, name: str) -> None:
+    if fitted and declared is None:
         raise ValueError(
-            f"{name} has no CRS, but the fit was made in {crs.name}. Declare its CRS with .set_crs."
+            f"{name} has no CRS, but the fit was made in {fitted.name}. Declare its CRS with "
+            ".set_crs."
         )
-    if not crs and array.crs is not None:
+    if not fitted and declared is not None:
         raise ValueError(
-            f"{name} is in {array.crs.name}, but the fit was made without a CRS. Fit to points "
+            f"{name} is in {declared.name}, but the fit was made without a CRS. Fit to points "
             "that have one, or pass plain coordinates like the fitted ones."
         )
-    found = array[present].to_crs(crs.wkt) if crs and present.any() else array[present]
-    table = np.full((2, len(array)), np.nan)
-    table[:, present] = found.x, found.y
-    return list(table)
 
 
 def warn_of_heights(points: Any) -> None:
-    array = points.array
-    if len(np.unique(array[array.has_z].z)) > 1:
+    heights = sys.modules["shapely"].get_z(_shapes(points))
+    if len(np.unique(heights[~np.isnan(heights)])) > 1:
         warn(
             "The points of x have heights, which are ignored. To use them, pass .z as a covariate, "
             "or plain coordinates as x. To drop them without this warning, pass .force_2d()."

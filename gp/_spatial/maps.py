@@ -9,13 +9,13 @@ from .estimates import Estimates
 from .plots import pyplot
 from .prediction import Predictor, local_values
 from .problem import Problem
-from .sphere import on_sphere
+from .sphere import in_degrees, on_sphere
 
 # Cells along each side of a map, and points along a line.
 _SIDE, _LINE = 120, 600
 # The sites are drawn if there are at most this many; more would hide the map.
 _DRAWN_SITES = 3000
-# Points are on one sphere, and a covariate is a linear function of place, to within this share.
+# A covariate is a linear function of place, to within this share.
 _EXACT = 1e-6
 _SYMBOLS = {"sigma": "σ", "rho": "ρ", "nu": "ν"}
 
@@ -78,7 +78,7 @@ def _view(problem: Problem) -> _View:
     x, columns = problem.data.x[problem.rows], problem.data.x_columns
     names = [c.label if isinstance(c.label, str) else f"column {c.label}" for c in columns]
     names = [f"{n} (days)" if c.in_days else n for n, c in zip(names, columns, strict=True)]
-    shown = _chords(problem)
+    shown = problem.data.sphere_columns
     if spherical := bool(shown):
         sites, labels = _degrees(x[:, shown]), ["longitude", "latitude"]
         aspect: float | str = 1 / np.cos(np.radians(np.median(sites[:, 1]).clip(-80, 80)))
@@ -97,23 +97,10 @@ def _view(problem: Problem) -> _View:
     return _View(axes, labels, points, sites, held, aspect)
 
 
-def _chords(problem: Problem) -> list[int]:
-    """Three columns that lie on a sphere, as GeoPandas points and ``lonlat_to_xyz`` give them."""
-    x, columns = problem.data.x[problem.rows], problem.data.x_columns
-    if problem.data.on_sphere:
-        return [k for k, column in enumerate(columns) if column.kind == "chord"]
-    for first in range(len(columns) - 2):
-        radii = np.linalg.norm(x[:, first : first + 3], axis=1)
-        if np.ptp(radii) < _EXACT * radii.max():
-            return [first, first + 1, first + 2]
-    return []
-
-
 def _degrees(chords: np.ndarray) -> np.ndarray:
     """Longitudes run from -180 to 180, or from 0 to 360 if that keeps the sites closer together."""
-    longitude = np.degrees(np.arctan2(chords[:, 1], chords[:, 0]))
+    longitude, latitude = in_degrees(chords)
     longitude = min(longitude, longitude % 360, key=lambda values: round(np.ptp(values)))
-    latitude = np.degrees(np.arctan2(chords[:, 2], np.hypot(chords[:, 0], chords[:, 1])))
     return np.column_stack([longitude, latitude])
 
 

@@ -19,6 +19,8 @@ from .options import Options
 # A column is taken for a combination of others when less than this share of it is left; and for
 # a constant when its spread is within this many ulps of its size.
 _COLLINEAR, _CONSTANT_ULPS = 1e-7, 16
+# An error names the columns that have at least this share in such a combination.
+_INVOLVED = 1e-5
 # The spacing is this quantile of so many sites' nearest-neighbour distances. It is low, so that
 # tight clusters count even if they hold a small share of the sites.
 _SPACING_QUANTILE, _SPACING_SITES = 0.05, 2000
@@ -115,11 +117,7 @@ class Problem:
             if _is_noise(
                 abs(triangle[place, place]), _COLLINEAR * _spread(centred[:, place]), column
             ):
-                name = self.data.covariate_terms[k]
-                raise ValueError(
-                    f"The covariates are collinear: column {name!r} is a combination of "
-                    f"{'the constant mean and ' * self.intercept}earlier columns. Drop it."
-                )
+                raise ValueError(self._collinear(triangle[: place + 1, : place + 1], column))
         self._whiten = np.linalg.inv(triangle)
         self.design = centred @ self._whiten
         self._level = seen.mean() * self.intercept
@@ -139,6 +137,23 @@ class Problem:
             uncentre @ self._whiten @ self._trend + self._level * np.eye(1, self.p)[0]
         )
         self.log_design_volume = float(np.log(np.abs(np.diag(triangle))).sum())
+
+    def _collinear(self, triangle: np.ndarray, column: np.ndarray) -> str:
+        """Names the user's columns behind the last term of ``triangle`` and those it depends on."""
+        owners = [c.label for c in self.data.covariate_columns for _ in c.terms]
+        *earlier, own = owners[: len(triangle) - self.intercept]
+        sizes = np.hypot.reduce(triangle, axis=0)
+        shares = np.abs(np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])) * sizes[:-1]
+        involved = shares[self.intercept :] > _INVOLVED * sizes[-1]
+        others = [k for k, used in zip(earlier, involved, strict=True) if used and k != own]
+        if not others or _is_noise(sizes[-1], 0, column):
+            what = "the same in every row, like the constant mean" if self.intercept else "all zero"
+            return f"The covariates are collinear: column {own!r} is {what}. Drop it."
+        return (
+            f"The covariates are collinear: column {own!r} repeats, in whole or in part, a "
+            f"combination of {'the constant mean and ' * self.intercept}columns "
+            f"{listing(map(repr, dict.fromkeys(others)))}. Drop one of them, or merge levels."
+        )
 
     def _centred_design(self, covariates: np.ndarray) -> np.ndarray:
         return np.hstack(

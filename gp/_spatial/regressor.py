@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
@@ -61,8 +62,8 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
 
         :param X: Sites, (n, d).
         :param y: One response, (n,), with none missing. Several columns are refused.
-        :param noise: Known variances, (n,), which are added to the nugget: the ``alpha`` of
-            ``GaussianProcessRegressor``. Cross-validation slices them with the rows.
+        :param noise: Known variances, (n,) or one number, which are added to the nugget: the
+            ``alpha`` of ``GaussianProcessRegressor``. Cross-validation slices them with the rows.
 
         Data that cannot give a covariance, such as too few rows or a constant y, raise a
         ``ValueError``. A doubtful fit says why in ``result_.messages`` and in a ``FitWarning``.
@@ -118,5 +119,8 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         validate_data(self, X, reset=False)
         # validate_data's own array has lost any mask, and shows the values that lay under it.
-        mean, variance = self.result_.predict(as_matrix(X, "X"), progress=self.progress)
+        matrix = as_matrix(X, "X")
+        # X goes on as it came, since scikit-learn does not check the names of every kind of table.
+        sites = matrix if isinstance(X, torch.Tensor) else X
+        mean, variance = self.result_.predict(sites, progress=self.progress)
         return (mean, np.sqrt(variance)) if return_std else mean

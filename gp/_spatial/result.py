@@ -40,7 +40,7 @@ class MaternFit:
     :ivar log_likelihood: With its constant; the restricted one under REML.
     :ivar iterations: Steps tried on the full likelihood, once a start was chosen.
     :ivar at_bound: The names that ended on a bound.
-    :ivar messages: Why any standard error is missing.
+    :ivar messages: Why any standard error is missing, and any doubt about the data.
     """
 
     def __init__(self, problem: Problem, estimates: Estimates) -> None:
@@ -81,10 +81,12 @@ class MaternFit:
         The variance is that of a new observation, or with ``nugget=False`` of the field alone.
         Known noise is not in it. ``neighbors`` defaults to the fit's.
 
-        ``x_new`` is a table, GeoPandas points, or a grid of shape (..., d); ``covariates`` is
-        (..., p), or (...) for one. Both results are (...), or (..., replicates): tensors if
-        ``x_new`` is one, and arrays otherwise. A point with a missing coordinate or covariate
-        gives NaN.
+        ``x_new`` is a table, GeoPandas or shapely points, or a grid of shape (..., d);
+        ``covariates`` is (..., p), (...) for one, or a Dataset, dict or list of layers. xarray's
+        arrays are aligned with the points by their coordinates, and columns by their names.
+
+        Both results are (...), or (..., replicates): tensors if ``x_new`` is one, and arrays
+        otherwise. A point with a missing coordinate or covariate gives NaN.
         """
         return self._predictor(neighbors).predict(x_new, covariates, bool(nugget), progress)
 
@@ -118,9 +120,9 @@ class MaternFit:
     def cross_validate(self, folds: Any = None, *, progress: bool | None = None) -> CrossValidation:
         """Predict each row from the other folds, with the covariance held and beta estimated again.
 
-        ``folds`` is None to leave out one row at a time, a number of random folds, or a label for
-        each row, such as its spatial block. The result has ``mean``, ``variance``, ``rmse``,
-        ``crps`` and ``coverage``.
+        ``folds`` is None to leave out one row at a time, a number of random folds, a label for
+        each row, such as its spatial block, or a scikit-learn splitter that tests each row once.
+        The result has ``mean``, ``variance``, ``rmse``, ``crps`` and ``coverage``.
         """
         return cross_validate(self._problem, self._estimates, folds, progress)
 

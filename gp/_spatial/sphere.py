@@ -1,35 +1,25 @@
-"""Longitude and latitude as points in space."""
-
-from typing import Any
+"""Longitude and latitude as points in space, and back."""
 
 import numpy as np
 
-from .arrays import as_matrix, check_lengths, warn_of_other_orders
-
 # The IUGG mean radius.
 EARTH_RADIUS_KM = 6371.0088
-
-
-def lonlat_to_xyz(longitude: Any, latitude: Any, radius: float = EARTH_RADIUS_KM) -> np.ndarray:
-    """Points on a sphere, shape (n, 3), from degrees; by default in kilometres on the Earth.
-
-    Their distances are chords, for which the Matérn covariance is valid at any nu. For
-    great-circle distances it is valid only up to nu = 1/2.
-    """
-    lon, lat = as_matrix(longitude, "longitude"), as_matrix(latitude, "latitude")
-    check_lengths(longitude=lon, latitude=lat)
-    warn_of_other_orders(longitude=longitude, latitude=latitude)
-    if lon.shape[1] != 1 or lat.shape[1] != 1 or not 0 < radius < np.inf:
-        raise ValueError("Pass longitude and latitude as one column each, and a positive radius.")
-    check_degrees(lon, lat)
-    return on_sphere(lon[:, 0], lat[:, 0], radius)
+# A longitude may run past a full turn, so that no ocean is cut. Past two, it is not in degrees.
+_MOST_LONGITUDE = 720
+# Points are on one sphere to within this share of its radius, which allows for float32.
+_SAME_RADIUS = 1e-6
+# And to within this share of the height by which that sphere bulges between them. The points of a
+# small flat plot are at nearly one distance from a far origin too, but do not follow the bulge.
+_OF_THE_BULGE = 0.01
+# So many rows rule out most columns, and spare a pass over a large table.
+_GLANCE = 16
 
 
 def check_degrees(longitude: np.ndarray, latitude: np.ndarray) -> None:
-    if (outside := (np.abs(latitude) > 90) | (np.abs(longitude) > 360)).any():
+    if (outside := (np.abs(latitude) > 90) | (np.abs(longitude) > _MOST_LONGITUDE)).any():
         raise ValueError(
-            f"Row {outside.argmax()} has a latitude beyond 90 or a longitude beyond 360 degrees. "
-            "Pass degrees, longitude first."
+            f"Row {outside.argmax()} has a latitude beyond 90 or a longitude beyond "
+            f"{_MOST_LONGITUDE} degrees. Pass degrees, longitude first."
         )
 
 
@@ -37,3 +27,21 @@ def on_sphere(longitude: np.ndarray, latitude: np.ndarray, radius: float) -> np.
     lon, lat = np.radians(longitude), np.radians(latitude)
     directions = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     return radius * np.column_stack(directions)
+
+
+def in_degrees(chords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The longitudes, from -180 to 180, and the latitudes of points on a sphere."""
+    x, y, z = chords.T
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def are_on_a_sphere(points: np.ndarray) -> bool:
+    """Whether three columns are what ``on_sphere`` gives. Over a width w, the bulge is w^2 / 8r."""
+    for rows in (points[:_GLANCE], points):
+        radii = np.hypot.reduce(rows, axis=1)
+        radius, scatter = radii.max(), np.ptp(radii)
+        if not scatter < _SAME_RADIUS * radius:
+            return False
+    width = np.ptp(points, axis=0).max()
+    is_the_earth = abs(radius / EARTH_RADIUS_KM - 1) < _SAME_RADIUS
+    return bool(is_the_earth or scatter < _OF_THE_BULGE * width * (width / radius) / 8)

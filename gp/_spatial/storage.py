@@ -21,7 +21,7 @@ from .labels import parameter_names
 from .options import Options
 from .problem import Problem
 
-FORMAT, VERSION = "torch-besselk fit", 2
+FORMAT, VERSION = "torch-besselk fit", 3
 # An array is stored as "<section>.<field>", and any other field in header[section][field].
 _SECTIONS = {"data": Data, "options": Options, "estimates": Estimates, "bumps": Bumps}
 
@@ -59,12 +59,12 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
         header = json.loads(str(arrays.pop("header")))
         if header["format"] != FORMAT:
             raise ValueError(f"Its format is {header['format']!r}.")
-        if (version := int(header["format_version"])) in (1, VERSION):
+        if (version := int(header["format_version"])) in range(1, VERSION + 1):
             for key, array in arrays.items():
                 section, field = key.split(".")
                 header[section][field] = array
-            if version == 1:
-                _migrate_from_1(header)
+            for migrate in (_migrate_from_1, _migrate_from_2)[version - 1 :]:
+                migrate(header)
             _restore_encodings(header["data"])
             records = (
                 kind(**header[name]) if name in header else None for name, kind in _SECTIONS.items()
@@ -89,6 +89,11 @@ def _migrate_from_1(header: dict[str, Any]) -> None:
     *shape, nu, ratio, variance = header["estimates"]["state"]
     header["estimates"]["state"] = np.array([variance, *shape, nu, ratio * variance, 1.0])
     header["options"]["single_sites"] = True
+
+
+def _migrate_from_2(header: dict[str, Any]) -> None:
+    """It kept nothing of the rows' labels."""
+    header["data"]["row_orders"] = {}
 
 
 def _restore_encodings(fields: dict[str, Any]) -> None:

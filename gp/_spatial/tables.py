@@ -2,13 +2,14 @@
 
 import collections
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from .columns import is_from
+from .columns import Column, from_arrow_dictionary, is_from
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,21 @@ class Table:
         columns, labels = [self.columns[k] for k in places], [self.labels[k] for k in places]
         return replace(self, columns=columns, labels=labels)
 
+    def in_order_of(self, labels: Sequence[Any]) -> "Table":
+        """The columns that have these labels, if all are here, and otherwise the whole table."""
+        # A saved fit holds labels such as dates as text.
+        ours, theirs = [str(k) for k in self.labels], [str(k) for k in labels]
+        if are_places(self.labels) or are_places(labels) or ours == theirs:
+            return self
+        if not set(theirs) <= set(ours):
+            return self
+        return self.take([k for label in theirs for k, own in enumerate(ours) if own == label])
+
+
+def are_places(labels: Sequence[Any]) -> bool:
+    """0, 1, 2 and so on are what columns without labels get, so they name nothing."""
+    return list(labels) == list(range(len(labels)))
+
 
 def series_name(values: Any) -> str | None:
     name = getattr(values, "name", None) if len(getattr(values, "shape", ())) == 1 else None
@@ -44,8 +60,23 @@ def read_table(values: Any, name: str) -> Table:
     return split(values, cells, one_column=len(cells.shape) == 1)
 
 
+def is_frame(cells: Any) -> bool:
+    return not isinstance(cells, np.ndarray) and len(cells.shape) == 2
+
+
 def as_cells(values: Any, name: str) -> Any:
-    """A frame or Series of pandas or polars, whose columns have types, or else a NumPy array."""
+    """A frame or Series of pandas or polars, whose columns have types; Arrow's categories as a
+    ``Column``; or else a NumPy array."""
+    if is_from(values, "xarray", "DataArray") and not isinstance(values.dtype, np.dtype):
+        values = values.data if values.ndim == 1 else values  # pandas' array, such as categories
+    if is_from(values, "pyarrow", "Array", "ChunkedArray"):
+        if is_from(values.type, "pyarrow", "DictionaryType"):
+            return from_arrow_dictionary(values)
+        # NumPy would drop a time zone, and round large whole numbers beside a null.
+        if values.null_count or getattr(values.type, "tz", None):
+            values = values.to_pylist()
+    if is_from(values, "shapely", "MultiPoint"):
+        values = list(values.geoms)
     if is_from(values, "pandas", "DataFrame", "Series") or is_from(values, "polars", "DataFrame"):
         return values
     if is_from(values, "polars", "Series") and not values.dtype.is_nested():
@@ -80,6 +111,12 @@ def _as_lists(values: Any) -> Any:
     return values
 
 
+def spread(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """As ``np.broadcast_to``, which would drop a mask."""
+    places = np.arange(cells.size).reshape(cells.shape)
+    return cells.reshape(-1)[np.broadcast_to(places, shape).ravel()].reshape(shape)
+
+
 def split(values: Any, cells: Any, one_column: bool) -> Table:
     """``cells`` is ``as_cells`` of ``values``. Its last axis runs over the columns, unless it is
     all ``one_column``."""
@@ -94,7 +131,11 @@ def split(values: Any, cells: Any, one_column: bool) -> Table:
     elif len(cells.shape) == 2:
         columns = [cells.iloc[:, k] for k in range(count)]
     else:  # a Series that is one row
+        cells = cells.tolist() if isinstance(cells, Column) else cells
         columns = [np.array([cell], dtype=object) for cell in cells]
+    if is_from(values, "xarray", "DataArray"):
+        labels = list(values.indexes.get(values.dims[-1], range(count)))
+        return Table(columns, labels, cells.shape[:-1])
     is_row = is_from(values, "pandas", "Series")
     labels = list(values.index if is_row else getattr(values, "columns", range(count)))
     framed = all(isinstance(label, str) for label in labels)

@@ -9,16 +9,13 @@ design X. Without the fold, the information M about beta loses (Q X)^T U, and it
 the errors become e - U delta, and their variances gain U (M - (Q X)^T U)^-1 U^T.
 """
 
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
-import torch
 
-from .._arguments import is_flag
 from .._engine.blocks import Blocks
 from .._engine.leave_out import krige_folds, precision_products
 from .._engine.likelihood import Part
@@ -27,6 +24,7 @@ from .._optimize.information import warn
 from .._optimize.progress import progress_bar
 from .arrays import listing
 from .estimates import Estimates
+from .folds import read_folds
 from .metric import neighbor_metric
 from .observations import Observations, Pattern
 from .problem import Problem
@@ -59,7 +57,7 @@ class _Errors(NamedTuple):
 def cross_validate(
     problem: Problem, estimates: Estimates, folds: Any, progress: bool | None
 ) -> CrossValidation:
-    labels, state = _fold_numbers(problem, folds), estimates.parameters(problem)
+    labels, state = read_folds(folds, problem.data, problem.rows), estimates.parameters(problem)
     groups = np.arange(problem.n) if labels is None else labels
     patterns = Observations(problem).conditioned(problem.options.neighbors, estimates.metric)
     total = sum(len(pattern.rows) for pattern, _ in patterns)
@@ -154,40 +152,3 @@ def _scored(y: np.ndarray, errors: np.ndarray, variance: np.ndarray) -> CrossVal
     mean, variance = (a[:, 0] if y.shape[1] == 1 else a for a in (y - errors, variance))
     rmse, covered = np.sqrt(np.mean(errors[scored] ** 2)), np.abs(z) < scipy.special.ndtri(0.975)
     return CrossValidation(mean, variance, float(rmse), float(crps.mean()), float(covered.mean()))
-
-
-def _fold_numbers(problem: Problem, folds: Any) -> np.ndarray | None:
-    """Each used row's fold, counted from 0; or None if each row is alone."""
-    if folds is None:
-        return None
-    if isinstance(folds, numbers.Integral) and not is_flag(folds) and 2 <= int(folds) <= problem.n:
-        labels = np.random.default_rng(0).permutation(problem.n) % int(folds)
-    elif isinstance(folds, numbers.Number | str):
-        raise ValueError(
-            f"folds is {folds!r}. Pass None to leave one row out at a time, a whole number from 2 "
-            f"to {problem.n}, or a label for each row."
-        )
-    else:
-        labels = _labels(problem, folds)
-    if labels.max() == 0:
-        raise ValueError("All rows are in one fold, which leaves nothing to predict from.")
-    return None if labels.max() == problem.n - 1 else labels
-
-
-def _labels(problem: Problem, folds: Any) -> np.ndarray:
-    if isinstance(folds, torch.Tensor):
-        folds = folds.detach().cpu().numpy()
-    cells = folds.tolist() if np.ma.isMaskedArray(folds) else folds
-    values = np.asarray(cells.to_list() if hasattr(cells, "to_list") else cells, dtype=object)
-    if values.shape not in [(rows := len(problem.data.y),), (rows, 1)]:
-        raise ValueError(
-            f"folds has shape {values.shape}. Pass a label for each of the {rows} rows."
-        )
-    used, codes = values.ravel()[problem.rows].tolist(), dict[Any, int]()
-    if gaps := [row for row, label in zip(problem.rows, used, strict=True) if _is_missing(label)]:
-        raise ValueError(f"folds has no label in rows {listing(gaps)}. Give each row a fold.")
-    return np.array([codes.setdefault(label, len(codes)) for label in used])
-
-
-def _is_missing(label: Any) -> bool:
-    return label is None or type(label).__name__ == "NAType" or label != label

@@ -80,8 +80,6 @@ def test_filling_a_data_array():
     filled = depth.copy(data=result.predict(points, depth).mean)
     assert_close(filled.sel(east=3, north=1).item(), result.predict([[3, 1]], [7]).mean[0], 1e-12)
     assert filled.isnull().equals(depth.isnull())
-    with pytest.raises(ValueError, match="Transpose"):
-        result.predict(points[:, :3], depth[:, :3].T)
 
 
 def test_a_grid_is_read_in_a_few_copies(result):

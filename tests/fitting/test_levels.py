@@ -126,8 +126,14 @@ DECIMALS = [f"{depth:.2f}" for depth in DEPTH]
         (["2020-01-05", "2020-03-01"] * 30, "dates read as text"),
         ([f"plot {min(k, 55)}" for k in range(60)], "56 levels in 60 rows.*identifier"),
         (pd.Categorical(DEPTH), "identifier"),
-        (pd.DataFrame({"sandy": CODE == 2, "soil": SOIL}), "collinear: column 'soil = sand'"),
-        (pd.Series(["clay"] * 60, name="soil"), "collinear: column 'soil = clay'"),
+        (pd.DataFrame({"sandy": CODE == 2, "soil": SOIL}), "column 'soil' .* columns 'sandy'"),
+        (pd.Series(["clay"] * 60, name="soil"), "collinear: column 'soil' is the same"),
+        (
+            pd.DataFrame(
+                {"soil": SOIL, "depth": DEPTH, "texture": np.where(CODE, "fine", "rough")}
+            ),
+            "column 'texture' .* columns 'soil'. Drop",
+        ),
         ([None, *SOIL[1:]], "missing values beside a response in rows 0 "),
     ],
 )

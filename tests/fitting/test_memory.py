@@ -1,4 +1,5 @@
 import math
+import os
 
 import pytest
 import torch
@@ -33,6 +34,21 @@ V1, V2 = "cgroup cgroup rw,memory", "cgroup2 cgroup2 rw"
 )
 def test_the_limit_is_the_processs_own(groups, root, kind, limits, expected, tmp_path):
     assert _memory.cgroup_limit(process_folder(tmp_path, groups, root, kind, limits)) == expected
+
+
+@pytest.mark.parametrize("name", [b"caf\xe9", b"a\rb\x0cc", "a\u2028b\xa0c".encode()])
+def test_names_are_any_bytes(name, tmp_path):
+    process = process_folder(tmp_path, "", "/", V2, {os.fsdecode(name + b"/memory.max"): 700})
+    (process / "cgroup").write_bytes(b"0::/" + name + b"\n")
+    with (process / "mountinfo").open("ab") as mounts:
+        mounts.write(b"31 22 8:2 / /media/" + name + b" rw - vfat /dev/sdb1 rw\n")
+    assert _memory.cgroup_limit(process) == 700
+
+
+def test_a_mount_with_a_space_in_its_name(tmp_path):
+    process = process_folder(tmp_path, "0::/\n", "/", V2, {"a b/memory.max": 700})
+    (process / "mountinfo").write_text(f"30 22 0:26 / {tmp_path}/mount/a\\040b rw - {V2}\n")
+    assert _memory.cgroup_limit(process) == 700
 
 
 def test_no_control_groups(tmp_path):

@@ -209,7 +209,7 @@ ONES = np.ones(40)
         ({"components": 30}, "Too few points"),
         ({"noise": ONES[1:]}, "noise has 39"),
         ({"noise": np.ones((40, 3))}, "noise has shape"),
-        ({"noise": 0.1}, "noise has shape"),
+        ({"noise": [0.1]}, "noise has 1 rows"),
         *(
             ({"noise": np.r_[ONES[1:], bad]}, "noise holds .* rows 39")
             for bad in (-1, np.nan, np.inf)
