@@ -5,6 +5,7 @@ regenerate them; add new ones.
 """
 
 import json
+import lzma
 import pickle
 import pickletools
 
@@ -21,6 +22,9 @@ STORED = DATA / "stored"
 # What version 0.1.0 computed from the objects that it stored.
 RELEASED = json.loads((STORED / "release_values.json").read_text())
 FORMAT_2 = json.loads((STORED / "format_2/values.json").read_text(encoding="utf-8"))
+# What 0.2.0 computed from a fit of each further kind, and from more_objects.pickle.xz.
+EACH_KIND = json.loads((STORED / "format_2/more_values.json").read_text(encoding="utf-8"))
+FROM_OBJECTS = EACH_KIND.pop("objects")
 
 
 @pytest.mark.parametrize("name", ["vecchia_fit", "vecchia_anisotropic_fit", "axes_fit"])
@@ -55,6 +59,51 @@ def test_pickles_of_the_classes_that_came_with_format_2():
     assert_close(objects["kernel"](points).to_dense(), stored["covariance"], 1e-10)
     assert_close(objects["regressor"].predict(stored["points"]), stored["mean"], 1e-8)
     assert objects["check"].crps == stored["crps"]
+
+
+@pytest.mark.parametrize("name", EACH_KIND)
+def test_each_kind_of_fit_of_format_2(name):
+    opened, stored = gp.load_fit(STORED / f"format_2/{name}.npz"), EACH_KIND[name]
+    result = pickle.loads(pickle.dumps(opened))  # in today's format
+    assert opened.summary() == result.summary() == stored["summary"]
+    assert_close(result.predict(*stored["new"]), stored["prediction"], 1e-8)
+    left_out = result.cross_validate()
+    assert_close([left_out.rmse, left_out.crps], stored["leave_one_out"], 1e-8)
+    assert_close(result.cross_validate(3).crps, stored["three_folds"], 1e-8)
+    # This evaluates the likelihood again near the estimate, and compares it with the stored one.
+    nu, statistic = stored["compare"]
+    assert_close(result.compare(nu).statistic, statistic, atol=1e-5)
+
+
+@pytest.fixture
+def objects_of_format_2():
+    return pickle.loads(lzma.decompress((STORED / "format_2/more_objects.pickle.xz").read_bytes()))
+
+
+@pytest.mark.parametrize(
+    "name", ["exact", "vecchia", "vecchia_8_inputs", "unused_vecchia_8_inputs"]
+)
+def test_likelihoods_pickled_with_format_2(objects_of_format_2, name):
+    likelihood, stored = pickle.loads(pickle.dumps(objects_of_format_2[name])), FROM_OBJECTS[name]
+    assert_close(likelihood.nll(), stored["nll"], 1e-10)
+    assert_close(likelihood.gradient(), stored["gradient"], atol=1e-6)
+    if "prediction" in stored:
+        got = likelihood.predict(likelihood.model.train_inputs[0][:2] + 0.01)
+        assert_close(torch.stack(got), stored["prediction"], 1e-8)
+
+
+def test_results_pickled_with_format_2(objects_of_format_2):
+    objects, fit = objects_of_format_2, EACH_KIND["reml"]
+    points = torch.tensor(FROM_OBJECTS["points"]).double()
+    assert_close(objects["kernel"](points / 4).to_dense(), FROM_OBJECTS["kernel"], 1e-10)
+    for name in ("model", "varying_model"):
+        assert_close(objects[name](points).mean, FROM_OBJECTS[name], 1e-8)
+    assert objects["report"].params == FROM_OBJECTS["report"]
+    assert objects["laplace"].log_evidence == FROM_OBJECTS["log_evidence"]
+    assert objects["fit"].summary() == fit["summary"]
+    assert_close(objects["prediction"], fit["prediction"])
+    assert_close(objects["fit"].compare(0.5), objects["ratio"], 1e-5)
+    assert isinstance(objects["warning"], gp.FitWarning)
 
 
 @pytest.fixture
