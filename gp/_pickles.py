@@ -6,10 +6,10 @@ from types import ModuleType
 from ._engine.kriging import Prediction
 from ._likelihoods.fit import FitReport
 from ._likelihoods.laplace import LaplaceApproximation
-from ._spatial.gpytorch_model import LogFactor, MaternGP
-from ._spatial.profile import LikelihoodRatio
-from ._spatial.result import from_bytes
-from ._spatial.validation import CrossValidation
+from ._spatial.result.gpytorch_model import LogFactor, MaternGP
+from ._spatial.result.matern_fit import from_bytes
+from ._spatial.result.profile import LikelihoodRatio
+from ._spatial.result.validation import CrossValidation
 
 
 class _Attributes:

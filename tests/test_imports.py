@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+import setuptools
 
 ROOT = Path(__file__).parent.parent
 # From the top. Parts on one level are siblings, and do not import each other.
@@ -21,6 +22,7 @@ LAYERS = {
         ["_kernels"],
         ["_arguments", "_device"],
     ],
+    "gp._spatial": [["regressor"], ["fit_matern"], ["result"], ["search"], ["model"], ["reading"]],
     "torch_besselk": [
         ["__init__"],
         ["_pickles"],
@@ -35,21 +37,23 @@ LAYERS = {
 
 def imports(package):
     """Each part of the package, with each dotted name that it imports."""
-    for source in (ROOT / package).rglob("*.py"):
+    for source in ROOT.joinpath(*package.split(".")).rglob("*.py"):
         path = source.relative_to(ROOT).with_suffix("").parts
+        part = path[package.count(".") + 1]
         for node in ast.walk(ast.parse(source.read_text())):
             if isinstance(node, ast.Import):
-                yield from ((path[1], alias.name.split(".")) for alias in node.names)
+                yield from ((part, alias.name.split(".")) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 relative = "." * node.level + (node.module or "")
                 module = importlib.util.resolve_name(relative, ".".join(path[:-1]))
-                yield from ((path[1], [*module.split("."), alias.name]) for alias in node.names)
+                yield from ((part, [*module.split("."), alias.name]) for alias in node.names)
 
 
 @pytest.mark.parametrize("package", LAYERS)
 def test_imports_run_down_the_layers(package):
     depth = {part: level for level, parts in enumerate(LAYERS[package]) for part in parts}
-    edges = {(part, name[1]) for part, name in imports(package) if name[0] == package}
+    prefix, size = package.split("."), package.count(".") + 1
+    edges = {(part, name[size]) for part, name in imports(package) if name[:size] == prefix}
     assert len(edges) > 10
     assert not [(a, b) for a, b in edges if a != b and depth[a] >= depth[b]]
 
@@ -57,6 +61,13 @@ def test_imports_run_down_the_layers(package):
 def test_the_optimisers_know_no_covariance():
     used = {name[1] for part, name in imports("gp") if part == "_optimize" and name[0] == "gp"}
     assert used == {"_optimize"}
+
+
+def test_the_wheel_has_every_folder():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    found = setuptools.find_packages(ROOT, include=settings["packages"]["find"]["include"])
+    sources = [path for name in ("gp", "torch_besselk") for path in (ROOT / name).rglob("*.py")]
+    assert set(found) == {".".join(path.parent.relative_to(ROOT).parts) for path in sources}
 
 
 def test_gp_uses_only_the_public_names_of_torch_besselk():

@@ -13,16 +13,16 @@ from .._engine.matern import compile_look_ups
 from .._engine.shards import Team, team
 from .._optimize.information import warn
 from .._optimize.progress import announced, progress_bar, show_step
-from .components import fit_components
-from .coordinates import planar_degrees
-from .copies import check_distinct, without_copies
-from .data import Data
-from .estimates import Estimates, conclude
-from .options import Options
-from .problem import Problem
-from .result import MaternFit
-from .search import Ladder
-from .smoothing import fit_variation
+from .model.options import Options
+from .model.problem import Problem
+from .reading.copies import check_distinct, without_copies
+from .reading.dataset import Data
+from .reading.x_columns import planar_degrees
+from .result.matern_fit import MaternFit
+from .search.components import fit_components
+from .search.estimates import Estimates, conclude
+from .search.ladder import Ladder
+from .search.smoothing import fit_variation
 
 # From this many sites times components, compiled look-ups save more than the seconds that it takes
 # to load them from the compiler's cache.

@@ -9,8 +9,8 @@ import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from .arrays import as_matrix
 from .fit_matern import fit_matern
+from .reading.tables import as_matrix
 
 # No model of fit_matern can do with fewer. Most need more, and it then says so itself.
 _MIN_ROWS = 3

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import gp
-from gp._spatial.copies import without_copies
-from gp._spatial.data import Data
+from gp._spatial.reading.copies import without_copies
+from gp._spatial.reading.dataset import Data
 from tests.fitting.common import covariance, flat, simulate
 from tests.reference import assert_close
 

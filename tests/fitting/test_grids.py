@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 
 import gp
-from gp._spatial.grids import read_grid
+from gp._spatial.reading.new_points import read_grid
 from tests.fitting.common import simulate
 from tests.reference import assert_close
 

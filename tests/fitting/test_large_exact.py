@@ -7,7 +7,7 @@ import pytest
 
 import gp
 from gp._engine import memory
-from gp._spatial.observations import Observations
+from gp._spatial.model.patterns import Observations
 
 
 @pytest.fixture(autouse=True)

@@ -9,11 +9,11 @@ import torch
 from scipy.spatial.distance import cdist
 
 import gp
-from gp._spatial.climb import Climb
-from gp._spatial.data import Data
-from gp._spatial.observations import Observations
-from gp._spatial.options import Options
-from gp._spatial.problem import Problem
+from gp._spatial.model.options import Options
+from gp._spatial.model.patterns import Observations
+from gp._spatial.model.problem import Problem
+from gp._spatial.reading.dataset import Data
+from gp._spatial.search.climb import Climb
 from tests.fitting.common import nll, simulate, with_constant
 from tests.reference import assert_close, assert_matrix_close, scipy_nonstationary
 

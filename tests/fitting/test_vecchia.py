@@ -10,7 +10,7 @@ import gp
 from gp._engine import likelihood
 from gp._engine.blocks import Ordering, thinned
 from gp._engine.neighbors import earlier_neighbors, ordering
-from gp._spatial import search
+from gp._spatial.search import ladder
 from tests.fitting.common import (
     assert_optimum_with_curvature,
     covariance,
@@ -146,7 +146,7 @@ def test_a_faint_elongated_texture_does_not_choose_the_neighbours():
 def test_the_search_for_large_data_reaches_the_same_maximum(monkeypatch):
     x, y, covariate = simulate(n=2000, replicates=1)
     usual = gp.fit_matern(x, y, covariates=covariate, neighbors=20)
-    monkeypatch.setattr(search, "_LARGE", 2000)
+    monkeypatch.setattr(ladder, "_LARGE", 2000)
     large = gp.fit_matern(x, y, covariates=covariate, neighbors=20)
     assert large.converged and large.iterations != usual.iterations
     assert_close(large.log_likelihood, usual.log_likelihood, atol=1e-6)

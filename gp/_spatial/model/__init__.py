@@ -1,0 +1,1 @@
+"""The options, the standardised problem, and its likelihood."""

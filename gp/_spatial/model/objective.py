@@ -1,0 +1,119 @@
+"""The negative log-likelihood with the mean profiled out, from the engine's sums.
+
+Let the covariance be s V, and M = X^T V^-1 X. At the best beta the residual's quadratic form is Q,
+and with m observations, less p under REML,
+
+    nll = (logdet V + Q / s + m log(2 pi s) + log det M) / 2,
+
+where only REML has the last term. The best s is Q / m, as in the paper's appendix B. Derivatives in
+log s follow from this formula, and cost the engine nothing.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from linear_operator.utils.errors import NotPSDError
+
+from ..._engine.covariance import Covariance
+from ..._engine.likelihood import Likelihood
+from .problem import Problem
+
+# The error of an entry of V, from its table and its factorisation.
+_ENTRY_ERROR = 4e-16
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Derivatives in the covariance's parameters, one of which is replaced by log s."""
+
+    gradient: np.ndarray
+    fisher: np.ndarray
+    hessian: np.ndarray | None
+    beta_slopes: np.ndarray  # (p, parameters)
+    eigenvalue: float  # a typical small one of V: sqrt(m / tr V^-2)
+    rounding: float  # of the value: tr(V^-1 E) for random errors E in the entries of V
+
+
+class Nll:
+    """At one covariance. If ``scale`` is None, it is the best one. ``with_slopes`` takes the first
+    derivatives in the same pass as the value."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        likelihood: Likelihood,
+        covariance: Covariance,
+        scale: float | None,
+        with_slopes: bool = False,
+    ) -> None:
+        self._problem, self._likelihood, self._covariance = problem, likelihood, covariance
+        self._first = likelihood.derivatives(covariance, None) if with_slopes else None
+        sums = self._first.sums if self._first else likelihood.sums(covariance)
+        p, reml = problem.p, problem.options.reml
+        try:
+            self._root = np.linalg.inv(np.linalg.cholesky(sums.gram[:p, :p])).T  # of M^-1
+        except np.linalg.LinAlgError:
+            raise NotPSDError("The covariates are collinear under this covariance.") from None
+        self._inverse = self._root @ self._root.T
+        self.beta = self._inverse @ sums.gram[:p, p]
+        self._w = np.append(-self.beta, 1)
+        squares, self._count = self._w @ sums.gram @ self._w, problem.count - p * reml
+        if not squares > 0:
+            raise NotPSDError("The covariance is singular to rounding.")
+        self.scale = float(squares / self._count) if scale is None else scale
+        self._fit = squares / self.scale
+        logdet = sums.logdet - (2 * np.log(np.diag(self._root)).sum() if reml else 0)
+        self.value = float(logdet + self._fit + self._count * math.log(math.tau * self.scale)) / 2
+        self.beta_covariance = self.scale * self._inverse
+        self._expansion: Expansion | None = None
+
+    def expansion(self, order: int, scale_place: int, nugget_place: int) -> Expansion:
+        if self._expansion is None or (order == 2 and self._expansion.hessian is None):
+            self._expansion = self._expand(order, scale_place, nugget_place)
+        return self._expansion
+
+    def _expand(self, order: int, scale_place: int, nugget_place: int) -> Expansion:
+        """With w = (-beta, 1), and M_j and gram_j the derivatives of M and gram:
+
+            2 gradient_j = logdet_j + w^T gram_j w / s + tr(M^-1 M_j).
+
+        The engine's Hessian holds beta and the M^-1 of that formula fixed. Their changes subtract
+        (gram_j w)^T M^-1 (gram_k w) / s, over the rows of X, and tr(M^-1 M_j M^-1 M_k) / 2.
+        """
+        problem, p, reml = self._problem, self._problem.p, self._problem.options.reml
+        mix = self._w[:, None] / math.sqrt(self.scale)
+        if reml:
+            mix = np.hstack([mix, np.vstack([self._root, np.zeros(p)])])
+        if order == 2:
+            found = self._likelihood.derivatives(self._covariance, mix)
+        else:
+            found = self._first or self._likelihood.derivatives(self._covariance, None)
+        pulls = (found.gram @ self._w)[:, :p]
+        gradient = (found.logdet + np.einsum("jab,ac,bc->j", found.gram, mix, mix)) / 2
+        gradient[scale_place] = (self._count - self._fit) / 2
+        fisher = _with_row(found.fisher, scale_place, found.logdet / 2, problem.count / 2)
+        hessian = None
+        if order == 2:
+            hessian = found.hessian - pulls @ self._inverse @ pulls.T / self.scale
+            if reml:
+                changes = self._inverse @ found.gram[:, :p, :p]
+                hessian -= np.einsum("jab,kba->jk", changes, changes) / 2
+            cross = -found.gram @ self._w @ self._w / (2 * self.scale)
+            hessian = _with_row(hessian, scale_place, cross, self._fit / 2)
+        trace = max(2 * found.fisher[nugget_place, nugget_place], np.finfo(float).tiny)
+        return Expansion(
+            gradient,
+            fisher,
+            hessian,
+            self._inverse @ pulls.T,
+            math.sqrt(problem.count / trace),
+            _ENTRY_ERROR * math.sqrt(problem.replicates * trace),
+        )
+
+
+def _with_row(matrix: np.ndarray, place: int, row: np.ndarray, corner: float) -> np.ndarray:
+    matrix = matrix.copy()
+    matrix[place] = matrix[:, place] = row
+    matrix[place, place] = corner
+    return matrix

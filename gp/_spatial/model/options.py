@@ -1,0 +1,119 @@
+"""The choices that define a model for ``fit_matern``."""
+
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._arguments import as_count, as_positive, is_flag
+from ..._engine.varying import QUANTITIES
+from ..._optimize.minimize import check_method
+
+
+@dataclass(frozen=True)
+class Options:
+    """``fixed`` maps the names of parameters that are not estimated to their values. A list in
+    ``anisotropy`` numbers each column by its range."""
+
+    mean: str
+    fixed: dict[str, float]
+    anisotropy: str | list[int] | None
+    method: str
+    reml: bool
+    neighbors: int | None
+    components: int = 1
+    varying: list[str] = field(default_factory=list)
+    # Fits of format 1 conditioned one site at a time, and keep doing so.
+    single_sites: bool = False
+
+    @classmethod
+    def read(
+        cls,
+        mean: str,
+        nugget: Any,
+        nu: Any,
+        anisotropy: Any,
+        method: str,
+        reml: bool,
+        neighbors: Any,
+        components: Any,
+        varying: Any,
+    ) -> "Options":
+        if mean not in ("constant", "zero"):
+            raise ValueError(
+                f"mean is {mean!r}. Pass 'constant' or 'zero', and trends as covariates."
+            )
+        check_method(method)
+        components = as_count(components, "components")
+        fixed = fixed_orders(nu, components)
+        if not is_flag(nugget):
+            fixed["nugget"] = as_positive(nugget, "nugget", zero=True)
+        elif not nugget:
+            fixed["nugget"] = 0.0
+        count = None if neighbors is None else as_count(neighbors, "neighbors")
+        return cls(
+            mean,
+            fixed,
+            _anisotropy(anisotropy),
+            method,
+            bool(reml),
+            count,
+            components,
+            _varying(varying, fixed),
+        )
+
+    def groups(self, columns: int) -> list[int]:
+        """The number of each column's range."""
+        if not isinstance(self.anisotropy, list):
+            return list(range(columns)) if self.anisotropy else [0] * columns
+        if len(self.anisotropy) != columns:
+            raise ValueError(
+                f"anisotropy has {len(self.anisotropy)} labels, but x has {columns} columns. Pass "
+                "one label a column."
+            )
+        return self.anisotropy
+
+
+def _as_list(value: Any) -> list[Any] | None:
+    if isinstance(value, np.ndarray | torch.Tensor) or hasattr(value, "to_numpy"):
+        return list(value.tolist() if hasattr(value, "tolist") else value) if value.shape else None
+    return list(value) if isinstance(value, list | tuple | range) else None
+
+
+def fixed_orders(nu: Any, components: int) -> dict[str, float]:
+    orders = _as_list(nu)
+    if orders is None:
+        orders = [nu] * components
+    elif len(orders) != components:
+        raise ValueError(
+            f"nu has {len(orders)} values, but components is {components}. Pass one number, or a "
+            "number or None for each component."
+        )
+    names = ["nu"] if components == 1 else [f"nu[{c}]" for c in range(components)]
+    pairs = zip(names, orders, strict=True)
+    return {name: as_positive(order, name) for name, order in pairs if order is not None}
+
+
+def _anisotropy(anisotropy: Any) -> str | list[int] | None:
+    if anisotropy is None or (isinstance(anisotropy, str) and anisotropy in ("axes", "full")):
+        return anisotropy
+    labels = _as_list(anisotropy)
+    if not labels or not all(isinstance(label, numbers.Integral | str) for label in labels):
+        raise ValueError(
+            f"anisotropy is {anisotropy!r}. Pass None, 'axes', 'full', or a whole number or a word "
+            "for each column of x, such as [0, 0, 1]."
+        )
+    distinct = list(dict.fromkeys(labels))
+    return [distinct.index(label) for label in labels]
+
+
+def _varying(varying: Any, fixed: dict[str, float]) -> list[str]:
+    names = sorted(varying, key=str) if isinstance(varying, set | frozenset) else _as_list(varying)
+    names = [varying] * (varying is not None) if names is None else names
+    if not all(isinstance(name, str) and name in QUANTITIES for name in names):
+        raise ValueError(f"varying is {varying!r}. Pass any of {', '.join(map(repr, QUANTITIES))}.")
+    if "nu" in names and any(name != "nugget" for name in fixed):
+        raise ValueError("nu is both fixed and varying. Pass nu=None, or take it out of varying.")
+    return [name for name in QUANTITIES if name in names]

@@ -1,0 +1,169 @@
+"""A problem's responses, arranged for the engine."""
+
+import collections
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._engine import blocks
+from ..._engine.kriging import Known, Points
+from ..._engine.likelihood import BlockLikelihood, Part, response_columns
+from ..._engine.memory import check_memory
+from ..._engine.parameters import Parameters, Sites
+from ..._engine.repeats import Repeats
+from ..._optimize.information import warn
+from .problem import Problem
+
+# Room to ask for, in matrices of the widest block: so many, and so many more for each parameter of
+# the covariance. An isotropic fit peaks at 14, and the rest is left to the process.
+_MATRICES, _MATRICES_PER_PARAMETER = 8, 3
+# A component that varies with place holds its terms' first and second derivatives besides.
+_MATRICES_WHERE_VARYING = 24
+# From this many sites an exact fit takes over a minute and gigabytes, and Vecchia's takes seconds.
+_SLOW_SITES = 5000
+
+
+class Pattern:
+    """Replicates that were observed in the same rows, with the same known noise. They share one
+    covariance. Its repeated sites are averaged, so ``places`` and ``sites`` have fewer rows."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        replicates: list[int],
+        observed: np.ndarray,
+        folds: np.ndarray | None = None,
+    ) -> None:
+        """Repeats in different ``folds``, which label the observed rows, are kept apart."""
+        self.replicates, self.rows = replicates, np.flatnonzero(observed)
+        known = (
+            np.zeros(problem.n) if problem.noise is None else _known_noise(problem, replicates[0])
+        )
+        self.known, points = known[self.rows], problem.sites[self.rows]
+        apart = problem.options.single_sites and problem.options.neighbors is not None
+        keys = self.rows[:, None] if apart else np.column_stack([points, self.known])
+        self.repeats = Repeats(keys if folds is None else np.column_stack([keys, folds]))
+        self.places, share = points[self.repeats.first], 1 / self.repeats.counts
+        arrays = self.places, share, share * self.known[self.repeats.first]
+        self.sites = Sites(*map(problem.tensor, arrays))
+        self.design = problem.tensor(problem.design[self.rows])
+        self.y = problem.tensor(problem.y[self.rows[:, None], replicates])
+
+    def columns(self, beta: np.ndarray) -> Tensor:
+        """Each replicate's residuals, and then the design."""
+        return torch.cat(
+            [self.y - (self.design @ self.y.new_tensor(beta))[:, None], self.design], 1
+        )
+
+    def known_values(self, state: Parameters, beta: np.ndarray, metric: np.ndarray) -> Known:
+        """``columns`` at the distinct sites, for kriging."""
+        points = Points(self.y.new_tensor(self.places), self.places @ metric.T)
+        return Known(points, self.sites.noise(state), self.repeats.means(self.columns(beta)))
+
+    def parts(self, conditioning: list[blocks.Blocks]) -> list[Part]:
+        columns, count = response_columns(self.design, self.y), len(self.replicates)
+        constant = count * self.repeats.log_determinant
+        parts = [Part(self.sites, self.repeats.means(columns), count, conditioning, constant)]
+        if len(later := self.repeats.later):
+            known = columns.new_tensor(self.known[later])
+            sites, alone = (
+                Sites(None, torch.ones_like(known), known),
+                blocks.independent_sites(len(later)),
+            )
+            parts.append(Part(sites, self.repeats.contrasts(columns), count, alone))
+        return parts
+
+
+def _known_noise(problem: Problem, replicate: int) -> np.ndarray:
+    assert problem.noise is not None
+    return np.broadcast_to(problem.noise, problem.observed.shape)[:, replicate]
+
+
+def patterns_of(problem: Problem) -> list[Pattern]:
+    alike = collections.defaultdict(list)
+    for replicate, observed in enumerate(problem.observed.T):
+        known = (
+            b"" if problem.noise is None else _known_noise(problem, replicate)[observed].tobytes()
+        )
+        alike[observed.tobytes(), known].append(replicate)
+    return [Pattern(problem, same, problem.observed[:, same[0]]) for same in alike.values()]
+
+
+class Observations:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._patterns = [pattern for pattern in patterns_of(problem) if len(pattern.rows)]
+        self.most_sites = max(len(pattern.places) for pattern in self._patterns)
+        # The latest metric, and for each pattern its ordering and its blocks under that metric.
+        self._metric = b""
+        self._orderings: list[blocks.Ordering] = []
+        self._blocks: dict[int | None, list[list[blocks.Blocks]]] = {}
+
+    def check_memory(self) -> None:
+        """Refuse a fit that cannot be held, and warn of one that will be slow."""
+        problem, options = self._problem, self._problem.options
+        parameters = options.components * (problem.geometry.size + 2)
+        widest = blocks.widest_block(self.most_sites, options.neighbors)
+        matrices = _MATRICES + _MATRICES_PER_PARAMETER * parameters
+        matrices += _MATRICES_WHERE_VARYING * options.components * bool(options.varying)
+        check_memory(widest, matrices, problem.device, "Fitting")
+        if widest >= _SLOW_SITES:
+            how = "exactly" if widest == self.most_sites else f"in exact blocks of {widest:,}"
+            if options.neighbors is not None:
+                how += f", as neighbors={options.neighbors} implies,"
+            warn(
+                f"Fitting {self.most_sites:,} sites {how} needs up to about "
+                f"{matrices * 8 * widest**2 / 1e9:,.1f} GB of memory, and may take minutes or "
+                "hours. Pass neighbors=30 for the Vecchia approximation, which is far faster."
+            )
+
+    def likelihood(
+        self, neighbors: int | None, metric: np.ndarray, thinned_to: int | None = None
+    ) -> BlockLikelihood:
+        """The exact likelihood, or Vecchia's with the sites that are nearest under ``metric``."""
+        parts = []
+        for pattern, chosen in self.conditioned(neighbors, metric):
+            parts += pattern.parts(blocks.thinned(chosen, thinned_to) if thinned_to else chosen)
+        return BlockLikelihood(_batched(parts), self._problem.p)
+
+    def conditioned(
+        self, neighbors: int | None, metric: np.ndarray
+    ) -> list[tuple[Pattern, list[blocks.Blocks]]]:
+        if metric.tobytes() != self._metric:
+            self._metric, self._blocks = metric.tobytes(), {}
+            self._orderings = [blocks.Ordering(p.places @ metric.T) for p in self._patterns]
+        if neighbors not in self._blocks:
+            single = neighbors is not None and self._problem.options.single_sites
+            choose: Any = blocks.Ordering.single_sites if single else blocks.Ordering.shared_sets
+            self._blocks[neighbors] = [choose(order, neighbors) for order in self._orderings]
+        return list(zip(self._patterns, self._blocks[neighbors], strict=True))
+
+
+def _batched(parts: list[Part]) -> list[Part]:
+    """Parts of one kind are joined, so that many small patterns cost few torch calls."""
+    kinds = collections.defaultdict(list)
+    for part in parts:
+        kinds[part.replicates, part.sites.points is None].append(part)
+    return [alike[0] if len(alike) == 1 else _joined(alike) for alike in kinds.values()]
+
+
+def _joined(parts: list[Part]) -> Part:
+    def stacked(name: str) -> Tensor:
+        return torch.cat([getattr(part.sites, name) for part in parts])
+
+    shapes, offset = collections.defaultdict(list), 0
+    for part in parts:
+        for level in part.blocks:
+            shapes[level.rows.shape[1], level.own, level.weight].append(level.rows + offset)
+        offset += len(part.columns)
+    points = None if parts[0].sites.points is None else stacked("points")
+    return replace(
+        parts[0],
+        sites=Sites(points, stacked("nugget_share"), stacked("known_noise")),
+        columns=torch.cat([part.columns for part in parts]),
+        blocks=[blocks.Blocks(np.concatenate(rows), *key[1:]) for key, rows in shapes.items()],
+        constant=sum(part.constant for part in parts),
+    )

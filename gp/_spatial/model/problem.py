@@ -1,0 +1,197 @@
+"""A data set and a model, standardised so that the fit cannot depend on units or origins."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from ..._engine.bumps import Bumps
+from ..._engine.geometry import Geometry
+from ..._engine.matern import MaternSum
+from ..._engine.neighbors import build_tree, nearest
+from ..._engine.parameters import Parameters
+from ..._engine.varying import VaryingSum
+from ..reading.dataset import Data
+from ..reading.messages import listing
+from ..reading.x_columns import check_anisotropy, warn_of_mixed_units
+from .options import Options
+
+# A column is taken for a combination of others when less than this share of it is left; and for
+# a constant when its spread is within this many ulps of its size.
+_COLLINEAR, _CONSTANT_ULPS = 1e-7, 16
+# An error names the columns that have at least this share in such a combination.
+_INVOLVED = 1e-5
+# The spacing is this quantile of so many sites' nearest-neighbour distances. It is low, so that
+# tight clusters count even if they hold a small share of the sites.
+_SPACING_QUANTILE, _SPACING_SITES = 0.05, 2000
+
+
+class Problem:
+    """Sites are centred and scaled, the design is made orthonormal, and y is replaced by its
+    least-squares residual over ``y_unit``. Then beta = ``least_squares`` + ``to_beta`` @ (its
+    standardised estimate)."""
+
+    fused = False  # whether the engine's look-ups are compiled; it is no part of the model
+
+    def __init__(
+        self,
+        data: Data,
+        options: Options,
+        device: torch.device,
+        bumps: Bumps | None = None,
+        *,
+        reopened: bool = False,
+    ) -> None:
+        data = data.for_zero_mean() if options.mean == "zero" else data
+        check_anisotropy(data.x_columns, options.anisotropy)
+        self.data, self.options, self.device = data, options, device
+        observed = data.observed
+        self.rows = np.flatnonzero(observed.any(1))  # of the data; all that follows has only these
+        self.observed = observed[self.rows]
+        self.n, self.replicates = self.observed.shape
+        self.count = int(self.observed.sum())
+        self.intercept = options.mean == "constant"
+        self.p = self.intercept + data.covariates.shape[1]
+        x = data.x[self.rows]
+        groups, rotated = options.groups(x.shape[1]), options.anisotropy == "full"
+        self._check_count(Geometry(groups, rotated, np.ones(len(groups))))
+        self.centre = x.mean(0)
+        self.geometry = Geometry(groups, rotated, self._units(x - self.centre, groups))
+        self.sites = self.standard_sites(x)
+        self.bumps = bumps or (Bumps.covering(self.sites) if options.varying else None)
+        y = np.where(self.observed, data.y[self.rows], np.nan)
+        self._standardise_mean(data.covariates[self.rows], y)
+        self.noise = None if data.noise is None else data.noise[self.rows] / self.y_unit**2
+        if not reopened:
+            warn_of_mixed_units(data.x_columns, groups)
+
+    def _check_count(self, geometry: Geometry) -> None:
+        # The number of parameters, those of the mean included.
+        each = geometry.size + 2
+        self.estimated = self.p + self.options.components * each + 1 - len(self.options.fixed)
+        if self.n < max(3, self.p + 1) or self.count <= self.estimated:
+            raise ValueError(
+                f"Too few points: {self.n} rows with a response cannot give {self.estimated} "
+                "parameters. Add data, or fix nu or the nugget."
+            )
+
+    def _units(self, centred: np.ndarray, groups: list[int]) -> np.ndarray:
+        """Axes that share a range share a unit, and the sites' root mean square length is 1."""
+        varies = np.ptp(centred, axis=0) > 0
+        if not varies.any():
+            raise ValueError("All rows of x are the same site. Pass coordinates that vary.")
+        members = np.equal.outer(groups, groups)
+        if (constant := ~(members & varies).any(1)).any():
+            names = np.array([axis.label for axis in self.data.x_columns])
+            raise ValueError(
+                f"Columns {listing(names[constant])} of x are constant, so they have no range to "
+                "estimate. Drop them."
+            )
+        spreads = {
+            group: _spread(centred[:, members[groups.index(group)]]) for group in set(groups)
+        }
+        return np.array([spreads[group] for group in groups]) * np.sqrt(len(groups))
+
+    @cached_property
+    def spacing(self) -> float:
+        """A short distance between neighbouring distinct sites, in standard units."""
+        distinct = np.unique(self.sites, axis=0)
+        sample = distinct[:: len(distinct) // _SPACING_SITES + 1]
+        distances = nearest(build_tree(distinct), sample, 2)[0][:, 1]
+        return float(np.quantile(distances, _SPACING_QUANTILE))
+
+    def standard_sites(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.centre) / self.geometry.units
+
+    def _standardise_mean(self, covariates: np.ndarray, y: np.ndarray) -> None:
+        seen = y[self.observed]
+        if np.ptp(seen) == 0:
+            raise ValueError(
+                f"y is constant at {seen[0]}, so it has no covariance. Check the column."
+            )
+        self._offsets = covariates.mean(0) * self.intercept
+        centred = self._centred_design(covariates)
+        triangle = np.linalg.qr(centred, mode="r") / np.sqrt(self.n) if self.p else np.eye(0)
+        for k, column in enumerate(covariates.T):
+            place = k + self.intercept
+            if _is_noise(
+                abs(triangle[place, place]), _COLLINEAR * _spread(centred[:, place]), column
+            ):
+                raise ValueError(self._collinear(triangle[: place + 1, : place + 1], column))
+        self._whiten = np.linalg.inv(triangle)
+        self.design = centred @ self._whiten
+        self._level = seen.mean() * self.intercept
+        self._trend = self.design.T @ np.nanmean(y - self._level, axis=1) / self.n
+        residual = y - self._level - (self.design @ self._trend)[:, None]
+        self.y_unit = _spread(residual[self.observed])
+        if _is_noise(self.y_unit, 1e-12 * _spread(seen - self._level), seen):
+            raise ValueError(
+                "y is constant once the mean and covariates are taken out, so it has no "
+                "covariance. Check that y is not among the covariates."
+            )
+        self.y = residual / self.y_unit
+        uncentre = np.eye(self.p)
+        uncentre[:1, self.intercept :] -= self._offsets
+        self.to_beta = uncentre @ self._whiten * self.y_unit
+        self.least_squares = (
+            uncentre @ self._whiten @ self._trend + self._level * np.eye(1, self.p)[0]
+        )
+        self.log_design_volume = float(np.log(np.abs(np.diag(triangle))).sum())
+
+    def _collinear(self, triangle: np.ndarray, column: np.ndarray) -> str:
+        """Names the user's columns behind the last term of ``triangle`` and those it depends on."""
+        owners = [c.label for c in self.data.covariate_columns for _ in c.terms]
+        *earlier, own = owners[: len(triangle) - self.intercept]
+        sizes = np.hypot.reduce(triangle, axis=0)
+        shares = np.abs(np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])) * sizes[:-1]
+        involved = shares[self.intercept :] > _INVOLVED * sizes[-1]
+        others = [k for k, used in zip(earlier, involved, strict=True) if used and k != own]
+        if not others or _is_noise(sizes[-1], 0, column):
+            what = "the same in every row, like the constant mean" if self.intercept else "all zero"
+            return f"The covariates are collinear: column {own!r} is {what}. Drop it."
+        return (
+            f"The covariates are collinear: column {own!r} repeats, in whole or in part, a "
+            f"combination of {'the constant mean and ' * self.intercept}columns "
+            f"{listing(map(repr, dict.fromkeys(others)))}. Drop one of them, or merge levels."
+        )
+
+    def _centred_design(self, covariates: np.ndarray) -> np.ndarray:
+        return np.hstack(
+            [np.ones((len(covariates), int(self.intercept))), covariates - self._offsets]
+        )
+
+    def standard_design(self, covariates: np.ndarray) -> np.ndarray:
+        return self._centred_design(covariates) @ self._whiten
+
+    def restore(self, values: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """Standardised values, a row a site, in the units of y."""
+        trend = self._level + design @ self._trend
+        return values * self.y_unit + trend.reshape(-1, *[1] * (values.ndim - 1))
+
+    def tensor(self, array: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(array, dtype=torch.float64, device=self.device)
+
+    def covariance(self, parameters: Parameters, wanted: Parameters | None = None) -> MaternSum:
+        wanted = wanted or parameters.with_vector(np.zeros(len(parameters.vector()), dtype=bool))
+        if self.bumps and (parameters.bumps.any() or wanted.bumps.any()):
+            return VaryingSum(
+                self.geometry, parameters, wanted, self.fused, self.bumps, self.options.varying
+            )
+        return MaternSum(self.geometry, parameters, wanted, self.fused)
+
+    def blank(self) -> Parameters:
+        """Parameters of this model's shape, with no field and no nugget."""
+        k = self.options.components
+        bumps = np.zeros((k, len(self.options.varying), len(self.bumps.knots) if self.bumps else 0))
+        shape = np.zeros((k, self.geometry.size))
+        return Parameters(np.zeros(k), shape, np.ones(k), bumps, 0.0)
+
+
+def _spread(values: np.ndarray) -> float:
+    """The root mean square, without overflow."""
+    size = float(np.abs(values).max())
+    return size and size * float(np.sqrt(np.square(values / size).mean()))
+
+
+def _is_noise(left: float, least: float, original: np.ndarray) -> bool:
+    return left <= max(least, _CONSTANT_ULPS * np.spacing(np.abs(original).max()))

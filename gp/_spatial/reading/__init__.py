@@ -1,0 +1,1 @@
+"""Users' tables, dates, levels, points and rasters, down to plain arrays."""

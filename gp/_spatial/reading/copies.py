@@ -1,0 +1,162 @@
+"""Responses that repeat a site, and those among them that only copy another.
+
+Copies look like measurements without noise. They drive the nugget to 0, and nu falls to explain
+the noise in the other rows.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._engine.repeats import Repeats
+from .close_sites import Clusters, clusters
+from .compass import east_and_north
+from .dataset import Data
+from .messages import listing
+from .x_columns import POINT_KINDS
+
+# Rounding as a share of a column's size: float32's step, and some thousands of float64's.
+_SINGLE, _DOUBLE = 2.0**-23, 2.0**-40
+# A longitude near 360 in float32 moves a point by up to this many such steps of the Earth's radius.
+_STEPS_ON_THE_GROUND = 4
+# No rounding is more than this share of a column's range, however far that is from the origin.
+_MOST_OF_X, _MOST_OF_Y = 2.0**-8, 1e-4
+# Covariates and known noise may be computed from the rounded site, and agree less closely.
+_SAME_COVARIATE = 1e-3
+# Coarse values agree by chance, so they are copies only if this share of the repeats agree.
+_NEARLY_ALL = 0.9
+# Below this share of the repeats, copies hardly move the nugget, and may well be chance.
+_NEGLIGIBLE = 0.05
+
+
+class _Pairs(NamedTuple):
+    """Responses that repeat a site, and the row of the first there in the same replicate."""
+
+    rows: np.ndarray
+    replicates: np.ndarray
+    first: np.ndarray
+
+    def where(self, chosen: np.ndarray) -> "_Pairs":
+        return _Pairs(*(array[chosen] for array in self))
+
+
+def without_copies(data: Data, nugget_is_given: bool) -> tuple[Data, list[str]]:
+    """The data with their ``copies`` marked, and a message if there are any."""
+    copies, originals = np.zeros(data.y.shape, dtype=bool), dict[int, int]()
+    for pairs in _copies(data, nugget_is_given):
+        copies[pairs.rows, pairs.replicates] = True
+        originals.update(zip(pairs.rows.tolist(), pairs.first.tolist(), strict=True))
+    if not originals:
+        return data, []
+    rows = sorted(originals)
+    message = (
+        f"Rows {listing(rows)} (counting from 0) are copies of rows "
+        f"{listing(originals[row] for row in rows)}, and were counted once."
+    )
+    return dataclasses.replace(data, copies=copies), [message]
+
+
+def check_distinct(data: Data) -> None:
+    rows, _, first = _repeats(_distinct_sites(data)[1], _noiseless(data))
+    if len(rows):
+        pairs = listing(dict.fromkeys(f"({a}, {b})" for a, b in zip(first, rows, strict=True)))
+        raise ValueError(
+            f"x has duplicate sites in rows {pairs}, which make the covariance singular "
+            "without a nugget. Pass nugget=True, or average the duplicates."
+        )
+
+
+def _copies(data: Data, nugget_is_given: bool) -> Iterator[_Pairs]:
+    sites, site = _distinct_sites(data)
+    # At the very same site, equal values may be honest repeats. They are taken for copies only if
+    # no repeat differs and no noise is given, since the likelihood then has no maximum.
+    exact = _repeats(site, _noiseless(data))
+    if not nugget_is_given and _agree(data, exact).all():
+        yield exact
+    if len(sites) > 1:
+        for found in clusters(_in_units_of_rounding(data, sites)):
+            yield _rounded_copies(data, site, found)
+
+
+def _rounded_copies(data: Data, site: np.ndarray, found: Clusters) -> _Pairs:
+    group = found.group[site]
+    repeats = _repeats(group, data.observed)
+    if not (agree := _agree(data, repeats)).any():
+        return repeats.where(agree)
+    if agree.mean() < _NEARLY_ALL or not found.beyond_chance:
+        agree &= agree.mean() >= _NEGLIGIBLE and _occur_nowhere_else(data, repeats)
+    agree[agree] = found.stand_alone(group[repeats.rows[agree]])
+    # A round trip returns some sites exactly, and those are copies only beside some that moved.
+    moved = site[repeats.rows] != site[repeats.first]
+    return repeats.where(agree & (agree & moved).any())
+
+
+def _distinct_sites(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """Those with a response, and for each such row its place among them."""
+    used, site = np.flatnonzero(data.observed.any(1)), np.zeros(len(data.x), dtype=int)
+    repeats = Repeats(data.x[used])
+    site[used] = repeats.group
+    return data.x[used[repeats.first]], site
+
+
+def _noiseless(data: Data) -> np.ndarray:
+    return data.observed if data.noise is None else data.observed & (data.noise == 0)
+
+
+def _repeats(group: np.ndarray, counted: np.ndarray) -> _Pairs:
+    """Among the ``counted`` responses, where the rows of a ``group`` are one site."""
+    rows, replicates = np.nonzero(counted)
+    keys = group[rows] * counted.shape[1] + replicates
+    _, first, place = np.unique(keys, return_index=True, return_inverse=True)
+    return _Pairs(rows, replicates, rows[first[place]]).where(rows[first[place]] != rows)
+
+
+def _agree(data: Data, pairs: _Pairs) -> np.ndarray:
+    """Whether the response, the covariates and any known noise are those of the first."""
+    rows, replicates, first = pairs
+    if not len(rows):
+        return np.zeros(0, dtype=bool)
+    a, b = data.y[rows, replicates], data.y[first, replicates]
+    seen, used = data.y[data.observed], data.observed.any(1)
+    same = _equal_but_for_rounding(a, b, np.abs(seen).max())
+    same &= np.abs(a - b) <= _MOST_OF_Y * np.ptp(seen)
+    for column in data.covariates.T:
+        tolerance = _SAME_COVARIATE * np.ptp(column[used])
+        same &= np.abs(column[rows] - column[first]) <= tolerance
+    if data.noise is not None:
+        noise = np.broadcast_to(data.noise, data.y.shape)
+        same &= np.isclose(noise[rows, replicates], noise[first, replicates], _SAME_COVARIATE, 0)
+    return same
+
+
+def _equal_but_for_rounding(a: np.ndarray, b: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """In float64, or because one is the other in float32. A looser test would also pass the values
+    of a smooth function at close sites."""
+    with np.errstate(over="ignore"):
+        narrowed = (a.astype(np.float32) == b) | (b.astype(np.float32) == a)
+    return narrowed | (np.abs(a - b) <= _DOUBLE * size)
+
+
+def _occur_nowhere_else(data: Data, pairs: _Pairs) -> np.ndarray:
+    """Whether the first's value is found only among its own repeats."""
+    values, everything = data.y[pairs.first, pairs.replicates], np.sort(data.y[data.observed])
+    count = np.searchsorted(everything, values, "right") - np.searchsorted(everything, values)
+    keys = pairs.first * data.y.shape[1] + pairs.replicates
+    place = np.unique(keys, return_inverse=True)[1]
+    return count == 1 + np.bincount(place, data.y[pairs.rows, pairs.replicates] == values)[place]
+
+
+def _in_units_of_rounding(data: Data, sites: np.ndarray) -> np.ndarray:
+    low, high, columns = sites.min(0), sites.max(0), data.x_columns
+    sizes, ranges = np.maximum(np.abs(low), np.abs(high)), high - low
+    # A change of CRS mixes the coordinates on the ground, and so their rounding.
+    located = [k for k, column in enumerate(columns) if column.kind in POINT_KINDS]
+    if ground := located or data.sphere_columns or east_and_north([c.label for c in columns]):
+        sizes[ground] = _STEPS_ON_THE_GROUND * np.hypot.reduce(sizes[ground])
+        ranges[ground] = ranges[ground].max()
+    rounding = sizes * [_DOUBLE if column.in_days else _SINGLE for column in columns]
+    units = np.minimum(rounding, _MOST_OF_X * ranges)
+    constant = _equal_but_for_rounding(low, high, sizes) | (units == 0)
+    return (sites - low) / np.where(constant, np.inf, units)

@@ -1,0 +1,174 @@
+"""A data set, checked and in the user's own rows."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._arguments import is_flag
+from .column_kinds import Column, read_column
+from .encodings import Encoding, encode_all
+from .geometries import Crs
+from .messages import refuse_cells
+from .rasters import Axis
+from .rows import Rows, read_per_row, read_points
+from .sphere import are_on_a_sphere
+from .tables import Table, series_name, with_gaps
+from .x_columns import read_coordinates
+
+
+@dataclass(frozen=True)
+class Data:
+    """Sites (n, d), responses (n, replicates) and covariates (n, p), with their columns' names.
+
+    NaN in ``y`` was not observed. ``noise`` holds known variances, (n, 1) or shaped like ``y``.
+    ``copies`` marks the responses that only repeat another, and are left out.
+
+    ``x`` and ``covariates`` are encoded: ``x_columns`` and ``covariate_columns`` say from what.
+    ``x_names`` and ``covariate_names`` are those of the user's frames, before encoding.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    covariates: np.ndarray
+    x_names: list[str] | None = None
+    covariate_names: list[str] | None = None
+    # The names of x and of the covariates, where they came as a Series.
+    series_names: dict[str, str | None] = dataclasses.field(default_factory=dict)
+    noise: np.ndarray | None = None
+    copies: np.ndarray | None = None
+    # None in fits of format 1, whose columns were all plain numbers.
+    x_encodings: list[Encoding] | None = None
+    covariate_encodings: list[Encoding] | None = None
+    # That of the points in x, if they came with one.
+    crs: Crs | None = None
+    # ``Rows.orders`` of the arguments that had an index.
+    row_orders: dict[str, list[int]] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def read(cls, x: Any, y: Any, covariates: Any, noise: Any) -> "Data":
+        points, rows = read_points(x, "x")
+        if len(rows.shape) != 1:
+            raise ValueError(
+                f"The points of x have shape {rows.shape}. Pass (n,) or (n, columns), a row a site."
+            )
+        measured = read_per_row(y, "y", rows)
+        responses = with_gaps(measured, "y")
+        refuse_cells(np.isinf(responses), measured.labels, "y", "inf")
+        observed = ~np.isnan(responses)
+        used = observed.any(1)
+        columns, labels, crs = read_coordinates(points)
+        sites, x_encodings = _encode(columns, labels, used, "x")
+        design, encodings, table = sites[:, :0], list[Encoding](), None
+        if covariates is not None:
+            table = read_per_row(covariates, "covariates", rows)
+            columns = [read_column(column) for column in table.columns]
+            design, encodings = _encode(columns, table.labels, used, "covariates")
+        variances = None if noise is None else _read_noise(noise, rows, measured, observed)
+        return cls(
+            sites,
+            responses,
+            design,
+            points.names,
+            table.names if table else None,
+            {"x_new": series_name(x), "covariates": series_name(covariates)},
+            variances,
+            x_encodings=x_encodings,
+            covariate_encodings=encodings,
+            crs=crs,
+            row_orders=rows.orders,
+        )
+
+    @property
+    def rows(self) -> Rows:
+        """For a later argument that has a value for each row."""
+        return Rows("x", [Axis(len(self.x))], dict(self.row_orders))
+
+    @property
+    def x_columns(self) -> list[Encoding]:
+        """One for each column of ``x``, with its ``label`` and whether it is ``in_days``."""
+        return self.x_encodings or self._plain("x_new", self.x_names, self.x.shape[1])
+
+    @property
+    def covariate_columns(self) -> list[Encoding]:
+        """One for each of the user's columns, which may have several in ``covariates``."""
+        count = self.covariates.shape[1]
+        return self.covariate_encodings or self._plain("covariates", self.covariate_names, count)
+
+    def _plain(self, role: str, names: list[str] | None, count: int) -> list[Encoding]:
+        series = self.series_names.get(role)
+        labels: Any = names or ([series] if series else range(count))
+        return [Encoding(label) for label in labels]
+
+    @property
+    def covariate_terms(self) -> list[Any]:
+        """A label for each column of ``covariates``."""
+        if self.covariate_encodings is None:
+            return list(self.covariate_names or range(self.covariates.shape[1]))
+        return [term for encoding in self.covariate_encodings for term in encoding.terms]
+
+    @property
+    def on_sphere(self) -> bool:
+        """Whether the three columns of kind "chord" are ``lonlat_to_xyz`` of geographic points."""
+        return bool(self.crs and self.crs.degrees)
+
+    @cached_property
+    def sphere_columns(self) -> list[int]:
+        """The three columns of chords, if there are any. Points say whether they are on a sphere,
+        and only plain numbers, such as those of ``lonlat_to_xyz``, are measured."""
+        kinds = [column.kind for column in self.x_columns]
+        if self.on_sphere:
+            return [k for k, kind in enumerate(kinds) if kind == "chord"]
+        sites = self.x[self.observed.any(1)]
+        for k in range(len(kinds) - 2):
+            if kinds[k : k + 3] == ["number"] * 3 and are_on_a_sphere(sites[:, k : k + 3]):
+                return [k, k + 1, k + 2]
+        return []
+
+    def for_zero_mean(self) -> "Data":
+        """With no constant to stand for a baseline, the first column of levels keeps them all."""
+        encodings = list(self.covariate_columns)
+        place = next((k for k, each in enumerate(encodings) if each.kind == "levels"), None)
+        if place is None or not encodings[place].baseline:
+            return self
+        # Each earlier column is encoded as one, so the contrasts start at the same place.
+        contrasts = self.covariates[:, place : place + len(encodings[place].terms)]
+        covariates = np.insert(self.covariates, place, 1 - contrasts.sum(1), axis=1)
+        encodings[place] = dataclasses.replace(encodings[place], baseline=False)
+        return dataclasses.replace(self, covariates=covariates, covariate_encodings=encodings)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The responses that count."""
+        return ~np.isnan(self.y) if self.copies is None else ~np.isnan(self.y) & ~self.copies
+
+
+def _encode(
+    columns: list[Column], labels: list[Any], used: np.ndarray, name: str
+) -> tuple[np.ndarray, list[Encoding]]:
+    values = np.column_stack([column.values for column in columns])
+    refuse_cells(np.isinf(values), labels, name, "inf")
+    gaps = np.isnan(values) & used[:, None]
+    refuse_cells(gaps, labels, name, "NaN or missing values beside a response")
+    pairs = zip(columns, labels, strict=True)
+    encodings = [Encoding.choose(column, label, used, name) for column, label in pairs]
+    return encode_all(encodings, columns, used, name), encodings
+
+
+def _read_noise(noise: Any, rows: Rows, y: Table, observed: np.ndarray) -> np.ndarray:
+    if is_flag(noise):
+        raise ValueError(f"noise is {noise!r}. Pass known variances, or use nugget={noise!r}.")
+    given = read_per_row(noise, "noise", rows, y.labels, scalar=True)
+    table, labels = with_gaps(given, "noise"), given.labels
+    refuse_cells(np.isinf(table), labels, "noise", "inf")
+    if table.shape[1] not in (1, observed.shape[1]):
+        raise ValueError(
+            f"noise has shape {table.shape}, but y has {observed.shape}. Pass a variance for each "
+            "row, or one for each response."
+        )
+    needed = observed if table.shape == observed.shape else observed.any(1, keepdims=True)
+    remedy = "Pass a variance, zero or positive, for every response"
+    refuse_cells(needed & ~(table >= 0), labels, "noise", "negative or missing values", remedy)
+    return table

@@ -1,0 +1,98 @@
+"""The folds of a cross-validation, from a number, labels or a scikit-learn splitter."""
+
+import numbers
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._arguments import is_flag
+from .column_kinds import is_missing
+from .dataset import Data
+from .messages import listing
+from .rows import read_per_row
+
+
+def read_folds(folds: Any, data: Data, used: np.ndarray) -> np.ndarray | None:
+    """The fold of each of the ``used`` rows, counted from 0; or None if each row is alone."""
+    count = len(used)
+    if folds is None:
+        return None
+    if isinstance(folds, numbers.Integral) and not is_flag(folds) and 2 <= int(folds) <= count:
+        labels = np.random.default_rng(0).permutation(count) % int(folds)
+    elif isinstance(folds, numbers.Number | str | bytes):
+        raise ValueError(
+            f"folds is {folds!r}. Pass None to leave one row out at a time, a whole number from 2 "
+            f"to {count}, a label for each row, or a scikit-learn splitter."
+        )
+    else:
+        splits = _splits(folds, data)
+        given = _labels(folds, data) if splits is None else _test_sets(splits, len(data.y), used)
+        labels = _numbered(given, used)
+    if labels.max() == 0:
+        raise ValueError("All rows are in one fold, which leaves nothing to predict from.")
+    return None if labels.max() == count - 1 else labels
+
+
+def _labels(folds: Any, data: Data) -> list[Any]:
+    columns = read_per_row(folds, "folds", data.rows).columns
+    if len(columns) != 1:
+        raise ValueError(f"folds has {len(columns)} columns. Pass one label for each row.")
+    # As they are, since large whole numbers, like the cells of a global index, exceed a float.
+    return columns[0].tolist() if hasattr(columns[0], "tolist") else columns[0].to_list()
+
+
+def _numbered(labels: list[Any], used: np.ndarray) -> np.ndarray:
+    if gaps := [row for row in used if is_missing(labels[row])]:
+        raise ValueError(f"folds has no label in rows {listing(gaps)}. Give each row a fold.")
+    codes = dict[Any, int]()
+    return np.array([codes.setdefault(labels[row], len(codes)) for row in used])
+
+
+def _splits(folds: Any, data: Data) -> Iterable[Any] | None:
+    """The pairs of training and test rows, if ``folds`` is a splitter or holds what one yields."""
+    if hasattr(folds, "get_n_splits"):
+        return _split_by(folds, data)
+    first = folds[0] if isinstance(folds, list | tuple) and folds else None
+    is_pair = isinstance(first, list | tuple) and len(first) == 2 and np.ndim(first[0]) == 1
+    return folds if is_pair or isinstance(folds, Iterator) else None
+
+
+def _split_by(splitter: Any, data: Data) -> Iterator[Any]:
+    try:
+        yield from splitter.split(data.x, data.y[:, 0])
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"folds could not split the rows: {error} Pass what its split method returns, such as "
+            "folds.split(x, groups=groups), or a label for each row."
+        ) from error
+
+
+def _test_sets(splits: Iterable[Any], count: int, used: np.ndarray) -> list[Any]:
+    """For each of ``count`` rows, the split that tests it."""
+    labels, times = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
+    for fold, pair in enumerate(splits):
+        sides = np.zeros((2, count), dtype=bool)
+        try:
+            for side, rows in zip(sides, pair, strict=True):
+                side[np.asarray(rows)] = True
+        except (IndexError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"Split {fold} of folds is no pair of training and test rows. Pass their "
+                f"positions among the {count} rows of the fit."
+            ) from error
+        if (sides[0] == sides[1])[used].any():
+            raise ValueError(
+                f"Split {fold} of folds does not train on just the rows that it does not test, as "
+                "cross_validate does. Pass a splitter like KFold, or use gp.MaternRegressor in "
+                "scikit-learn's cross_validate."
+            )
+        labels[sides[1]] = fold
+        times += sides[1]
+    if len(rows := used[times[used] != 1]):
+        raise ValueError(
+            f"folds must test each row once, and does not for rows {listing(rows)} (counting from "
+            "0). Pass a splitter like KFold, or use gp.MaternRegressor in scikit-learn's "
+            "cross_validate."
+        )
+    return labels.tolist()

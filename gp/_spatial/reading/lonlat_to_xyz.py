@@ -1,0 +1,53 @@
+"""Users' longitudes and latitudes, as the sites of a fit on a sphere."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._optimize.information import warn
+from .compass import angle_direction
+from .messages import refuse_cells
+from .rasters import is_raster
+from .rows import read_per_row, read_points
+from .sphere import EARTH_RADIUS_KM, check_degrees, on_sphere
+from .tables import as_cells, spread, with_gaps
+
+
+def lonlat_to_xyz(longitude: Any, latitude: Any, radius: float = EARTH_RADIUS_KM) -> np.ndarray:
+    """Points on a sphere from degrees; by default in kilometres on the Earth. Two columns give
+    shape (n, 3), and two grids, as ``meshgrid`` makes them, give (..., 3).
+
+    Their distances are chords, for which the Matérn covariance is valid at any nu. For
+    great-circle distances it is valid only up to nu = 1/2.
+    """
+    if not 0 < radius < np.inf:
+        raise ValueError(f"radius is {radius!r}. Pass a positive radius.")
+    longitude, latitude, is_column = _on_one_grid(longitude, latitude)
+    first, rows = read_points(longitude, "longitude", count=1 if is_column else 0)
+    tables = {"longitude": first, "latitude": read_per_row(latitude, "latitude", rows, scalar=True)}
+    if any(len(table.columns) != 1 for table in tables.values()):
+        raise ValueError("Pass longitude and latitude as one column each, or as two grids.")
+    if [angle_direction(table.labels[0]) for table in tables.values()] == ["north", "east"]:
+        warn("By their names, longitude and latitude are swapped. Pass the longitude first.")
+    angles = {name: with_gaps(table, name) for name, table in tables.items()}
+    for name, values in angles.items() if len(rows.shape) < 2 else ():  # a grid may have gaps
+        refuse_cells(~np.isfinite(values), tables[name].labels, name, "NaN, inf or missing values")
+    lon, lat = (values[:, 0] for values in angles.values())
+    check_degrees(lon, lat)
+    return on_sphere(lon, lat, radius).reshape(*rows.shape, 3)
+
+
+def _on_one_grid(longitude: Any, latitude: Any) -> tuple[Any, Any, bool]:
+    """With a sparse meshgrid or a single longitude spread out; and whether they are columns."""
+    lon, lat = as_cells(longitude, "longitude"), as_cells(latitude, "latitude")
+    are_arrays = isinstance(lon, np.ndarray) and isinstance(lat, np.ndarray)
+    is_sparse = (
+        are_arrays
+        and lon.ndim == lat.ndim > 1
+        and all(1 in sizes for sizes in zip(lon.shape, lat.shape, strict=True))
+    )
+    if (is_sparse or not lon.shape) and not (is_raster(longitude) and lon.shape):
+        shape = np.broadcast_shapes(lon.shape, lat.shape)
+        lon = longitude = spread(lon, shape)
+        latitude = spread(lat, shape) if is_sparse else latitude
+    return longitude, latitude, lon.shape[1:] == (1,) or not isinstance(lon, np.ndarray)

@@ -1,0 +1,153 @@
+"""New points of any shape, matched to a fit's columns and encoded like them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._optimize.information import warn
+from .column_kinds import read_column
+from .compass import angle_direction, east_and_north
+from .dataset import Data
+from .encodings import Encoding, encode_all
+from .geometries import is_geometry
+from .messages import refuse_cells
+from .placing import inferred_axes, with_coordinates
+from .rows import Rows, read_per_row, read_points
+from .sphere import EARTH_RADIUS_KM
+from .tables import Table, are_places
+from .x_columns import POINT_KINDS
+
+# Chord coordinates lie on the sphere to this share of its radius, even if rounded to kilometres.
+_ON_SPHERE = 1e-3
+
+
+@dataclass(frozen=True)
+class Grid:
+    """``present`` has the shape of the user's points, and marks those that lack nothing. Only those
+    have a row in ``sites`` and ``covariates``."""
+
+    present: np.ndarray
+    sites: np.ndarray
+    covariates: np.ndarray
+
+    def fill(self, values: np.ndarray) -> np.ndarray:
+        """``values``, which have a row a site, in the points' shape and with NaN in the gaps."""
+        shape = self.present.shape + values.shape[1:]
+        if self.present.all():
+            return values.reshape(shape)
+        filled = np.full(shape, np.nan)
+        filled[self.present] = values
+        return filled
+
+
+def read_sites(data: Data, x_new: Any) -> Grid:
+    sites, rows = _sites(data, x_new)
+    return _without_gaps(rows.shape, sites, sites[:, :0])
+
+
+def read_grid(data: Data, x_new: Any, covariates: Any) -> Grid:
+    encodings = data.covariate_columns
+    if covariates is None and encodings:
+        raise ValueError(
+            f"The fit has {len(encodings)} covariates. Pass their values at x_new too."
+        )
+    if covariates is None:
+        return read_sites(data, x_new)
+    if not encodings:
+        raise ValueError("The fit has no covariates. Pass x_new alone.")
+    sites, rows = _sites(data, x_new)
+    rows = replace(rows, axes=inferred_axes(data, sites, rows.axes))
+    labels = [encoding.label for encoding in encodings]
+    table = read_per_row(covariates, "covariates", rows, labels, scalar=True)
+    table = _matched(table, "covariates", encodings, data.covariate_names is not None)
+    located = ~np.isnan(sites).any(1)
+    return _without_gaps(rows.shape, sites, _encoded(table, encodings, "covariates", located))
+
+
+def _without_gaps(shape: tuple[int, ...], sites: np.ndarray, covariates: np.ndarray) -> Grid:
+    present = ~(np.isnan(sites).any(1) | np.isnan(covariates).any(1))
+    return Grid(present.reshape(shape), sites[present], covariates[present])
+
+
+def _sites(data: Data, x_new: Any) -> tuple[np.ndarray, Rows]:
+    axes = data.x_columns
+    labels = [axis.label for axis in axes]
+    if data.on_sphere:  # a Dataset's own coordinates may stand for the chords
+        labels += [label for label in getattr(x_new, "variables", ()) if angle_direction(label)]
+    table, rows = read_points(x_new, "x_new", labels, len(axes))
+    if not data.on_sphere:
+        return _located(table, data, axes), rows
+    first = data.sphere_columns[0]
+    chords = slice(first, first + 3)
+    if _has_chords(table, axes):
+        sites = _located(table, data, axes)
+        if (
+            np.abs(np.linalg.norm(sites[:, chords], axis=1) / EARTH_RADIUS_KM - 1) > _ON_SPHERE
+        ).any():
+            raise ValueError(
+                "The fit is on the sphere, and the points of x_new are not. Pass GeoPandas points, "
+                "longitude and latitude, or the three columns of gp.lonlat_to_xyz."
+            )
+        return sites, rows
+    assert data.crs
+    angles = [Encoding("longitude", "planar"), Encoding("latitude", "planar")]
+    sites = _located(
+        _with_angles_named(table), data, [*axes[:first], *angles, *axes[chords.stop :]]
+    )
+    before, longitude, latitude, after = np.hsplit(sites, [first, first + 1, first + 2])
+    return np.hstack([before, data.crs.chords(longitude[:, 0], latitude[:, 0]), after]), rows
+
+
+def _with_angles_named(table: Table) -> Table:
+    pair = east_and_north(table.labels, angle_direction)
+    names = dict(zip(pair, ("longitude", "latitude"), strict=False))
+    return replace(table, labels=[names.get(k, label) for k, label in enumerate(table.labels)])
+
+
+def _has_chords(table: Table, axes: list[Encoding]) -> bool:
+    if any(map(is_geometry, table.columns)):
+        return False
+    if table.framed:
+        return all(axis.label in table.labels for axis in axes)
+    return len(table.columns) == len(axes)
+
+
+def _located(table: Table, data: Data, axes: list[Encoding]) -> np.ndarray:
+    named = data.x_names is not None or any(axis.kind in POINT_KINDS for axis in axes)
+    table = _matched(with_coordinates(table, data, axes), "x_new", axes, named)
+    return _encoded(table, axes, "x_new")
+
+
+def _matched(table: Table, name: str, encodings: list[Encoding], named: bool) -> Table:
+    """A frame must have the columns of a fit that is ``named`` after another."""
+    fitted = [encoding.label for encoding in encodings]
+    table = table.in_order_of(fitted)
+    if named and table.framed and (missing := [c for c in fitted if c not in table.labels]):
+        raise ValueError(f"{name} lacks the fitted columns {missing}. Add or rename them.")
+    if len(table.columns) != (count := len(encodings)):
+        raise ValueError(
+            f"{name} has {len(table.columns)} columns, but the fit has {count}. Pass shape "
+            f"(m, {count}), or (..., {count}) for a grid."
+        )
+    is_shuffled = not are_places(table.labels) and set(table.labels) == set(fitted)
+    for found, expected in zip(table.labels, fitted, strict=True):
+        are_names = isinstance(found, str) and isinstance(expected, str)
+        if found != expected and (is_shuffled or are_names):
+            warn(
+                f"A column of {name} is named {found!r}, but the fit was made with {expected!r}. "
+                "It is used in its place; rename it if that is meant."
+            )
+            break
+    return table
+
+
+def _encoded(
+    table: Table, encodings: list[Encoding], name: str, used: np.ndarray | None = None
+) -> np.ndarray:
+    columns = [read_column(column) for column in table.columns]
+    used = np.ones(len(columns[0].values), dtype=bool) if used is None else used
+    matrix = encode_all(encodings, columns, used, name)
+    terms = [term for encoding in encodings for term in encoding.terms]
+    refuse_cells(np.isinf(matrix), terms, name, "inf", "Mark points to leave out with NaN")
+    return matrix

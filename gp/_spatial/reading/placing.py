@@ -1,0 +1,115 @@
+"""Which of a fit's columns new points fill, and along which of them a grid's axes run."""
+
+import sys
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._optimize.information import warn
+from .compass import east_and_north
+from .dataset import Data
+from .encodings import Encoding
+from .geometries import coordinates, declares_crs, is_geometry
+from .rasters import Axis
+from .sphere import in_degrees
+from .tables import Table
+
+# A coordinate is constant across an axis if it changes by less than this share of its range, which
+# allows for angles that come back from chords.
+_CONSTANT = 1e-9
+
+
+def with_coordinates(table: Table, data: Data, axes: list[Encoding]) -> Table:
+    """With its points, if it has any, replaced by their coordinates in the fit's CRS. These are
+    labelled as the ``axes`` that they stand for."""
+    places = [k for k, column in enumerate(table.columns) if is_geometry(column)]
+    pair = [k for k, axis in enumerate(axes) if axis.kind == "planar"]
+    if not places or (not pair and all(axis.label in (table.names or ()) for axis in axes)):
+        return table
+    if len(places) > 1:
+        raise ValueError("x_new has several geometry columns. Select one.")
+    if len(axes) < 2:
+        raise ValueError("x_new holds points, but the fit has one column. Pass that column.")
+    points, pair = table.columns[places[0]], pair or _plain_pair(table, axes)
+    located, labels = coordinates(points, data.crs, "x_new"), [axes[k].label for k in pair]
+    if not (data.on_sphere or (data.crs and declares_crs(points))):
+        _warn_if_astray(np.column_stack(located), data, pair, labels)
+    # Attributes that are named like the coordinates may be in another CRS.
+    dropped = [label for label in labels if isinstance(label, str)]
+    rest = table.take(
+        [k for k, c in enumerate(table.labels) if k != places[0] and c not in dropped]
+    )
+    return replace(rest, columns=[*located, *rest.columns], labels=[*labels, *rest.labels])
+
+
+def _plain_pair(table: Table, axes: list[Encoding]) -> list[int]:
+    """The columns named for east and north; or the two that the table lacks; or the first two."""
+    labels = [axis.label for axis in axes]
+    lacking = [k for k, label in enumerate(labels) if label not in (table.names or ())]
+    return east_and_north(labels) or (lacking if len(lacking) == 2 else [0, 1])
+
+
+def _warn_if_astray(
+    points: np.ndarray, data: Data, pair: list[int], labels: list[str | int]
+) -> None:
+    """For points that do not say what they are in, and are all further from the data than those
+    are wide."""
+    sites = data.x[data.observed.any(1)][:, pair]
+    low, high = sites.min(0), sites.max(0)
+    reach = (high - low).max()
+    near, near_if_swapped = (
+        ((low - reach <= each) & (each <= high + reach)).all(1).any()
+        for each in (points, points[:, ::-1])
+    )
+    if near or np.isnan(points).all():
+        return
+    if near_if_swapped:
+        warn(
+            f"The points of x_new went into columns {labels[0]!r} and {labels[1]!r}, where they "
+            "are far from the data, and would be near if swapped. Pass plain coordinates in the "
+            "fit's order."
+        )
+    elif data.crs:
+        warn(
+            f"The points of x_new have no CRS and were taken to be in {data.crs.name}, where they "
+            "are far from the data. Pass a GeoSeries with their CRS."
+        )
+
+
+def inferred_axes(data: Data, sites: np.ndarray, axes: list[Axis]) -> list[Axis]:
+    """An axis without coordinates takes them from the one column that changes along it alone, so
+    that a raster can be aligned with a plain meshgrid too."""
+    if "xarray" not in sys.modules or not (axes and len(sites)):
+        return axes
+    chords = data.sphere_columns
+    columns = [
+        Axis(0, column.label, sites[:, k])
+        for k, column in enumerate(data.x_columns)
+        if k not in chords and not column.in_days
+    ]
+    if chords:
+        longitude, latitude = in_degrees(sites[:, chords])
+        columns += [Axis(0, "longitude", longitude, period=360), Axis(0, "latitude", latitude)]
+    axes = [_inferred(axes, k, columns) if a.ticks is None else a for k, a in enumerate(axes)]
+    shape = [axis.size for axis in axes]
+    marks: dict[Hashable, np.ndarray] = {
+        column.label: sites[:, k].reshape(shape)
+        for k, column in enumerate(data.x_columns)
+        if column.kind == "number"
+    }
+    return [replace(axes[0], marks=marks | axes[0].marks), *axes[1:]]
+
+
+def _inferred(axes: list[Axis], place: int, columns: list[Axis]) -> Axis:
+    axis, found = axes[place], []
+    across = tuple(k for k in range(len(axes)) if k != place)
+    for column in columns:
+        values = column.ticks.reshape([each.size for each in axes])
+        low, high = np.fmin.reduce(values, across), np.fmax.reduce(values, across)
+        spread = np.fmax.reduce(high) - np.fmin.reduce(low)
+        if spread > 0 and not (high - low > _CONSTANT * spread).any():
+            found.append(replace(column, size=axis.size, ticks=low, marks=axis.marks))
+    if len(found) != 1 or (axis.declared and len(axes) == 1 and found[0].name != axis.name):
+        return axis
+    return replace(found[0], name=axis.name) if axis.declared else found[0]

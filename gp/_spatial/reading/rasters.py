@@ -1,0 +1,161 @@
+"""xarray's arrays, turned and sorted to lie on the points that they describe."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..._optimize.information import warn
+from .column_kinds import is_from
+from .compass import direction
+from .messages import listing
+
+# Coordinates are those of one cell within this share of a step. That allows for float32, and not
+# for a cell's corner in place of its centre.
+_SAME_CELL = 0.05
+# Where there is no step to go by, they agree to this share of their size, as float32 does.
+_SAME_VALUE = 1e-6
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One axis of an array of points, with its coordinates as ``ticks``. It is ``declared`` if it
+    is an xarray dimension, and not just inferred from the points. The first axis holds the
+    ``marks``: coordinates that are no axis, as of stations or a curved grid, a value a point."""
+
+    size: int
+    name: Hashable = None
+    ticks: Any = None
+    declared: bool = False
+    period: float | None = None
+    marks: dict[Hashable, np.ndarray] = field(default_factory=dict)
+
+
+def is_raster(values: Any) -> bool:
+    return is_from(values, "xarray", "DataArray")
+
+
+def axes_of(raster: Any) -> list[Axis]:
+    axes = [Axis(size, dim, raster.indexes.get(dim), True) for dim, size in raster.sizes.items()]
+    return [replace(axis, marks=_marks(raster)) for axis in axes[:1]] + axes[1:]
+
+
+def _marks(raster: Any) -> dict[Hashable, np.ndarray]:
+    """Each has the raster's axes, of length 1 where it does not change."""
+    return {
+        name: mark.variable.set_dims(raster.dims).values
+        for name, mark in raster.coords.items()
+        if mark.ndim and name not in raster.dims
+    }
+
+
+def layer_dimension(raster: Any, labels: Sequence[Any]) -> Hashable:
+    """The one that is labelled with the columns' names, or that ``Dataset.to_dataarray`` made."""
+    names = {label for label in labels if isinstance(label, str)}
+    for dim in raster.dims:
+        index = raster.indexes.get(dim)
+        if dim == "variable" or (index is not None and any(name in index for name in names)):
+            return dim
+    return None
+
+
+def aligned(raster: Any, name: str, axes: list[Axis], owner: str, labels: Sequence[Any]) -> Any:
+    """With the ``axes`` of the argument ``owner`` first, and its layers last. It is repeated along
+    an axis that it lacks."""
+    if (paired := _paired_dimensions(raster, axes, labels)) is None:
+        raise ValueError(
+            f"{name} has dimensions {list(raster.dims)}, which do not fit the points of {owner}, "
+            f"of shape {tuple(axis.size for axis in axes)}. Give them the same dimensions, and "
+            "at most one more for the layers."
+        )
+    (dims, layers), is_grid = paired, len(axes) > 1
+    for place, (axis, dim) in enumerate(zip(axes, dims, strict=True)):
+        if dim is None:
+            dims[place] = f"axis {place} of {owner}"
+            raster = raster.expand_dims({dims[place]: axis.size})
+        # The rows of a table have too many kinds of label to compare those of different names.
+        elif axis.ticks is not None and dim in raster.indexes and (is_grid or dim == axis.name):
+            raster = _sorted_along(raster, dim, axis, name, owner)
+    raster = raster.transpose(*dims, *layers)
+    if axes:
+        _warn_of_other_marks(axes[0].marks, _marks(raster), name, owner)
+    return raster
+
+
+def _paired_dimensions(
+    raster: Any, axes: list[Axis], labels: Sequence[Any]
+) -> tuple[list[Hashable], list[Hashable]] | None:
+    """For each axis a dimension or None, and that of the layers if there is one; or None if they
+    do not fit. They are paired by name, by the direction that a name means, or by position."""
+    dims = [axis.name if axis.name in raster.dims else None for axis in axes]
+    layer = layer_dimension(raster, labels)
+    layers = [] if layer is None or layer in dims else [layer]
+    left = [dim for dim in raster.dims if dim not in dims + layers]
+    for place, axis in enumerate(axes):
+        alike = [dim for dim in left if direction(dim) and direction(dim) == direction(axis.name)]
+        if dims[place] is None and len(alike) == 1 and len(axes) > 1:
+            dims[place] = left.pop(left.index(alike[0]))
+    undirected = [dim for dim in left if not direction(dim)]
+    if not layers and len(left) > dims.count(None) >= 2 and len(undirected) == 1:
+        layers = [left.pop(left.index(undirected[0]))]  # as in a GeoTIFF's (band, y, x)
+    if len(left) >= dims.count(None):
+        dims = [left.pop(0) if dim is None else dim for dim in dims]
+    elif left and (layers or not any(dims)):  # too few to tell which axes they stand for
+        return None
+    return (dims, layers + left) if len(layers + left) <= 1 else None
+
+
+def _sorted_along(raster: Any, dim: Hashable, axis: Axis, name: str, owner: str) -> Any:
+    places = _places(raster.indexes[dim], axis)
+    if places is not None:
+        return raster.isel({dim: places})
+    differ = (
+        f"The coordinates of {name} along {dim!r} are {listing(raster.indexes[dim])}, but the "
+        f"points of {owner} have {listing(axis.ticks)}"
+    )
+    remedy = "Put both on one grid with .interp or .reindex, or pass .values to pair by position."
+    if (axis.declared and dim == axis.name) or raster.sizes[dim] != axis.size:
+        raise ValueError(f"{differ}. {remedy}")
+    warn(f"{differ}, and the cells are paired by position. {remedy}")
+    return raster
+
+
+def _places(index: Any, axis: Axis) -> np.ndarray | slice | None:
+    """Where each tick is in ``index``, or None unless each is there once."""
+    if index.equals(axis.ticks):
+        return slice(None)
+    have, want = np.asarray(index), np.asarray(axis.ticks)
+    kinds = {have.dtype.kind, want.dtype.kind}
+    if "f" not in kinds or not kinds <= set("iuf") or not len(have):
+        places = index.get_indexer(axis.ticks) if index.is_unique else np.array([-1])
+        return places if (places >= 0).all() else None
+    have, want = have.astype(float), want.astype(float)
+    steps = np.diff(np.unique(have))
+    tolerance = _SAME_CELL * steps.min() if len(steps) else _SAME_VALUE * abs(have[0])
+    if axis.period:  # moved off the cut, so that rounding cannot send a tick across it
+        have, want = ((ticks + 2 * tolerance) % axis.period for ticks in (have, want))
+    # A tick that is NaN has no points, and any cell will do for it.
+    if len(have) == len(want) and not (np.abs(have - want) > tolerance).any():
+        return slice(None)
+    order = np.argsort(have)
+    places = order[np.searchsorted((have[order[1:]] + have[order[:-1]]) / 2, want)]
+    is_absent = np.abs(have[places] - want) > tolerance
+    return places if index.is_unique and not is_absent.any() else None
+
+
+def _warn_of_other_marks(
+    ours: dict[Hashable, np.ndarray], theirs: dict[Hashable, np.ndarray], name: str, owner: str
+) -> None:
+    for label in ours.keys() & theirs.keys():
+        a, b = ours[label].squeeze(), theirs[label].squeeze()
+        if a.shape != b.shape:
+            continue
+        are_numbers = a.dtype.kind == b.dtype.kind == "f"
+        differ = np.abs(a - b) > _SAME_VALUE * np.abs(a) if are_numbers else (a != b) & (a == a)
+        if differ.any():
+            warn(
+                f"{owner} and {name} differ in their coordinate {label!r}, which is no dimension, "
+                "so their cells are paired by position. Put them in the same order."
+            )
+            return

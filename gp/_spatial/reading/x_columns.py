@@ -1,0 +1,92 @@
+"""The columns of x: numbers, times and points; and which of them may share a range."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._optimize.information import warn
+from .column_kinds import Column, read_column
+from .compass import angle_direction, east_and_north
+from .days import TIME_KINDS
+from .encodings import Encoding
+from .geometries import Crs, coordinates, is_geometry, warn_of_heights
+from .messages import listing
+from .tables import Table
+
+POINT_KINDS = ("planar", "chord")
+
+
+def read_coordinates(table: Table) -> tuple[list[Column], list[Any], Crs | None]:
+    """The columns of x and their labels, with points replaced by their coordinates."""
+    place = next((k for k, column in enumerate(table.columns) if is_geometry(column)), None)
+    if place is None:
+        return [read_column(c).without_categories() for c in table.columns], table.labels, None
+    rest = table.take([k for k in range(len(table.columns)) if k != place])
+    columns, labels = [read_column(column) for column in rest.columns], rest.labels
+    # A whole GeoDataFrame holds the response and other attributes, which are no coordinates.
+    if others := [k for k, c in zip(labels, columns, strict=True) if c.kind not in TIME_KINDS]:
+        raise ValueError(
+            f"x has columns {listing(map(repr, others))} beside its geometry, where only dates and "
+            "durations can stand. Pass x.geometry, or select the geometry and a time column. For "
+            "other coordinates, pass a table of plain numbers."
+        )
+    points = table.columns[place]
+    crs = Crs.of(points)
+    located = coordinates(points, crs, "x")
+    warn_of_heights(points)
+    if crs and crs.degrees:
+        columns[place:place] = [Column("chord", axis) for axis in crs.chords(*located).T]
+        labels[place:place] = ["chord x", "chord y", "chord z"]
+    else:
+        columns[place:place] = [Column("planar", axis) for axis in located]
+        labels[place:place] = ["x", "y"]
+    return columns, labels, crs
+
+
+def check_anisotropy(axes: list[Encoding], anisotropy: str | list[int] | None) -> None:
+    if anisotropy is None or not any(axis.kind in POINT_KINDS for axis in axes):
+        return
+    remedy = f"anisotropy={_space_and_time(axes)}"
+    if isinstance(anisotropy, list) and len(anisotropy) != len(axes):
+        raise ValueError(
+            f"anisotropy has {len(anisotropy)} labels, but x has {len(axes)} columns once its "
+            f"points are read: {listing(a.label for a in axes)}. Pass one label each, as in "
+            f"{remedy}."
+        )
+    labels = anisotropy if isinstance(anisotropy, list) else range(len(axes))
+    if len({label for label, a in zip(labels, axes, strict=True) if a.kind == "chord"}) > 1:
+        raise ValueError(
+            "x is in a geographic CRS, so its points are three chord coordinates, which are no "
+            f"directions on the ground and must share one range. Pass {remedy}, or for anisotropy "
+            "on the ground, project the points with .to_crs."
+        )
+
+
+def warn_of_mixed_units(axes: list[Encoding], groups: list[int]) -> None:
+    for group in sorted(set(groups)):
+        shared = [axis for axis, own in zip(axes, groups, strict=True) if own == group]
+        times, others = ([repr(a.label) for a in shared if a.in_days is t] for t in (True, False))
+        if times and others:
+            warn(
+                f"One range spans columns {listing(times)} of x, in days, and {listing(others)}, "
+                "so days and the units of those are mixed in one distance. Give time a range of "
+                f"its own with anisotropy={_space_and_time(axes)}."
+            )
+            return
+
+
+def planar_degrees(axes: list[Encoding], x: np.ndarray) -> list[str]:
+    """A message, if two plain columns look like longitude and latitude."""
+    pair = east_and_north([axis.label for axis in axes], angle_direction)
+    if not pair or (np.abs(x[:, pair[1]]) > 90).any():
+        return []
+    longitude, latitude = (axes[k].label for k in pair)
+    return [
+        f"Columns {longitude!r} and {latitude!r} of x are fitted as planar coordinates, although a "
+        "degree of longitude shrinks towards the poles. For distances on the Earth, pass "
+        "gp.lonlat_to_xyz(longitude, latitude), or GeoPandas points with a CRS."
+    ]
+
+
+def _space_and_time(axes: list[Encoding]) -> list[str]:
+    return ["time" if axis.in_days else "space" for axis in axes]

@@ -1,0 +1,1 @@
+"""What a fit offers: prediction, validation, intervals, summary, figures and storage."""

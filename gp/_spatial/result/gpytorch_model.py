@@ -1,0 +1,162 @@
+"""A fit as a GPyTorch model."""
+
+import math
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.constraints import GreaterThan, Positive
+from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from torch import Tensor
+
+from ..._engine.bumps import bump_values
+from ..._kernels.matern import LearnableMaternKernel
+from ..._kernels.nonstationary import NonstationaryMaternKernel
+from ..model.parameter_names import by_stem
+from ..model.problem import Problem
+from ..search.estimates import Estimates
+
+# A batch of targets cannot have gaps of its own in GPyTorch. Noise of this many times the variance
+# of y leaves a response no weight, to rounding.
+_UNOBSERVED = 1e18
+
+
+class MaternGP(gpytorch.models.ExactGP):
+    """Inputs are the sites' columns and then the covariates'; replicates are a batch of targets.
+
+    Under full anisotropy the sites are first turned to the principal ``axes``, which for several
+    components stand side by side.
+    """
+
+    # What the unobserved responses take from each replicate's log-likelihood.
+    _lost: Tensor | None = None
+
+    def __init__(self, problem: Problem, estimates: Estimates) -> None:
+        data, params = problem.data, by_stem(problem, estimates.values)
+        y = np.where(problem.observed, data.y[problem.rows], np.nanmean(data.y))
+        super().__init__(
+            problem.tensor(np.hstack([data.x, data.covariates])[problem.rows]),
+            problem.tensor(y.T.copy()).squeeze(0),
+            _likelihood(problem, params["nugget"]),
+        )
+        self.dimensions = data.x.shape[1]
+        self.mean_module = _mean(problem, params["beta"])
+        state, geometry = estimates.parameters(problem), problem.geometry
+        present = np.flatnonzero(state.variance).tolist()
+        spreads = [
+            np.linalg.inv(geometry.transform(z) / geometry.units) for z in state.shape[present]
+        ]
+        turns = [np.linalg.svd(s)[0] if geometry.planes else np.eye(len(s)) for s in spreads]
+        kernels = [
+            _kernel(problem, params, c, present, _log_factors(problem, state.bumps[c], turn))
+            for c, turn in zip(present, turns, strict=True)
+        ]
+        self.covar_module = kernels[0] if len(kernels) == 1 else AdditiveKernel(*kernels)
+        axes = problem.tensor(np.hstack(turns))
+        self.register_buffer("axes", axes if geometry.planes else None)
+        if not problem.observed.all():
+            each = math.log(math.tau * _UNOBSERVED * problem.y_unit**2) / 2
+            self._lost = problem.tensor((~problem.observed).sum(0) * each)
+
+    def added_loss_terms(self) -> Iterator[Any]:
+        if self._lost is not None:
+            yield SimpleNamespace(loss=lambda *inputs: self._lost)
+
+    def __call__(self, x: Tensor, **kwargs: Any) -> Any:
+        # GPyTorch predicts for a batch of targets only at a batch of inputs.
+        if not self.training and self.train_targets.dim() == 2 and x.dim() <= 2:
+            x = x.reshape(len(x), -1).expand(len(self.train_targets), -1, -1)
+        return super().__call__(x, **kwargs)
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        sites, covariates = x[..., : self.dimensions], x[..., self.dimensions :]
+        mean = self.mean_module(covariates if covariates.shape[-1] else sites)
+        sites = sites if self.axes is None else sites @ self.axes
+        return gpytorch.distributions.MultivariateNormal(mean, self.covar_module(sites))
+
+
+def _likelihood(problem: Problem, nugget: float) -> Any:
+    # GPyTorch's default would put a floor under the noise; and zero has no logarithm.
+    constraint = _logarithmic() if nugget else GreaterThan(0.0, transform=None)
+    likelihood = GaussianLikelihood(noise_constraint=constraint).to(problem.device, torch.float64)
+    likelihood.noise = problem.tensor(np.array(nugget))
+    likelihood.raw_noise.requires_grad_(bool(nugget) and "nugget" not in problem.options.fixed)
+    if problem.noise is None and problem.observed.all():
+        return likelihood
+    known = 0.0 if problem.noise is None else problem.noise
+    if not problem.observed.all():
+        known = np.where(problem.observed, known, _UNOBSERVED)
+    variances = problem.tensor(np.transpose(known) * problem.y_unit**2).squeeze(0)
+    both = FixedNoiseGaussianLikelihood(torch.ones_like(variances))
+    both.noise_covar.noise = variances  # the constructor would round small ones up
+    both.second_noise_covar = likelihood.noise_covar
+    return both
+
+
+def _mean(problem: Problem, beta: np.ndarray) -> gpytorch.means.Mean:
+    if columns := problem.p - problem.intercept:
+        # Built without drawing the random weights from the user's generator.
+        with torch.device("meta"):
+            linear = gpytorch.means.LinearMean(columns, bias=problem.intercept)
+        mean = linear.to_empty(device=problem.device)
+    else:
+        mean = gpytorch.means.ConstantMean() if problem.p else gpytorch.means.ZeroMean()
+    mean.to(problem.device, torch.float64)
+    for name, parameter in mean.named_parameters():
+        part = beta[problem.intercept :] if name == "weights" else beta[:1]
+        parameter.data.copy_(problem.tensor(part).reshape(parameter.shape))
+    return mean
+
+
+def _kernel(
+    problem: Problem, params: dict[str, Any], c: int, present: list[int], factors: dict[str, Any]
+) -> Kernel:
+    geometry, options, d = problem.geometry, problem.options, len(problem.centre)
+    sigma, rho, nu = (
+        problem.tensor(np.reshape(params[name], (options.components, -1))[c])
+        for name in ("sigma", "rho", "nu")
+    )
+    first = present.index(c) * d
+    matern = (NonstationaryMaternKernel if factors else LearnableMaternKernel)(
+        **factors,
+        nu_constraint=_logarithmic(),
+        lengthscale_constraint=_logarithmic(),
+        ard_num_dims=d if options.anisotropy else None,
+        active_dims=range(first, first + d) if geometry.planes and len(present) > 1 else None,
+    )
+    kernel = ScaleKernel(matern, outputscale_constraint=_logarithmic())
+    kernel.to(problem.device, torch.float64)
+    matern.nu, kernel.outputscale = nu[0], sigma[0] ** 2
+    matern.lengthscale = rho[geometry.groups] if options.anisotropy else rho
+    matern.raw_nu.requires_grad_(not {"nu", f"nu[{c}]"} & set(options.fixed))
+    return kernel
+
+
+class LogFactor(torch.nn.Module):
+    """A sum of bumps, at inputs in the data's units that have been turned by ``axes``."""
+
+    def __init__(self, problem: Problem, coefficients: np.ndarray, axes: np.ndarray) -> None:
+        super().__init__()
+        assert problem.bumps is not None
+        self.coefficients = torch.nn.Parameter(problem.tensor(coefficients.copy()))
+        frame = {"axes": axes, "centre": problem.centre, "units": problem.geometry.units}
+        for name, array in (frame | vars(problem.bumps)).items():
+            self.register_buffer(name, problem.tensor(array.copy()))
+
+    def forward(self: Any, x: Tensor) -> Tensor:
+        sites = (x @ self.axes.T - self.centre) / self.units
+        values = bump_values(sites, self.knots, self.widths, self.gains, self.offsets)
+        return values @ self.coefficients
+
+
+def _log_factors(problem: Problem, bumps: np.ndarray, axes: np.ndarray) -> dict[str, Any]:
+    by_name = zip(problem.options.varying, bumps, strict=True)
+    return {name: LogFactor(problem, coefficients, axes) for name, coefficients in by_name}
+
+
+def _logarithmic() -> Positive:
+    return Positive(transform=torch.exp, inv_transform=torch.log)

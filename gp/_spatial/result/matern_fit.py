@@ -1,0 +1,212 @@
+"""What ``fit_matern`` returns."""
+
+import math
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import gpytorch
+import numpy as np
+from torch import Tensor
+
+from ..._arguments import as_count, as_positive, is_flag
+from ..._engine.kriging import Prediction
+from ..model.options import fixed_orders
+from ..model.parameter_names import by_stem, parameter_names
+from ..model.problem import Problem
+from ..reading.tables import as_matrix
+from ..search.estimates import Estimates
+from . import plots, storage
+from .gpytorch_model import MaternGP
+from .maps import draw_maps
+from .prediction import Predictor, local_parameters
+from .profile import LikelihoodRatio, Profiler
+from .summary import summarise
+from .validation import CrossValidation, cross_validate
+
+# The default profile plot spans this many standard errors each way, on this many points a side.
+_PLOT_ERRORS, _PLOT_POINTS = 3.0, 15
+
+
+class MaternFit:
+    """A fitted Matérn field. It comes from ``fit_matern`` or ``load_fit``.
+
+    :ivar params: sigma, rho, nu, nugget (a variance), beta (an array), and under full anisotropy
+        angle. With anisotropy, rho is an array too. Several components add a first axis.
+    :ivar stderr: The same names. NaN marks a parameter that is fixed or has no valid error.
+    :ivar names: A label for each scalar, in the order of ``covariance``.
+    :ivar covariance: Of the estimates: the inverse of the exact Hessian.
+    :ivar log_likelihood: With its constant; the restricted one under REML.
+    :ivar iterations: Steps tried on the full likelihood, once a start was chosen.
+    :ivar at_bound: The names that ended on a bound.
+    :ivar messages: Why any standard error is missing, and any doubt about the data.
+    """
+
+    def __init__(self, problem: Problem, estimates: Estimates) -> None:
+        self._problem, self._estimates = problem, estimates
+        self._predictors: dict[int | None, Predictor] = {}
+        self.names = parameter_names(problem)
+        self.params = by_stem(problem, estimates.values)
+        self.stderr = by_stem(problem, np.sqrt(np.diag(estimates.covariance)))
+        self.covariance = estimates.covariance.copy()
+        self.log_likelihood = estimates.log_likelihood
+        self.aic = estimates.aic(problem)
+        self.converged, self.iterations = estimates.converged, estimates.iterations
+        self.at_bound, self.messages = tuple(estimates.at_bound), tuple(estimates.messages)
+
+    def __getstate__(self) -> bytes:
+        """Pickles hold the versioned format too, so that they outlive the private classes."""
+        return storage.to_bytes(self._problem, self._estimates)
+
+    def __setstate__(self, content: bytes) -> None:
+        vars(self).update(vars(from_bytes(content)))
+
+    @cached_property
+    def model(self) -> gpytorch.models.ExactGP:
+        """The fit as an ExactGP in eval mode. Changing it does not change this result."""
+        return MaternGP(self._problem, self._estimates).eval()
+
+    def predict(
+        self,
+        x_new: Any,
+        covariates: Any = None,
+        *,
+        nugget: bool = True,
+        neighbors: int | None = None,
+        progress: bool | None = None,
+    ) -> Prediction:
+        """The kriging mean and variance, which includes the uncertainty of the estimated mean.
+
+        The variance is that of a new observation, or with ``nugget=False`` of the field alone.
+        Known noise is not in it. ``neighbors`` defaults to the fit's.
+
+        ``x_new`` is a table, GeoPandas or shapely points, or a grid of shape (..., d);
+        ``covariates`` is (..., p), (...) for one, or a Dataset, dict or list of layers. xarray's
+        arrays are aligned with the points by their coordinates, and columns by their names.
+
+        Both results are (...), or (..., replicates): tensors if ``x_new`` is one, and arrays
+        otherwise. A point with a missing coordinate or covariate gives NaN.
+        """
+        return self._predictor(neighbors).predict(x_new, covariates, bool(nugget), progress)
+
+    def simulate(
+        self,
+        x_new: Any,
+        covariates: Any = None,
+        *,
+        draws: int = 1,
+        conditional: bool = True,
+        nugget: bool = True,
+        neighbors: int | None = None,
+        seed: int | None = None,
+    ) -> Any:
+        """Joint draws of shape (..., draws); conditional on replicates, (..., replicates, draws).
+
+        The points are as in ``predict``, and one with a missing value gives NaN.
+        Conditional draws have the mean and variance of ``predict``. Unconditional ones are new
+        fields around the fitted mean.
+        """
+        return self._predictor(neighbors).simulate(
+            x_new, covariates, as_count(draws, "draws"), bool(conditional), bool(nugget), seed
+        )
+
+    def local(self, x_new: Any) -> dict[str, Any]:
+        """``sigma``, ``rho`` and ``nu`` at points of shape (..., d), each of shape (...), and NaN
+        where a coordinate is missing. Several components add a first axis, and anisotropy a last
+        one to ``rho``. What does not vary is repeated."""
+        return local_parameters(self._problem, self._estimates, x_new)
+
+    def cross_validate(self, folds: Any = None, *, progress: bool | None = None) -> CrossValidation:
+        """Predict each row from the other folds, with the covariance held and beta estimated again.
+
+        ``folds`` is None to leave out one row at a time, a number of random folds, a label for
+        each row, such as its spatial block, or a scikit-learn splitter that tests each row once.
+        The result has ``mean``, ``variance``, ``rmse``, ``crps`` and ``coverage``.
+        """
+        return cross_validate(self._problem, self._estimates, folds, progress)
+
+    def _predictor(self, neighbors: int | None) -> Predictor:
+        fitted = self._problem.options.neighbors
+        count = fitted if neighbors is None else as_count(neighbors, "neighbors")
+        if count not in self._predictors:
+            self._predictors[count] = Predictor(self._problem, self._estimates, count)
+        return self._predictors[count]
+
+    @cached_property
+    def _profiler(self) -> Profiler:
+        return Profiler(self._problem, self._estimates)
+
+    def confint(self, name: str = "nu", level: float = 0.95) -> tuple[float, float]:
+        """The profile-likelihood interval. An end that the data leave open is 0 or inf."""
+        return self._profiler.interval(name, level)
+
+    def compare(self, nu: float | Sequence[float | None]) -> LikelihoodRatio:
+        """The likelihood-ratio test of a fixed ``nu``, as ``fit_matern`` takes it, against this."""
+        orders = fixed_orders(nu, self._problem.options.components)
+        if not orders:
+            raise ValueError(f"nu is {nu!r}, which fixes nothing. Pass a positive number.")
+        return self._profiler.compare(orders)
+
+    def profile(self, rho: Any, nu: Any, *, progress: bool | None = None) -> np.ndarray:
+        """The log-likelihood maximised over the rest, (len(nu), len(rho)); NaN if singular."""
+        return self._profiler.surface(_grid(rho, "rho"), _grid(nu, "nu"), progress)
+
+    def plot_profile(
+        self, rho: Any = None, nu: Any = None, *, ax: Any = None, progress: bool | None = None
+    ) -> Any:
+        """Draw ``profile``, by default around the estimate. Returns the axes."""
+        rho = self._around("rho") if rho is None else _grid(rho, "rho")
+        nu = self._around("nu") if nu is None else _grid(nu, "nu")
+        drop = self.log_likelihood - self.profile(rho, nu, progress=progress)
+        ax = plots.axes_or_new(ax)
+        plots.draw_profile(ax, rho, nu, drop, (self.params["rho"], self.params["nu"]))
+        return ax
+
+    def _around(self, name: str) -> np.ndarray:
+        estimate, error = np.ravel(self.params[name])[0], np.ravel(self.stderr[name])[0]
+        reach = np.fmin(_PLOT_ERRORS * error / estimate, math.log(5))
+        return estimate * np.exp(np.linspace(-reach, reach, _PLOT_POINTS))
+
+    def plot_variogram(self, bins: int = 15, *, ax: Any = None) -> Any:
+        """Draw the fitted against the empirical variogram. Returns the axes."""
+        bins, ax = as_count(bins, "bins"), plots.axes_or_new(ax)
+        plots.draw_variogram(ax, self._problem, self._estimates, bins)
+        return ax
+
+    def plot_map(self, *, replicate: int = 0, progress: bool | None = None) -> Any:
+        """Draw the field's prediction, its standard deviation, and whatever varies with place.
+        Returns an array of the axes."""
+        if is_flag(replicate) or replicate not in range(self._problem.replicates):
+            raise ValueError(
+                f"replicate is {replicate!r}. Pass a column of y, from 0 to "
+                f"{self._problem.replicates - 1}."
+            )
+        return draw_maps(
+            self._problem, self._estimates, self._predictor(None), int(replicate), progress
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data for ``load_fit``."""
+        storage.write(path, storage.to_bytes(self._problem, self._estimates))
+
+    def summary(self) -> str:
+        return summarise(self._problem, self._estimates)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def _grid(values: Any, name: str) -> np.ndarray:
+    flat = values.reshape(-1) if isinstance(values, Tensor) else np.ravel(values)
+    return np.array([as_positive(value, name) for value in as_matrix(flat, name).ravel()])
+
+
+def load_fit(path: str | os.PathLike[str]) -> MaternFit:
+    """Reopen a saved fit, on the CPU. Nothing in the file is unpickled or run."""
+    with open(path, "rb") as file:
+        return from_bytes(file.read(), str(path))
+
+
+def from_bytes(content: bytes, source: str = "The pickle") -> MaternFit:
+    return MaternFit(*storage.from_bytes(content, source))

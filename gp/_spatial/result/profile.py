@@ -1,0 +1,174 @@
+"""Inference from the profile likelihood: refits with some parameters held."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+from linear_operator.utils.errors import NotPSDError
+
+from ..._engine.parameters import Parameters
+from ..._optimize.information import warn
+from ..._optimize.progress import progress_bar
+from ..model.parameter_names import Label, covariance_labels
+from ..model.patterns import Observations
+from ..model.problem import Problem
+from ..search.climb import Climb
+from ..search.estimates import Estimates, log_likelihood
+from ..search.search_space import NU_BOUNDS
+from ..search.starts import shortened
+
+# A profile within 1e-6 of its height puts an interval's ends within a millionth of its width.
+_TOLERANCE = 1e-6
+# Refits may beat the fit by rounding; by more than this, it was a local optimum.
+_BETTER = 0.01
+# An interval is open on a side where it still holds at this multiple of the estimate.
+_REACH = 1e4
+# A smoother field than the fitted one may need a range this many times shorter to be factorised.
+_SHORTER = 7.0
+# A nugget of 0 is searched on the logarithm of itself plus this share of the field's variance.
+_NUGGET_SHIFT = 1e-6
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the log-likelihood lost by fixing nu, and its upper tail under chi-squared."""
+
+    statistic: float
+    p_value: float
+
+
+class Profiler:
+    def __init__(self, problem: Problem, estimates: Estimates) -> None:
+        if not estimates.converged:
+            raise ValueError(f"There is no maximum to compare with. {' '.join(estimates.messages)}")
+        self._problem, self._estimates = problem, estimates
+        neighbors = problem.options.neighbors
+        self._likelihood = Observations(problem).likelihood(neighbors, estimates.metric)
+        self._labels = covariance_labels(problem)
+        state = estimates.parameters(problem)
+        above_floor = max(0.0, state.nugget - estimates.floor * state.variance.max())
+        self._state = replace(state, nugget=above_floor)
+        # Where something varies with place, what is maximised includes the penalty.
+        fitted = Climb(problem, self._likelihood, self._state, {}, estimates.floor, estimates.sizes)
+        self._height = estimates.log_likelihood - fitted.surface.penalty(fitted.search.z)
+
+    def refit(self, held: Mapping[str, float], near: Parameters) -> tuple[float, Parameters]:
+        """The greatest log-likelihood with ``held`` fixed, NaN if not found; and its state."""
+        problem, fixed = self._problem, {**self._problem.options.fixed, **held}
+        for start in (near, self._state, shortened(problem, near, _SHORTER)):
+            found = Climb(
+                problem,
+                self._likelihood,
+                start,
+                fixed,
+                self._estimates.floor,
+                self._estimates.sizes,
+            )
+            try:
+                found.run("newton", tolerance=_TOLERANCE)
+            except NotPSDError:
+                continue
+            if found.search.converged:
+                # A component that has vanished would stay out of every later refit.
+                whole = np.array_equal(found.state.variance > 0, near.variance > 0)
+                return log_likelihood(problem, found.value), found.state if whole else near
+        return math.nan, near
+
+    def _deviance(self, held: Mapping[str, float], near: Parameters) -> tuple[float, Parameters]:
+        height, state = self.refit(held, near)
+        described = ", ".join(f"{name} = {value:.4g}" for name, value in held.items())
+        if math.isnan(height):
+            raise ValueError(
+                f"The fit with {described} did not converge, most likely because its "
+                "covariance is singular. Fit with a nugget fixed at a small positive value."
+            )
+        if height > self._height + _BETTER:
+            warn(
+                f"The fit with {described} is better than the estimate, which is a local optimum "
+                "or on a bound, and is still the one compared with. Fit again from another init."
+            )
+        return max(0.0, 2 * (self._height - height)), state
+
+    def _choices(self) -> list[Label]:
+        """Under full anisotropy, a principal range is no coordinate of the search."""
+        skipped = ("angle", "rho") if self._problem.geometry.planes else ()
+        present = [None, *np.flatnonzero(self._state.variance)]
+        labels = [b for b in self._labels if b.stem not in skipped and b.component in present]
+        return [label for label in labels if label.name not in self._problem.options.fixed]
+
+    def _label(self, name: str) -> Label:
+        choices = {label.name.replace(" ", ""): label for label in self._choices()}
+        if (label := choices.get(str(name).replace(" ", ""))) is None:
+            names = [label.name for label in choices.values()]
+            raise ValueError(f"This fit has no profile in {name!r}. Choose from {names}.")
+        return label
+
+    def compare(self, orders: Mapping[str, float]) -> LikelihoodRatio:
+        if "nu" in self._problem.options.varying:
+            raise ValueError(
+                "nu varies with place, so there is no one order to test. Fit again with nu fixed, "
+                "and compare the two fits' aic."
+            )
+        for name in orders:
+            self._label(name)
+        statistic = self._deviance(orders, self._state)[0]
+        return LikelihoodRatio(statistic, float(scipy.special.chdtrc(len(orders), statistic)))
+
+    def interval(self, name: str, level: float) -> tuple[float, float]:
+        label = self._label(name)
+        if not 0 < level < 1:
+            raise ValueError(f"level is {level}. Pass a probability, such as 0.95.")
+        critical = float(scipy.special.ndtri((1 + level) / 2))
+        return self._end(label, critical, -1), self._end(label, critical, 1)
+
+    def _end(self, label: Label, critical: float, side: int) -> float:
+        """Where the root of the deviance, nearly linear in the logarithm, reaches ``critical``."""
+        estimates, index = self._estimates, self._labels.index(label)
+        estimate, near = estimates.values[index], self._state
+        # The nugget's scale is shifted, so that it can reach zero or start there.
+        shift = 0.0
+        if label.stem == "nugget":
+            shift = estimate or _NUGGET_SHIFT * near.variance.sum() * self._problem.y_unit**2
+        centre = math.log(estimate + shift)
+        limit = math.log(_REACH) * (4 if shift else 1)
+        if label.stem == "nu":
+            limit = abs(math.log(NU_BOUNDS[side > 0] / estimate))
+        elif shift and side < 0:
+            limit = centre - math.log(shift)
+        known = {0.0: -critical}
+
+        def excess(distance: float) -> float:
+            nonlocal near
+            if distance not in known:
+                value = max(0.0, math.exp(centre + side * distance) - shift)
+                deviance, near = self._deviance({label.name: value}, near)
+                known[distance] = math.sqrt(deviance) - critical
+            return known[distance]
+
+        error = math.sqrt(estimates.covariance[index, index]) / (estimate + shift)
+        inner, outer = 0.0, min(limit, critical * error if error < 0.5 else 0.5)
+        while excess(outer) < 0:
+            if outer == limit:
+                return math.inf if side > 0 else 0.0
+            inner, outer = outer, min(limit, 1.5 * outer)
+        distance = scipy.optimize.brentq(excess, inner, outer, xtol=1e-5 * outer)
+        return float(math.exp(centre + side * distance) - shift)
+
+    def surface(self, rho: np.ndarray, nu: np.ndarray, progress: bool | None) -> np.ndarray:
+        if self._problem.options.anisotropy or self._problem.options.components > 1:
+            raise ValueError(
+                "The surface over rho and nu needs a single range: an isotropic fit with one "
+                "component. Use confint for one parameter at a time."
+            )
+        heights = np.empty((len(nu), len(rho)))
+        near = self._state
+        with progress_bar(progress, "Profiling", heights.size) as bar:
+            for i in range(len(nu)):
+                # Back and forth, so that each refit starts from its neighbour's.
+                for j in range(len(rho))[:: (-1) ** i]:
+                    heights[i, j], near = self.refit({"rho": rho[j], "nu": nu[i]}, near)
+                    bar.update()
+        return heights + (self._estimates.log_likelihood - self._height)

@@ -1,0 +1,132 @@
+"""Fits on disk: a NumPy ``.npz`` archive of arrays and one JSON header, with no pickles."""
+
+import dataclasses
+import io
+import json
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._engine.bumps import Bumps
+from ..model.options import Options
+from ..model.parameter_names import parameter_names
+from ..model.problem import Problem
+from ..reading.dataset import Data
+from ..reading.encodings import Encoding
+from ..reading.geometries import Crs
+from ..search.estimates import Estimates
+
+FORMAT, VERSION = "torch-besselk fit", 3
+# An array is stored as "<section>.<field>", and any other field in header[section][field].
+_SECTIONS = {"data": Data, "options": Options, "estimates": Estimates, "bumps": Bumps}
+
+
+def to_bytes(problem: Problem, estimates: Estimates) -> bytes:
+    header: dict[str, object] = {"format": FORMAT, "format_version": VERSION}
+    arrays: dict[str, Any] = {}
+    records: list[Any] = [problem.data, problem.options, estimates, problem.bumps]
+    for section, record in zip(_SECTIONS, records, strict=True):
+        if record is None:
+            continue
+        fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+        header[section] = {k: v for k, v in fields.items() if not isinstance(v, np.ndarray)}
+        arrays |= {f"{section}.{k}": v for k, v in fields.items() if isinstance(v, np.ndarray)}
+    buffer = io.BytesIO()
+    text = json.dumps(header, default=dataclasses.asdict)
+    np.savez_compressed(buffer, header=np.array(text), **arrays)
+    return buffer.getvalue()
+
+
+def write(path: str | os.PathLike[str], content: bytes) -> None:
+    """Beside the target and then renamed, so that a failure leaves an older file whole."""
+    target = Path(path)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    try:
+        partial.write_bytes(content)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
+    try:
+        arrays = _read_archive(content)
+        header = json.loads(str(arrays.pop("header")))
+        if header["format"] != FORMAT:
+            raise ValueError(f"Its format is {header['format']!r}.")
+        if (version := int(header["format_version"])) in range(1, VERSION + 1):
+            for key, array in arrays.items():
+                section, field = key.split(".")
+                header[section][field] = array
+            for migrate in (_migrate_from_1, _migrate_from_2)[version - 1 :]:
+                migrate(header)
+            _restore_encodings(header["data"])
+            records = (
+                kind(**header[name]) if name in header else None for name, kind in _SECTIONS.items()
+            )
+            data, options, estimates, bumps = list[Any](records)
+            _check_encodings(data)
+            problem = Problem(data, options, torch.device("cpu"), bumps, reopened=True)
+            _check_shapes(problem, estimates)
+            return problem, estimates
+    except Exception as error:  # zipfile, zlib and NumPy's parser raise a dozen kinds between them
+        raise ValueError(
+            f"{source} is damaged, or is not a saved fit. Pass a file written by result.save."
+        ) from error
+    raise ValueError(
+        f"{source} has format version {version}, and this release reads versions 1 to {VERSION}. "
+        "Upgrade torch-besselk."
+    )
+
+
+def _migrate_from_1(header: dict[str, Any]) -> None:
+    """Its state was (shape, nu, nugget / variance, variance), and it conditioned single sites."""
+    *shape, nu, ratio, variance = header["estimates"]["state"]
+    header["estimates"]["state"] = np.array([variance, *shape, nu, ratio * variance, 1.0])
+    header["options"]["single_sites"] = True
+
+
+def _migrate_from_2(header: dict[str, Any]) -> None:
+    """It kept nothing of the rows' labels."""
+    header["data"]["row_orders"] = {}
+
+
+def _restore_encodings(fields: dict[str, Any]) -> None:
+    for name in ("x_encodings", "covariate_encodings"):
+        if fields.get(name) is not None:
+            fields[name] = [Encoding(**encoding) for encoding in fields[name]]
+    if fields.get("crs") is not None:
+        fields["crs"] = Crs(**fields["crs"])
+
+
+def _check_encodings(data: Data) -> None:
+    kinds = [axis.kind for axis in data.x_columns]
+    found = len(kinds), len(data.covariate_terms), kinds.count("chord"), kinds.count("levels")
+    if found != (data.x.shape[1], data.covariates.shape[1], 3 if data.on_sphere else 0, 0):
+        raise ValueError("The encodings do not fit the columns.")
+
+
+def _check_shapes(problem: Problem, estimates: Estimates) -> None:
+    count, p, d = len(parameter_names(problem)), problem.p, len(problem.centre)
+    expected = {
+        "values": (count,),
+        "covariance": (count, count),
+        "state": problem.blank().vector().shape,
+        "beta": (p,),
+        "beta_covariance": (p, p),
+        "metric": (d, d),
+    }
+    if wrong := [name for name in expected if getattr(estimates, name).shape != expected[name]]:
+        raise ValueError(f"The shapes of {wrong} do not fit the model.")
+
+
+def _read_archive(content: bytes) -> dict[str, np.ndarray]:
+    """Each member is read whole, and so checked against its CRC, before NumPy sees it."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+    return {name: np.load(io.BytesIO(raw), allow_pickle=False) for name, raw in members.items()}

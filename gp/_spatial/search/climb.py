@@ -1,0 +1,103 @@
+"""One local search of the likelihood, from one start."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from linear_operator.utils.errors import NotPSDError
+
+from ..._engine.likelihood import Likelihood
+from ..._engine.linalg import FLOORS
+from ..._engine.parameters import Parameters
+from ..._optimize.minimize import TOLERANCE, Search, minimize
+from ..model.parameter_names import with_held
+from ..model.problem import Problem
+from .search_space import Surface
+
+MAX_ITERATIONS = 200
+# The ratios' offset follows the covariance's small eigenvalues, and is reset this often. BFGS
+# forgets its curvature at a reset, so it runs longer.
+_ROUND = {"newton": 10, "fisher": 10, "bfgs": 50}
+# A nugget below this share of those eigenvalues hardly changes the likelihood.
+_OFFSET_SHARE = 0.1
+# With eigenvalues this many times the least floor, a covariance needs none.
+_CLEAR_OF_FLOOR = 10
+
+
+class Climb:
+    """``fixed`` names parameters as ``result.names`` does, in the data's units. A component that
+    starts with no variance stays out. ``sizes`` are the prior standard deviations of each
+    component's log-factors; one that is 0, as by default, is constant."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        likelihood: Likelihood,
+        start: Parameters,
+        fixed: Mapping[str, float],
+        floor: float = 0.0,
+        sizes: np.ndarray | None = None,
+    ) -> None:
+        start, held = with_held(problem, start, fixed)
+        self.sizes = np.zeros(start.bumps.shape[:2]) if sizes is None else sizes
+        varies, precision = self.sizes > 0, np.zeros(len(start.vector()))
+        start.bumps[~varies], held.bumps[~varies] = 0, True
+        precision[start.places().bumps[varies]] = 1 / self.sizes[varies][:, None] ** 2
+        self.surface = Surface(problem, likelihood, start, held, floor, precision)
+        offset = _OFFSET_SHARE * start.nugget / start.variance.max() or 1.0
+        self.search = Search(self.surface.rebase(start, offset), rounding=self.surface.rounding)
+
+    @property
+    def state(self) -> Parameters:
+        return self.surface.state(self.search.z)
+
+    @property
+    def value(self) -> float:
+        """The negative log-likelihood with any penalty, or inf if the covariance is singular."""
+        try:
+            return self.surface.value(self.search.z)
+        except NotPSDError:
+            return math.inf
+
+    @property
+    def eigenvalue(self) -> float:
+        """A typical small one of the covariance, over the scale."""
+        return self.surface.expansion(self.search.z, 1).eigenvalue
+
+    def run(
+        self,
+        method: str,
+        report: Callable[[Search], None] = lambda search: None,
+        max_iterations: int = MAX_ITERATIONS,
+        tolerance: float = TOLERANCE,
+    ) -> "Climb":
+        """Go on, for at most ``max_iterations`` more steps. Where the covariance becomes singular
+        to rounding, the nugget gets a floor."""
+        surface, search = self.surface, self.search
+        limit, may_lower = search.iterations + max_iterations, True
+        search.converged = False
+        while not (search.converged or search.stalled or search.iterations >= limit):
+            curved = method == "newton" and search.iterations >= search.scoring_steps
+            surface.expansion(search.z, 2 if curved else 1)
+            search.z = surface.rebase(self.state, _OFFSET_SHARE * self.eigenvalue)
+            steps = min(_ROUND[method], limit - search.iterations)
+            minimize(surface, search, method, steps, report, tolerance)
+            singular = not surface.floor and self.eigenvalue < FLOORS[0]
+            if (singular or search.stalled) and surface.floor < FLOORS[-1]:
+                self._set_floor(min(floor for floor in FLOORS if floor > surface.floor))
+            elif search.converged and surface.floor and may_lower:
+                may_lower = False  # the path may only have passed through a singular region
+                if self.eigenvalue > _CLEAR_OF_FLOOR * surface.floor:
+                    self._lower_floor()
+        return self
+
+    def _set_floor(self, floor: float) -> None:
+        self.surface.floor = floor
+        self.search.restart()
+
+    def _lower_floor(self) -> None:
+        floor, self.surface.floor = self.surface.floor, 0.0
+        if self.value < math.inf:
+            self.search.restart()
+        else:
+            self.surface.floor = floor

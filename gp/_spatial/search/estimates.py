@@ -1,0 +1,108 @@
+"""From the end of a search to estimates in the data's units, their covariance and any warnings."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._engine.parameters import Parameters
+from ..model.parameter_names import covariance_labels, in_data_units, parameter_names
+from ..model.problem import Problem
+from .climb import Climb
+from .components import by_range, has_interchangeable_components
+from .smoothing import freedom
+from .verdict import Verdict, judge
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """``values`` and ``covariance`` follow ``parameter_names``. The rest from ``state`` on is
+    standardised. ``state`` is the vector of ``Parameters``, whose nugget includes any ``floor``."""
+
+    log_likelihood: float
+    converged: bool
+    iterations: int
+    at_bound: list[str]
+    messages: list[str]
+    values: np.ndarray
+    covariance: np.ndarray
+    state: np.ndarray
+    beta: np.ndarray
+    beta_covariance: np.ndarray
+    metric: np.ndarray
+    floor: float = 0.0
+    # For each component and varying quantity: its prior size, and effective number of parameters.
+    sizes: np.ndarray | None = None
+    freedom: np.ndarray | None = None
+
+    def aic(self, problem: Problem) -> float:
+        effective = 0.0 if self.freedom is None else float(self.freedom.sum())
+        return 2 * (problem.estimated + effective - self.log_likelihood)
+
+    def parameters(self, problem: Problem) -> Parameters:
+        return problem.blank().with_vector(self.state)
+
+
+def log_likelihood(problem: Problem, value: float) -> float:
+    """In the data's units, from the standardised negative log-likelihood."""
+    reml = problem.options.reml
+    count = problem.count - problem.p * reml
+    return -value - count * math.log(problem.y_unit) - problem.log_design_volume * reml
+
+
+def conclude(found: Climb, metric: np.ndarray, interrupted: bool, notes: list[str]) -> Estimates:
+    surface, problem, end = found.surface, found.surface.problem, found.surface.nll(found.search.z)
+    state = replace(found.state, nugget=found.state.nugget + surface.floor * end.scale)
+    order = np.arange(problem.options.components)
+    if has_interchangeable_components(problem):
+        order = by_range(problem, state)
+    # The search's place for each entry of the sorted state.
+    source = state.places().components(order).vector().astype(int)
+    state = _with_absent_components_filled(state.components(order))
+    verdict = judge(found, source, interrupted)
+    values, jacobian = in_data_units(problem, state)
+    for row, label in enumerate(covariance_labels(problem)):
+        if label.name in problem.options.fixed and label.name not in verdict.at_bound:
+            values[row] = problem.options.fixed[label.name]  # to the last digit
+    return Estimates(
+        log_likelihood(problem, end.value),
+        bool(found.search.converged and not interrupted),
+        found.search.iterations,
+        verdict.at_bound,
+        notes + verdict.messages,
+        np.concatenate([values, problem.least_squares + problem.to_beta @ end.beta]),
+        _covariance(found, verdict, jacobian, source),
+        state.vector(),
+        end.beta,
+        end.beta_covariance,
+        metric,
+        surface.floor,
+        *((found.sizes[order], freedom(found)[order]) if problem.options.varying else ()),
+    )
+
+
+def _with_absent_components_filled(state: Parameters) -> Parameters:
+    """Their ranges mean nothing, so each takes a neighbour's, which keeps the ranges in order."""
+    present = np.flatnonzero(state.variance)
+    before = present[np.maximum(np.searchsorted(present, np.arange(len(state.nu)), "right") - 1, 0)]
+    return replace(state, shape=state.shape[before])
+
+
+def _covariance(
+    found: Climb, verdict: Verdict, jacobian: np.ndarray, source: np.ndarray
+) -> np.ndarray:
+    """J H^-1 J^T, for the Hessian H in the coordinates and the estimates' Jacobian J in them. As
+    beta is profiled out of H, its own covariance at fixed coordinates is added."""
+    problem, names = found.surface.problem, parameter_names(found.surface.problem)
+    if verdict.inverse is None:
+        return np.full((len(names), len(names)), math.nan)
+    local = found.surface.local(found.search.z, 2)
+    # The restricted likelihood has no beta in it, so there the two are taken as independent.
+    beta_slopes = problem.to_beta @ local.beta_slopes * (not problem.options.reml)
+    slopes = np.vstack([jacobian @ local.state_slopes[source], beta_slopes])[:, verdict.free]
+    covariance, mean = slopes @ verdict.inverse @ slopes.T, slice(len(jacobian), None)
+    beta_covariance = found.surface.nll(found.search.z).beta_covariance
+    covariance[mean, mean] += problem.to_beta @ beta_covariance @ problem.to_beta.T
+    absent = np.isin(names, [*verdict.without_error, *verdict.at_bound, *problem.options.fixed])
+    covariance[absent] = covariance[:, absent] = math.nan
+    return covariance

@@ -1,0 +1,199 @@
+"""The negative log-likelihood in the coordinates that are searched.
+
+One component's variance is the scale s, and the others' and the nugget are ratios to it. The
+coordinates have the layout of ``Parameters``:
+
+    the scale      log s, which is profiled out unless some variance is held above zero
+    a ratio        log(ratio + offset): a logarithm while the ratio matters, and 0 at a finite bound
+    nu             log nu
+    the rest       as they are
+
+A variance that is held becomes a ratio that moves with the scale.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._engine.likelihood import Likelihood
+from ..._engine.parameters import Parameters
+from ..._optimize.minimize import pinned
+from ..model.objective import Expansion, Nll
+from ..model.problem import Problem
+
+# Below 0.02 the field is all but white; at 50 its correlation is within 0.005 of the Gaussian.
+NU_BOUNDS = (0.02, 50.0)
+# In units of the sites' spread. Past this, a smooth field is a polynomial to rounding.
+_LONGEST_RANGE = 1e4
+# Where something varies with place, a range may not grow past about the region's width. The longer
+# it is, the more a small change of nu or sigma does, and the prior on their sizes would be evaded.
+_LONGEST_VARYING_RANGE = 4.0
+# A range this share of the closest sites' distance leaves them all but independent at any nu.
+_SHORTEST_RANGE_SHARE = 1e-6
+# A nugget this many times the field's variance leaves no field to estimate.
+_MAX_RATIO = 1e6
+# Bounds that only keep the arithmetic finite: of log s, and of the other coordinates.
+_MAX_LOG_SCALE, _MAX_COORDINATE = 200.0, 1e6
+# A search returns only to its latest few points.
+_REMEMBERED = 8
+
+
+@dataclass(frozen=True)
+class Local:
+    """Derivatives in all the coordinates, searched or not."""
+
+    gradient: np.ndarray
+    fisher: np.ndarray
+    hessian: np.ndarray | None
+    beta_slopes: np.ndarray
+    state_slopes: np.ndarray  # of the state's vector
+
+
+class Surface:
+    """An ``Objective`` over the coordinates that are neither ``held`` at their values in ``start``
+    nor profiled. ``floor`` is added to the nugget's ratio, and is no part of a state.
+    ``precision`` is that of each coordinate's normal prior, and is 0 for all but the bumps'."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        likelihood: Likelihood,
+        start: Parameters,
+        held: Parameters,
+        floor: float,
+        precision: np.ndarray,
+    ) -> None:
+        self.precision = precision
+        self.problem, self.likelihood, self.floor = problem, likelihood, floor
+        self._start, self._held, self._places = start, held, start.places()
+        self.estimated = ~held.vector()
+        self._is_variance = self._mask(
+            self._places.variance, self._places.nugget, self._places.noise
+        )
+        self._is_nu = self._mask(self._places.nu)
+        self._is_absolute = self._is_variance & ~self.estimated & (start.vector() > 0)
+        self._is_absolute[self._places.noise] = problem.noise is not None
+        self._profiled = not self._is_absolute.any()
+        self._known: dict[str, Nll] = {}
+        self.rebase(start, 1.0)
+
+    def _mask(self, *places: np.ndarray) -> np.ndarray:
+        return np.isin(
+            np.arange(len(self.estimated)), np.concatenate([np.ravel(p) for p in places])
+        )
+
+    def rebase(self, state: Parameters, offset: float) -> np.ndarray:
+        """Change the offset, and take the scale from the largest variance of ``state``, or from one
+        that is held. Returns the state's new coordinates."""
+        self.offset = offset
+        rank = np.where(self._held.variance & (state.variance > 0), np.inf, state.variance)
+        self._scale_place = int(self._places.variance[rank.argmax()])
+        is_scale = self._mask(np.array(self._scale_place))
+        self.is_ratio = self._is_variance & self.estimated & ~is_scale
+        self._moves = self._is_absolute & ~is_scale
+        self.searched = self.estimated & ~(is_scale & self._profiled)
+        wanted = (self.estimated & ~is_scale) | self._moves
+        self._wanted = self._start.with_vector(wanted)
+        self.lower, self.upper = self._bounds()[:, self.searched]
+
+        z = state.vector()
+        z[self.is_ratio] = np.log(z[self.is_ratio] / z[is_scale] + offset)
+        z[self._is_nu | is_scale] = np.log(z[self._is_nu | is_scale])
+        return z[self.searched]
+
+    def _bounds(self) -> np.ndarray:
+        bounds = np.tile([[-_MAX_COORDINATE], [_MAX_COORDINATE]], len(self.estimated))
+        ranges = self._places.shape[:, : self.problem.geometry.ranges].ravel()
+        shortest = _SHORTEST_RANGE_SHARE * self.problem.spacing
+        bounds[:, ranges] = np.log([[shortest], [_LONGEST_RANGE]])
+        if self.precision.any():
+            started = self._start.vector()[ranges]
+            bounds[1, ranges] = np.maximum(started, math.log(_LONGEST_VARYING_RANGE))
+        bounds[:, self._is_nu] = np.log(NU_BOUNDS)[:, None]
+        bounds[:, self.is_ratio] = np.log([[self.offset], [self.offset + _MAX_RATIO]])
+        bounds[:, self._scale_place] = -_MAX_LOG_SCALE, _MAX_LOG_SCALE
+        return bounds
+
+    def _relative(self, z: np.ndarray) -> tuple[np.ndarray, float | None]:
+        """The parameters of V, and the scale unless it is profiled."""
+        values = self._start.vector()
+        values[self.searched] = z
+        at_zero = np.log(self.offset)
+        values[self.is_ratio] = self.offset * np.expm1(values[self.is_ratio] - at_zero)
+        orders = self._is_nu & self.searched
+        # exp(log(50)) is not 50, and a bound should be reported as itself.
+        on_bound = [values[orders] == np.log(bound) for bound in NU_BOUNDS]
+        values[orders] = np.select(on_bound, NU_BOUNDS, np.exp(values[orders]))
+        scale = values[self._scale_place]
+        scale = math.exp(scale) if self.searched[self._scale_place] else scale
+        values[self._moves] /= scale
+        values[self._scale_place] = 1
+        return values, None if self._profiled else float(scale)
+
+    def nll(self, z: np.ndarray, with_slopes: bool = False) -> Nll:
+        """Kept by parameters, to 12 digits, so that a change of offset costs no new pass."""
+        values, scale = self._relative(z)
+        key = ",".join(f"{v:.12e}" for v in [*values, scale or 0, self._scale_place, self.floor])
+        if key not in self._known:
+            parameters = self._start.with_vector(values)
+            parameters = replace(parameters, nugget=parameters.nugget + self.floor)
+            covariance = self.problem.covariance(parameters, self._wanted)
+            self._known[key] = Nll(self.problem, self.likelihood, covariance, scale, with_slopes)
+        self._known[key] = self._known.pop(key)
+        if len(self._known) > _REMEMBERED:
+            del self._known[next(iter(self._known))]
+        return self._known[key]
+
+    def state(self, z: np.ndarray) -> Parameters:
+        values = self._start.with_vector(self._relative(z)[0]).scaled(self.nll(z).scale).vector()
+        return self._start.with_vector(np.where(self.estimated, values, self._start.vector()))
+
+    def expansion(self, z: np.ndarray, order: int) -> Expansion:
+        nll = self.nll(z, with_slopes=order == 1)
+        return nll.expansion(order, self._scale_place, int(self._places.nugget))
+
+    def local(self, z: np.ndarray, order: int) -> Local:
+        """By the chain rule. Each parameter t of V has dt/dz = d^2t/dz^2 = ratio + offset, or nu;
+        and one that moves with the scale has -dt/dlog s = d^2t/dlog s^2 = t."""
+        found, values, s = self.expansion(z, order), self._relative(z)[0], self._scale_place
+        growth = np.select([self.is_ratio, self._is_nu], [values + self.offset, values], 0)
+        jacobian = np.diag(np.where(self.is_ratio | self._is_nu, growth, 1))
+        state_slopes = jacobian * np.where(self.is_ratio, self.nll(z).scale, 1)
+        state_slopes[:, s] = self.state(z).vector() * (self._is_variance & self.estimated)
+        jacobian[self._moves, s] = -values[self._moves]
+        hessian, prior = None, np.diag(self.precision)
+        if found.hessian is not None:
+            hessian = (
+                jacobian.T @ found.hessian @ jacobian + np.diag(found.gradient * growth) + prior
+            )
+            hessian[s, s] += found.gradient[self._moves] @ values[self._moves]
+        gradient = found.gradient @ jacobian + self.precision * values
+        fisher = jacobian.T @ found.fisher @ jacobian + prior
+        return Local(gradient, fisher, hessian, found.beta_slopes @ jacobian, state_slopes)
+
+    def value(self, z: np.ndarray) -> float:
+        return self.nll(z).value + self.penalty(z)
+
+    def penalty(self, z: np.ndarray) -> float:
+        return float(self.precision[self.searched] @ z**2) / 2
+
+    def free(self, z: np.ndarray) -> np.ndarray:
+        """The coordinates that are estimated and not stuck on a bound."""
+        free = self.estimated.copy()
+        free[self.searched] = ~pinned(self, z, self.gradient(z))
+        return free
+
+    def rounding(self, z: np.ndarray) -> float:
+        return self.expansion(z, 1).rounding
+
+    def gradient(self, z: np.ndarray) -> np.ndarray:
+        return self.local(z, 1).gradient[self.searched]
+
+    def curvature(self, z: np.ndarray, expected: bool) -> np.ndarray:
+        matrix = self.local(z, 1).fisher if expected else self.local(z, 2).hessian
+        assert matrix is not None
+        if self._profiled:
+            row = matrix[self._scale_place]
+            matrix = matrix - np.outer(row, row) / row[self._scale_place]
+        return matrix[np.ix_(self.searched, self.searched)]

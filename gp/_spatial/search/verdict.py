@@ -1,0 +1,161 @@
+"""Which standard errors exist at the end of a search, and why the others do not."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.optimize
+
+from ..._engine.parameters import Parameters
+from ..._optimize.information import invert_information
+from ..model.parameter_names import Label, covariance_labels
+from ..model.problem import Problem
+from .climb import Climb
+from .components import is_in_order, least_evidence
+from .search_space import NU_BOUNDS
+
+# A standard error beyond this on a log scale spans 17 decades: the likelihood is flat.
+_FLAT = 10.0
+# In units of y's variance, the nuggets among which a fit of pure noise is sought.
+_WHITE_NUGGETS = (1e-12, 1e2)
+
+
+@dataclass
+class Verdict:
+    """``inverse`` is that of the Hessian in the ``free`` coordinates, or None if no parameter has a
+    standard error."""
+
+    at_bound: list[str] = field(default_factory=list)
+    without_error: list[str] = field(default_factory=list)
+    messages: list[str] = field(default_factory=list)
+    free: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    inverse: np.ndarray | None = None
+
+
+def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
+    """``source`` has the search's place for each entry of the parameters as they are reported."""
+    surface, problem, verdict = found.surface, found.surface.problem, Verdict()
+    state = found.state.with_vector(found.state.vector()[source])
+    if surface.floor and (state.nugget == 0 or "nugget" in problem.options.fixed):
+        verdict.at_bound.append("nugget")
+        verdict.messages.append(
+            f"The nugget is on its floor, {surface.floor:g} sigma^2, and has no standard error: "
+            "the data are so smooth and free of noise that below it the covariance is singular to "
+            "rounding. The other estimates and the log-likelihood depend on that floor."
+        )
+    if interrupted or not found.search.converged:
+        verdict.messages.append(_why_not_converged(found, interrupted))
+        return verdict
+    local = surface.local(found.search.z, 2)
+    assert local.hessian is not None
+    verdict.free = surface.free(found.search.z)
+    stuck = surface.estimated & ~verdict.free
+    labels = _needed(problem, state, verdict)
+    on_bound = [b for b in labels if stuck[source[b.place]] and b.name not in verdict.at_bound]
+    verdict.at_bound += [label.name for label in on_bound]
+    remarks = [_remark(problem, state, label, on_bound) for label in on_bound]
+
+    inverse = invert_information(local.hessian[np.ix_(verdict.free, verdict.free)])
+    # A ratio is left out: near zero its coordinate is not a logarithm.
+    flat = np.zeros_like(stuck)
+    flat[verdict.free] = False if inverse is None else np.diag(inverse) > _FLAT**2
+    vague = [label.name for label in labels if (flat & ~surface.is_ratio)[source[label.place]]]
+    if _white_noise_value(problem) - found.value < least_evidence(3):
+        verdict.messages.append(
+            "The data cannot be told from white noise, the boundary of the model, where rho and nu "
+            "mean nothing. No standard errors are given."
+        )
+    elif None in remarks:
+        verdict.messages.append(
+            f"The fit ended on a bound of {', '.join(verdict.at_bound)}, so there are no standard "
+            "errors. A range that runs off suggests a trend: add it as covariates."
+        )
+    elif inverse is None or (vague and np.count_nonzero(state.variance) == 1):
+        verdict.messages.append(
+            "The Hessian is singular, so there are no standard errors: the data cannot separate "
+            "the parameters. Fix nu or the nugget, or drop the anisotropy or a component."
+        )
+    else:
+        verdict.inverse = inverse
+        verdict.messages += filter(None, remarks)
+        if vague:
+            verdict.without_error += vague
+            verdict.messages.append(f"The data do not determine {', '.join(vague)}: no error.")
+    return verdict
+
+
+def _needed(problem: Problem, state: Parameters, verdict: Verdict) -> list[Label]:
+    """The labels of the nugget and of the components that are present. The others are flagged."""
+    labels, absent = covariance_labels(problem), np.flatnonzero(state.variance == 0).tolist()
+    for c in absent:
+        verdict.at_bound.append(f"sigma[{c}]")
+        verdict.messages.append(
+            f"The data do not need component {c}, so sigma[{c}] is 0 and its other parameters mean "
+            "nothing. The rest are those of the model without it. Pass fewer components."
+        )
+    verdict.without_error += [label.name for label in labels if label.component in absent]
+    if not is_in_order(problem, state):
+        verdict.messages.append(
+            "The components follow the order of nu, and their ranges do not rise in it. Pass nu in "
+            "another order."
+        )
+    return [label for label in labels if label.component not in absent]
+
+
+def _remark(problem: Problem, state: Parameters, label: Label, on_bound: list[Label]) -> str | None:
+    """None unless the model on this bound is a proper one, in which the rest can be estimated."""
+    value = state.vector()[label.place]
+    if label.stem == "nugget" and value == 0:
+        return (
+            "The nugget is on its bound, 0, and has no standard error. The others are those of the "
+            "model without a nugget."
+        )
+    if label.stem == "nu" and value > 1:
+        return (
+            f"{label.name} ran to its bound, {NU_BOUNDS[1]:g}, and has no standard error: the data "
+            "are as smooth as under a Gaussian kernel. The others are those of the model with nu "
+            "fixed."
+        )
+    idle = [b for b in on_bound if (b.stem, b.component) == ("rho", label.component)]
+    some_axes_matter = not problem.geometry.planes and len(idle) < problem.geometry.ranges
+    if label.stem == "rho" and value > 0 and some_axes_matter:
+        return f"{label.name} ran to its bound: the field does not vary on that axis."
+    if np.count_nonzero(state.variance) > 1 or state.bumps.any():
+        return f"{label.name} ran to a bound. The other errors are those with it fixed there."
+    return None
+
+
+def _white_noise_value(problem: Problem) -> float:
+    """The least negative log-likelihood with no field, by weighted least squares."""
+    y, reml = np.nan_to_num(problem.y), problem.options.reml
+    count = problem.count - problem.p * reml
+
+    def terms(variances: np.ndarray) -> tuple[float, float]:
+        """The log-determinants and the quadratic form."""
+        weights = np.where(problem.observed, 1 / variances, 0)
+        information = problem.design.T @ (weights.sum(1, keepdims=True) * problem.design)
+        beta = np.linalg.solve(information, problem.design.T @ (weights * y).sum(1))
+        squares = (weights * np.square(y - (problem.design @ beta)[:, None])).sum()
+        restricted = np.linalg.slogdet(information)[1] if reml else 0.0
+        return restricted - np.log(weights[problem.observed]).sum(), squares
+
+    if (noise := problem.noise) is None:
+        logdet, squares = terms(np.ones(1))
+        return (logdet + count * (math.log(math.tau * squares / count) + 1)) / 2
+    best = scipy.optimize.minimize_scalar(
+        lambda z: sum(terms(noise + math.exp(z))), bounds=np.log(_WHITE_NUGGETS)
+    )
+    return (best.fun + count * math.log(math.tau)) / 2
+
+
+def _why_not_converged(found: Climb, interrupted: bool) -> str:
+    if interrupted:
+        cause = "it was interrupted. Pass init=result.params to go on"
+    elif found.search.stalled:
+        cause = (
+            f"it stalled at nu = {found.state.nu.max():.3g}: the covariance is singular to "
+            "rounding. Fix the nugget at a small positive value, or fix nu"
+        )
+    else:
+        cause = f"{found.search.iterations} iterations were too few. Try another init or method"
+    return f"The fit did not converge, and has no standard errors, because {cause}."
