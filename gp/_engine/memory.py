@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -45,11 +46,11 @@ def cgroup_limit(process: Path) -> float:
 
 def _limit_files(process: Path) -> Iterator[Path]:
     groups: dict[str, PurePosixPath] = {}
-    for line in (process / "cgroup").read_text().splitlines():
+    for line in _lines(process / "cgroup"):
         _, controllers, path = line.split(":", 2)
         groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
-    for line in (process / "mountinfo").read_text().splitlines():
-        fields = line.split()
+    for line in _lines(process / "mountinfo"):
+        fields = [_unescaped(field) for field in line.split(" ")]
         root, mount, kind, options = fields[3], fields[4], fields[-3], fields[-1].split(",")
         if kind == "cgroup2" and "" in groups:  # version 2 names no controller
             group, name = groups[""], "memory.max"
@@ -60,3 +61,13 @@ def _limit_files(process: Path) -> Iterator[Path]:
         # A container sees its own group as the root of the mount.
         below = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
         yield from (Path(mount, folder, name) for folder in [below, *below.parents])
+
+
+def _lines(file: Path) -> list[str]:
+    """A name in these files is any bytes, among them what Python takes for the end of a line."""
+    return [os.fsdecode(line) for line in file.read_bytes().split(b"\n") if line]
+
+
+def _unescaped(field: str) -> str:
+    """The kernel writes white space and backslashes in octal."""
+    return re.sub(r"\\([0-7]{3})", lambda escape: chr(int(escape[1], 8)), field)
