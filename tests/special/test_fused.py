@@ -67,6 +67,28 @@ def test_a_closed_form_and_second_derivatives():
     assert matern_matrix(2.5, x, fused=True).isnan().sum() == 599
 
 
+@pytest.mark.parametrize("stopped", ["_values_kernel", "_sums_kernel"])
+def test_it_runs_eagerly_once_torch_stops_recompiling(stopped, monkeypatch):
+    inputs, weights = inputs_for(30, 30, (), torch.float64), torch.randn(30, 30).double()
+    expected = value_and_gradients(inputs, weights, False)
+    value_and_gradients(inputs, weights, True)
+    for kernel in (fused._values_kernel, fused._sums_kernel):
+        monkeypatch.setattr(kernel, "_compiled", dict(kernel._compiled))
+    matrix = matern_matrix(*inputs[:3], lengthscale=inputs[3], fused=True)
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(threads + 1)
+        with torch._dynamo.config.patch(recompile_limit=1), pytest.warns(match="run eagerly"):
+            if stopped == "_values_kernel":
+                matrix = matern_matrix(*inputs[:3], lengthscale=inputs[3], fused=True)
+            got = matrix, *torch.autograd.grad(matrix, inputs, weights)
+    finally:
+        torch.set_num_threads(threads)
+    assert None in getattr(fused, stopped)._compiled.values()
+    for pair in zip(got, expected, strict=True):
+        assert_matrix_close(pair[0].detach(), pair[1].detach(), 1e-13)
+
+
 def test_the_kernel_and_the_engine(capsys):
     x, y, _ = simulate()
     kernels = [gp.LearnableMaternKernel(0.7, fused=fuse).double() for fuse in (True, False)]

@@ -189,8 +189,10 @@ class _Fused:
         if sums is None or not task.in_x2:
             return sums
         x2 = task.x2.expand(*task.x1.shape[:-2], -1, -1)
-        turned: Any = fused.Tiles(self._table, x2, task.x1, task.lengthscale).row_sums(grad.mT)
-        return sums[0], sums[1]._replace(columns=-turned[1].rows)
+        turned = fused.Tiles(self._table, x2, task.x1, task.lengthscale).row_sums(grad.mT)
+        if turned is None or (rows := turned[1].rows) is None:
+            return None
+        return sums[0], sums[1]._replace(columns=-rows)
 
 
 def _pull(task: _Task, found: Any, slope: Tensor) -> Pull:

@@ -27,10 +27,11 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], dynamic: list[Axes], **options: Any) -> None:
         self._function, self._dynamic, self._options = function, dynamic, _OPTIONS | options
-        self._compiled: dict[Any, Callable[..., Any]] = {}
+        # None for a variant that torch has given up on.
+        self._compiled: dict[Any, Callable[..., Any] | None] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        """None if the device has no compiler. Each dynamic axis has a length of at least 2."""
+        """None if it cannot be compiled. Each dynamic axis has a length of at least 2."""
         tensors, constants = arguments[: len(self._dynamic)], arguments[len(self._dynamic) :]
         device = tensors[0].device
         pairs = list(zip(tensors, self._dynamic, strict=True))
@@ -42,9 +43,15 @@ class Kernel:
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
             if key not in self._compiled and device not in _failed_devices:
                 self._compile(key, pairs, constants)
-            if key not in self._compiled:
+            if (compiled := self._compiled.get(key)) is None:
                 return None
-            return self._compiled[key](*(_plain(t, axes) for t, axes in pairs), *constants)
+            plain = [_plain(t, axes) for t, axes in pairs]
+            try:
+                return compiled(*plain, *constants)
+            except Exception as error:  # each new number of threads, say, recompiles, up to a limit
+                self._compiled[key] = None
+                _warn_of_eager(error, "Keep torch's settings fixed")
+                return None
 
     def _compile(self, key: Any, pairs: list[tuple[Tensor, Axes]], constants: Any) -> None:
         """On a large example: the compiler decides from its sizes whether to use threads."""
@@ -60,15 +67,19 @@ class Kernel:
                 compiled(*(_plain(_example(t, axes), axes) for t, axes in pairs), *constants)
             except Exception as error:  # its types are private, and differ between versions
                 _failed_devices.add(key[0])
-                cause = " ".join(str(error).strip().splitlines()[:2])
-                warnings.warn(
-                    f"The fused kernels cannot be compiled, so they run eagerly: {cause} Install a "
-                    "C++ compiler, or pass fused=False.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+                _warn_of_eager(error, "Install a C++ compiler")
             else:
                 self._compiled[key] = compiled
+
+
+def _warn_of_eager(error: Exception, remedy: str) -> None:
+    cause = " ".join(str(error).strip().splitlines()[:2])
+    warnings.warn(
+        f"The fused kernels cannot be compiled, so they run eagerly: {cause} {remedy}, or pass "
+        "fused=False.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 def _vector_width(device: torch.device) -> dict[str, int]:
