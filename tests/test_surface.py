@@ -24,13 +24,13 @@ SIGNATURES = {
         "scaled_besselk": "nu, x",
     },
     gp: {
-        "ExactMarginalLikelihood": "likelihood, model",
+        "ExactMarginalLikelihood": "likelihood, model, *, likelihood_args=None",
         "FitWarning": None,
         "LearnableMaternKernel": "nu=1.5, nu_prior=None, nu_constraint=None, *, fused=False, "
         "**kernel_args",
         "MaternFit": None,
         "NonstationaryMaternKernel": "sigma=None, rho=None, nu=None, **kernel_args",
-        "VecchiaLikelihood": "likelihood, model, neighbors=30",
+        "VecchiaLikelihood": "likelihood, model, neighbors=30, *, likelihood_args=None",
         "fit": "mll, method='newton', *, progress=None",
         "fit_matern": "x, y, mean='constant', covariates=None, nugget=True, nu=None, "
         "anisotropy=None, method='newton', reml=False, init=None, neighbors=None, progress=None, "

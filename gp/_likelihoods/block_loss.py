@@ -149,7 +149,7 @@ class BlockLoss:
             sums = likelihood.sums_over(map(differentiated, likelihood.chunks(model)))
         value = (sums.logdet + sums.gram[0, 0] + self._targets.numel() * math.log(math.tau)) / 2
         unique = {id(variable): variable for variable in variables}.values()
-        linear = sum(widen((totals[id(v)] * _step(v)).sum()) for v in unique)
+        linear = sum(widen((totals[id(v)] * _step(self._entries.origin(v))).sum()) for v in unique)
         return self._mean.new_tensor(value) + linear + self._quadratic(expected=False)
 
     def divergence(self) -> Tensor:
@@ -195,7 +195,8 @@ class BlockLoss:
     def _quadratic(self, expected: bool) -> Tensor:
         if not self._sources:
             return self._mean.new_zeros(())
-        return _Quadratic.apply(_flat(self._sources), lambda: self._information(expected), 0)
+        origins = _flat(list(map(self._entries.origin, self._sources)))
+        return _Quadratic.apply(origins, lambda: self._information(expected), 0)
 
     def _information(self, expected: bool) -> Tensor:
         """H. The mean's Jacobian is the engine's design, whose coefficients are t - t0."""

@@ -15,6 +15,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
 from .._device import float64_device
+from .compiling import uncompiled
 
 # The methods of these packages reach a model only through their arguments.
 _LIBRARIES = ("builtins", "torch", "gpytorch", "botorch", "gp")
@@ -26,18 +27,18 @@ class Copier:
     """Copies ``modules``, and redirects whatever they hold that leads back to one of them.
 
     Each tensor that a module holds is cloned in ``dtype``, on the CPU if its device lacks that,
-    unless ``substitutes`` has another under its ``id``. Modules and tensors that were shared
-    stay shared among the copies.
+    unless ``substitute`` gives another for it. Modules and tensors that were shared stay shared
+    among the copies, and what was compiled runs uncompiled.
     """
 
     def __init__(
         self,
         modules: Iterable[nn.Module],
-        substitutes: dict[int, Tensor],
+        substitute: Callable[[Tensor], Tensor | None],
         dtype: torch.dtype,
         class_for: Callable[[type], type],
     ) -> None:
-        self._substitutes, self._dtype = substitutes, dtype
+        self._substitute, self._dtype = substitute, dtype
         self.pairs: list[tuple[Any, Any]] = [
             (module, object.__new__(class_for(type(module)))) for module in modules
         ]
@@ -51,8 +52,6 @@ class Copier:
 
     def redirect(self, value: Any) -> Any:
         """What the copies use in place of ``value``: itself, if it leads to no original."""
-        if isinstance(value, Tensor):
-            return self._substitutes.get(id(value), value)
         if id(value) not in self._copies:
             self._copies[id(value)] = value, value  # which ends a cycle
             self._copies[id(value)] = value, self._redirected(value)
@@ -64,18 +63,19 @@ class Copier:
         attributes.pop("_memoize_cache", None)
         if "prediction_strategy" in attributes:
             attributes["prediction_strategy"] = None
-        vars(twin).update({name: self._own(value) for name, value in attributes.items()})
+        vars(twin).update({name: self.own(value) for name, value in attributes.items()})
         return twin
 
-    def _own(self, value: Any) -> Any:
+    def own(self, value: Any) -> Any:
         """An attribute for a copy, which it may write to without changing the original's."""
         if type(value) in _SEQUENCES:
-            return type(value)(map(self._own, tuple(value)))
+            return type(value)(map(self.own, tuple(value)))
         if type(value) in _MAPPINGS:
             owned = value.copy()
-            owned.update({key: self._own(item) for key, item in owned.items()})
+            owned.update({key: self.own(item) for key, item in owned.items()})
             return owned
-        if not isinstance(value, Tensor | LinearOperator) or id(value) in self._substitutes:
+        substituted = isinstance(value, Tensor) and self.redirect(value) is not value
+        if substituted or not isinstance(value, Tensor | LinearOperator):
             return self.redirect(value)
         if id(value) not in self._clones:
             if isinstance(value, Tensor):
@@ -91,6 +91,10 @@ class Copier:
         return self._clones[id(value)][1]
 
     def _redirected(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return value if (substitute := self._substitute(value)) is None else substitute
+        if (original := uncompiled(value)) is not value:
+            return self.redirect(original)
         if isinstance(value, FunctionType):
             return self._redirected_function(value)
         if isinstance(value, MethodType):

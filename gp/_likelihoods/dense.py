@@ -84,13 +84,16 @@ def densify(operator: Any) -> Tensor:
     return operator._matmul(identity.expand(*operator.batch_shape, -1, -1))
 
 
-def _evaluate(lazy: LazyEvaluatedKernelTensor) -> Any:
+def needs_global_switch(kernel: Kernel) -> bool:
     """``evaluate_kernel`` turns laziness off for the whole process while it runs. Sums and scalings
     of kernels that hold no others do not need that."""
-    kernel = lazy.kernel
     holders = [part for part in (kernel, *kernel.sub_kernels()) if any(part.sub_kernels())]
     own_call = type(kernel).__call__ is not Kernel.__call__
-    if own_call or any(type(part) not in (ScaleKernel, AdditiveKernel) for part in holders):
+    return own_call or any(type(part) not in (ScaleKernel, AdditiveKernel) for part in holders)
+
+
+def _evaluate(lazy: LazyEvaluatedKernelTensor) -> Any:
+    if needs_global_switch(kernel := lazy.kernel):
         return lazy.evaluate_kernel()
     with torch.set_grad_enabled(lazy._is_grad_enabled):
         params = {"diag": False, "last_dim_is_batch": lazy.last_dim_is_batch, **lazy.params}

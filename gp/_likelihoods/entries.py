@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from gpytorch import kernels
+from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 from torch import Tensor
@@ -28,6 +29,8 @@ _Term = Callable[[Read, Tensor, Tensor], Tensor]
 _APPROXIMATE = (kernels.InducingPointKernel, kernels.GridKernel, kernels.RFFKernel)
 # Two evaluations of one entry agree to this share of the largest, or are of different things.
 _SAME = 1e-6
+# Each kernel is tried on this many points.
+PROBE_POINTS = 6
 
 
 def unsupported(what: str) -> NotImplementedError:
@@ -35,6 +38,28 @@ def unsupported(what: str) -> NotImplementedError:
         f"VecchiaLikelihood does not support {what}. It serves one model with one output, whose "
         "covariance between two points depends on those two alone. Use ExactMarginalLikelihood."
     )
+
+
+def check_single_output(distribution: Any) -> None:
+    if isinstance(distribution, MultitaskMultivariateNormal):
+        raise unsupported("a MultitaskMultivariateNormal; a task index among the inputs is served")
+    if distribution.mean.dim() != 1:
+        raise unsupported("a batch of models")
+
+
+def check_observed(residuals: Tensor) -> None:
+    if residuals.isnan().any():
+        raise unsupported("missing targets")
+
+
+def entries_of(distribution: Any, private: PrivateModel | None, probe: Tensor) -> "Entries":
+    check_single_output(distribution)
+    return Entries(distribution.lazy_covariance_matrix, private, probe)
+
+
+def agree(got: Tensor, expected: Tensor) -> bool:
+    tolerance = _SAME * float(expected.abs().max().nan_to_num())
+    return got.shape == expected.shape and torch.allclose(got, expected, 0, tolerance, True)
 
 
 def plain_read(table: Tensor, rows: Tensor) -> Tensor:
@@ -55,6 +80,7 @@ class Entries:
         self._private, self._probe, self._n = private, probe, covariance.shape[-1]
         self.tables: list[Tensor] = []
         self.kernels: list[tuple[Any, Tensor]] = []  # each with its inputs
+        self._origins: dict[int, tuple[Tensor, Tensor]] = {}
         terms = _summands(covariance)
         diagonal = [t for t in terms if isinstance(t, operators.DiagLinearOperator)]
         zeros = torch.zeros(self._n, dtype=torch.float64, device=float64_device(covariance.device))
@@ -69,6 +95,10 @@ class Entries:
         if not self._terms:
             return self.noise.new_zeros(*left.shape, right.shape[-1])
         return functools.reduce(operator.add, (term(read, left, right) for term in self._terms))
+
+    def origin(self, tensor: Tensor) -> Tensor:
+        """The user's tensor, if ``tensor`` is the leaf that a copied kernel holds in its place."""
+        return self._origins.get(id(tensor), (tensor, tensor))[1]
 
     def _table(self, tensor: Tensor) -> Tensor:
         self.tables.append(
@@ -90,10 +120,32 @@ class Entries:
             case operators.ConstantMulLinearOperator():
                 base, factor = self._compile(part.base_linear_op), widen(part.expanded_constant)
                 return lambda read, left, right: factor * base(read, left, right)
+            case operators.DiagLinearOperator():
+                diagonal = self._table(part._diagonal())
+                return lambda read, left, right: (
+                    read(diagonal, left)[..., None] * (left[..., None] == right[:, None])
+                )
+            case operators.MatmulLinearOperator(left_linear_op=operators.DiagLinearOperator()):
+                base, scale = (
+                    self._compile(part.right_linear_op),
+                    self._table(part.left_linear_op._diagonal()),
+                )
+                return lambda read, left, right: (
+                    read(scale, left)[..., None] * base(read, left, right)
+                )
+            case operators.MatmulLinearOperator(right_linear_op=operators.DiagLinearOperator()):
+                base, scale = (
+                    self._compile(part.left_linear_op),
+                    self._table(part.right_linear_op._diagonal()),
+                )
+                return lambda read, left, right: (
+                    base(read, left, right) * read(scale, right)[:, None]
+                )
             case operators.SumBatchLinearOperator() if _is_lazy_kernel(part.base_linear_op):
                 raise unsupported("a sum over a batch of kernels")
         # The model has evaluated this part itself.
-        table, n = self._table(densify(part).reshape(-1)), self._n
+        with self._private.running() if self._private else contextlib.nullcontext():
+            table, n = self._table(densify(part).reshape(-1)), self._n
         return lambda read, left, right: read(table, left[..., None] * n + right[:, None])
 
     def _kernel_term(self, lazy: Any) -> _Term:
@@ -116,10 +168,17 @@ class Entries:
     def _evaluator(self, lazy: Any) -> Callable[[Tensor, Tensor], Tensor]:
         """The kernel as a private copy, which keeps second derivatives and switches no setting."""
         if self._private is None:
-            copier = Copier(lazy.kernel.modules(), {}, torch.float64, stand_in_class)
-            kernel, running = copier.redirect(lazy.kernel), lambda: Interception({}, torch.float64)
+            leaves: dict[int, Tensor] = {}
+            copier = Copier(
+                lazy.kernel.modules(),
+                functools.partial(self._leaf_for, leaves),
+                torch.float64,
+                stand_in_class,
+            )
+            kernel = copier.redirect(lazy.kernel)
+            running: Any = functools.partial(Interception, leaves, torch.float64)
         else:
-            kernel, running = lazy.kernel, self._private.running  # type: ignore[assignment]
+            kernel, running = lazy.kernel, self._private.running
             for module in kernel.modules():
                 module.stays_lazy = False
 
@@ -128,6 +187,15 @@ class Entries:
                 return densify(kernel.forward(x1, x2, **lazy.params)).double()
 
         return evaluate
+
+    def _leaf_for(self, leaves: dict[int, Tensor], tensor: Tensor) -> Tensor | None:
+        """Cut from the user's graph, whose hooks would otherwise run for each chunk's gradient."""
+        if not (tensor.requires_grad and torch.is_grad_enabled()):
+            return None
+        origin = widen(tensor)
+        leaf = leaves[id(tensor)] = origin.detach().clone().requires_grad_()
+        self._origins[id(leaf)] = leaf, origin
+        return leaf
 
 
 def _summands(covariance: Any) -> list[Any]:
@@ -157,12 +225,8 @@ def _in_batches(
     with torch.no_grad():
         whole, blocks = evaluate(points, points), torch.stack([points[:half], points[-half:]])
         expected = torch.stack([whole[:half, :half], whole[-half:, -half:]])
-        tolerance = _SAME * float(whole.abs().max().nan_to_num())
         for attempt in (evaluate, one_by_one):
             with contextlib.suppress(RuntimeError, IndexError, ValueError, AssertionError):
-                got = attempt(blocks, blocks)
-                if got.shape == expected.shape and torch.allclose(
-                    got, expected, 0, tolerance, True
-                ):
+                if agree(attempt(blocks, blocks), expected):
                     return attempt
     raise unsupported(f"this {kind.__name__}, whose entries depend on the other points")

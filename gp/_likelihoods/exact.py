@@ -5,16 +5,22 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
+from .._device import widen
 from .._engine.linalg import cholesky
+from .._optimize.information import warn
+from .arguments import Arguments, Given, arguments_for, read_given, warn_if_ambiguous
+from .compiling import never_compiled
 from .dense import densify
 from .gaussian import log_density
+from .hessian_check import WRONG_HESSIAN, contradicts
 from .parameters import Parameters
 from .private_model import PrivateModel, active_dims_of
-from .second_order import guard_second_derivatives
+from .second_order import explaining_missing_derivatives, guard_second_derivatives
 
 # On a GPU, a Hessian's rows are taken at once while a matrix for each fits in this many entries,
 # 256 MB. Beyond that the kernels are long enough to hide their launches.
@@ -29,18 +35,30 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     labelled by ``names``, on their natural scale or, with ``raw=True``, the unconstrained one. They
     default to the current values, and never change the model. A float64 ``theta``
     evaluates a float32 model in float64.
+
+    :param likelihood_args: What the likelihood is called with after the prior, as in
+        ``mll(model(x), y, *likelihood_args)``: a tuple, or a dict of keywords. By default the
+        model's training inputs, or for a ``HadamardGaussianLikelihood`` the one that holds tasks.
     """
 
     # Whether the private copy's kernels return unevaluated matrices, for a subclass to inspect.
     _lazy_kernels = False
-    # The default serves pickles that were written without this attribute.
+    # The defaults serve pickles that were written without these attributes.
     _active_dims: tuple[tuple[Any, Tensor], ...] = ()
+    _given: Given | None = None
+    _arguments_checked = False
+    # The names of the parameters whose Hessian was checked, and whether it was wrong.
+    _hessian_verdict: tuple[list[str], bool] = [], False
 
-    def __init__(self, likelihood: Any, model: Any) -> None:
+    def __init__(self, likelihood: Any, model: Any, *, likelihood_args: Any = None) -> None:
         super().__init__(likelihood, model)
         self._active_dims = active_dims_of(self)
+        self._given = read_given(likelihood_args)
 
+    @never_compiled
     def forward(self, function_dist: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        if self._given and not (params or kwargs):
+            params, kwargs = self._given
         if not isinstance(function_dist, MultivariateNormal):
             raise TypeError(
                 f"Expected a MultivariateNormal, not a {type(function_dist).__name__}. "
@@ -64,32 +82,82 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     def nll(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         """The negative log-likelihood, with its constant, summed over batches, less log priors."""
-        return self._total(lambda *at: -self._log_density(*at), self._point(theta, raw), raw)
+        return self._total(
+            lambda *at, **kwargs: -self._log_density(*at, **kwargs), self._point(theta, raw), raw
+        )
 
+    @never_compiled
     def gradient(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         with torch.inference_mode(False):
             point = self._point(theta, raw).clone()
             return torch.autograd.functional.jacobian(lambda t: self.nll(t, raw), point)
 
+    @never_compiled
     def hessian(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
-        """The exact Hessian of ``nll``: the observed information."""
-        return _hessian(lambda t: self.nll(t, raw), self._point(theta, raw), self._entries)
+        """The exact Hessian of ``nll``: the observed information. The first is checked against a
+        difference of gradients; if they disagree, it and all later ones come with a warning."""
+        point, names = self._point(theta, raw), self.names
+        gradient, hessian = _derivatives(lambda t: self.nll(t, raw), point, self._entries)
+        if self._hessian_verdict[0] != names:
+            self._hessian_verdict = names, self._is_contradicted(hessian, gradient, point, raw)
+        if self._hessian_is_wrong:
+            warn(WRONG_HESSIAN)
+        return hessian
 
+    @never_compiled
     def fisher(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         """The expected information, tr(S^-1 S_j S^-1 S_k) / 2 + m_j^T S^-1 m_k for covariance S and
         mean m, plus the curvature of the priors."""
-        return _hessian(
-            lambda t: self._total(self._divergence, t, raw), self._point(theta, raw), self._entries
+        point = self._point(theta, raw)
+        return _derivatives(lambda t: self._total(self._divergence, t, raw), point, self._entries)[
+            1
+        ]
+
+    @property
+    def _hessian_is_wrong(self) -> bool:
+        names, wrong = self._hessian_verdict
+        return wrong and names == self.names
+
+    def _is_contradicted(self, hessian: Tensor, gradient: Tensor, point: Tensor, raw: bool) -> bool:
+        if point.dtype != torch.float64:  # its rounding is no fault, and would hide one
+            with contextlib.suppress(RuntimeError):  # the model may hold on to its own type
+                wide = widen(point.detach())
+                if self._is_contradicted(widen(hessian), self.gradient(wide, raw), wide, raw):
+                    gradient, hessian = _derivatives(
+                        lambda t: self.nll(t, raw), wide, self._entries
+                    )
+                    return self._is_contradicted(hessian, gradient, wide, raw)
+            return False
+        theta = point.detach().cpu().numpy()
+        lower, upper = (-np.inf, np.inf) if raw else self._trainable().bounds()
+        return contradicts(
+            hessian.cpu().numpy(),
+            gradient.cpu().numpy(),
+            lambda moved: self.gradient(point.new_tensor(moved), raw).cpu().numpy(),
+            theta,
+            (lower, upper),
         )
 
+    @never_compiled
     def _total(self, loss: Callable[..., Tensor], theta: Tensor, raw: bool) -> Tensor:
         """``loss`` of the training data at ``theta``, summed, less added terms and log priors.
         A prior counts once, however many the batches."""
+        if not torch.is_grad_enabled():
+            # Only a graph shows a path that theta misses. A sound model builds none here.
+            constant = theta.clone()
+            with torch.inference_mode(False), torch.enable_grad():
+                total = self._total(loss, constant, raw)
+            return total.clone()
         private = self._private(theta, raw)
         with private.running():
-            prior, inputs = private.training_prior()
-            losses = loss(private, prior, private.model.train_targets, *inputs)
-            added = (term.loss(*inputs) for term in private.model.added_loss_terms())
+            prior, (params, kwargs) = private.training_prior(), self._arguments(private)
+            if self._given is None and not self._arguments_checked:
+                warn_if_ambiguous(
+                    private.likelihood, prior.mean.to(theta.dtype), Arguments(params, kwargs)
+                )
+                self._arguments_checked = True
+            losses = loss(private, prior, private.model.train_targets, *params, **kwargs)
+            added = (term.loss(*params) for term in private.model.added_loss_terms())
             total = losses.sum() - sum(term.expand(losses.shape).sum() for term in added)
             total = total - sum(term.sum() for term in _log_priors(private.model))
         private.check_graph(total)
@@ -97,14 +165,37 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     # In these methods, ``owner`` has the ``model`` and ``likelihood`` from which ``prior`` comes:
     # it is this object itself, or a private copy.
+    def _arguments(self, owner: Any) -> Arguments:
+        """What the likelihood takes at the training data, for an owner in training mode."""
+        model, inputs = owner.model, list(owner.model.train_inputs)
+        if hasattr(model, "input_transform") and hasattr(model, "transform_inputs"):
+            inputs[0] = model.transform_inputs(inputs[0])  # as BoTorch's own fit does
+        given = self._given if owner is self else owner.own(self._given)
+        return arguments_for(owner.likelihood, inputs, given)
+
+    def _marginal(self, owner: Any, prior: Any) -> Any:
+        params, kwargs = self._arguments(owner)
+        return owner.likelihood(prior, *params, **kwargs)
+
+    def _compared_rows(self, inputs: list[Tensor]) -> list[Tensor]:
+        """The inputs at which a fit compares the user's own model with its copy."""
+        return inputs
+
+    def _description(self, owner: Any, prior: Any) -> dict[str, Tensor]:
+        """What is compared, for the ``prior`` at those inputs."""
+        marginal = self._marginal(owner, prior)
+        return {"mean": marginal.mean, "covariance": densify(marginal.lazy_covariance_matrix)}
+
     def _log_density(
         self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
     ) -> Tensor:
         return log_density(*self._moments(owner, prior, target, *params, **kwargs))
 
-    def _divergence(self, owner: Any, prior: Any, target: Tensor, *params: Any) -> Tensor:
+    def _divergence(
+        self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
+    ) -> Tensor:
         """The Kullback-Leibler divergence from the present parameters, to second order."""
-        covariance, residual = self._moments(owner, prior, target, *params)
+        covariance, residual = self._moments(owner, prior, target, *params, **kwargs)
         factor = cholesky(covariance.detach())
 
         def whiten(columns: Tensor) -> Tensor:
@@ -173,23 +264,29 @@ def _log_priors(model: Any) -> Iterator[Tensor]:
         yield prior.log_prob(closure(module))
 
 
-def _hessian(function: Any, point: Tensor, entries: int) -> Tensor:
-    """``entries`` is the size of the covariance, all batches together."""
-    if not len(point):
-        return point.new_zeros(0, 0)
-    with torch.inference_mode(False):
-        hessian = None
+def _derivatives(function: Any, point: Tensor, entries: int) -> tuple[Tensor, Tensor]:
+    """The gradient and the Hessian. ``entries`` is the size of all the covariances together."""
+    with torch.inference_mode(False), torch.enable_grad(), explaining_missing_derivatives():
+        point = point.detach().clone().requires_grad_()
+        gradient = gradient_of(function(point), point, create_graph=True) if len(point) else point
+        if not (len(point) and gradient.requires_grad):
+            return gradient.detach(), point.new_zeros(len(point), len(point))
+
+        def row(direction: Tensor) -> Tensor:
+            return gradient_of(gradient, point, grad_outputs=direction, retain_graph=True)
+
+        hessian, directions = None, torch.eye(len(point), dtype=point.dtype, device=point.device)
         if point.device.type != "cpu" and entries * len(point) <= _VECTORISED_ENTRIES:
+            # vectorize=True would still launch each matrix product once for each row.
             with contextlib.suppress(RuntimeError):  # not every backward pass can be vectorised
-                hessian = _rows_at_once(function, point.clone().requires_grad_())
+                hessian = torch.func.vmap(row)(directions)
         if hessian is None:
-            hessian = torch.autograd.functional.hessian(function, point.clone())
-    return (hessian + hessian.T) / 2
+            hessian = torch.stack([row(direction) for direction in directions])
+    return gradient.detach(), (hessian + hessian.T) / 2
 
 
-def _rows_at_once(function: Any, point: Tensor) -> Tensor:
-    """``vectorize=True`` would still launch each matrix product once for each row."""
-    with torch.enable_grad():
-        (gradient,) = torch.autograd.grad(function(point), point, create_graph=True)
-    rows = torch.eye(len(point), dtype=point.dtype, device=point.device)
-    return torch.func.vmap(lambda row: torch.autograd.grad(gradient, point, row)[0])(rows)
+def gradient_of(value: Tensor, point: Tensor, **options: Any) -> Tensor:
+    """Zero where ``value`` does not depend on ``point``."""
+    if not value.requires_grad:
+        return torch.zeros_like(point)
+    return torch.autograd.grad(value, point, materialize_grads=True, **options)[0]

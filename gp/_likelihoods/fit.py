@@ -7,20 +7,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.special import expit
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._optimize.information import FitWarning, invert_information
 from .._optimize.minimize import STALLED_TOLERANCE, Search, check_method, minimize
 from .._optimize.progress import progress_bar, show_step
 from .exact import ExactMarginalLikelihood
+from .log_scale import LogScale
+from .own_model import differing_moment
+from .snapshot import Snapshot
 from .training_state import learn_state, store_state
 
 # A search that creeps towards a bound gains a factor e a step, and needs 25 of them. The rest is
 # room for BFGS and for poor starts.
 _MAX_ITERATIONS = 200
-# A value that starts on its bound is moved in by this share of the bound, to get a logarithm.
-_INSET = 1e-12
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class FitReport:
     """The outcome of ``fit``. Mappings are keyed by ``mll.names``, on the natural scale.
 
     A standard error is NaN for a parameter in ``at_bound``, and for all of them if the fit did not
-    converge or the Hessian is singular; ``messages`` then says so.
+    converge or the Hessian is singular, wrong or absent; ``messages`` then says so.
     """
 
     converged: bool
@@ -40,71 +41,6 @@ class FitReport:
     messages: tuple[str, ...]
 
 
-class LogScale:
-    """``mll.nll`` in float64, over the logarithm or logit of each parameter's place in its range.
-
-    A likelihood is far nearer to quadratic there than on GPyTorch's softplus scale.
-    """
-
-    def __init__(self, mll: ExactMarginalLikelihood) -> None:
-        self._mll = mll
-        self._latest: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        self.start = mll._trainable().vector(raw=False, dtype=torch.float64)
-        self._low, self._high = (np.array(side) for side in mll._trainable().bounds())
-        self._has_low, self._has_high = np.isfinite(self._low), np.isfinite(self._high)
-        self.bounded = self._has_low | self._has_high
-        # e^230 is 1e100, whose square is still finite.
-        self.upper = np.where(self.bounded, 230.0, np.inf)
-        self.lower = -self.upper
-
-    def coordinates(self, theta: np.ndarray) -> np.ndarray:
-        def log_gap(gap: np.ndarray, exists: np.ndarray) -> np.ndarray:
-            return np.log(np.where(exists, np.maximum(gap, _INSET * np.abs(theta) + 1e-100), 1))
-
-        z = log_gap(theta - self._low, self._has_low) - log_gap(self._high - theta, self._has_high)
-        return np.where(self.bounded, z, theta)
-
-    def natural(self, z: np.ndarray) -> tuple[Tensor, np.ndarray, np.ndarray]:
-        """theta, its derivative in z, and its second derivative over its first."""
-        both = self._has_low & self._has_high
-        cases = [both, self._has_low, self._has_high]
-        width, share = np.where(both, self._high - self._low, 0), expit(z)
-        growth = np.exp(np.where(self.bounded, z, 0))
-        theta = np.select(
-            cases, [self._low + width * share, self._low + growth, self._high - 1 / growth], z
-        )
-        slope = np.select(cases, [width * share * expit(-z), growth, 1 / growth], 1)
-        bend = np.select(cases, [1 - 2 * share, 1, -1], 0)
-        return self.start.new_tensor(np.clip(theta, self._low, self._high)), slope, bend
-
-    def value(self, z: np.ndarray) -> float:
-        with torch.no_grad():
-            return float(self._mll.nll(self.natural(z)[0]))
-
-    def natural_derivative(self, name: str, z: np.ndarray) -> np.ndarray:
-        """``mll.gradient``, ``mll.hessian`` or ``mll.fisher``; the latest of each is kept."""
-        if name not in self._latest or not np.array_equal(self._latest[name][0], z):
-            derivative = getattr(self._mll, name)(self.natural(z)[0])
-            self._latest[name] = z.copy(), derivative.cpu().numpy()
-        return self._latest[name][1]
-
-    def gradient(self, z: np.ndarray) -> np.ndarray:
-        return self.natural_derivative("gradient", z) * self.natural(z)[1]
-
-    def curvature(self, z: np.ndarray, expected: bool) -> np.ndarray:
-        _, slope, bend = self.natural(z)
-        natural = self.natural_derivative("fisher" if expected else "hessian", z)
-        # Near a bound the information vanishes, and the map's own curvature is all that is left.
-        own = self.gradient(z) * bend
-        return natural * np.outer(slope, slope) + np.diag(np.maximum(own, 0) if expected else own)
-
-    def at_bound(self, z: np.ndarray) -> np.ndarray:
-        """Where the optimum lies at a bound: the map's curvature outweighs the likelihood's."""
-        _, slope, bend = self.natural(z)
-        own = self.gradient(z) * bend
-        return own > np.abs(np.diag(self.natural_derivative("hessian", z))) * slope**2 / 2
-
-
 def fit(
     mll: ExactMarginalLikelihood, method: str = "newton", *, progress: bool | None = None
 ) -> FitReport:
@@ -113,21 +49,25 @@ def fit(
     ``method`` is "newton", "fisher" or "bfgs". The model keeps its mode, and gains the state that
     a training loop would leave, such as running statistics. After Ctrl-C, which is raised again, it
     holds the best parameters so far; after any other error it is unchanged.
+
+    It raises if the model, once it holds the result, is not the one that the report describes.
     """
     check_method(method)
     check_likelihood(mll)
-    objective = LogScale(mll)
+    objective = LogScale(mll, needs_curvature=method != "bfgs")
     search = Search(objective.coordinates(objective.start.cpu().numpy()))
     try:
         with progress_bar(progress, "Fitting") as bar:
             minimize(objective, search, method, _MAX_ITERATIONS, functools.partial(show_step, bar))
-        report = _report(mll.names, objective, search)
+        report = _report(mll.names, objective, search, recheck=method == "newton")
     except KeyboardInterrupt:
         if search.value < math.inf:
-            _store(mll, objective.natural(search.z)[0])
+            _store(mll, objective.natural(search.z)[0], search.value)
         raise
-    if search.value < math.inf and _store(mll, objective.natural(search.z)[0]):
-        report = _checked_against_state(report, objective.value(search.z))
+    if search.value < math.inf:
+        report = _checked_against_state(
+            report, _store(mll, objective.natural(search.z)[0], search.value)
+        )
     if report.messages:
         warnings.warn(" ".join(report.messages), FitWarning, stacklevel=2)
     return report
@@ -144,13 +84,56 @@ def check_likelihood(mll: ExactMarginalLikelihood) -> None:
         raise ValueError("The model has no trainable parameter. Call requires_grad_(True) on one.")
 
 
-def _store(mll: ExactMarginalLikelihood, theta: Tensor) -> bool:
-    """Give the model ``theta`` and the state that goes with it. Returns whether it has any."""
-    trainable = mll._trainable()
-    state = learn_state(mll._private(theta, raw=False))
-    trainable.assign(theta)
-    store_state([mll.model, mll.likelihood], state, trainable.dtype, trainable.device_for(None))
-    return bool(state)
+def _store(mll: ExactMarginalLikelihood, theta: Tensor, nll: float) -> float:
+    """Give the model ``theta`` and the state that goes with it, or raise and leave it as it was.
+    Returns its nll, which only that state may have moved."""
+    trainable, before = mll._trainable(), Snapshot(mll.modules())
+    state = learn_state(
+        mll._private(theta, raw=False), lambda copy: mll._marginal(copy, copy.training_prior())
+    )
+    try:
+        trainable.assign(theta)
+        if labels := trainable.not_holding(theta):
+            raise _not_stored(
+                f"{', '.join(labels)} did not keep the fitted value",
+                "two parameters that share memory, or a value beyond the range of its type. Tie "
+                "weights by giving both modules the same Parameter, and standardise the data",
+            )
+        # At one theta the rounding is the same, so this holds at any conditioning.
+        if not abs((stored := _nll_as_searched(mll, theta)) - nll) <= STALLED_TOLERANCE:
+            raise _not_stored(
+                f"storing the parameters moved the nll from {nll:.6g} to {stored:.6g}",
+                "an array or the training data sharing memory with a parameter, a parameter read "
+                "from outside the model, or a random forward. Clone what is meant to be separate, "
+                "and read each parameter from its module in forward",
+            )
+        store_state([mll.model, mll.likelihood], state, trainable.dtype, trainable.device_for(None))
+        if moment := differing_moment(mll):
+            raise _not_stored(
+                f"the model's own {moment} is not that of the copy that was fitted",
+                "code that depends on a module's identity or exact class, or a kernel that "
+                "overrides __call__. Put that logic in forward, or train with torch.optim",
+            )
+        return _nll_as_searched(mll, theta) if state else nll
+    except BaseException:
+        before.restore()
+        raise
+
+
+def _nll_as_searched(mll: ExactMarginalLikelihood, theta: Tensor) -> float:
+    """With a graph, since some kernels round differently without one."""
+    with torch.inference_mode(False), torch.enable_grad():
+        try:
+            return mll.nll(theta.clone().requires_grad_()).item()
+        except NotPSDError:
+            return math.inf
+
+
+def _not_stored(symptom: str, cause: str) -> RuntimeError:
+    return RuntimeError(
+        f"The fit is not true of the model, which is left as it was: {symptom}. The likely cause "
+        f"is {cause}."
+    )
 
 
 def _checked_against_state(report: FitReport, nll: float) -> FitReport:
@@ -165,7 +148,7 @@ def _checked_against_state(report: FitReport, nll: float) -> FitReport:
     return replace(report, converged=False, nll=nll, stderr=stderr, messages=messages)
 
 
-def _report(names: list[str], objective: LogScale, search: Search) -> FitReport:
+def _report(names: list[str], objective: LogScale, search: Search, recheck: bool) -> FitReport:
     stderr = np.full(len(names), math.nan)
     at_bound: tuple[str, ...] = ()
     messages = []
@@ -174,20 +157,24 @@ def _report(names: list[str], objective: LogScale, search: Search) -> FitReport:
         at_bound = tuple(name for name, inside in zip(names, free, strict=True) if not inside)
         if at_bound:
             messages.append(f"On a bound, and so with no standard error: {', '.join(at_bound)}.")
-        hessian = objective.natural_derivative("hessian", search.z)
-        covariance = invert_information(hessian[np.ix_(free, free)])
-        if covariance is None:
-            messages.append(
-                "The Hessian is singular, so there are no standard errors. Fix a parameter that "
-                "the data cannot tell from the others, or give it a prior."
-            )
-        else:
-            stderr[free] = np.sqrt(np.diag(covariance))
+        if recheck and not objective.flaw:
+            objective.check_hessian(search.z)
+        if not objective.flaw:
+            hessian = objective.natural_derivative("hessian", search.z)
+            if (covariance := invert_information(hessian[np.ix_(free, free)])) is None:
+                messages.append(
+                    "The Hessian is singular, so there are no standard errors. Fix a parameter "
+                    "that the data cannot tell from the others, or give it a prior."
+                )
+            else:
+                stderr[free] = np.sqrt(np.diag(covariance))
     else:
         messages.append(
             f"The fit did not converge in {search.iterations} iterations. Start from other values, "
             "standardise the data, or constrain the parameters."
         )
+    if objective.flaw:
+        messages.append(objective.flaw)
     values = objective.natural(search.z)[0].tolist()
     return FitReport(
         search.converged,

@@ -9,6 +9,7 @@ from torch.distributions import MultivariateNormal
 from .._optimize.information import invert_information
 from .exact import ExactMarginalLikelihood
 from .fit import check_likelihood
+from .hessian_check import WRONG_HESSIAN
 
 # A Newton step from the mode gains nothing. This much allows for a model trained by Adam, or
 # stored in float32, and bounds the error that it adds to the log evidence.
@@ -33,6 +34,8 @@ def laplace(mll: ExactMarginalLikelihood) -> LaplaceApproximation:
     check_likelihood(mll)
     mode = mll._trainable().vector(raw=False, dtype=torch.float64)
     inverse = invert_information(mll.hessian(mode).cpu().numpy())
+    if mll._hessian_is_wrong:
+        raise ValueError(f"There is no Laplace approximation. {WRONG_HESSIAN}")
     gradient = mll.gradient(mode)
     if inverse is None or gradient @ mode.new_tensor(inverse) @ gradient / 2 > _MAX_GAIN:
         raise ValueError(

@@ -11,6 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from .._device import float64_device, like
+from .inversion import unconstrained
+
+# Storing a value rounds its raw form, which can cost a logarithm as large as 230 this many times
+# the type's own rounding. Torch's softplus is itself right to no more than 1e-8.
+_ROUNDINGS, _LEAST_ERROR = 1e3, 1e-7
+# Smaller values count as zero, since float32 would lose their digits.
+_NEGLIGIBLE = 1e-25
 
 
 @dataclass(frozen=True)
@@ -27,11 +34,17 @@ class _Entry:
         moved._buffers = dict(moved._buffers)  # or moving them would move the user's
         return moved.to(value.device)
 
+    def raw(self, natural: Tensor) -> Tensor:
+        if not self.constraint:
+            return natural
+        return unconstrained(self.bounds_by(natural), natural, self.label)
+
 
 @dataclass(frozen=True)
 class Substitute:
     """``raw`` stands for ``parameter``. If theta gave ``natural``, ``constraint`` maps to that."""
 
+    label: str
     parameter: nn.Parameter
     raw: Tensor
     constraint: Any = None
@@ -99,12 +112,26 @@ class Parameters:
     def assign(self, theta: Tensor) -> None:
         """Store natural values. One that rounds to a bound gets the nearest finite raw value."""
         for entry, part in zip(self._entries, self._split(theta), strict=True):
-            raw = entry.bounds_by(part).inverse_transform(part) if entry.constraint else part
+            raw = entry.raw(part)
             limit = -math.log(torch.finfo(entry.parameter.dtype).tiny)
             with torch.no_grad():
                 entry.parameter.copy_(
                     like(raw.nan_to_num(posinf=limit, neginf=-limit), entry.parameter)
                 )
+
+    def not_holding(self, theta: Tensor) -> list[str]:
+        """The labels of the parameters that are not ``theta``, to within their types' rounding."""
+        # A value is a bound plus a gap, and so has the rounding of the bound too.
+        nearer = theta.new_tensor(self.bounds()).abs().amin(0).nan_to_num(posinf=0)
+        errors = (self.vector(False, theta.dtype) - theta).abs()
+        shares = self._split(errors / (theta.abs() + nearer).clamp(min=_NEGLIGIBLE))
+        return [
+            entry.label
+            for entry, share in zip(self._entries, shares, strict=True)
+            if not (
+                share <= _ROUNDINGS * torch.finfo(entry.parameter.dtype).eps + _LEAST_ERROR
+            ).all()
+        ]
 
     def _split(self, theta: Tensor) -> list[Tensor]:
         sizes = [entry.parameter.numel() for entry in self._entries]
@@ -122,7 +149,7 @@ class Parameters:
         parts = [part.clone() for part in self._split(theta)]  # a model may write to its parameters
         for entry, part in zip(self._entries, parts, strict=True):
             if raw or not entry.constraint:
-                substitutes.append(Substitute(entry.parameter, part))
+                substitutes.append(Substitute(entry.label, entry.parameter, part))
                 continue
             rounded = like(part.detach(), entry.parameter)
             if entry.constraint.enforced and not entry.constraint.check(rounded):
@@ -130,8 +157,9 @@ class Parameters:
                     f"{entry.label} = {part.tolist()} is outside {entry.constraint}. "
                     "Pass raw=True if theta is on the unconstrained scale."
                 )
-            unconstrained = entry.bounds_by(part).inverse_transform(part)
-            substitutes.append(Substitute(entry.parameter, unconstrained, entry.constraint, part))
+            substitutes.append(
+                Substitute(entry.label, entry.parameter, entry.raw(part), entry.constraint, part)
+            )
         return substitutes
 
 

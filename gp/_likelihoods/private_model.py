@@ -12,6 +12,7 @@ from gpytorch.kernels import Kernel, RFFKernel
 from torch import Tensor, nn
 
 from .._device import like
+from .aliases import Aliases
 from .copying import Copier
 from .interception import Interception
 from .parameters import Parameters, Substitute, constraint_of
@@ -34,15 +35,17 @@ class PrivateModel:
     def __init__(
         self, model: Any, likelihood: Any, theta: Tensor, raw: bool = False, *, lazy: bool = False
     ) -> None:
-        substitutes = Parameters(model, likelihood).substitutes(theta, raw)
-        self._values = {id(s.parameter): s.raw for s in substitutes}
-        self.theta, self._dtype = theta, theta.dtype
+        # Its own node, at which a search of the graph can stop.
+        self.theta, self._dtype = theta.clone(), theta.dtype
+        substitutes = Parameters(model, likelihood).substitutes(self.theta, raw)
+        aliases = Aliases(substitutes, [*(model.train_inputs or ()), model.train_targets])
+        self._values, self._labels = aliases.by_id, {id(s.parameter): s.label for s in substitutes}
         modules = dict.fromkeys([*model.modules(), *likelihood.modules()])
         _refuse_scripted_parameters(list(modules))
-        self._copier = Copier(modules, self._values, theta.dtype, stand_in_class)
+        self._copier = Copier(modules, aliases, theta.dtype, stand_in_class)
         self.pairs = self._copier.pairs  # each of the user's modules, with its copy
         self.model, self.likelihood = map(self._copier.redirect, (model, likelihood))
-        self._enter_training_mode()
+        enter_training_mode(self.model, self.likelihood, [twin for _, twin in self.pairs])
         by_parameter = {id(s.parameter): s for s in substitutes}
         for module, twin in self.pairs:
             _bypass_constraints(module, twin, by_parameter)
@@ -56,28 +59,29 @@ class PrivateModel:
             yield
         self._share_random_features()
 
-    def training_prior(self) -> tuple[Any, list[Tensor]]:
-        """The prior at the training inputs, and those inputs as the likelihood takes them."""
+    def own(self, value: Any) -> Any:
+        """``value`` as the copy would hold it: in its type, and leading to its modules."""
+        return self._copier.own(value)
+
+    def training_prior(self) -> Any:
         if self.model.train_inputs is None or self.model.train_targets is None:
             raise ValueError("The model has no training data. Call model.set_train_data first.")
-        inputs = list(self.model.train_inputs)
-        prior = self.model(*inputs)
-        if hasattr(self.model, "input_transform") and hasattr(self.model, "transform_inputs"):
-            inputs[0] = self.model.transform_inputs(inputs[0])  # as BoTorch's own fit does
-        return prior, inputs
+        return self.model(*self.model.train_inputs)
 
     def check_graph(self, value: Tensor) -> None:
-        """Raise if an autograd Function took a parameter itself, where it needs theta's value."""
+        """Raise if ``value`` depends on a parameter of the user's other than through theta."""
         if torch._C._are_functorch_transforms_active():
             return
-        functions = (node for node in graph_nodes(value.grad_fn) if hasattr(node, "_forward_cls"))
-        for function in functions:
-            leaves = (getattr(node, "variable", None) for node, _ in function.next_functions)
-            if any(id(leaf) in self._values for leaf in leaves):
-                raise NotImplementedError(
-                    f"The model passes {function._forward_cls.__name__} a parameter that it holds "
-                    "outside its modules. Pass the parameter as an attribute of its module."
-                )
+        for node in graph_nodes(value.grad_fn, self.theta.grad_fn):
+            for parent, _ in node.next_functions:
+                if label := self._labels.get(id(getattr(parent, "variable", None))):
+                    raise NotImplementedError(
+                        f"The model uses {label} by a path that theta does not reach "
+                        f"({node.name()}). The likely cause is a tensor that was computed from it "
+                        "once and kept, or a reference to it from outside the model's modules. "
+                        "Compute that tensor in forward, from the module's own attribute; or "
+                        "detach a clone of it, if it is meant to be constant."
+                    )
 
     def recover_active_dims(self, known: tuple[tuple[Kernel, Tensor], ...]) -> None:
         """A thread that predicts from the model clears a kernel's ``active_dims`` while it
@@ -94,22 +98,6 @@ class PrivateModel:
                 cleared = present is None and (busy_before or busy_after)
                 twin.active_dims = dims if cleared else present
 
-    def _enter_training_mode(self) -> None:
-        """A network layer in eval mode, in a model that is not, was frozen on purpose and stays so.
-        Layers that would make the likelihood random are turned off."""
-        twins = [twin for _, twin in self.pairs]
-        layers = [twin for twin in twins if type(twin).__module__.startswith("torch.nn")]
-        frozen = [layer for layer in layers if self.model.training and not layer.training]
-        self.model.train()
-        self.likelihood.train()
-        for layer in frozen:
-            layer.training = False
-        for twin in twins:
-            if isinstance(twin, nn.modules.dropout._DropoutNd | nn.RReLU):
-                twin.training = False
-            elif isinstance(twin, nn.RNNBase | nn.MultiheadAttention):
-                twin.dropout = 0.0
-
     def _share_random_features(self) -> None:
         """An ``RFFKernel`` draws its weights at its first call. The user's kernel gets them, since
         with new weights at each call the likelihood would be random."""
@@ -117,6 +105,22 @@ class PrivateModel:
             if isinstance(kernel, RFFKernel) and "randn_weights" in twin._buffers:
                 weights = like(twin.randn_weights, kernel.raw_lengthscale)
                 kernel._buffers.setdefault("randn_weights", weights)
+
+
+def enter_training_mode(model: nn.Module, likelihood: nn.Module, modules: list[Any]) -> None:
+    """A network layer in eval mode, in a model that is not, was frozen on purpose and stays so.
+    Layers that would make the likelihood random are turned off."""
+    layers = [module for module in modules if type(module).__module__.startswith("torch.nn")]
+    frozen = [layer for layer in layers if model.training and not layer.training]
+    model.train()
+    likelihood.train()
+    for layer in frozen:
+        layer.training = False
+    for module in modules:
+        if isinstance(module, nn.modules.dropout._DropoutNd | nn.RReLU):
+            module.training = False
+        elif isinstance(module, nn.RNNBase | nn.MultiheadAttention):
+            module.dropout = 0.0
 
 
 def active_dims_of(root: nn.Module) -> tuple[tuple[Kernel, Tensor], ...]:

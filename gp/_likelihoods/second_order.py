@@ -5,11 +5,33 @@ so that a Hessian through them is wrong with no error. A private model does with
 stock kernels and operators; any that remain are refused here.
 """
 
+import contextlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+
+_FIRST_ORDER = "fit it by BFGS, with gp.fit(mll, method='bfgs'), or with torch.optim"
+
+
+class NoSecondDerivative(NotImplementedError):
+    """The model has a gradient, but no Hessian."""
+
+
+@contextlib.contextmanager
+def explaining_missing_derivatives() -> Iterator[None]:
+    """For a pass that takes second derivatives."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not re.search("derivative for .* is not implemented", str(error)):
+            raise
+        raise NoSecondDerivative(
+            f"The model has no second derivative: {str(error).rstrip('.')}. Write that operation "
+            f"in simpler ones, or {_FIRST_ORDER}."
+        ) from error
 
 
 def guard_second_derivatives(value: Tensor) -> Tensor:
@@ -35,9 +57,9 @@ class _Guard(torch.autograd.Function):
         return tangents[0]
 
 
-def graph_nodes(root: Any) -> Iterator[Any]:
-    """Each node of the autograd graph that ends in ``root``."""
-    seen, waiting = set(), [root]
+def graph_nodes(root: Any, start: Any = None) -> Iterator[Any]:
+    """Each node of the autograd graph that ends in ``root``, and comes after ``start``."""
+    seen, waiting = {start}, [root]
     while waiting:
         node = waiting.pop()
         if node is not None and node not in seen:
@@ -53,8 +75,8 @@ def refuse_first_order_functions(root: Any) -> None:
         if function and function.__module__.split(".")[0] not in ("gp", "torch_besselk", "torch"):
             foreign.add(f"{function.__module__}.{function.__name__}")
     if foreign:
-        raise NotImplementedError(
+        raise NoSecondDerivative(
             f"The model calls {', '.join(sorted(foreign))}, whose second derivatives may be "
             "silently wrong. mll.nll and mll.hessian replace those of GPyTorch's stock kernels. "
-            "Write any other part in plain torch operations, or fit it with torch.optim."
+            f"Write any other part in plain torch operations, or {_FIRST_ORDER}."
         )

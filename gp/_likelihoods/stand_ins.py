@@ -11,9 +11,10 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch import kernels
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import HeteroskedasticNoise
 from gpytorch.models import ExactGP
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import LinearOperator, to_linear_operator
 from torch import Tensor
 
 from .._kernels.matern import matern_forward
@@ -79,6 +80,25 @@ def _isolated(method: Any, **fixed: bool) -> Any:
     return twin
 
 
+class LazyKernel(LazyEvaluatedKernelTensor):
+    """Of a private kernel, which has its own switch for laziness."""
+
+    def evaluate_kernel(self) -> LinearOperator:
+        kernel, dims = self.kernel, self.kernel.active_dims
+        lazy = [part for part in kernel.modules() if getattr(part, "stays_lazy", False)]
+        try:
+            kernel.active_dims = None  # the inputs hold no other columns
+            for part in lazy:
+                part.stays_lazy = False
+            with torch.set_grad_enabled(self._is_grad_enabled):
+                params = {"last_dim_is_batch": self.last_dim_is_batch, **self.params}
+                return to_linear_operator(kernel(self.x1, self.x2, **params))
+        finally:
+            kernel.active_dims = dims
+            for part in lazy:
+                part.stays_lazy = True
+
+
 class _Kernel(kernels.Kernel):
     """Evaluated at once: GPyTorch evaluates a lazy kernel by switching a process-wide setting."""
 
@@ -88,6 +108,8 @@ class _Kernel(kernels.Kernel):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         result = (self._call_lazily if self.stays_lazy else self._call_eagerly)(*args, **kwargs)
+        if type(result) is LazyEvaluatedKernelTensor:
+            result.__class__ = LazyKernel
         return make_exact(result) if isinstance(result, LinearOperator) else result
 
     def covar_dist(
@@ -100,6 +122,7 @@ class _Kernel(kernels.Kernel):
         **_: Any,
     ) -> Tensor:
         """By differences, where GPyTorch expands the square and clamps."""
+        x1, x2 = _as_reals(x1, x2, self)
         if last_dim_is_batch:
             x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
         if not diag:
@@ -109,6 +132,15 @@ class _Kernel(kernels.Kernel):
         )
         apart = squares != 0
         return squares if square_dist else squares.where(apart, 1.0).sqrt().where(apart, 0.0)
+
+
+def _as_reals(x1: Tensor, x2: Tensor, kernel: Any) -> tuple[Tensor, Tensor]:
+    """For their differences. Integers are counted from the first, to keep their digits."""
+    if x1.is_floating_point() or x2.is_floating_point():
+        dtype = torch.result_type(x1, x2)
+        return x1.to(dtype), x2.to(dtype)
+    origin = x1[..., :1, :].long()
+    return (x1.long() - origin).to(kernel.dtype), (x2.long() - origin).to(kernel.dtype)
 
 
 def _is_euclidean(kernel: Any) -> bool:
@@ -125,6 +157,7 @@ class _Matern(kernels.MaternKernel):
 class _RBF(kernels.RBFKernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if _is_euclidean(self):  # centred, so that dividing by the lengthscale loses no digits
+            x1, x2 = _as_reals(x1, x2, self)
             centre = x1.detach().mean(-2, keepdim=True)
             x1, x2 = x1 - centre, x2 - centre
         return super().forward(x1, x2, diag=diag, **params)

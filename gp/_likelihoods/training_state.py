@@ -1,6 +1,7 @@
 """What a training loop leaves in a model besides its parameters: the range of its features, running
 statistics, a grid, transformed inputs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,16 +25,15 @@ class Learned:
     is_buffer: bool
 
 
-def learn_state(private: PrivateModel) -> list[Learned]:
-    """Call the copy on its training inputs until its state settles, and return what changed."""
+def learn_state(private: PrivateModel, call: Callable[[PrivateModel], object]) -> list[Learned]:
+    """``call`` the copy until its state settles, and return what changed."""
     for _, twin in private.pairs:
         if isinstance(twin, nn.modules.batchnorm._NormBase):
             twin.momentum = 1.0  # reaches the batch's own statistics in one pass
     start = latest = _state(private)
     for _ in range(_MAX_PASSES):
         with torch.no_grad(), private.running():
-            prior, inputs = private.training_prior()
-            private.likelihood(prior, *inputs)
+            call(private)
         previous, latest = latest, _state(private)
         if all(key in previous and _settled(previous[key], latest[key]) for key in latest):
             break

@@ -62,7 +62,8 @@ def test_another_thread_can_use_the_model_in_the_middle_of_an_evaluation():
 
     model.features.register_forward_pre_hook(pause)
     mll.hessian(2 * mll.theta())
-    assert len(seen) == 1 and all(map(torch.equal, seen[0], expected))
+    assert len(seen) == 2  # the Hessian, and the gradient that checks it
+    assert all(all(map(torch.equal, results, expected)) for results in seen)
 
 
 def test_active_dims_survive_a_prediction_in_another_thread():

@@ -1,0 +1,64 @@
+"""Whether a Hessian is the derivative of its gradient.
+
+Autograd's is not where a backward pass treats something as a constant, as that of ``weight_norm``
+does. Along a direction d, the miss
+
+    (g(theta + h d) - g(theta)) / h - H d
+
+is then the same at every step h. Rounding makes one that grows as h shrinks, and a third derivative
+or a kink one that changes with h too, so neither is taken for a fault.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from linear_operator.utils.errors import NotPSDError
+
+WRONG_HESSIAN = (
+    "The Hessian disagrees with differences of the gradient, so it gives no standard errors. An "
+    "operation in the model has a wrong second derivative, as weight_norm, spectral_norm and "
+    "detach() do. Write it in plain torch operations, or fit with method='bfgs'."
+)
+# In units of each parameter's scale. A right Hessian is nearly always cleared by the first.
+_STEPS = (1e-4, -1e-3, -1e-5, 1e-6)
+# A miss below this share of the Hessian is no fault: it is ten times the first step's own error.
+_TOLERANCE = 1e-3
+# Misses are the same if they differ by less than this share of their size.
+_SAME = 0.2
+
+
+def contradicts(
+    hessian: np.ndarray,
+    gradient: np.ndarray,
+    gradient_at: Callable[[np.ndarray], np.ndarray],
+    theta: np.ndarray,
+    bounds: tuple[Any, Any],
+) -> bool:
+    """False also where it cannot be told."""
+    if not all(np.isfinite(part).all() for part in (hessian, gradient, theta)):
+        return False
+    # A parameter's scale is its standard error with the others held, unless that is too far to go.
+    room = np.minimum(theta - bounds[0], bounds[1] - theta)
+    reach = np.clip(room, 0, np.maximum(np.abs(theta), 1))
+    scale = reach / np.maximum(reach * np.sqrt(np.abs(np.diag(hessian))), 1)
+    rng = np.random.default_rng(0)
+    direction = scale * rng.uniform(0.5, 1, len(theta)) * rng.choice([-1, 1], len(theta))
+    # No less than 1e-6, since a curvature that small within a scale's reach decides nothing.
+    size = max(np.linalg.norm(scale * np.linalg.norm(hessian * direction, axis=1)), 1e-6)
+    misses = {}
+    for step in _STEPS:
+        moved = theta + step * direction
+        try:
+            change = gradient_at(moved) - gradient
+        except NotPSDError:
+            return False
+        misses[abs(step)] = scale * (change - hessian @ (moved - theta)) / step
+        if np.linalg.norm(misses[abs(step)]) <= _TOLERANCE * size:
+            return False
+    # Three steps in a row, as two would agree by chance too often.
+    ordered = np.array([misses[step] for step in sorted(misses)])
+    return any(
+        np.linalg.norm(np.ptp(run, axis=0)) < _SAME * np.linalg.norm(run, axis=1).min()
+        for run in (ordered[:-1], ordered[1:])
+    )
