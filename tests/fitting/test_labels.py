@@ -215,6 +215,8 @@ def test_points_beside_another_column(names):
     result = fit(pd.DataFrame(x, columns=names))
     new = gpd.GeoDataFrame({"depth": TABLE.wet}, geometry=shapely.points(X))
     assert_close(result.predict(new), result.predict(x), 1e-12)
+    if "east" in names:
+        assert_close(result.predict(new.to_numpy()), result.predict(x), 1e-12)
 
 
 def test_points_that_are_probably_astray_warn():

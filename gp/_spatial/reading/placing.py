@@ -37,9 +37,10 @@ def with_coordinates(table: Table, data: Data, axes: list[Encoding]) -> Table:
         _warn_if_astray(np.column_stack(located), data, pair, labels)
     # Attributes that are named like the coordinates may be in another CRS.
     dropped = [label for label in labels if isinstance(label, str)]
-    rest = table.take(
-        [k for k, c in enumerate(table.labels) if k != places[0] and c not in dropped]
-    )
+    kept = [k for k, label in enumerate(table.labels) if k != places[0] and label not in dropped]
+    rest, others = table.take(kept), [a.label for k, a in enumerate(axes) if k not in pair]
+    if len(kept) == len(others) and not any(isinstance(label, str) for label in rest.labels):
+        rest = replace(rest, labels=others)  # columns without names fill the rest in their order
     return replace(rest, columns=[*located, *rest.columns], labels=[*labels, *rest.labels])
 
 
