@@ -11,6 +11,8 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._optimize.information import warn
+from .copying import is_users
+from .stand_ins import original_class
 
 # Older releases of GPyTorch have none.
 _NOISE_BY_TASK: Any = getattr(gpytorch.likelihoods, "HadamardGaussianLikelihood", ())
@@ -74,7 +76,10 @@ def noise_of(likelihood: Any, mean: Tensor, arguments: Arguments) -> Multivariat
 
 
 def warn_if_ambiguous(likelihood: Any, mean: Tensor, arguments: Arguments) -> None:
-    """A likelihood that reads its first argument takes any input for the one that it means."""
+    """A user's likelihood that reads its first argument takes any input for the one it means."""
+    is_own = any(is_users(original_class(module)) for module in likelihood.modules())
+    if not is_own or len(arguments.params) < 2 or torch._C._are_functorch_transforms_active():
+        return
 
     def variance(*params: Any) -> Tensor | None:
         with contextlib.suppress(RuntimeError, TypeError, ValueError, IndexError, AttributeError):
@@ -82,7 +87,7 @@ def warn_if_ambiguous(likelihood: Any, mean: Tensor, arguments: Arguments) -> No
             return noise.lazy_covariance_matrix._diagonal()
         return None
 
-    if len(arguments.params) < 2 or (used := variance(*arguments.params)) is None:
+    if (used := variance(*arguments.params)) is None:
         return
     others = (variance(x) for x in arguments.params[1:])
     if any(v is not None and v.shape == used.shape and (v != used).any() for v in others):

@@ -134,7 +134,7 @@ class Copier:
             name: value
             for name in _global_names(function.__code__)
             if isinstance(value := function.__globals__.get(name), nn.Module)
-            or (isinstance(value, FunctionType) and _is_users(value))
+            or (isinstance(value, FunctionType) and is_users(value))
         }
 
         def build(named: Any, defaults: Any, keyword_defaults: Any, *cells: CellType) -> Any:
@@ -158,14 +158,14 @@ class Copier:
 
     def _redirect_methods(self, twin: nn.Module, original_class: type) -> None:
         """A ``forward`` may name a module of its own model as a variable of the user's script."""
-        for owner in filter(_is_users, original_class.__mro__):
+        for owner in filter(is_users, original_class.__mro__):
             for name, method in vars(owner).items():
                 in_use = isinstance(method, FunctionType) and getattr(type(twin), name) is method
                 if in_use and (redirected := self.redirect(method)) is not method:
                     vars(twin).setdefault(name, MethodType(redirected, twin))
 
 
-def _is_users(definition: Any) -> bool:
+def is_users(definition: Any) -> bool:
     return str(definition.__module__).partition(".")[0] not in _LIBRARIES
 
 

@@ -16,15 +16,12 @@ from .._optimize.information import warn
 from .arguments import Arguments, Given, arguments_for, read_given, warn_if_ambiguous
 from .compiling import never_compiled
 from .dense import densify
+from .derivatives import derivatives
 from .gaussian import log_density
 from .hessian_check import WRONG_HESSIAN, contradicts
 from .parameters import Parameters
 from .private_model import PrivateModel, active_dims_of
-from .second_order import explaining_missing_derivatives, guard_second_derivatives
-
-# On a GPU, a Hessian's rows are taken at once while a matrix for each fits in this many entries,
-# 256 MB. Beyond that the kernels are long enough to hide their launches.
-_VECTORISED_ENTRIES = 2**25
+from .second_order import guard_second_derivatives
 
 
 class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -97,7 +94,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         """The exact Hessian of ``nll``: the observed information. The first is checked against a
         difference of gradients; if they disagree, it and all later ones come with a warning."""
         point, names = self._point(theta, raw), self.names
-        gradient, hessian = _derivatives(lambda t: self.nll(t, raw), point, self._entries)
+        gradient, hessian = derivatives(lambda t: self.nll(t, raw), point, self._entries)
         if self._hessian_verdict[0] != names:
             self._hessian_verdict = names, self._is_contradicted(hessian, gradient, point, raw)
         if self._hessian_is_wrong:
@@ -109,9 +106,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         """The expected information, tr(S^-1 S_j S^-1 S_k) / 2 + m_j^T S^-1 m_k for covariance S and
         mean m, plus the curvature of the priors."""
         point = self._point(theta, raw)
-        return _derivatives(lambda t: self._total(self._divergence, t, raw), point, self._entries)[
-            1
-        ]
+        return derivatives(lambda t: self._total(self._divergence, t, raw), point, self._entries)[1]
 
     @property
     def _hessian_is_wrong(self) -> bool:
@@ -123,9 +118,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             with contextlib.suppress(RuntimeError):  # the model may hold on to its own type
                 wide = widen(point.detach())
                 if self._is_contradicted(widen(hessian), self.gradient(wide, raw), wide, raw):
-                    gradient, hessian = _derivatives(
-                        lambda t: self.nll(t, raw), wide, self._entries
-                    )
+                    gradient, hessian = derivatives(lambda t: self.nll(t, raw), wide, self._entries)
                     return self._is_contradicted(hessian, gradient, wide, raw)
             return False
         theta = point.detach().cpu().numpy()
@@ -150,12 +143,11 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             return total.clone()
         private = self._private(theta, raw)
         with private.running():
-            prior, (params, kwargs) = private.training_prior(), self._arguments(private)
+            prior, arguments = private.training_prior(), self._arguments(private)
             if self._given is None and not self._arguments_checked:
-                warn_if_ambiguous(
-                    private.likelihood, prior.mean.to(theta.dtype), Arguments(params, kwargs)
-                )
+                warn_if_ambiguous(private.likelihood, prior.mean.to(theta.dtype), arguments)
                 self._arguments_checked = True
+            params, kwargs = arguments
             losses = loss(private, prior, private.model.train_targets, *params, **kwargs)
             added = (term.loss(*params) for term in private.model.added_loss_terms())
             total = losses.sum() - sum(term.expand(losses.shape).sum() for term in added)
@@ -262,31 +254,3 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 def _log_priors(model: Any) -> Iterator[Tensor]:
     for _, module, prior, closure, _ in model.named_priors():
         yield prior.log_prob(closure(module))
-
-
-def _derivatives(function: Any, point: Tensor, entries: int) -> tuple[Tensor, Tensor]:
-    """The gradient and the Hessian. ``entries`` is the size of all the covariances together."""
-    with torch.inference_mode(False), torch.enable_grad(), explaining_missing_derivatives():
-        point = point.detach().clone().requires_grad_()
-        gradient = gradient_of(function(point), point, create_graph=True) if len(point) else point
-        if not (len(point) and gradient.requires_grad):
-            return gradient.detach(), point.new_zeros(len(point), len(point))
-
-        def row(direction: Tensor) -> Tensor:
-            return gradient_of(gradient, point, grad_outputs=direction, retain_graph=True)
-
-        hessian, directions = None, torch.eye(len(point), dtype=point.dtype, device=point.device)
-        if point.device.type != "cpu" and entries * len(point) <= _VECTORISED_ENTRIES:
-            # vectorize=True would still launch each matrix product once for each row.
-            with contextlib.suppress(RuntimeError):  # not every backward pass can be vectorised
-                hessian = torch.func.vmap(row)(directions)
-        if hessian is None:
-            hessian = torch.stack([row(direction) for direction in directions])
-    return gradient.detach(), (hessian + hessian.T) / 2
-
-
-def gradient_of(value: Tensor, point: Tensor, **options: Any) -> Tensor:
-    """Zero where ``value`` does not depend on ``point``."""
-    if not value.requires_grad:
-        return torch.zeros_like(point)
-    return torch.autograd.grad(value, point, materialize_grads=True, **options)[0]

@@ -68,6 +68,8 @@ def fit(
         report = _checked_against_state(
             report, _store(mll, objective.natural(search.z)[0], search.value)
         )
+    if not mll._hessian_is_wrong:  # a wrong term may vanish at an optimum, so check the next too
+        mll._hessian_verdict = [], False
     if report.messages:
         warnings.warn(" ".join(report.messages), FitWarning, stacklevel=2)
     return report

@@ -13,7 +13,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from linear_operator.utils.errors import NotPSDError
 
 WRONG_HESSIAN = (
     "The Hessian disagrees with differences of the gradient, so it gives no standard errors. An "
@@ -45,13 +44,13 @@ def contradicts(
     rng = np.random.default_rng(0)
     direction = scale * rng.uniform(0.5, 1, len(theta)) * rng.choice([-1, 1], len(theta))
     # No less than 1e-6, since a curvature that small within a scale's reach decides nothing.
-    size = max(np.linalg.norm(scale * np.linalg.norm(hessian * direction, axis=1)), 1e-6)
+    size = max(float(np.linalg.norm(scale[:, None] * hessian * direction)), 1e-6)
     misses = {}
     for step in _STEPS:
         moved = theta + step * direction
         try:
             change = gradient_at(moved) - gradient
-        except NotPSDError:
+        except (RuntimeError, ValueError):  # singular there, say, or outside a prior's support
             return False
         misses[abs(step)] = scale * (change - hessian @ (moved - theta)) / step
         if np.linalg.norm(misses[abs(step)]) <= _TOLERANCE * size:

@@ -14,14 +14,27 @@ from torch import Tensor
 _OCTAVES = range(-40, 41)
 # Enough to narrow an octave to the rounding of float64.
 _BISECTIONS = 54
-# A true inverse returns to within this many times the rounding, however the bounds cancel.
-_ROUNDINGS = 1e3
+# A round trip through a logarithm as large as 230 costs this many roundings of the type. Torch's
+# softplus, and bounds held in float32, add an error of their own.
+_ROUNDINGS, _LEAST_ERROR = 1e3, 1e-7
+
+
+def round_trip_error(dtype: torch.dtype) -> float:
+    """The share of itself by which a value may move on its way to the raw scale and back."""
+    return _ROUNDINGS * torch.finfo(dtype).eps + _LEAST_ERROR
 
 
 def unconstrained(constraint: Any, natural: Tensor, label: str) -> Tensor:
     """With exact first and second derivatives in ``natural``."""
-    if not constraint.enforced or _has_its_inverse(constraint, natural):
-        return constraint.inverse_transform(natural)
+    raw, error = constraint.inverse_transform(natural), round_trip_error(natural.dtype)
+    returns = constraint.transform(raw.detach()).isclose(natural, error, 0)
+    if returns.all():
+        return raw
+    # An interval's width is rounded, which can leave its very top without an inverse.
+    lower, upper = constraint
+    at_top = raw.isnan() & ((upper - natural) / (upper - lower) <= error)
+    if (returns | at_top).all():
+        return raw.masked_fill(at_top, torch.inf)
     root = _bisect(constraint.transform, natural.detach())
     if root is None:
         raise ValueError(
@@ -35,14 +48,6 @@ def unconstrained(constraint: Any, natural: Tensor, label: str) -> Tensor:
     for _ in range(2):
         raw = raw - (constraint.transform(raw) - natural) / slope
     return raw
-
-
-def _has_its_inverse(constraint: Any, natural: Tensor) -> bool:
-    # Positive, since a transform such as the square is inverted on that side only.
-    raw = torch.tensor([0.5, 2.0], dtype=natural.dtype, device=natural.device)
-    raw = raw.view(2, *[1] * natural.dim())
-    error = constraint.inverse_transform(constraint.transform(raw)) - raw
-    return bool(error.abs().max() <= _ROUNDINGS * torch.finfo(raw.dtype).eps)
 
 
 def _bisect(transform: Any, natural: Tensor) -> Tensor | None:

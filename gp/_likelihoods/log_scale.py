@@ -8,7 +8,8 @@ from linear_operator.utils.errors import NotPSDError
 from scipy.special import expit
 from torch import Tensor
 
-from .exact import ExactMarginalLikelihood, gradient_of
+from .derivatives import gradient_of
+from .exact import ExactMarginalLikelihood
 from .hessian_check import WRONG_HESSIAN
 from .second_order import NoSecondDerivative
 
@@ -72,9 +73,8 @@ class LogScale:
 
     def natural_derivative(self, name: str, z: np.ndarray) -> np.ndarray:
         """``mll.gradient``, ``mll.hessian`` or ``mll.fisher``; the latest of each is kept."""
-        return self._kept(
-            name, z, lambda: getattr(self._mll, name)(self.natural(z)[0]).cpu().numpy()
-        )
+        derivative = getattr(self._mll, name)
+        return self._kept(name, z, lambda: derivative(self.natural(z)[0]).cpu().numpy())
 
     def _kept(self, name: str, z: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
         if name not in self._latest or not np.array_equal(self._latest[name][0], z):
@@ -85,29 +85,27 @@ class LogScale:
         return self.natural_derivative("gradient", z) * self.natural(z)[1]
 
     def curvature(self, z: np.ndarray, expected: bool) -> np.ndarray:
-        _, slope, bend = self.natural(z)
-        # Near a bound the information vanishes, and the map's own curvature is all that is left.
-        own = self.gradient(z) * bend
-        if expected:
-            return self.natural_derivative("fisher", z) * np.outer(slope, slope) + np.diag(
-                np.maximum(own, 0)
-            )
-        self.flaw = self._flaw_at(z)
+        name, (_, slope, bend) = "fisher" if expected else "hessian", self.natural(z)
+        self.flaw = self._flaw_of(name, z)
         if self.flaw and not self._needs_curvature:
             return self._kept("differences", z, lambda: self._differences(z))
-        return self.natural_derivative("hessian", z) * np.outer(slope, slope) + np.diag(own)
+        natural = self.natural_derivative(name, z)
+        # Near a bound the information vanishes, and the map's own curvature is all that is left.
+        own = self.gradient(z) * bend
+        return natural * np.outer(slope, slope) + np.diag(np.maximum(own, 0) if expected else own)
 
-    def _flaw_at(self, z: np.ndarray) -> str | None:
+    def _flaw_of(self, name: str, z: np.ndarray) -> str | None:
         try:
-            hessian = self.natural_derivative("hessian", z)
+            matrix = self.natural_derivative(name, z)
         except NoSecondDerivative as error:
             if self._needs_curvature:
                 raise
             return f"There are no standard errors. {error}"
         if self._mll._hessian_is_wrong:
             return WRONG_HESSIAN
-        overflows = np.isfinite(self.gradient(z)).all() and not np.isfinite(hessian).all()
-        return _NOT_FINITE if overflows else None
+        if np.isfinite(self.gradient(z)).all() and not np.isfinite(matrix).all():
+            return _NOT_FINITE
+        return None
 
     def _differences(self, z: np.ndarray) -> np.ndarray:
         """Of the gradient. They serve the verdict alone, and no number that is reported."""

@@ -34,10 +34,10 @@ _one_at_a_time = threading.Lock()
 
 def differing_moment(mll: ExactMarginalLikelihood) -> str | None:
     """The name of a moment in which the two differ. None also if the model cannot be called, as
-    with mixed types, which only the copy reconciles."""
+    with mixed types, which only the copy reconciles, or where float32 makes it singular."""
     trainable = mll._trainable()
     theta = trainable.vector(raw=True, dtype=trainable.dtype)
-    with torch.no_grad(), contextlib.suppress(RuntimeError, IndexError):
+    with torch.no_grad(), contextlib.suppress(Exception):
         private = PrivateModel(mll.model, mll.likelihood, theta, raw=True)
         with private.running():
             inputs = mll._compared_rows(list(private.model.train_inputs))
@@ -77,8 +77,8 @@ def _borrowed(mll: ExactMarginalLikelihood) -> Iterator[None]:
         before = Snapshot(modules)
         try:
             enter_training_mode(mll.model, mll.likelihood, modules)
-            for attributes in map(vars, modules):
-                attributes.update({name: uncompiled(value) for name, value in attributes.items()})
+            for module in modules:
+                vars(module).update({name: uncompiled(v) for name, v in vars(module).items()})
             yield
         finally:
             before.restore()

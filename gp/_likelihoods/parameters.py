@@ -11,11 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from .._device import float64_device, like
-from .inversion import unconstrained
+from .inversion import round_trip_error, unconstrained
 
-# Storing a value rounds its raw form, which can cost a logarithm as large as 230 this many times
-# the type's own rounding. Torch's softplus is itself right to no more than 1e-8.
-_ROUNDINGS, _LEAST_ERROR = 1e3, 1e-7
 # Smaller values count as zero, since float32 would lose their digits.
 _NEGLIGIBLE = 1e-25
 
@@ -128,9 +125,7 @@ class Parameters:
         return [
             entry.label
             for entry, share in zip(self._entries, shares, strict=True)
-            if not (
-                share <= _ROUNDINGS * torch.finfo(entry.parameter.dtype).eps + _LEAST_ERROR
-            ).all()
+            if not (share <= round_trip_error(entry.parameter.dtype)).all()
         ]
 
     def _split(self, theta: Tensor) -> list[Tensor]:

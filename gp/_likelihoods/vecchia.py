@@ -24,6 +24,7 @@ from .entries import (
     check_observed,
     check_single_output,
     entries_of,
+    plain_read,
     unsupported,
 )
 from .exact import ExactMarginalLikelihood
@@ -124,6 +125,9 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
             if repeats is not None and not are_alike(entries, repeats):
                 self._chosen = None
                 blocks, repeats = self._conditioning(n, merge)
+        if private:  # before the blocks are differentiated, which would follow such a path
+            sample = entries.between(plain_read, *[probe[None, :1].to(entries.noise.device)] * 2)
+            private.check_graph(sample.sum() + entries.noise.sum() + (target - marginal.mean).sum())
         known = [private.theta] if private else list(self.parameters())
         targets = target.reshape(-1, target.shape[-1]).T
         return BlockLoss(entries, marginal.mean, targets, blocks, repeats, known)

@@ -3,6 +3,7 @@
 import copy
 import warnings
 
+import pytest
 import torch
 from botorch import models
 from botorch.models.additive_gp import OrthogonalAdditiveGP
@@ -76,6 +77,24 @@ for build in TRANSFORMS:
             looped.train()(*looped.train_inputs)
         assert torch.equal(looped.train_inputs[0], 5 * x**3)
         assert_close(model.posterior(x).mean, looped.posterior(x).mean, 1e-9)
+
+# Predictions are on the scale of the outcomes, as those of ``posterior`` are.
+outcomes, tasks = (3 + y[:, None]).exp(), (torch.arange(30) % 2)[:, None]
+labelled = torch.cat([x, tasks], -1)
+chained = outcome.ChainedOutcomeTransform(first=outcome.Log(), second=outcome.Standardize(1))
+by_task = outcome.StratifiedStandardize(stratification_idx=2, all_task_values=tasks.unique())
+for model, new in [
+    (models.SingleTaskGP(x, outcomes, input_transform=inputs.Normalize(2)), 0.9 * x[:4]),
+    (models.SingleTaskGP(x, outcomes, outcome_transform=outcome.Log()), x[:1]),
+    (models.SingleTaskGP(x, outcomes, outcome_transform=chained), 0.9 * x[:4]),
+    (models.MultiTaskGP(labelled, outcomes, 2, outcome_transform=by_task), labelled[:4]),
+]:
+    got, expected = gp.VecchiaLikelihood(model.likelihood, model).predict(new), model.posterior(new)
+    assert_close(got.mean, expected.mean[:, 0], 1e-7)
+    assert_close(got.variance, expected.variance[:, 0], 1e-6)
+model = models.SingleTaskGP(x, outcomes, outcome_transform=outcome.Bilog())
+with pytest.raises(NotImplementedError, match="Bilog"):
+    gp.VecchiaLikelihood(model.likelihood, model).predict(x)
 
 kernel = gp.LearnableMaternKernel(nu_prior=NormalPrior(1.0, 2.0), nu_constraint=Interval(0.5, 3.0))
 orders = set()

@@ -9,6 +9,7 @@ import gpytorch
 import numpy as np
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator import to_linear_operator
 from scipy.spatial.distance import cdist
 
 import gp
@@ -28,6 +29,25 @@ class Model(gpytorch.models.ExactGP):
         if isinstance(self.mean, gpytorch.means.MultitaskMean):
             return MultitaskMultivariateNormal(mean, covariance)
         return MultivariateNormal(mean, covariance)
+
+
+class Custom(gpytorch.models.ExactGP):
+    """``prior(self, *inputs)`` is the forward pass, and ``parts`` are its attributes."""
+
+    def __init__(self, prior, x, y, likelihood=None, **parts):
+        super().__init__(x, y, likelihood or gpytorch.likelihoods.GaussianLikelihood())
+        self.prior = prior
+        for name, part in parts.items():
+            setattr(self, name, part)
+        self.double()
+
+    def forward(self, *inputs):
+        return self.prior(self, *inputs)
+
+
+def centred(covariance):
+    covariance = to_linear_operator(covariance)
+    return MultivariateNormal(torch.zeros(covariance.shape[:-1]).double(), covariance)
 
 
 def field(n, nu, d=2, rho=0.3, noise=0.01, replicates=(), seed=0):

@@ -4,7 +4,7 @@ import gpytorch
 import pytest
 import torch
 from gpytorch import kernels, likelihoods, means
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.utils.grid import ScaleToBounds, create_data_from_grid
 from linear_operator import operators as ops
 from linear_operator.utils.errors import NotPSDError
@@ -14,7 +14,9 @@ import gp
 from gp import LearnableMaternKernel as Matern
 from gp._likelihoods.dense import densify
 from tests.models.common import (
+    Custom,
     Model,
+    centred,
     check_against_gpytorch,
     eye,
     field,
@@ -27,25 +29,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Sp
 X, Y = field(12, 1.0)
 TWO = torch.Size([2])
 PAIRS = torch.stack([Y, Y.flip(0)], -1)
-
-
-class Custom(gpytorch.models.ExactGP):
-    """``prior(self, *inputs)`` is the forward pass, and ``parts`` are its attributes."""
-
-    def __init__(self, prior, x=X, y=Y, likelihood=None, **parts):
-        super().__init__(x, y, likelihood or likelihoods.GaussianLikelihood())
-        self.prior = prior
-        for name, part in parts.items():
-            setattr(self, name, part)
-        self.double()
-
-    def forward(self, *inputs):
-        return self.prior(self, *inputs)
-
-
-def centred(covariance):
-    covariance = ops.to_linear_operator(covariance)
-    return MultivariateNormal(torch.zeros(covariance.shape[:-1]).double(), covariance)
 
 
 class Doubled(kernels.RBFKernel):
@@ -155,12 +138,12 @@ def hadamard():
         return centred(self.kernel(x).mul(self.tasks(tasks)))
 
     inputs = X, (X[:, :1] > 0.5).long()
-    return Custom(prior, inputs, kernel=kernels.RBFKernel(), tasks=kernels.IndexKernel(2))
+    return Custom(prior, inputs, Y, kernel=kernels.RBFKernel(), tasks=kernels.IndexKernel(2))
 
 
 def embedding():
     features = nn.Sequential(nn.Embedding(4, 2, max_norm=1.0), nn.Flatten())
-    model = Custom(lambda self, x: centred(self.kernel(self.features(x))), (4 * X).long())
+    model = Custom(lambda self, x: centred(self.kernel(self.features(x))), (4 * X).long(), Y)
     model.kernel, model.features = kernels.RBFKernel(), features
     return model.double()
 
@@ -290,7 +273,7 @@ def with_scalar(covariance):
     def prior(self, x):
         return centred(covariance(self.t, self.kernel(x)))
 
-    return Custom(prior, t=nn.Parameter(torch.tensor(-0.3)), kernel=kernels.MaternKernel())
+    return Custom(prior, X, Y, t=nn.Parameter(torch.tensor(-0.3)), kernel=kernels.MaternKernel())
 
 
 @pytest.mark.parametrize("name", OPERATORS)
