@@ -80,7 +80,9 @@ class Entries:
         self._private, self._probe, self._n = private, probe, covariance.shape[-1]
         self.tables: list[Tensor] = []
         self.kernels: list[tuple[Any, Tensor]] = []  # each with its inputs
-        self._origins: dict[int, tuple[Tensor, Tensor]] = {}
+        # By id: the leaf for each of the user's tensors, and the tensor for each leaf.
+        self._leaves: dict[int, Tensor] = {}
+        self._origins: dict[int, Tensor] = {}
         terms = _summands(covariance)
         diagonal = [t for t in terms if isinstance(t, operators.DiagLinearOperator)]
         zeros = torch.zeros(self._n, dtype=torch.float64, device=float64_device(covariance.device))
@@ -97,8 +99,8 @@ class Entries:
         return functools.reduce(operator.add, (term(read, left, right) for term in self._terms))
 
     def origin(self, tensor: Tensor) -> Tensor:
-        """The user's tensor, if ``tensor`` is the leaf that a copied kernel holds in its place."""
-        return self._origins.get(id(tensor), (tensor, tensor))[1]
+        """The user's tensor, if ``tensor`` is the leaf that the entries use in its place."""
+        return widen(self._origins[id(tensor)]) if id(tensor) in self._origins else tensor
 
     def _table(self, tensor: Tensor) -> Tensor:
         self.tables.append(
@@ -119,34 +121,28 @@ class Entries:
                 return _combined(operator.mul, list(map(self._compile, factors)))
             case operators.ConstantMulLinearOperator():
                 base, factor = self._compile(part.base_linear_op), widen(part.expanded_constant)
+                if self._private is None and (leaf := self._leaf_for(factor)) is not None:
+                    factor = leaf
                 return lambda read, left, right: factor * base(read, left, right)
             case operators.DiagLinearOperator():
-                diagonal = self._table(part._diagonal())
-                return lambda read, left, right: (
-                    read(diagonal, left)[..., None] * (left[..., None] == right[:, None])
-                )
+                return _combined(operator.mul, [self._by_row(part), _identity])
             case operators.MatmulLinearOperator(left_linear_op=operators.DiagLinearOperator()):
-                base, scale = (
-                    self._compile(part.right_linear_op),
-                    self._table(part.left_linear_op._diagonal()),
-                )
-                return lambda read, left, right: (
-                    read(scale, left)[..., None] * base(read, left, right)
-                )
+                terms = [self._by_row(part.left_linear_op), self._compile(part.right_linear_op)]
+                return _combined(operator.mul, terms)
             case operators.MatmulLinearOperator(right_linear_op=operators.DiagLinearOperator()):
-                base, scale = (
-                    self._compile(part.left_linear_op),
-                    self._table(part.right_linear_op._diagonal()),
-                )
-                return lambda read, left, right: (
-                    base(read, left, right) * read(scale, right)[:, None]
-                )
+                base, scale = self._compile(part.left_linear_op), self._by_row(part.right_linear_op)
+                return lambda read, a, b: base(read, a, b) * scale(read, b, a).mT
             case operators.SumBatchLinearOperator() if _is_lazy_kernel(part.base_linear_op):
                 raise unsupported("a sum over a batch of kernels")
         # The model has evaluated this part itself.
         with self._private.running() if self._private else contextlib.nullcontext():
             table, n = self._table(densify(part).reshape(-1)), self._n
         return lambda read, left, right: read(table, left[..., None] * n + right[:, None])
+
+    def _by_row(self, diagonal: Any) -> _Term:
+        """Each row's entry of a diagonal operator, as a column."""
+        table = self._table(diagonal._diagonal())
+        return lambda read, left, right: read(table, left)[..., None]
 
     def _kernel_term(self, lazy: Any) -> _Term:
         for module in lazy.kernel.modules():
@@ -168,34 +164,26 @@ class Entries:
     def _evaluator(self, lazy: Any) -> Callable[[Tensor, Tensor], Tensor]:
         """The kernel as a private copy, which keeps second derivatives and switches no setting."""
         if self._private is None:
-            leaves: dict[int, Tensor] = {}
-            copier = Copier(
-                lazy.kernel.modules(),
-                functools.partial(self._leaf_for, leaves),
-                torch.float64,
-                stand_in_class,
-            )
-            kernel = copier.redirect(lazy.kernel)
-            running: Any = functools.partial(Interception, leaves, torch.float64)
+            copier = Copier(lazy.kernel.modules(), self._leaf_for, torch.float64, stand_in_class)
+            kernel, params = copier.redirect(lazy.kernel), copier.redirect(lazy.params)
+            running: Any = functools.partial(Interception, self._leaves, torch.float64)
         else:
-            kernel, running = lazy.kernel, self._private.running
+            kernel, params, running = lazy.kernel, lazy.params, self._private.running
             for module in kernel.modules():
                 module.stays_lazy = False
 
         def evaluate(x1: Tensor, x2: Tensor) -> Tensor:
             with running():
-                return densify(kernel.forward(x1, x2, **lazy.params)).double()
+                return densify(kernel.forward(x1, x2, **params)).double()
 
         return evaluate
 
-    def _leaf_for(self, leaves: dict[int, Tensor], tensor: Tensor) -> Tensor | None:
+    def _leaf_for(self, tensor: Tensor) -> Tensor | None:
         """Cut from the user's graph, whose hooks would otherwise run for each chunk's gradient."""
-        if not (tensor.requires_grad and torch.is_grad_enabled()):
-            return None
-        origin = widen(tensor)
-        leaf = leaves[id(tensor)] = origin.detach().clone().requires_grad_()
-        self._origins[id(leaf)] = leaf, origin
-        return leaf
+        if tensor.requires_grad and torch.is_grad_enabled() and id(tensor) not in self._leaves:
+            leaf = self._leaves[id(tensor)] = widen(tensor.detach()).clone().requires_grad_()
+            self._origins[id(leaf)] = tensor
+        return self._leaves.get(id(tensor))
 
 
 def _summands(covariance: Any) -> list[Any]:
@@ -206,6 +194,10 @@ def _summands(covariance: Any) -> list[Any]:
 
 def _is_lazy_kernel(part: Any) -> bool:
     return isinstance(part, LazyEvaluatedKernelTensor)
+
+
+def _identity(read: Read, left: Tensor, right: Tensor) -> Tensor:
+    return left[..., None] == right[:, None]
 
 
 def _combined(join: Callable[[Tensor, Tensor], Tensor], terms: list[_Term]) -> _Term:

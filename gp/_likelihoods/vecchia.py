@@ -126,7 +126,8 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
                 self._chosen = None
                 blocks, repeats = self._conditioning(n, merge)
         if private:  # before the blocks are differentiated, which would follow such a path
-            sample = entries.between(plain_read, *[probe[None, :1].to(entries.noise.device)] * 2)
+            row = entries.noise.new_zeros(1, 1, dtype=torch.int64)
+            sample = entries.between(plain_read, row, row)
             private.check_graph(sample.sum() + entries.noise.sum() + (target - marginal.mean).sum())
         known = [private.theta] if private else list(self.parameters())
         targets = target.reshape(-1, target.shape[-1]).T

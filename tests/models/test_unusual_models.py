@@ -123,15 +123,26 @@ def test_integer_inputs_targets_and_means(kind, dtype):
 def test_each_gradient_hook_runs_once():
     x, y = field(84, 1.0)
     kernel = kernels.ScaleKernel(gp.LearnableMaternKernel())
-    model = Model(x, y, kernel, means.LinearMean(2), features=torch.nn.Linear(2, 2))
+
+    def prior(self, x):
+        covariance = self.kernel(self.features(x)) * self.mean.bias.exp().squeeze()
+        return MultivariateNormal(self.mean(x), covariance)
+
+    parts = {"kernel": kernel, "mean": means.LinearMean(2), "features": torch.nn.Linear(2, 2)}
+    model = Custom(prior, x, y, **parts)
     model.mean.bias = kernel.base_kernel.raw_lengthscale = torch.nn.Parameter(x[0, :1].clone())
     mll, calls = gp.VecchiaLikelihood(model.likelihood, model, 1), []
-    expected = mll.gradient(raw=True).clamp(-0.5, 0.5)
+    expected, parameters = mll.gradient(raw=True).asinh(), list(model.parameters())
+    first = torch.autograd.grad(-84 * mll(model(x), y), model.mean.bias, create_graph=True)
+    second = torch.cat([g.view(-1) for g in torch.autograd.grad(first, parameters)])
+    assert_matrix_close(
+        second, mll.hessian(raw=True)[mll.names.index("kernel.base_kernel.lengthscale")], 1e-9
+    )
     for parameter in model.parameters():
-        parameter.register_hook(lambda grad: calls.append(1) or grad.clamp(-0.5, 0.5))
+        parameter.register_hook(lambda grad: calls.append(1) or grad.asinh())
     (-84 * mll(model(x), y)).backward()
     assert_matrix_close(torch.cat([p.grad.view(-1) for p in model.parameters()]), expected, 1e-9)
-    assert len(calls) == len(list(model.parameters()))
+    assert len(calls) == len(parameters)
 
 
 class White(kernels.Kernel):
