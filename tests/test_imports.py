@@ -63,6 +63,11 @@ def test_the_optimisers_know_no_covariance():
     assert used == {"_optimize"}
 
 
+def test_the_private_model_knows_no_likelihood():
+    inner = [name for part, name in imports("gp._likelihoods") if part == "private"]
+    assert {name[2] for name in inner if name[:2] == ["gp", "_likelihoods"]} == {"private"}
+
+
 def test_the_wheel_has_every_folder():
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
     found = setuptools.find_packages(ROOT, include=settings["packages"]["find"]["include"])

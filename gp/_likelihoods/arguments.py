@@ -11,8 +11,8 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._optimize.information import warn
-from .copying import is_users
-from .stand_ins import original_class
+from .private.copying import is_users
+from .private.stand_ins import original_class
 
 # Older releases of GPyTorch have none.
 _NOISE_BY_TASK: Any = getattr(gpytorch.likelihoods, "HadamardGaussianLikelihood", ())

@@ -27,7 +27,7 @@ from .._engine.likelihood import BlockLikelihood, Chunk, Part, response_columns
 from .._engine.repeats import Repeats
 from .._engine.slopes import from_matrices
 from .entries import Entries, Read, plain_read, unsupported
-from .second_order import refuse_first_order_functions
+from .private.second_order import refuse_first_order_functions
 
 # A chunk holds a matrix for each parameter, and is made smaller by one for each so many.
 _PARAMETERS_PER_LOAD = 16

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .second_order import explaining_missing_derivatives
+from .private.second_order import explaining_missing_derivatives
 
 # On a GPU, a Hessian's rows are taken at once while a matrix for each fits in this many entries,
 # 256 MB. Beyond that the kernels are long enough to hide their launches.

@@ -14,11 +14,11 @@ from linear_operator import operators
 from torch import Tensor
 
 from .._device import float64_device, widen
-from .copying import Copier
-from .dense import EntrywiseProduct, densify
-from .interception import Interception
-from .private_model import PrivateModel
-from .stand_ins import stand_in_class
+from .private.copying import Copier
+from .private.dense import EntrywiseProduct, densify
+from .private.interception import Interception
+from .private.private_model import PrivateModel
+from .private.stand_ins import stand_in_class
 
 # ``read(table, rows)`` gives ``table[rows]``, with whatever graph a pass needs.
 Read = Callable[[Tensor, Tensor], Tensor]

@@ -14,14 +14,14 @@ from .._device import widen
 from .._engine.linalg import cholesky
 from .._optimize.information import warn
 from .arguments import Arguments, Given, arguments_for, read_given, warn_if_ambiguous
-from .compiling import never_compiled
-from .dense import densify
 from .derivatives import derivatives
 from .gaussian import log_density
 from .hessian_check import WRONG_HESSIAN, contradicts
-from .parameters import Parameters
-from .private_model import PrivateModel, active_dims_of
-from .second_order import guard_second_derivatives
+from .private.compiling import never_compiled
+from .private.dense import densify
+from .private.parameters import Parameters
+from .private.private_model import PrivateModel, active_dims_of
+from .private.second_order import guard_second_derivatives
 
 
 class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):

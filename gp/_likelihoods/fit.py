@@ -16,8 +16,8 @@ from .._optimize.progress import progress_bar, show_step
 from .exact import ExactMarginalLikelihood
 from .log_scale import LogScale
 from .own_model import differing_moment
-from .snapshot import Snapshot
-from .training_state import learn_state, store_state
+from .private.snapshot import Snapshot
+from .private.training_state import learn_state, store_state
 
 # A search that creeps towards a bound gains a factor e a step, and needs 25 of them. The rest is
 # room for BFGS and for poor starts.

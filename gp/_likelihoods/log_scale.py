@@ -11,7 +11,7 @@ from torch import Tensor
 from .derivatives import gradient_of
 from .exact import ExactMarginalLikelihood
 from .hessian_check import WRONG_HESSIAN
-from .second_order import NoSecondDerivative
+from .private.second_order import NoSecondDerivative
 
 # A value that starts on its bound is moved in by this share of the bound, to get a logarithm.
 _INSET = 1e-12

@@ -14,14 +14,14 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .compiling import uncompiled
-from .copying import Copier
-from .dense import needs_global_switch
 from .exact import ExactMarginalLikelihood
-from .interception import Interception
-from .private_model import PrivateModel, enter_training_mode
-from .snapshot import Snapshot
-from .stand_ins import LazyKernel, stand_in_class
+from .private.compiling import uncompiled
+from .private.copying import Copier
+from .private.dense import needs_global_switch
+from .private.interception import Interception
+from .private.private_model import PrivateModel, enter_training_mode
+from .private.snapshot import Snapshot
+from .private.stand_ins import LazyKernel, stand_in_class
 
 # Moments are the same to this share of their largest entry, a thousand roundings of float32.
 _SAME = 1e-4

@@ -13,10 +13,10 @@ from .._device import widen
 from .._engine.kriging import Known, Kriging, Points, Prediction
 from .._optimize.progress import progress_bar
 from .arguments import Given, arguments_for, noise_of
-from .dense import densify
 from .entries import PROBE_POINTS, Entries, check_observed, entries_of, plain_read, unsupported
 from .nearness import places
-from .private_model import PrivateModel
+from .private.dense import densify
+from .private.private_model import PrivateModel
 
 
 def predict(private: PrivateModel, x_new: Any, given: Given | None, neighbors: int) -> Prediction:

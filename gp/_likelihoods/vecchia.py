@@ -16,8 +16,6 @@ from .._engine.kriging import Prediction
 from .._engine.repeats import Repeats
 from .arguments import noise_of
 from .block_loss import BlockLoss
-from .compiling import never_compiled
-from .dense import densify
 from .entries import (
     PROBE_POINTS,
     Entries,
@@ -31,7 +29,9 @@ from .exact import ExactMarginalLikelihood
 from .merging import are_alike, is_read_in_parts, repeats_in, share_their_field
 from .nearness import places
 from .prediction import predict
-from .private_model import PrivateModel
+from .private.compiling import never_compiled
+from .private.dense import densify
+from .private.private_model import PrivateModel
 
 # A fit compares the user's own model with its copy on at most this many rows, as a dense matrix.
 _COMPARED_ROWS = 200

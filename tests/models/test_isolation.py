@@ -13,7 +13,7 @@ from gpytorch.priors import GammaPrior
 from linear_operator.operators import LinearOperator, ToeplitzLinearOperator
 
 import gp
-from gp._likelihoods.private_model import PrivateModel
+from gp._likelihoods.private.private_model import PrivateModel
 from tests.models.common import (
     Model,
     check_against_gpytorch,

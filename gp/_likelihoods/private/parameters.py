@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._device import float64_device, like
+from ..._device import float64_device, like
 from .inversion import round_trip_error, unconstrained
 
 # Smaller values count as zero, since float32 would lose their digits.

@@ -17,7 +17,7 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import LinearOperator, to_linear_operator
 from torch import Tensor
 
-from .._kernels.matern import matern_forward
+from ..._kernels.matern import matern_forward
 from .operators import make_exact
 
 

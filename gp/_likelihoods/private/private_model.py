@@ -11,7 +11,7 @@ import torch
 from gpytorch.kernels import Kernel, RFFKernel
 from torch import Tensor, nn
 
-from .._device import like
+from ..._device import like
 from .aliases import Aliases
 from .copying import Copier
 from .interception import Interception

@@ -14,7 +14,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
-from .._device import float64_device
+from ..._device import float64_device
 from .compiling import uncompiled
 
 # The methods of these packages reach a model only through their arguments.

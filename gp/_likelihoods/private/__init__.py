@@ -1,0 +1,1 @@
+"""The copy of a user's model, and all that steers it."""
