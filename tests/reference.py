@@ -93,3 +93,22 @@ def scipy_nonstationary(squares, left, right, d):
     spread, nu, gamma = (l1 + l2) / 2, (nu1 + nu2) / 2, scipy.special.gamma
     factor = (np.sqrt(l1 * l2) / spread) ** (d / 2) * gamma(nu) / np.sqrt(gamma(nu1) * gamma(nu2))
     return sigma1 * sigma2 * factor * scipy_matern(nu, np.sqrt(squares / (2 * nu * spread)))
+
+
+def implied_covariance(field, noise, blocks, knots):
+    """Of data whose ``blocks`` are also given the field at the first ``knots`` sites, for arrays
+    or tensors: the joint precision is the sum of the blocks', and the knots are integrated out."""
+    xp, n = torch if isinstance(field, torch.Tensor) else np, len(field)
+    sites, extra = np.r_[np.arange(n), blocks[0].rows[0, :knots]], n + np.arange(knots)
+    joint = field[sites][:, sites]
+    joint[:n, :n] += noise
+    joint[extra, extra] *= 1 + 1e-8
+    precision = xp.zeros_like(joint)
+    precision[np.ix_(extra, extra)] += xp.linalg.inv(joint[np.ix_(extra, extra)])
+    for level in blocks:
+        for rows in level.rows:
+            for sign, chosen in ((1, np.r_[extra, rows]), (-1, np.r_[extra, rows[: -level.own]])):
+                precision[np.ix_(chosen, chosen)] += sign * xp.linalg.inv(
+                    joint[np.ix_(chosen, chosen)]
+                )
+    return xp.linalg.inv(precision)[:n, :n]

@@ -13,8 +13,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .neighbors import build_tree, earlier_neighbors, first_distinct, nearest, ordering
+from .neighbors import build_tree, earlier_neighbors, equal_cells, nearest, nearest_to_any, ordering
 
+# From this many inputs, a block's nearest sites no longer screen the others. Places in space and
+# time have at most four.
+_MANY_INPUTS = 5
 # Each level of the ordering ends at this many times its start. At 2 a level is too sparse: its
 # cells grow so wide that their members lose their own nearest neighbours.
 _GROWTH = 4
@@ -26,8 +29,6 @@ _LARGEST_HEAD, _HEAD_CELLS = 768, 12
 _ADJACENT_CELLS = 16
 # Of a cell's members, each first names this share of the set's size as candidates.
 _CANDIDATE_SHARE = 1 / 6
-# Neighbour searches return at most this many indices at a time.
-_QUERY_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Blocks:
     own: int
     weight: float = 1.0
 
+    def also_given(self, rows: np.ndarray) -> "Blocks":
+        """With ``rows`` in front of every block's given sites."""
+        shared = np.broadcast_to(rows.astype(self.rows.dtype), (len(self.rows), len(rows)))
+        return replace(self, rows=np.hstack([shared, self.rows]))
+
 
 def one_block(n: int) -> list[Blocks]:
     return [Blocks(np.arange(n)[None], n)]
@@ -48,16 +54,36 @@ def independent_sites(n: int) -> list[Blocks]:
     return [Blocks(np.arange(n)[:, None], 1)]
 
 
-def block_shape(neighbors: int) -> tuple[int, int]:
+def has_many_inputs(places: np.ndarray) -> bool:
+    """Columns that only repeat others do not count."""
+    if places.shape[1] < _MANY_INPUTS:
+        return False
+    centred = places - places.mean(0)
+    return bool(np.linalg.matrix_rank(centred / (np.ptp(centred, axis=0) + 1e-300)) >= _MANY_INPUTS)
+
+
+def knot_count(neighbors: int) -> int:
+    """186 for 30 neighbours. With 192 a block would be 512 wide, and matrices whose rows are a
+    power of two apart take twice as long to factorise."""
+    return 6 * (neighbors + 1)
+
+
+def block_shape(neighbors: int, knots: int = 0) -> tuple[int, int]:
     """The numbers of own and given sites: 64 and 128 for 30 neighbours. A pass then costs less than
-    one that conditions single sites on ``neighbors``, and loses a tenth as much in the plane."""
-    return 2 * (neighbors + 2), 4 * (neighbors + 2)
+    one that conditions single sites on ``neighbors``, and loses a tenth as much in the plane. With
+    ``knots`` they are 128 and 192: at a given width, estimates were best with as many given sites
+    as knots."""
+    own, given = (4, 6) if knots else (2, 4)
+    return own * (neighbors + 2), given * (neighbors + 2)
 
 
-def widest_block(n: int, neighbors: int | None) -> int:
+def widest_block(n: int, neighbors: int | None, knots: int = 0) -> int:
+    """It is n where one exact block costs less than several."""
     if neighbors is None:
         return n
-    own, given = block_shape(neighbors)
+    own, given = block_shape(neighbors, knots)
+    if knots:
+        return n if n <= 2 * (own + given + knots) else own + given + knots
     return min(n, max(own + given, min(_LARGEST_HEAD, _HEAD_CELLS * own)))
 
 
@@ -71,25 +97,29 @@ class Ordering:
     def _ordered(self) -> tuple[np.ndarray, np.ndarray]:
         return ordering(self._places)
 
-    def shared_sets(self, neighbors: int | None) -> list[Blocks]:
+    def shared_sets(self, neighbors: int | None, knots: int = 0) -> list[Blocks]:
         """The order is cut into levels, and each level into compact cells. Cells of one colour lie
-        apart, and each is given the earlier sites that are nearest to its members."""
-        n, largest = len(self._places), widest_block(len(self._places), neighbors)
+        apart, and each is given the earlier sites that are nearest to its members. The first block
+        has sites enough for the ``knots``, which ``Part.with_knots`` adds."""
+        n, largest = len(self._places), widest_block(len(self._places), neighbors, knots)
         if neighbors is None or n == largest:
             return one_block(n)
-        (own, given), (points, order) = block_shape(neighbors), self._ordered
-        levels = math.ceil(math.log(n / largest, _GROWTH))
+        (own, given), (points, order) = block_shape(neighbors, knots), self._ordered
+        levels = math.ceil(math.log(n / (knots or largest), _GROWTH))
         # Counted back from the end in whole cells, so that all blocks have one shape.
         ends = [n - own * int((n - n / _GROWTH**level) / own) for level in range(levels, -1, -1)]
-        ends[0] = max(ends[0], n - own * ((n - given) // own))  # it must have enough to give
+        least = n - own * ((n - given) // own)  # the first must have enough to give
+        ends = sorted({max(end, least) for end in ends})
         earlier = order[: ends[0]]
         blocks = [Blocks(earlier[None], len(earlier))]
         for start, stop in itertools.pairwise(ends):
-            cells = _cells(points, order[start:stop], own)
+            cells = equal_cells(points, order[start:stop], own)
             colours, rows = _colours(points[cells].mean(1)), []
             for colour in range(colours.max() + 1):
                 members = cells[colours == colour]
-                sets = earlier[_nearest_to_any(points[earlier], points[members], given)]
+                depth = math.ceil(given * _CANDIDATE_SHARE)
+                tree = build_tree(points[earlier])
+                sets = earlier[nearest_to_any(tree, points[members], given, depth)]
                 rows.append(np.hstack([sets, members]).astype(np.int32))
                 earlier = np.concatenate([earlier, members.ravel()])
             blocks.append(Blocks(np.concatenate(rows), own))
@@ -101,16 +131,6 @@ class Ordering:
         head, rest = order[: neighbors + 1], np.arange(neighbors + 1, len(order), dtype=np.int32)
         sets = np.column_stack([earlier_neighbors(points[order], rest, len(head) - 1), rest])
         return [Blocks(head[None], len(head)), Blocks(order[sets], 1)]
-
-
-def _cells(points: np.ndarray, rows: np.ndarray, size: int) -> np.ndarray:
-    """``rows`` as k-d cells of equal ``size``, one to a row of the result."""
-    if len(rows) == size:
-        return rows[None]
-    coordinates = np.ascontiguousarray(points[rows].T)
-    widest = coordinates[np.ptp(coordinates, axis=1).argmax()]
-    halves = np.split(rows[widest.argsort(kind="stable")], [len(rows) // size // 2 * size])
-    return np.concatenate([_cells(points, half, size) for half in halves])
 
 
 def _colours(centres: np.ndarray) -> np.ndarray:
@@ -128,29 +148,13 @@ def _colours(centres: np.ndarray) -> np.ndarray:
     return np.array(colours)
 
 
-def _nearest_to_any(earlier: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
-    """For each cell (cells, members, d), ``count`` of the ``earlier`` points: every member's
-    nearest, then every member's second nearest, and so on. Ranking by distance instead would let
-    a cell's dense part take them all."""
-    tree, result = build_tree(earlier), np.empty((len(cells), count), dtype=np.int32)
-    pending, depth = np.arange(len(cells)), math.ceil(count * _CANDIDATE_SHARE)
-    while len(pending):
-        entries, short = len(pending) * cells.shape[1] * depth, []
-        for part in np.array_split(pending, min(len(pending), entries // _QUERY_ENTRIES + 1)):
-            index = nearest(tree, cells[part].reshape(-1, cells.shape[2]), depth)[1]
-            by_rank = index.reshape(len(part), -1, depth).swapaxes(1, 2).reshape(len(part), -1)
-            result[part], enough = first_distinct(by_rank, count)
-            short.append(part[~enough])
-        pending, depth = np.concatenate(short), min(count, 2 * depth)
-    return result
-
-
-def thinned(blocks: list[Blocks], most_sites: int) -> list[Blocks]:
+def thinned(blocks: list[Blocks], most_sites: int, weighted: bool) -> list[Blocks]:
     """An even sample of about ``most_sites`` from each level. The first levels, which say most
-    about the range, stay whole."""
+    about the range, stay whole. Knots need it not ``weighted``: a block that counted several times
+    would seem to pin down their values."""
     sample = []
     for level in blocks:
         stride = min(len(level.rows), math.ceil(len(level.rows) * level.own / most_sites))
         rows = level.rows[::stride]
-        sample.append(replace(level, rows=rows, weight=len(level.rows) / len(rows)))
+        sample.append(Blocks(rows, level.own, len(level.rows) / len(rows) if weighted else 1.0))
     return sample

@@ -24,24 +24,28 @@ class Conditionals:
     def __init__(self, matrix: Tensor, columns: Tensor, own: int) -> None:
         self.given = matrix.shape[-1] - own
         self.factor = cholesky(matrix)
-        self._white = self.whiten(columns)
-        self.innovations = self._white[:, self.given :]  # A Z
+        self.white = self.whiten(columns)
+        self.innovations = self.white[:, self.given :]  # A Z
         self.logdet = 2 * self.factor.diagonal(dim1=1, dim2=2)[:, self.given :].log().sum()
 
     def whiten(self, columns: Tensor) -> Tensor:
         """L^-1 columns."""
         return torch.linalg.solve_triangular(self.factor, columns, upper=False)
 
-    def _unwhiten(self, columns: Tensor) -> Tensor:
+    def unwhiten(self, columns: Tensor) -> Tensor:
         """L^-T columns."""
         return torch.linalg.solve_triangular(self.factor.mT, columns, upper=True)
+
+    def own_rows(self, columns: Tensor) -> Tensor:
+        """A columns."""
+        return self.root @ columns if self.given else self.whiten(columns)
 
     @cached_property
     def root(self) -> Tensor:
         """A, of shape (blocks, own, sites)."""
         size = self.factor.shape[-1]
         identity = torch.eye(size, dtype=self.factor.dtype, device=self.factor.device)
-        return self._unwhiten(identity[:, self.given :]).mT
+        return self.unwhiten(identity[:, self.given :]).mT
 
     @cached_property
     def precision(self) -> Tensor:
@@ -54,9 +58,9 @@ class Conditionals:
     @cached_property
     def alphas(self) -> Tensor:
         """[alpha_own, alpha_given] = [D Z, P Z], whose sum is V^-1 Z."""
-        own, given = self._white.clone(), self._white.clone()
+        own, given = self.white.clone(), self.white.clone()
         own[:, : self.given], given[:, self.given :] = 0, 0
-        return self._unwhiten(torch.cat([own, given], dim=-1))
+        return self.unwhiten(torch.cat([own, given], dim=-1))
 
     def weights(self, replicates: int, own: Tensor, given: Tensor) -> Tensor:
         """The gradient in V of (replicates logdet + sum z^T D z) / 2, over columns z for which

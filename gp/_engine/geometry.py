@@ -76,6 +76,13 @@ class Geometry:
         first = self._coefficients(self._changes(z))
         return torch.tensordot(features.new_tensor(first.T), features, 1)
 
+    def slope(self, z: np.ndarray, features: Tensor, i: int) -> Tensor:
+        """One of ``slopes``."""
+        if not self.planes:
+            return -2 * features[i]
+        first = self._coefficients(self._changes(z)[i])
+        return torch.tensordot(features.new_tensor(first), features, 1)
+
     def curvature(self, z: np.ndarray, sums: Tensor) -> Tensor:
         """The sum of w d^2 q / dz_i dz_j over pairs, from the ``sums`` of w times each feature.
 

@@ -12,10 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .blocks import knot_count
 from .covariance import Field
+from .districts import Districts, district_set_size
 from .linalg import cholesky_inverse, cholesky_with_floor
 from .memory import check_memory
 from .surroundings import CROSS_ENTRIES, Surroundings, set_size
+
+# A variance below this share of the field's is lost in rounding. At 0, no log score would exist.
+_ROUNDING = 2.0**-52
 
 
 @dataclass(frozen=True)
@@ -80,26 +85,44 @@ class Factor:
         return self.whiten(self._field.between(inputs, self._inputs).mT)
 
 
-def is_local(count: int, neighbors: int | None) -> bool:
-    """Up to twice a set's size, one factorisation of all sites costs less than one a cell."""
-    return neighbors is not None and count > 2 * set_size(neighbors)
+class Reach(NamedTuple):
+    """Which sites serve a point: all, or those around it."""
+
+    neighbors: int | None
+    many_inputs: bool = False
+
+    @property
+    def knots(self) -> int:
+        return knot_count(self.neighbors) if self.neighbors and self.many_inputs else 0
+
+    def is_local(self, count: int) -> bool:
+        """Up to twice a set's size, one factorisation of all sites costs less than one a cell."""
+        size = district_set_size if self.many_inputs else set_size
+        return self.neighbors is not None and count > 2 * size(self.neighbors)
+
+    def surroundings(
+        self, places: np.ndarray, order: np.ndarray | None = None, cell_width: float = 1.0
+    ) -> Surroundings | Districts:
+        assert self.neighbors is not None
+        if self.many_inputs:
+            return Districts(places, self.neighbors, order)
+        return Surroundings(places, self.neighbors, order, cell_width)
 
 
 class Kriging:
-    """From all sites; or, with ``neighbors`` and enough sites, from each point's surroundings.
-    ``order`` spares finding the sites' max-min order again."""
+    """``order`` spares finding the sites' max-min order again."""
 
     def __init__(
-        self, field: Field, known: Known, neighbors: int | None, order: np.ndarray | None = None
+        self, field: Field, known: Known, reach: Reach, order: np.ndarray | None = None
     ) -> None:
-        self.field, self.known, self.neighbors = field, known, neighbors
+        self.field, self.known, self.reach = field, known, reach
         count, device = len(known.points), known.noise.device
-        if neighbors is None or not is_local(count, neighbors):
+        if not reach.is_local(count):
             check_memory(count, 3, device, "Conditioning on")
             self.whole: Factor | None = Factor(field, known, np.arange(count))
         else:
             self.whole = None
-            self._surroundings = Surroundings(known.points.places, neighbors, order)
+            self._surroundings = reach.surroundings(known.points.places, order)
 
     def predict(
         self,
@@ -110,12 +133,13 @@ class Kriging:
         """``values`` replaces the known ones, and ``advance`` is told of each step's progress."""
         values = self.known.values if values is None else values
         result = Kriged(np.empty((len(new), values.shape[1])), np.empty(len(new)))
-        for factor, white, rows in self._batches(new, values):
+        for factor, white, rows in self.batches(new, values):
             inputs = take(new.inputs, rows)
             cross = factor.cross(inputs)
-            variance = self.field.variance(inputs) - cross.square().sum(-2)
+            prior = self.field.variance(inputs)
+            variance = torch.maximum(prior - cross.square().sum(-2), _ROUNDING * prior)
             result.values[rows] = (cross.mT @ white).cpu().numpy()
-            result.variance[rows] = variance.clamp(min=0).cpu().numpy()
+            result.variance[rows] = variance.cpu().numpy()
             advance(len(np.unique(rows)))
         return result
 
@@ -125,13 +149,19 @@ class Kriging:
             used[sets] = True
         return np.flatnonzero(used)
 
-    def _batches(self, new: Points, values: Tensor) -> Iterator[tuple[Factor, Tensor, np.ndarray]]:
+    def batches(self, new: Points, values: Tensor) -> Iterator[tuple[Factor, Tensor, np.ndarray]]:
         """Factors, with their whitened values and the new points that they serve."""
-        if self.whole is not None:
-            white, size = self.whole.whiten(values), CROSS_ENTRIES // max(1, len(values)) + 1
-            for start in range(0, len(new), size):
-                yield self.whole, white, np.arange(start, min(start + size, len(new)))
-            return
+        groups = (
+            [(self.whole, values, np.arange(len(new)))] if self.whole else self._local(new, values)
+        )
+        for factor, own_values, rows in groups:
+            white, size = (
+                factor.whiten(own_values),
+                CROSS_ENTRIES // max(1, own_values.shape[-2]) + 1,
+            )
+            for start in range(0, rows.shape[-1], size):
+                yield factor, white, rows[..., start : start + size]
+
+    def _local(self, new: Points, values: Tensor) -> Iterator[tuple[Factor, Tensor, np.ndarray]]:
         for sets, rows in self._surroundings.batches(new.places, new.inputs.device):
-            factor = Factor(self.field, self.known, sets)
-            yield factor, factor.whiten(take(values, sets)), rows
+            yield Factor(self.field, self.known, sets), take(values, sets), rows

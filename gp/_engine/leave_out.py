@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from .covariance import Covariance, Field
-from .kriging import Factor, Known, Kriged, Kriging, is_local, take
+from .knots import KnotConditionals
+from .kriging import Factor, Known, Kriged, Kriging, Reach, take
 from .likelihood import BlockLikelihood, Part
 from .linalg import cholesky_with_floor
+from .marginal import MarginalLikelihood
 from .memory import check_memory
-from .surroundings import Surroundings
 
 # Where its own fold holds more than this share of a site's surroundings, too little of them is
 # left, and the site gets new ones from the other folds.
@@ -23,35 +24,46 @@ _MOST_LEFT_OUT = 0.4
 # Cells are this much wider than for prediction. That halves their number, and still leaves two
 # rings of sites around every point.
 _WIDER = 1.4
+# Q F has a row for each site, so a pass finds only this many of its entries: 512 MB.
+_SLAB_ENTRIES = 2**26
 
 
 def precision_products(part: Part, covariance: Covariance) -> tuple[Tensor, Tensor]:
-    """The diagonal of Q, and Q times the part's columns. Q is the sum of the blocks' D."""
-    diagonal, products = part.columns.new_zeros(len(part.columns)), torch.zeros_like(part.columns)
-    for chunk in BlockLikelihood([part], 0).chunks(covariance):
-        rows, conditionals = chunk.rows.flatten(), chunk.conditionals
-        diagonal.index_add_(0, rows, conditionals.precision_diagonal().flatten())
-        products.index_add_(0, rows, conditionals.alphas.chunk(2, dim=-1)[0].flatten(0, 1))
-    return diagonal, products
+    """The diagonal of Q, and Q times the part's columns. Q is the sum of the blocks' D; with knots,
+    less (Q F) (Q F)^T in the notation of ``knots``."""
+    joint, rows = BlockLikelihood([part], 0), len(part.columns)
+    posteriors = MarginalLikelihood(joint).posteriors(covariance)
+    phi = posteriors[0].root.to(part.columns) if posteriors else part.columns.new_zeros(0, 0)
+    explained = part.columns.new_zeros(rows)
+    for slab in phi.split(max(1, _SLAB_ENTRIES // rows), dim=1):
+        diagonal, products = torch.zeros_like(explained), torch.zeros_like(part.columns)
+        pulls = explained.new_zeros(rows, slab.shape[1])
+        for chunk in joint.chunks(covariance, posteriors or None):
+            at, found = chunk.rows.flatten(), chunk.conditionals
+            diagonal.index_add_(0, at, found.precision_diagonal().flatten())
+            products.index_add_(0, at, found.alphas.chunk(2, dim=-1)[0].flatten(0, 1))
+            if isinstance(found, KnotConditionals):
+                pulls.index_add_(0, at, (found.root.mT @ (found.loadings @ slab)).flatten(0, 1))
+        explained += pulls.square_().sum(1)
+    return (diagonal - explained)[: rows - part.knots], products[: rows - part.knots]
 
 
 def krige_folds(
     field: Field,
     known: Known,
     folds: np.ndarray,
-    neighbors: int | None,
+    reach: Reach,
     advance: Callable[[int], object],
 ) -> Kriged:
     count, device = len(folds), known.noise.device
     result = Kriged(np.empty(known.values.shape), np.empty(count))
-    if not is_local(count, neighbors):
+    if not reach.is_local(count):
         check_memory(count, 6, device, "Cross-validating")
         everything = np.arange(count)[None]
         result.values[:], result.variance[:] = _within(field, known, folds, everything, everything)
         advance(count)
         return result
-    assert neighbors is not None
-    surroundings = Surroundings(known.points.places, neighbors, cell_width=_WIDER)
+    surroundings = reach.surroundings(known.points.places, cell_width=_WIDER)
     served = np.zeros(count, dtype=bool)
     for sets, rows in surroundings.batches(known.points.places, device):
         matches = rows[:, :, None] == sets[:, None]
@@ -68,11 +80,18 @@ def krige_folds(
             advance(len(np.unique(chosen)))
     for fold in np.unique(folds[~served]):
         rest, wanted = np.flatnonzero(folds != fold), np.flatnonzero((folds == fold) & ~served)
-        kriging = Kriging(field, known[rest], neighbors, surroundings.order_among(folds != fold))
+        kriging = Kriging(
+            field, known[rest], reach, _order_among(surroundings.order, folds != fold)
+        )
         result.values[wanted], result.variance[wanted] = kriging.predict(
             known.points[wanted], advance
         )
     return result
+
+
+def _order_among(order: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The order of the sites in the mask ``kept``, as numbered among themselves."""
+    return (np.cumsum(kept) - 1)[order[kept[order]]]
 
 
 def _within(

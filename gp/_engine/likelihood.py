@@ -9,9 +9,9 @@ w = (-beta, 1). The replicates' deviations from y are further columns, which add
 entry.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields, replace
-from typing import Any, Protocol, Self
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +21,8 @@ from torch import Tensor
 from .blocks import Blocks
 from .conditionals import Conditionals
 from .covariance import BlockCovariance, Covariance
+from .knots import KnotConditionals, Posterior
+from .totals import Derivatives, Scores, Sums
 
 # Matrix entries in a chunk of blocks: enough to hide the torch calls and the table, and about
 # 100 MB of working memory on a CPU.
@@ -39,65 +41,75 @@ def response_columns(design: Tensor, y: Tensor) -> Tensor:
     return columns if replicates == 1 else torch.cat([columns, y - mean], dim=1)
 
 
+def folded_gram(left: Tensor, right: Tensor, terms: int) -> Tensor:
+    """The symmetric part of left^T right over all blocks, with the deviations folded in."""
+    left, right, width = left.flatten(-3, -2), right.flatten(-3, -2), terms + 1
+    gram = left[..., :width].mT @ right[..., :width]
+    gram[..., -1, -1] += (left[..., width:] * right[..., width:]).sum((-2, -1))
+    return (gram + gram.mT) / 2
+
+
+def mixed(columns: Tensor, mix: np.ndarray) -> Tensor:
+    """Z mix, and the deviations with the weight that ``mix`` gives to y."""
+    means, deviations = columns[..., : len(mix)], columns[..., len(mix) :]
+    scale = float(np.linalg.norm(mix[-1]))
+    return torch.cat([means @ columns.new_tensor(mix), scale * deviations], dim=-1)
+
+
 @dataclass(frozen=True)
 class Part:
     """Observations that are independent of those in other parts. ``blocks`` index the rows of
-    ``sites`` and ``columns``; ``constant`` is added to the log-determinant."""
+    ``sites`` and ``columns``, of which the last may be ``knots``. ``constant`` is added to the
+    log-determinant."""
 
     sites: Any
     columns: Tensor
     replicates: int
     blocks: list[Blocks]
     constant: float = 0.0
+    knots: int = 0
 
+    @property
+    def count(self) -> float:
+        """The observations that the blocks stand for."""
+        own = sum(level.weight * level.own * len(level.rows) for level in self.blocks)
+        return self.replicates * (own - self.knots)
 
-@dataclass(frozen=True)
-class _Total:
-    def __add__(self, other: Self) -> Self:
-        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
-
-
-@dataclass(frozen=True)
-class Sums(_Total):
-    logdet: float
-    gram: np.ndarray
-
-
-@dataclass(frozen=True)
-class Derivatives(_Total):
-    """In the covariance's parameters j and k."""
-
-    sums: Sums
-    logdet: np.ndarray  # [j]
-    gram: np.ndarray  # [j, :, :]
-    fisher: np.ndarray  # [j, k], the expected information
-    hessian: np.ndarray  # [j, k], of (logdet + tr(mix^T gram mix)) / 2 for a constant mix
-
-
-class Likelihood(Protocol):
-    """Both methods raise NotPSDError if a block's covariance cannot be factorised."""
-
-    def sums(self, covariance: Covariance) -> Sums: ...
-
-    def derivatives(self, covariance: Covariance, mix: np.ndarray | None) -> Derivatives:
-        """Without ``mix``, the Hessian is not computed and is zero."""
+    def with_knots(self, count: int) -> "Part":
+        """With knots at the first sites of the first block, unless that block is the only one."""
+        if not count or len(self.blocks) == 1:
+            return self
+        chosen, rows = self.blocks[0].rows[0, :count], len(self.columns) + np.arange(count)
+        blocks = [Blocks(rows[None], count), *(level.also_given(rows) for level in self.blocks)]
+        sites = self.sites.with_knots(torch.as_tensor(chosen, device=self.columns.device).long())
+        columns = torch.nn.functional.pad(self.columns, (0, 0, 0, count))
+        return replace(self, sites=sites, columns=columns, blocks=blocks, knots=count)
 
 
 @dataclass(frozen=True)
 class Chunk:
     part: Part
+    number: int  # of the part
     rows: Tensor
     weight: float
     covariance: BlockCovariance
     conditionals: Conditionals
 
+    def weights(self, mix: np.ndarray) -> Tensor:
+        """The gradient of (logdet + tr(mix^T gram mix)) / 2 in each block's V."""
+        own, given = (mixed(half, mix) for half in self.conditionals.alphas.chunk(2, dim=-1))
+        return self.conditionals.weights(self.part.replicates, own, given)
+
+
+Posteriors = Mapping[int, Posterior]
+
 
 class BlockLikelihood:
-    """``terms`` is the number of columns in X. Chunks are ``load`` times smaller than usual, for a
-    covariance with very many parameters."""
+    """That of the data together with any knots. ``terms`` is the number of columns in X."""
 
-    def __init__(self, parts: list[Part], terms: int, load: int = 1) -> None:
-        self.parts, self.terms, self._load = parts, terms, load
+    def __init__(self, parts: list[Part], terms: int) -> None:
+        self.parts, self.terms = parts, terms
+        self.knotted = {number: part for number, part in enumerate(parts) if part.knots}
         self._like = parts[0].columns.new_zeros(())
         self._kept: tuple[Covariance, list[Chunk]] | None = None
         shapes = [level.rows.shape for part in parts for level in part.blocks]
@@ -112,26 +124,67 @@ class BlockLikelihood:
             for level in part.blocks:
                 blocks.append(replace(level, rows=level.rows[(rank - dealt) % ranks :: ranks]))
                 dealt += len(level.rows)
-            columns, constant = part.columns.to(device), part.constant / ranks
-            parts.append(Part(part.sites.to(device), columns, part.replicates, blocks, constant))
-        return BlockLikelihood(parts, self.terms, self._load)
+            moved = replace(part, sites=part.sites.to(device), columns=part.columns.to(device))
+            parts.append(replace(moved, blocks=blocks, constant=part.constant / ranks))
+        return BlockLikelihood(parts, self.terms)
 
-    def chunks(self, covariance: Covariance) -> Iterator[Chunk]:
-        for part in self.parts:
+    def chunks(
+        self, covariance: Covariance, posteriors: Posteriors | None = None, load: int = 1
+    ) -> Iterator[Chunk]:
+        """They are ``load`` times smaller than usual. Passes for derivatives give ``posteriors``,
+        which are empty if there are no knots."""
+        for number, part in enumerate(self.parts):
+            device, posterior = part.columns.device, (posteriors or {}).get(number)
+            if posterior is not None:
+                posterior = posterior.to(device)
+                part = replace(
+                    part, columns=torch.cat([part.columns[: -part.knots], posterior.mean])
+                )
             for level in part.blocks:
                 width = level.rows.shape[1]
-                entries = self._load * width * max(width, 4 * part.columns.shape[1])
-                size = blocks_per_chunk(entries, part.columns.device)
+                size = blocks_per_chunk(
+                    load * width * max(width, 4 * part.columns.shape[1]), device
+                )
                 for start in range(0, len(level.rows), size):
-                    yield _factorised(covariance, part, level, level.rows[start : start + size])
+                    indices = level.rows[start : start + size].astype(np.int64)
+                    rows = torch.as_tensor(indices, device=device)
+                    block = covariance.on(part.sites, rows)
+                    factors = _factorised(
+                        block.matrix(posteriors is not None), part, rows, level.own, posterior
+                    )
+                    yield Chunk(part, number, rows, level.weight, block, factors)
+
+    def _chunks_again(
+        self, covariance: Covariance, posteriors: Posteriors | None, load: int = 1
+    ) -> Iterable[Chunk]:
+        if self._kept and self._kept[0] is covariance:
+            return self._kept[1]
+        return self.chunks(covariance, posteriors, load)
+
+    def _for_knots(self, shape: Any) -> dict[int, Tensor]:
+        """Zeros for each part with knots, whose ``shape`` depends on its knots and columns."""
+        parts = self.knotted.items()
+        return {n: self._like.new_zeros(shape(p.knots, p.columns.shape[1])) for n, p in parts}
 
     def sums(self, covariance: Covariance) -> Sums:
         self._kept = None
-        if not self._is_small:
-            return self.sums_over(self.chunks(covariance))
-        # The derivatives usually follow, and need the same factors.
-        self._kept = covariance, list(self.chunks(covariance))
-        return self.sums_over(self._kept[1])
+        if self._is_small and not self.knotted:  # the derivatives usually follow
+            self._kept = covariance, list(self.chunks(covariance))
+        knots = self._for_knots(lambda r, columns: (r, r + columns))
+
+        def with_knots(chunk: Chunk) -> Chunk:
+            """E^T D [E, Z]."""
+            if isinstance(conditionals := chunk.conditionals, KnotConditionals):
+                both = torch.cat([conditionals.loadings, conditionals.innovations], -1).flatten(
+                    0, 1
+                )
+                knots[chunk.number].addmm_(
+                    both[:, : conditionals.knots].T, both, alpha=chunk.weight
+                )
+            return chunk
+
+        sums = self.sums_over(map(with_knots, self._chunks_again(covariance, None)))
+        return replace(sums, knots=_on_host(knots))
 
     def sums_over(self, chunks: Iterable[Chunk]) -> Sums:
         logdet = self._like + sum(part.constant for part in self.parts)
@@ -139,22 +192,54 @@ class BlockLikelihood:
         for chunk in chunks:
             innovations = chunk.conditionals.innovations
             logdet += chunk.weight * chunk.part.replicates * chunk.conditionals.logdet
-            gram += chunk.weight * self._gram(innovations, innovations)
+            gram += chunk.weight * folded_gram(innovations, innovations, self.terms)
         return Sums(float(logdet), gram.cpu().numpy())
 
-    def derivatives(self, covariance: Covariance, mix: np.ndarray | None) -> Derivatives:
-        kept, self._kept = self._kept, None
+    def scores(
+        self, covariance: Covariance, mix: np.ndarray, posteriors: Posteriors | None = None
+    ) -> Scores:
+        """The gradient is sum <W, V_j>. With g_j = A V_j alpha_given and o_j = A V_j alpha_own, the
+        average information (Gilmour, Thompson and Cullis, 1995) is sum g_j.g_k + o_j.o_k / 2. It is
+        positive semi-definite, and its mean is Fisher's. For V itself, g = 0 and o = A z."""
+        size, extra = covariance.size + 1, mix.shape[1] - len(mix)
+        gradient, information = self._like.new_zeros(size - 1), self._like.new_zeros(size, size)
+        knots = self._for_knots(lambda r, columns: (size, r, 2 * (columns + extra)))
+        for chunk in self._chunks_again(covariance, posteriors):
+            conditionals = chunk.conditionals
+            own, given = (mixed(half, mix) for half in conditionals.alphas.chunk(2, dim=-1))
+            weights = conditionals.weights(chunk.part.replicates, own, given)
+            found = chunk.covariance.reductions(weights, torch.cat([own / 2**0.5, given], dim=-1))
+            j = torch.tensor(found.places, device=gradient.device)
+            gradient.index_add_(0, j, found.gradient, alpha=chunk.weight)
+            pushes = found.pushes.new_zeros(size, *found.pushes.shape[1:])
+            pushes = pushes.index_add_(0, j, found.pushes).movedim(0, 2)
+            changes = conditionals.own_rows(pushes.flatten(2)).unflatten(2, pushes.shape[2:])
+            changes[:, :, -1, : own.shape[-1]] = mixed(conditionals.innovations, mix) / 2**0.5
+            by_parameter = changes.movedim(2, 0).flatten(1)
+            information += chunk.weight * by_parameter @ by_parameter.T
+            if isinstance(conditionals, KnotConditionals):
+                met = conditionals.loadings.flatten(0, 1).T @ changes.flatten(0, 1).flatten(1)
+                knots[chunk.number] += chunk.weight * met.unflatten(1, (size, -1)).movedim(1, 0)
+        return Scores(gradient.cpu().numpy(), information.cpu().numpy(), _on_host(knots))
+
+    def derivatives(
+        self, covariance: Covariance, mix: np.ndarray | None, posteriors: Posteriors | None = None
+    ) -> Derivatives:
         size, width = covariance.size, self.terms + 1
         shapes = (size,), (size, width, width), (size, size), (size, size)
         totals = [self._like.new_zeros(shape) for shape in shapes]
-        chunks = kept[1] if kept and kept[0] is covariance else self.chunks(covariance)
-        sums = self.sums_over(self._differentiated(chunk, mix, *totals) for chunk in chunks)
-        return Derivatives(sums, *(total.cpu().numpy() for total in totals))
+        knots = self._for_knots(lambda r, columns: (size, r, r + columns))
+        chunks = self._chunks_again(covariance, posteriors, covariance.load)
+        self._kept = None
+        sums = self.sums_over(self._differentiated(chunk, mix, knots, *totals) for chunk in chunks)
+        arrays: Any = (total.cpu().numpy() for total in totals)
+        return replace(Derivatives(sums, *arrays), knots=_on_host(knots))
 
     def _differentiated(
         self,
         chunk: Chunk,
         mix: np.ndarray | None,
+        knots: dict[int, Tensor],
         logdet: Tensor,
         gram: Tensor,
         fisher: Tensor,
@@ -173,42 +258,31 @@ class BlockLikelihood:
         alpha_own = conditionals.alphas.chunk(2, dim=-1)[0]
         push_own, push_given = slopes.pushes.chunk(2, dim=-1)
         logdet[j] += weight * r * slopes.logdet
-        gram[j] -= weight * self._gram(alpha_own, push_own + 2 * push_given)
+        gram[j] -= weight * folded_gram(alpha_own, push_own + 2 * push_given, self.terms)
         fisher[j[:, None], j] += weight * r / 2 * slopes.traces
+        if slopes.knots is not None:
+            knots[chunk.number].index_add_(0, j, slopes.knots, alpha=weight)
         if mix is not None:
-            forms = conditionals.curvature(self._mixed(push_own, mix), self._mixed(push_given, mix))
+            forms = conditionals.curvature(mixed(push_own, mix), mixed(push_given, mix))
             hessian[j[:, None], j] += weight * (forms - r / 2 * slopes.traces)
-            hessian += weight * chunk.covariance.curvature(self.weights(chunk, mix))
+            hessian += weight * chunk.covariance.curvature(chunk.weights(mix))
         return chunk
 
-    def weights(self, chunk: Chunk, mix: np.ndarray) -> Tensor:
-        """The gradient of (logdet + tr(mix^T gram mix)) / 2 in each block's V."""
-        own, given = (self._mixed(half, mix) for half in chunk.conditionals.alphas.chunk(2, dim=-1))
-        return chunk.conditionals.weights(chunk.part.replicates, own, given)
 
-    def _gram(self, left: Tensor, right: Tensor) -> Tensor:
-        """The symmetric part of left^T right over all blocks, with the deviations folded in."""
-        left, right, width = left.flatten(-3, -2), right.flatten(-3, -2), self.terms + 1
-        gram = left[..., :width].mT @ right[..., :width]
-        gram[..., -1, -1] += (left[..., width:] * right[..., width:]).sum((-2, -1))
-        return (gram + gram.mT) / 2
-
-    def _mixed(self, columns: Tensor, mix: np.ndarray) -> Tensor:
-        """Z mix, and the deviations with the weight that ``mix`` gives to y."""
-        means, deviations = columns[..., : len(mix)], columns[..., len(mix) :]
-        scale = float(np.linalg.norm(mix[-1]))
-        return torch.cat([means @ columns.new_tensor(mix), scale * deviations], dim=-1)
+def _on_host(totals: dict[int, Tensor]) -> dict[int, Tensor]:
+    return {number: total.cpu() for number, total in totals.items()}
 
 
-def _factorised(covariance: Covariance, part: Part, level: Blocks, indices: np.ndarray) -> Chunk:
-    rows = torch.as_tensor(indices.astype(np.int64), device=part.columns.device)
-    block = covariance.on(part.sites, rows)
+def _factorised(
+    matrix: Tensor, part: Part, rows: Tensor, own: int, posterior: Posterior | None
+) -> Conditionals:
     try:
-        conditionals = Conditionals(block.matrix(), part.columns[rows], level.own)
+        if part.knots:
+            return KnotConditionals(matrix, part.columns[rows], own, part.knots, posterior)
+        return Conditionals(matrix, part.columns[rows], own)
     except NotPSDError:
         raise NotPSDError(
             "The covariance of a block of sites is not positive definite: it holds NaN, sites "
             "coincide, or the kernel is too smooth for so little noise. Add noise. No jitter was "
             "added."
         ) from None
-    return Chunk(part, rows, level.weight, block, conditionals)

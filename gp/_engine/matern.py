@@ -12,10 +12,11 @@ from torch_besselk import matern_derivatives, matern_matrix
 
 from .._kernels.pairs import pairs_of
 from .conditionals import Conditionals
-from .covariance import BlockCovariance, Slopes
+from .covariance import BlockCovariance, Reductions, Slopes, load_of
 from .geometry import Geometry
+from .lags import Lags
 from .parameters import Parameters, Sites
-from .slopes import from_matrices
+from .slopes import from_matrices, reduced
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ class MaternSum:
     @property
     def size(self) -> int:
         return len(self.parameters.vector())
+
+    @property
+    def load(self) -> int:
+        return load_of(len(self.present) * (self.geometry.size + 2))
 
     @property
     def present(self) -> list[int]:
@@ -78,10 +83,10 @@ class MaternBlocks:
         self._pairs = pairs_of(rows.shape[1], rows.device)
         self._terms: list[_Term] = []
         if sites.points is not None:
-            invariants = model.geometry.invariants(self._pairs.differences(sites.points[rows]))
-            self._terms = [_Term(model, c, invariants) for c in model.present]
+            lags = Lags(model.geometry, self._pairs, sites.points[rows])
+            self._terms = [_Term(model, c, lags) for c in model.present]
 
-    def matrix(self) -> Tensor:
+    def matrix(self, slopes_follow: bool) -> Tensor:
         noise = self._sites.noise(self._model.parameters, self._rows)
         if not self._terms:
             return torch.diag_embed(noise)
@@ -94,11 +99,18 @@ class MaternBlocks:
         return matrix
 
     def slopes(self, conditionals: Conditionals) -> Slopes:
-        return from_matrices(conditionals, self._derivatives())
+        return from_matrices(conditionals, self._derivatives([True] * len(self._terms)))
 
-    def _derivatives(self) -> Iterator[tuple[int, Tensor]]:
-        for term in self._terms:
-            yield from ((place, self._pairs.spread(entries)) for place, entries in term.slopes())
+    def reductions(self, weights: Tensor, columns: Tensor) -> Reductions:
+        ranges = [term.range_reductions(weights, columns) for term in self._terms]
+        rest = self._derivatives([found is None for found in ranges])
+        others = [reduced(weights, columns, *derivative) for derivative in rest]
+        return Reductions.joined([*filter(None, ranges), *others])
+
+    def _derivatives(self, with_shapes: list[bool]) -> Iterator[tuple[int, Tensor]]:
+        for term, with_shape in zip(self._terms, with_shapes, strict=True):
+            for place, entries in term.slopes(with_shape):
+                yield place, self._pairs.spread(entries)
         places = self._model.parameters.places()
         yield places.nugget, self._sites.nugget_share[self._rows]
         if self._model.wanted.noise:
@@ -116,33 +128,37 @@ class MaternBlocks:
 class _Term:
     """s M(nu, q(z)) at each pair, for one component."""
 
-    def __init__(self, model: MaternSum, c: int, invariants: Tensor) -> None:
+    def __init__(self, model: MaternSum, c: int, lags: Lags) -> None:
         self._geometry, self._wanted = model.geometry, model.wanted.components(c)
         self._places = model.parameters.places().components(c)
         own, self._fused = model.parameters.components(c), model.fused
         self.variance, self._z, self._nu = float(own.variance), own.shape, float(own.nu)
-        self._features, self._q = model.geometry.features(self._z, invariants)
+        self._lags = lags.scaled(self._z)
         (self.correlation,) = self._partials((0, 0))
 
     def _partials(self, *orders: tuple[int, int]) -> list[Tensor]:
         """(a, b) is M differentiated a times in nu and b times in q."""
-        return list(matern_derivatives(self._nu, self._q, orders, fused=self._fused))
+        return list(matern_derivatives(self._nu, self._lags.q, orders, fused=self._fused))
 
     @cached_property
     def _first(self) -> list[Tensor]:
         """M_q, and then M_nu if nu is wanted."""
         return self._partials((0, 1), (1, 0)) if self._wanted.nu else self._partials((0, 1))
 
-    @cached_property
-    def _q_slopes(self) -> Tensor:
-        return self._geometry.slopes(self._z, self._features)
+    def range_reductions(self, weights: Tensor, columns: Tensor) -> Reductions | None:
+        """For all the ranges at once, unless their matrices must be formed."""
+        if not self._lags.suit_products:
+            return None
+        gradient, pushes = self._lags.reduced(self.variance * self._first[0], weights, columns)
+        return Reductions(self._places.shape.tolist(), gradient, pushes)
 
-    def slopes(self) -> Iterator[tuple[int, Tensor]]:
+    def slopes(self, with_shape: bool) -> Iterator[tuple[int, Tensor]]:
         """d/ds = M,    d/dz_i = s M_q q_i,    d/dnu = s M_nu."""
         if self._wanted.variance:
             yield int(self._places.variance), self.correlation
-        for i in np.flatnonzero(self._wanted.shape):
-            yield self._places.shape[i], (self._first[0] * self._q_slopes[i]).mul_(self.variance)
+        for i in np.flatnonzero(self._wanted.shape & with_shape):
+            q_i = self._geometry.slope(self._z, self._lags.features, int(i))
+            yield self._places.shape[i], q_i.mul_(self._first[0]).mul_(self.variance)
         if self._wanted.nu:
             yield int(self._places.nu), self.variance * self._first[1]
 
@@ -155,14 +171,14 @@ class _Term:
         s, nu = int(self._places.variance), int(self._places.nu)
         z = slice(self._places.shape[0], self._places.shape[-1] + 1)
         orders = [(0, 2), (1, 1), (2, 0)] if self._wanted.nu else [(0, 2)]
-        m_qq, *with_nu = (partial.mul_(w).view(-1) for partial in self._partials(*orders))
-        q_slopes = self._q_slopes.flatten(1)
-        pulls = (self._features * (w * self._first[0])).flatten(1).sum(1)
+        m_qq, *with_nu = (partial.mul_(w) for partial in self._partials(*orders))
+        pulls = self._lags.sums(w * self._first[0])
         hessian[s, z] = hessian[z, s] = self._geometry.slopes(self._z, pulls)
-        bends = (q_slopes * m_qq) @ q_slopes.T + self._geometry.curvature(self._z, pulls)
+        bends = self._lags.moments(m_qq) + self._geometry.curvature(self._z, pulls)
         hessian[z, z] = self.variance * bends
         if with_nu:
             m_qnu, m_nunu = with_nu
             hessian[s, nu] = hessian[nu, s] = (w * self._first[1]).sum()
-            hessian[z, nu] = hessian[nu, z] = self.variance * (q_slopes * m_qnu).sum(1)
+            mixed = self._geometry.slopes(self._z, self._lags.sums(m_qnu))
+            hessian[z, nu] = hessian[nu, z] = self.variance * mixed
             hessian[nu, nu] = self.variance * m_nunu.sum()

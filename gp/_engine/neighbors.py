@@ -78,6 +78,32 @@ def first_distinct(candidates: np.ndarray, count: int) -> tuple[np.ndarray, np.n
     return np.take_along_axis(candidates, places, axis=1), is_first.sum(1) >= count
 
 
+def equal_cells(points: np.ndarray, rows: np.ndarray, size: int) -> np.ndarray:
+    """``rows`` as k-d cells of equal ``size``, one to a row of the result."""
+    if len(rows) == size:
+        return rows[None]
+    coordinates = np.ascontiguousarray(points[rows].T)
+    widest = coordinates[np.ptp(coordinates, axis=1).argmax()]
+    halves = np.split(rows[widest.argsort(kind="stable")], [len(rows) // size // 2 * size])
+    return np.concatenate([equal_cells(points, half, size) for half in halves])
+
+
+def nearest_to_any(tree: KDTree, cells: np.ndarray, count: int, depth: int) -> np.ndarray:
+    """For each cell (cells, members, d), ``count`` of the tree's points: every member's nearest,
+    then every member's second nearest, and so on. Ranking by distance instead would let a cell's
+    dense part take them all. The first search goes ``depth`` ranks deep."""
+    result, pending = np.empty((len(cells), count), dtype=np.int32), np.arange(len(cells))
+    while len(pending):
+        entries, short = len(pending) * cells.shape[1] * depth, []
+        for part in np.array_split(pending, min(len(pending), entries // _QUERY_ENTRIES + 1)):
+            index = nearest(tree, cells[part].reshape(-1, cells.shape[2]), depth)[1]
+            by_rank = index.reshape(len(part), -1, depth).swapaxes(1, 2).reshape(len(part), -1)
+            result[part], enough = first_distinct(by_rank, count)
+            short.append(part[~enough])
+        pending, depth = np.concatenate(short), min(count, 2 * depth)
+    return result
+
+
 def earlier_neighbors(points: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
     """For each of the sorted ``rows``, its ``count`` nearest predecessors, padded with -1."""
     result = np.full((len(rows), count), -1, dtype=np.int32)

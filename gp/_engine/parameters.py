@@ -63,6 +63,14 @@ class Sites:
         points = None if self.points is None else self.points.to(device)
         return Sites(points, self.nugget_share.to(device), self.known_noise.to(device))
 
+    def with_knots(self, rows: Tensor) -> "Sites":
+        """With further rows at the same points as ``rows``, and with no noise."""
+        assert self.points is not None
+        noise = (
+            torch.cat([t, t.new_zeros(len(rows))]) for t in (self.nugget_share, self.known_noise)
+        )
+        return Sites(torch.cat([self.points, self.points[rows]]), *noise)
+
     def noise(self, parameters: Parameters, rows: Any = slice(None)) -> Tensor:
         nugget = float(parameters.nugget) * self.nugget_share[rows]
         return nugget + float(parameters.noise) * self.known_noise[rows]

@@ -11,18 +11,20 @@ import functools
 import operator
 import os
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 import torch.distributed as dist
 
-from .covariance import Covariance
-from .likelihood import BlockLikelihood, Derivatives, Likelihood, Sums
+from .likelihood import BlockLikelihood
+from .marginal import MarginalLikelihood
+from .totals import Likelihood
 
 # A rank that dies closes its sockets and is noticed at once. This bounds the wait for one that
 # freezes, and must exceed the longest pass.
 _TIMEOUT = datetime.timedelta(minutes=10)
+_PASSES = ("sums", "scores", "derivatives")
 
 T = TypeVar("T")
 
@@ -43,7 +45,7 @@ class Team:
         return work()
 
     def shared(self, likelihood: BlockLikelihood) -> Likelihood:
-        return likelihood
+        return MarginalLikelihood(likelihood)
 
 
 @contextlib.contextmanager
@@ -99,7 +101,8 @@ class Ranks(Team):
         return self._broadcast("return", result)[1]
 
     def shared(self, likelihood: BlockLikelihood) -> Likelihood:
-        return _Shared(functools.partial(self._ask, likelihood))
+        passes = {name: functools.partial(self._ask, likelihood, name) for name in _PASSES}
+        return MarginalLikelihood(likelihood, SimpleNamespace(**passes))
 
     def _serve(self) -> Any:
         while True:
@@ -155,14 +158,3 @@ class Ranks(Team):
                 f"Rank {self._rank} lost contact with another rank, so the fit cannot go on. "
                 "See that rank's log, and launch the job again."
             ) from error
-
-
-class _Shared:
-    def __init__(self, ask: Callable[..., Any]) -> None:
-        self._ask = ask
-
-    def sums(self, covariance: Covariance) -> Sums:
-        return self._ask("sums", covariance)
-
-    def derivatives(self, covariance: Covariance, mix: np.ndarray | None) -> Derivatives:
-        return self._ask("derivatives", covariance, mix)

@@ -4,33 +4,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .blocks import Ordering, widest_block
+from .blocks import Blocks, Ordering, widest_block
 from .covariance import Field
-from .kriging import Kriging, Points, take
+from .kriging import Kriging, Points, Reach, take
 from .likelihood import blocks_per_chunk
-from .linalg import cholesky_with_floor
+from .linalg import FLOORS, cholesky_with_floor
 from .memory import check_memory
+from .neighbors import build_tree, nearest
 from .repeats import Repeats
 
 # The field is drawn for as many draws at a time as fit in this many entries: 256 MB.
 _DRAWN_ENTRIES = 2**25
+# Errors are correlated over short distances only, so this many earlier ones serve a group.
+_GIVEN_ERRORS = 500
 
 
 def draw_field(
-    field: Field, points: Points, neighbors: int | None, draws: int, rng: np.random.Generator
+    field: Field, points: Points, reach: Reach, draws: int, rng: np.random.Generator
 ) -> Tensor:
     """Shape (points, draws). Each block in turn is drawn given its earlier sites:
 
     z_own = L_(own, given) L_given^-1 z_given + L_own e,      e ~ N(0, I).
     """
     inputs = points.inputs
-    if neighbors is None:
+    if reach.neighbors is None:
         check_memory(len(points), 6, inputs.device, "Simulating")
         return _draw_exactly(field.between(inputs, inputs), draws, rng)
     repeats = Repeats(points.places)
     distinct = points[repeats.first]
     z = inputs.new_zeros(len(distinct), draws)
-    for level in Ordering(distinct.places).shared_sets(neighbors):
+    for level in _levels(distinct.places, reach):
         given = level.rows.shape[1] - level.own
         size = blocks_per_chunk(level.rows.shape[1] * max(level.rows.shape[1], draws), z.device)
         for start in range(0, len(level.rows), size):
@@ -46,19 +49,63 @@ def draw_field(
     return take(z, repeats.group)
 
 
+def _levels(places: np.ndarray, reach: Reach) -> list[Blocks]:
+    """The field has no noise, so its first sites are knots as they stand."""
+    head, *rest = Ordering(places).shared_sets(reach.neighbors, reach.knots)
+    return [head, *(level.also_given(head.rows[0, : reach.knots]) for level in rest)]
+
+
 def draw_errors(kriging: Kriging, new: Points, draws: int, rng: np.random.Generator) -> np.ndarray:
     """The field less its prediction, shape (new points, draws)."""
-    field = kriging.field
-    if kriging.whole is not None and len(new) == widest_block(len(new), kriging.neighbors):
+    field, reach = kriging.field, kriging.reach
+    if kriging.whole is not None and len(new) == widest_block(
+        len(new), reach.neighbors, reach.knots
+    ):
         check_memory(len(new), 6, new.inputs.device, "Simulating")
         cross = kriging.whole.cross(new.inputs)
         covariance = field.between(new.inputs, new.inputs) - cross.T @ cross
         return _draw_exactly(covariance, draws, rng).cpu().numpy()
+    if reach.many_inputs:
+        return _errors_in_turn(kriging, new, draws, rng)
     known = kriging.known
     used = np.arange(len(known.points)) if kriging.whole else kriging.sites_used(new)
     size = max(1, _DRAWN_ENTRIES // (len(known.points) + len(new)))
     counts = [min(size, draws - start) for start in range(0, draws, size)]
     return np.hstack([_errors_of_new_data(kriging, used, new, count, rng) for count in counts])
+
+
+def _errors_in_turn(
+    kriging: Kriging, new: Points, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """With many inputs, fields drawn by blocks are far rougher than what kriging expects of them.
+    So each group of new points is drawn from its own errors' correlation R, given the nearest
+    points g that were drawn before:
+
+        z_own = B z_g + N(0, R_own - B R_(g, own)),      B = R_(own, g) R_g^-1.
+    """
+    z, sd = np.zeros((len(new), draws)), np.zeros(len(new))
+    for factor, _, rows in kriging.batches(new, kriging.known.values[:, :0]):
+        own = rows.ravel()
+        given = _nearest_drawn(new.places, np.flatnonzero(sd), own)
+        inputs, g = take(new.inputs, np.concatenate([given, own])), len(given)
+        cross = factor.cross(inputs.expand(*rows.shape[:-1], -1, -1)).flatten(0, -2)
+        covariance = kriging.field.between(inputs, inputs) - cross.T @ cross
+        # At a site without noise, rounding is all that is left.
+        covariance.diagonal().add_(FLOORS[0] * kriging.field.variance(inputs))
+        scales = covariance.diagonal().clamp(min=torch.finfo(inputs.dtype).tiny).sqrt()
+        r = covariance / scales / scales[:, None]
+        weights = r[g:, :g] @ torch.linalg.pinv(r[:g, :g], rtol=FLOORS[-1], hermitian=True)
+        shocks = _draw_exactly(r[g:, g:] - weights @ r[:g, g:], draws, rng)
+        z[own] = weights.cpu().numpy() @ z[given] + shocks.cpu().numpy()
+        sd[own] = scales[g:].cpu().numpy()
+    return sd[:, None] * z
+
+
+def _nearest_drawn(places: np.ndarray, drawn: np.ndarray, own: np.ndarray) -> np.ndarray:
+    if len(drawn) <= _GIVEN_ERRORS:
+        return drawn
+    distances = nearest(build_tree(places[own]), places[drawn], 1)[0][:, 0]
+    return drawn[distances.argsort()[:_GIVEN_ERRORS]]
 
 
 def _errors_of_new_data(
@@ -68,7 +115,7 @@ def _errors_of_new_data(
     known = kriging.known
     sites = known.points[used]
     both = Points(torch.cat([sites.inputs, new.inputs]), np.vstack([sites.places, new.places]))
-    z = draw_field(kriging.field, both, kriging.neighbors, draws, rng)
+    z = draw_field(kriging.field, both, kriging.reach, draws, rng)
     normals = z.new_tensor(rng.standard_normal((len(used), draws)))
     data = z.new_zeros(len(known.points), draws)
     noise = take(known.noise, used).sqrt()[:, None] * normals

@@ -54,17 +54,13 @@ class Surroundings:
     ) -> None:
         self.size, self._share = set_size(neighbors), _CELL_SHARE * cell_width
         self._low, self._width = places.min(0), float(np.ptp(places, axis=0).max()) or 1.0
-        self._order = ordering(places)[1] if order is None else order
+        self.order = ordering(places)[1] if order is None else order
         self._near = int(self.size * (1 - _SPARSE_SHARE))
         # Prefixes of the max-min order are evenly spread samples.
         lengths = [len(places)]
         while lengths[-1] > self.size:
             lengths.append(lengths[-1] // _THINNING)
-        self._trees = [build_tree(places[self._order[:length]]) for length in lengths]
-
-    def order_among(self, kept: np.ndarray) -> np.ndarray:
-        """The order of the sites in the mask ``kept``, as numbered among themselves."""
-        return (np.cumsum(kept) - 1)[self._order[kept[self._order]]]
+        self._trees = [build_tree(places[self.order[:length]]) for length in lengths]
 
     def batches(
         self, places: np.ndarray, device: torch.device
@@ -89,7 +85,7 @@ class Surroundings:
         depth = min(self._near, samples[-1].n)
         by_rank = np.stack([nearest(tree, centres, depth)[1] for tree in samples], axis=-1)
         candidates += [by_rank.reshape(len(centres), -1), closest[:, self._near :]]
-        return self._order[first_distinct(np.hstack(candidates), self.size)[0]]
+        return self.order[first_distinct(np.hstack(candidates), self.size)[0]]
 
     def _cells(self, places: np.ndarray, most: int) -> _Cells:
         """The cells that hold ``places``, fullest first, cut so that none holds over ``most``."""

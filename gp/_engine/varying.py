@@ -23,7 +23,7 @@ from .._kernels.local_matern import Local, covariance, local_terms
 from .._kernels.pairs import Pairs, pairs_of
 from .bumps import Bumps
 from .conditionals import Conditionals
-from .covariance import BlockCovariance, Slopes
+from .covariance import BlockCovariance, Reductions, Slopes
 from .matern import MaternSum
 from .parameters import Parameters, Sites
 from .slopes import SiteSlope, from_sites
@@ -88,19 +88,27 @@ class _Blocks:
         basis = model.bumps.at(points)
         self._terms = [_Term(model, c, self._pairs, invariants, basis) for c in model.present]
 
-    def matrix(self) -> Tensor:
-        entries = torch.stack([term.variance * term.value for term in self._terms]).sum(0)
+    def matrix(self, slopes_follow: bool) -> Tensor:
+        entries = torch.stack(
+            [term.variance * term.value(slopes_follow) for term in self._terms]
+        ).sum(0)
         matrix = self._pairs.spread(entries)
         matrix.diagonal(dim1=1, dim2=2).add_(self._sites.noise(self._model.parameters, self._rows))
         return matrix
 
     def slopes(self, conditionals: Conditionals) -> Slopes:
-        places = self._model.parameters.places()
-        ones = torch.ones_like(conditionals.factor[..., :1])
-        noise = [SiteSlope([places.nugget], self._sites.nugget_share[self._rows], ones)]
+        return from_sites(conditionals, self._site_slopes())
+
+    def reductions(self, weights: Tensor, columns: Tensor) -> Reductions:
+        return Reductions.joined([s.reductions(weights, columns) for s in self._site_slopes()])
+
+    def _site_slopes(self) -> list[SiteSlope]:
+        places, share = self._model.parameters.places(), self._sites.nugget_share[self._rows]
+        ones = torch.ones_like(share[..., None])
+        noise = [SiteSlope([places.nugget], share, ones)]
         if self._model.wanted.noise:
             noise.append(SiteSlope([places.noise], self._sites.known_noise[self._rows], ones))
-        return from_sites(conditionals, [s for term in self._terms for s in term.slopes()] + noise)
+        return [slope for term in self._terms for slope in term.slopes()] + noise
 
     def curvature(self, weights: Tensor) -> Tensor:
         hessian = weights.new_zeros(self._model.size, self._model.size)
@@ -124,7 +132,9 @@ class _Term:
         self._features, q = model.geometry.features(self._z, invariants)
         means = [torch.add(*pairs.ends(term)) / 2 for term in local_terms(self._logs, self._d)]
         self._arguments = [*means, q]
-        self.value = self._kernel(0)[0]
+
+    def value(self, from_slopes: bool) -> Tensor:
+        return self._first[0] / 2 if from_slopes else self._kernel(0)[0]
 
     def _kernel(self, order: int) -> list[Tensor]:
         def k(*arguments: Tensor) -> Tensor:

@@ -23,9 +23,17 @@ class Pairs:
         self._pair_at = numbers.new_zeros(k, k)
         self._pair_at[rows, columns] = self._pair_at[columns, rows] = numbers
 
+    @property
+    def _places(self) -> Tensor:
+        return self._ends[1].add(self._ends[0], alpha=self._k)
+
     def ends(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Values (..., k) at each pair's two ends."""
         return _take(values, self._ends[0]), _take(values, self._ends[1])
+
+    def rows_and_columns(self, numbers: Tensor) -> Tensor:
+        """The two ends of the pairs with these ``numbers``, stacked in front."""
+        return self._ends[:, numbers]
 
     def differences(self, points: Tensor) -> Iterator[Tensor]:
         """Along each axis of points (..., k, d)."""
@@ -36,11 +44,14 @@ class Pairs:
     def spread(self, values: Tensor) -> Tensor:
         return _take(values, self._pair_at.view(-1)).unflatten(-1, (self._k, self._k))
 
+    def packed(self, matrix: Tensor) -> Tensor:
+        """The entry of a symmetric matrix at each pair."""
+        return _take(matrix.flatten(-2), self._places)
+
     def fold(self, matrix: Tensor) -> Tensor:
         """For a symmetric W, the w with <W, spread(v)> = <w, v>. If one pair stands for the whole
         diagonal, v must be 0 there."""
-        rows, columns = self._ends
-        folded = _take(matrix.flatten(-2), rows * self._k + columns)
+        folded = self.packed(matrix)
         folded[..., self._on_diagonal :] *= 2
         return folded
 

@@ -12,7 +12,7 @@ Autograd adds the tables' own curvature, so the sum agrees with the likelihood t
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,15 +22,15 @@ from torch import Tensor
 from .._device import widen
 from .._engine.blocks import Blocks, independent_sites
 from .._engine.conditionals import Conditionals
-from .._engine.covariance import Slopes
+from .._engine.covariance import Slopes, load_of
+from .._engine.knots import KNOT_NOISE
 from .._engine.likelihood import BlockLikelihood, Chunk, Part, response_columns
+from .._engine.marginal import MarginalLikelihood
 from .._engine.repeats import Repeats
 from .._engine.slopes import from_matrices
 from .entries import Entries, Read, plain_read, unsupported
 from .private.second_order import refuse_first_order_functions
 
-# A chunk holds a matrix for each parameter, and is made smaller by one for each so many.
-_PARAMETERS_PER_LOAD = 16
 # The weight of the only column that a gradient needs, the residual.
 _RESIDUAL = np.ones((1, 1))
 
@@ -43,6 +43,11 @@ class _Rows:
     rows: Tensor
     share: Tensor
     has_field: bool = True
+
+    def with_knots(self, rows: Tensor) -> "_Rows":
+        """A trace of noise stays, since a kernel may have no variance at a knot."""
+        shares = torch.cat([self.share, KNOT_NOISE * self.share[rows]])
+        return _Rows(torch.cat([self.rows, self.rows[rows]]), shares)
 
 
 class _Blocks:
@@ -60,7 +65,7 @@ class _Blocks:
             self.noise = read(model.entries.noise, points) * sites.share[rows]
             self.field = model.entries.between(read, points, points) if sites.has_field else None
 
-    def matrix(self) -> Tensor:
+    def matrix(self, slopes_follow: bool) -> Tensor:
         if self.field is None:
             return torch.diag_embed(self.noise.detach())
         matrix = self.field.detach().clone()
@@ -102,7 +107,12 @@ class _Model:
     def size(self) -> int:
         return sum(source.numel() for source in self.sources)
 
-    def on(self, sites: _Rows, rows: Tensor) -> _Blocks:
+    @property
+    def load(self) -> int:
+        return load_of(self.size)
+
+    def on(self, sites: _Rows, rows: Tensor) -> Any:
+        """``pull`` takes the place of ``reductions``, as no pass here needs ``scores``."""
         return _Blocks(self, sites, rows)
 
 
@@ -116,11 +126,12 @@ class BlockLoss:
         mean: Tensor,
         targets: Tensor,
         blocks: list[Blocks],
+        knots: int,
         repeats: Repeats | None,
         known: list[Tensor],
     ) -> None:
         self._entries, self._mean, self._targets = entries, widen(mean), widen(targets)
-        self._blocks, self._repeats = blocks, repeats
+        self._blocks, self._knots, self._repeats = blocks, knots, repeats
         self._sources = []
         if torch.is_grad_enabled():
             rows = torch.zeros(1, 1, dtype=torch.int64, device=self._mean.device)
@@ -135,18 +146,26 @@ class BlockLoss:
         ]
         variables = [*self._sources, *tables] if self._sources else []
         totals = {id(variable): torch.zeros_like(variable) for variable in variables}
-        columns = {
-            id(twin): part.columns for twin, part in zip(likelihood.parts, parts, strict=True)
-        }
 
         def differentiated(chunk: Chunk) -> Chunk:
             if variables:
-                self._add_gradients(likelihood, chunk, columns[id(chunk.part)], totals)
+                self._add_gradients(chunk, parts[chunk.number].columns, totals)
             return chunk
 
         with torch.no_grad():
             model = _Model(self._entries, _as_leaf, self._sources)
-            sums = likelihood.sums_over(map(differentiated, likelihood.chunks(model)))
+            if likelihood.knotted:  # their posterior takes a pass of its own, which needs no graph
+                marginal, plain = (
+                    MarginalLikelihood(likelihood),
+                    _Model(self._entries, plain_read, []),
+                )
+                sums = marginal.sums(plain)
+                for chunk in (
+                    likelihood.chunks(model, marginal.posteriors(plain)) if variables else ()
+                ):
+                    differentiated(chunk)
+            else:
+                sums = likelihood.sums_over(map(differentiated, likelihood.chunks(model)))
         value = (sums.logdet + sums.gram[0, 0] + self._targets.numel() * math.log(math.tau)) / 2
         unique = {id(variable): variable for variable in variables}.values()
         linear = sum(widen((totals[id(v)] * _step(self._entries.origin(v))).sum()) for v in unique)
@@ -156,14 +175,12 @@ class BlockLoss:
         """Zero, with the expected information as its Hessian."""
         return self._quadratic(expected=True)
 
-    def _add_gradients(
-        self, likelihood: BlockLikelihood, chunk: Chunk, columns: Tensor, totals: dict[int, Tensor]
-    ) -> None:
+    def _add_gradients(self, chunk: Chunk, columns: Tensor, totals: dict[int, Tensor]) -> None:
         """The gradient in V is W, and that in a column z is D z."""
         blocks: Any = chunk.covariance
         pieces = [piece for piece in blocks.pieces if id(piece[0]) in totals]
         inputs = [*self._sources, *(leaf for *_, leaf in pieces)]
-        gradients = iter(blocks.pull(likelihood.weights(chunk, _RESIDUAL), inputs, False))
+        gradients = iter(blocks.pull(chunk.weights(_RESIDUAL), inputs, False))
         for source in self._sources:
             totals[id(source)] += next(gradients)
         by_rows = [(table, rows, next(gradients)) for table, rows, _ in pieces]
@@ -179,7 +196,7 @@ class BlockLoss:
             rows = _Rows(
                 torch.arange(len(columns), device=columns.device), columns.new_ones(len(columns))
             )
-            return [Part(rows, columns, count, self._blocks)]
+            return [Part(rows, columns, count, self._blocks).with_knots(self._knots)]
         first, later = (
             torch.as_tensor(i, device=columns.device) for i in (repeats.first, repeats.later)
         )
@@ -188,7 +205,7 @@ class BlockLoss:
         return [
             Part(
                 means, repeats.means(columns), count, self._blocks, count * repeats.log_determinant
-            ),
+            ).with_knots(self._knots),
             Part(contrasts, repeats.contrasts(columns), count, independent_sites(len(later))),
         ]
 
@@ -214,8 +231,8 @@ class BlockLoss:
         design = _jacobian(self._mean, self._sources)
         moving = np.flatnonzero(design.any(0).cpu().numpy())
         with torch.no_grad():
-            load = 1 + len(step) // _PARAMETERS_PER_LOAD
-            likelihood = BlockLikelihood(self._parts(design[:, moving]), len(moving), load)
+            joint = BlockLikelihood(self._parts(design[:, moving]), len(moving))
+            likelihood = MarginalLikelihood(joint)
             mix = None if expected else np.eye(len(moving) + 1)[:, -1:]
             found = likelihood.derivatives(_Model(self._entries, on_tangent, self._sources), mix)
         matrix = found.fisher if expected else found.hessian
@@ -260,7 +277,7 @@ def _as_leaf(table: Tensor, rows: Tensor) -> Tensor:
 
 
 def _detached(part: Part) -> Part:
-    return Part(part.sites, part.columns.detach(), part.replicates, part.blocks, part.constant)
+    return replace(part, columns=part.columns.detach())
 
 
 def _flat(tensors: list[Tensor]) -> Tensor:

@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,17 +12,20 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._optimize.information import FitWarning, invert_information
-from .._optimize.minimize import STALLED_TOLERANCE, Search, check_method, minimize
+from .._optimize.minimize import STALLED_TOLERANCE, Search, check_method, descend, minimize
 from .._optimize.progress import progress_bar, show_step
 from .exact import ExactMarginalLikelihood
 from .log_scale import LogScale
 from .own_model import differing_moment
 from .private.snapshot import Snapshot
 from .private.training_state import learn_state, store_state
+from .vecchia import VecchiaLikelihood
 
 # A search that creeps towards a bound gains a factor e a step, and needs 25 of them. The rest is
 # room for BFGS and for poor starts.
 _MAX_ITERATIONS = 200
+# Neighbours are chosen again between these runs of BFGS, which end at so small a gain.
+_PILOT_STEPS, _PILOT_GAIN = (10, 15, 60), 0.01
 
 
 @dataclass(frozen=True)
@@ -54,11 +58,21 @@ def fit(
     """
     check_method(method)
     check_likelihood(mll)
+    if not isinstance(mll, VecchiaLikelihood):
+        return _fit(mll, method, progress)
+    with mll._choice_kept_on_error():
+        return _fit(mll, method, progress)
+
+
+def _fit(mll: ExactMarginalLikelihood, method: str, progress: bool | None) -> FitReport:
     objective = LogScale(mll, needs_curvature=method != "bfgs")
     search = Search(objective.coordinates(objective.start.cpu().numpy()))
     try:
         with progress_bar(progress, "Fitting") as bar:
-            minimize(objective, search, method, _MAX_ITERATIONS, functools.partial(show_step, bar))
+            show = functools.partial(show_step, bar)
+            if isinstance(mll, VecchiaLikelihood):
+                _learn_what_is_near(mll, objective, search, show)
+            minimize(objective, search, method, _MAX_ITERATIONS, show)
         report = _report(mll.names, objective, search, recheck=method == "newton")
     except KeyboardInterrupt:
         if search.value < math.inf:
@@ -73,6 +87,20 @@ def fit(
     if report.messages:
         warnings.warn(" ".join(report.messages), FitWarning, stacklevel=2)
     return report
+
+
+def _learn_what_is_near(
+    mll: VecchiaLikelihood, objective: LogScale, search: Search, show: Callable[[Search], None]
+) -> None:
+    """With many inputs, neighbours that were chosen at the first lengthscales are near on axes that
+    do not matter. And a Hessian costs many gradients, so BFGS gets near the optimum."""
+    search.value = objective.value(search.z)
+    for steps in _PILOT_STEPS if mll._has_knots else ():
+        descend(objective, search, steps, show, _PILOT_GAIN)
+        if steps != _PILOT_STEPS[-1]:
+            mll._choose_again(objective.natural(search.z)[0])
+            objective.forget()
+            search.value = objective.value(search.z)
 
 
 def check_likelihood(mll: ExactMarginalLikelihood) -> None:

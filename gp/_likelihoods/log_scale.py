@@ -71,6 +71,10 @@ class LogScale:
             self._latest["gradient"] = z.copy(), gradient_of(value, theta).cpu().numpy()
         return value.item()
 
+    def forget(self) -> None:
+        """After the likelihood has changed."""
+        self._latest.clear()
+
     def natural_derivative(self, name: str, z: np.ndarray) -> np.ndarray:
         """``mll.gradient``, ``mll.hessian`` or ``mll.fisher``; the latest of each is kept."""
         derivative = getattr(self._mll, name)

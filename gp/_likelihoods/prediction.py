@@ -1,6 +1,7 @@
 """Prediction from the training points around each new one, for a GPyTorch model."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._device import widen
-from .._engine.kriging import Known, Kriging, Points, Prediction
+from .._engine.kriging import Known, Kriging, Points, Prediction, Reach
 from .._optimize.progress import progress_bar
 from .arguments import Given, arguments_for, noise_of
 from .entries import PROBE_POINTS, Entries, check_observed, entries_of, plain_read, unsupported
@@ -19,7 +20,9 @@ from .private.dense import densify
 from .private.private_model import PrivateModel
 
 
-def predict(private: PrivateModel, x_new: Any, given: Given | None, neighbors: int) -> Prediction:
+def predict(
+    private: PrivateModel, x_new: Any, given: Given | None, reach_of: Callable[[np.ndarray], Reach]
+) -> Prediction:
     model = private.model.eval()
     with private.running():
         inputs = _joined_inputs(model, x_new)
@@ -35,7 +38,7 @@ def predict(private: PrivateModel, x_new: Any, given: Given | None, neighbors: i
     points = Points(rows, places(entries, inputs))
     known = Known(points[np.arange(n)], _variances(observed) + entries.noise[:n], residuals)
     with progress_bar(None, "Predicting", len(rows) - n) as bar:
-        kriging = Kriging(_ByRow(entries), known, neighbors)
+        kriging = Kriging(_ByRow(entries), known, reach_of(known.points.places))
         kriged = kriging.predict(points[np.arange(n, len(rows))], bar.update)
     mean = prior_mean[n:] + residuals.new_tensor(kriged.values.T)
     mean = mean.reshape(*model.train_targets.shape[:-1], -1)

@@ -1,7 +1,9 @@
 """Vecchia's approximation as a loss for a GPyTorch model."""
 
+import contextlib
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,8 @@ from torch import Tensor
 
 from .._arguments import as_count
 from .._device import widen
-from .._engine.blocks import Blocks, Ordering, widest_block
-from .._engine.kriging import Prediction
+from .._engine.blocks import Blocks, Ordering, has_many_inputs, widest_block
+from .._engine.kriging import Prediction, Reach
 from .._engine.repeats import Repeats
 from .arguments import noise_of
 from .block_loss import BlockLoss
@@ -43,7 +45,8 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
     A larger ``neighbors`` is more accurate, and n - 1 is exact. The model has one output and no
     batch, and any kernel, mean and Gaussian noise. Targets are (n,) or (replicates, n). Neighbours
     are chosen at the first call, by the features and lengthscales of that moment, and kept for as
-    long as the training inputs are the same.
+    long as the training inputs are the same. With five or more features, blocks are also given the
+    field at knots, and ``gp.fit`` chooses again once it knows which features matter.
     """
 
     _lazy_kernels = True
@@ -53,20 +56,23 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
     ) -> None:
         super().__init__(likelihood, model, likelihood_args=likelihood_args)
         self._neighbors = as_count(neighbors, "neighbors")
-        self._single_sites = False
+        self._single_sites, self._allows_knots = False, True
         # Only tensors and arrays, so that a pickle names no private class: the training inputs,
-        # each level's rows and own sites, and each point's group of repeats.
-        self._chosen: tuple[list[Tensor], list[tuple[np.ndarray, int]], Any] | None = None
+        # each level's rows and own sites, each point's group of repeats, and whether there are
+        # many inputs.
+        self._chosen: tuple[list[Tensor], list[tuple[np.ndarray, int]], Any, bool] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 0.1.0 conditioned single sites, and its pickles keep doing so."""
+        """Pickles keep their conditioning: single sites from 0.1.0, and no knots from 0.2.0."""
         super().__setstate__(state)
         if "_single_sites" not in state:
             self._single_sites = True
             if chosen := state["_chosen"]:
                 head, tiers = chosen[1].head, chosen[1].tiers
                 levels = [(head[None], len(head)), *((rows, 1) for _, rows in tiers)]
-                self._chosen = list(self.model.train_inputs), levels, None
+                self._chosen = list(self.model.train_inputs), levels, None, False
+        if "_allows_knots" not in state:
+            self._allows_knots, self._chosen = False, self._chosen and (*self._chosen[:3], False)
 
     @never_compiled
     def predict(self, x_new: Tensor | tuple[Tensor, ...]) -> Prediction:
@@ -76,7 +82,7 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         undone, as in its ``posterior``."""
         with torch.no_grad():
             private = self._private(self._point(None, False), False)
-            prediction = predict(private, x_new, self._given, self._neighbors)
+            prediction = predict(private, x_new, self._given, self._reach_of)
         trainable = self._trainable()
         return Prediction(
             *(t.to(trainable.dtype).to(trainable.device_for(None)) for t in prediction)
@@ -116,7 +122,7 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         check_observed(self._residual(marginal, target))
         private = owner if isinstance(owner, PrivateModel) else None
         n = len(marginal.mean)
-        blocks, repeats = self._conditioning(n)
+        blocks, knots, repeats = self._conditioning(n)
         last = blocks[-1].rows[-1, -PROBE_POINTS:]
         probe = torch.as_tensor(last if repeats is None else repeats.first[last]).long()
         entries = entries_of(marginal, private, probe)
@@ -124,34 +130,62 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         for merge in (True, False):
             if repeats is not None and not are_alike(entries, repeats):
                 self._chosen = None
-                blocks, repeats = self._conditioning(n, merge)
+                blocks, knots, repeats = self._conditioning(n, merge)
         if private:  # before the blocks are differentiated, which would follow such a path
             row = entries.noise.new_zeros(1, 1, dtype=torch.int64)
             sample = entries.between(plain_read, row, row)
             private.check_graph(sample.sum() + entries.noise.sum() + (target - marginal.mean).sum())
         known = [private.theta] if private else list(self.parameters())
         targets = target.reshape(-1, target.shape[-1]).T
-        return BlockLoss(entries, marginal.mean, targets, blocks, repeats, known)
+        return BlockLoss(entries, marginal.mean, targets, blocks, knots, repeats, known)
 
-    def _conditioning(self, n: int, merge: bool = True) -> tuple[list[Blocks], Repeats | None]:
+    def _conditioning(self, n: int, merge: bool = True) -> tuple[list[Blocks], int, Repeats | None]:
         inputs = list(self.model.train_inputs or ())
         if not inputs or inputs[0].shape[:-1] != (n,):
             raise unsupported("inputs other than the model's training inputs, unbatched")
         chosen = self._chosen
         if chosen is None or not all(map(_same, chosen[0], inputs)):
             chosen = self._chosen = [x.detach().clone() for x in inputs], *self._choose(merge)
-        _, levels, groups = chosen
-        return [Blocks(*level) for level in levels], None if groups is None else Repeats(groups)
+        _, levels, groups, many_inputs = chosen
+        blocks, knots = (
+            [Blocks(*level) for level in levels],
+            Reach(self._neighbors, many_inputs).knots,
+        )
+        return blocks, knots, None if groups is None else Repeats(groups)
 
-    def _choose(self, merge: bool) -> tuple[list[tuple[np.ndarray, int]], np.ndarray | None]:
-        """From a copy at the model's own parameters, so that every call makes the same choice."""
-        private, prior, entries = self._prior_near_the_present(0.0)
+    def _reach_of(self, points: np.ndarray) -> Reach:
+        return Reach(self._neighbors, self._allows_knots and has_many_inputs(points))
+
+    @property
+    def _has_knots(self) -> bool:
+        return self._chosen is not None and self._chosen[3] and len(self._chosen[1]) > 1
+
+    @contextlib.contextmanager
+    def _choice_kept_on_error(self) -> Iterator[None]:
+        before = self._chosen
+        try:
+            yield
+        except Exception:
+            self._chosen = before
+            raise
+
+    def _choose_again(self, theta: Tensor) -> None:
+        assert self._chosen is not None
+        self._chosen = self._chosen[0], *self._choose(self._chosen[2] is not None, theta)
+
+    def _choose(
+        self, merge: bool, theta: Tensor | None = None
+    ) -> tuple[list[tuple[np.ndarray, int]], np.ndarray | None, bool]:
+        """From a copy at ``theta``, or else at the model's own parameters, so that every call makes
+        the same choice."""
+        private, prior, entries = self._prior_near(theta, 0.0)
         points = places(entries, list(private.model.train_inputs))
         if not np.isfinite(points).all():
             raise ValueError("The kernel's inputs hold NaN or inf. Drop or fill those rows.")
         if self._single_sites:
-            return [(b.rows, b.own) for b in Ordering(points).single_sites(self._neighbors)], None
-        groups, is_split = None, len(points) > widest_block(len(points), self._neighbors)
+            return _levels(Ordering(points).single_sites(self._neighbors)), None, False
+        groups, reach = None, self._reach_of(points)
+        is_split = len(points) > widest_block(len(points), self._neighbors, reach.knots)
         repeats = self._repeats(private, prior, entries) if merge else None
         if (is_split or repeats is not None) and not is_read_in_parts(entries):
             if is_split:
@@ -159,12 +193,15 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
             repeats = None
         if repeats is not None:
             points, groups = points[repeats.first], repeats.group[:, None]
-        return [(b.rows, b.own) for b in Ordering(points).shared_sets(self._neighbors)], groups
+        blocks = Ordering(points).shared_sets(self._neighbors, reach.knots)
+        return _levels(blocks), groups, reach.many_inputs
 
-    def _prior_near_the_present(self, shift: float) -> tuple[PrivateModel, Any, Entries]:
-        """With each raw parameter moved by ``shift``, and a graph that shows what they reach."""
+    def _prior_near(self, theta: Tensor | None, shift: float) -> tuple[PrivateModel, Any, Entries]:
+        """At ``theta``, or else with each of the model's raw parameters moved by ``shift``. Its
+        graph shows what they reach."""
         with torch.inference_mode(False), torch.enable_grad():
-            private = self._private((self._point(None, True) + shift).requires_grad_(), True)
+            raw = theta is None
+            private = self._private((self._point(theta, raw) + shift).requires_grad_(), raw)
             with private.running():
                 prior = private.training_prior()
             check_single_output(prior)
@@ -181,7 +218,11 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         if repeats is None or not share_their_field(entries, repeats):
             return None
         # A term that tells them apart may be zero for now.
-        return repeats if share_their_field(self._prior_near_the_present(0.1)[2], repeats) else None
+        return repeats if share_their_field(self._prior_near(None, 0.1)[2], repeats) else None
+
+
+def _levels(blocks: list[Blocks]) -> list[tuple[np.ndarray, int]]:
+    return [(level.rows, level.own) for level in blocks]
 
 
 def _first_rows(prior: Any) -> Tensor:

@@ -207,6 +207,24 @@ def _bfgs(
     report: Callable[[Search], None],
     tolerance: float,
 ) -> None:
+    before = search.iterations
+    descend(objective, search, limit - before, report, least_slope=10 * tolerance)
+    # Its own verdict cannot tell an optimum from a stall, so the exact Hessian gives one.
+    gradient, hessian = objective.gradient(search.z), objective.curvature(search.z, False)
+    left = _remaining_gain(objective, search.z, gradient, hessian)
+    search.converged = left < _hidden_gain(search)
+    search.stalled = not search.converged and search.iterations <= before + 1
+
+
+def descend(
+    objective: Objective,
+    search: Search,
+    steps: int,
+    report: Callable[[Search], None],
+    least_gain: float = 0.0,
+    least_slope: float = 0.0,
+) -> None:
+    """Steps of BFGS from a point whose value ``search`` holds, with no verdict."""
     # L-BFGS-B opens with the whole gradient as its step, so that is scaled to length 1.
     scale = max(1.0, float(np.linalg.norm(objective.gradient(search.z))))
 
@@ -218,25 +236,22 @@ def _bfgs(
             search.z, search.value = z.copy(), value
         return value / scale, objective.gradient(z) / scale
 
+    previous = search.value
+
     def count(z: np.ndarray) -> None:
+        nonlocal previous
         search.iterations += 1
         report(search)
+        if previous - search.value < least_gain:
+            raise StopIteration
+        previous = search.value
 
-    outcome = scipy.optimize.minimize(
+    scipy.optimize.minimize(
         value_and_gradient,
         search.z,
         jac=True,
         method="L-BFGS-B",
         bounds=scipy.optimize.Bounds(objective.lower, objective.upper),
         callback=count,
-        options={
-            "maxiter": limit - search.iterations,
-            "ftol": 1e-15,
-            "gtol": 10 * tolerance / scale,
-        },
+        options={"maxiter": steps, "ftol": 1e-15, "gtol": least_slope / scale},
     )
-    # Its own verdict cannot tell an optimum from a stall, so the exact Hessian gives one.
-    gradient, hessian = objective.gradient(search.z), objective.curvature(search.z, False)
-    left = _remaining_gain(objective, search.z, gradient, hessian)
-    search.converged = left < _hidden_gain(search)
-    search.stalled = not search.converged and outcome.nit <= 1

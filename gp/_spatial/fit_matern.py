@@ -3,12 +3,14 @@
 import functools
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from .._arguments import is_flag
 from .._device import float64_device
+from .._engine.blocks import has_many_inputs
 from .._engine.matern import compile_look_ups
 from .._engine.shards import Team, team
 from .._optimize.information import warn
@@ -91,6 +93,7 @@ def fit_matern(
     notes += planar_degrees(data.x_columns, data.x)
     if options.fixed.get("nugget") == 0:
         check_distinct(data)
+    options = replace(options, many_inputs=has_many_inputs(data.x[data.observed.any(1)]))
     device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
     with team(distributed, device) as ranks:
         ranks.check_same(_checksum(data, repr((options, init))))

@@ -5,6 +5,7 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
 
@@ -19,8 +20,14 @@ GROUPS = {"bare": (), "no_cpu": ("cuda:gloo",)}
 
 def fit(fault="none", rank=0, **options):
     x, y, covariate = simulate(n=450)
+    if fault == "bare":  # with so many inputs the blocks have knots
+        x = np.hstack([x, np.random.default_rng(0).random((450, 3))])
     result = gp.fit_matern(
-        x, y + rank * (fault == "data"), covariates=covariate, neighbors=12, **options
+        x,
+        y + rank * (fault == "data"),
+        covariates=covariate,
+        neighbors=4 if fault == "bare" else 12,
+        **options,
     )
     return [result.iterations, result.log_likelihood, *flat(result.params), *flat(result.stderr)]
 
@@ -29,9 +36,9 @@ def inject(fault):
     """At the first trial step on the full likelihood."""
     sums, derivatives, hessians = BlockLikelihood.sums, BlockLikelihood.derivatives, []
 
-    def counted(self, covariance, mix):
+    def counted(self, covariance, mix, *rest):
         hessians.extend([] if mix is None else [mix])
-        return derivatives(self, covariance, mix)
+        return derivatives(self, covariance, mix, *rest)
 
     def faulty(self, covariance):
         if len(hessians) == 1:

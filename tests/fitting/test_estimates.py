@@ -124,11 +124,15 @@ def test_an_idle_axis_leaves_the_other_errors():
     assert np.isnan(result.stderr["rho"][2:]).any() and result.stderr["nu"] > 0
 
 
-def test_an_unidentified_model_is_flagged():
+def test_ranges_that_cannot_be_separated_leave_the_other_errors():
     x, y, _ = simulate()
-    with pytest.warns(gp.FitWarning, match="singular|bound"):
+    with pytest.warns(gp.FitWarning, match=r"do not determine rho\[0\], rho\[2\],"):
         result = gp.fit_matern(np.column_stack([x, 2 * x[:, 0]]), y, anisotropy="axes")
-    assert np.isnan(flat(result.stderr)).all()
+    plain = gp.fit_matern(x, y, anisotropy="axes")
+    assert np.isnan(result.stderr["rho"][[0, 2]]).all()
+    assert_close(result.stderr["rho"][1], plain.stderr["rho"][1], 1e-2)
+    for name in ("sigma", "nu", "nugget", "beta"):
+        assert_close(result.stderr[name], plain.stderr[name], 1e-2)
 
 
 @pytest.fixture(scope="module")

@@ -9,6 +9,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 import gp
+from gp._engine.marginal import MarginalLikelihood
 from gp._spatial.model.options import Options
 from gp._spatial.model.patterns import Observations
 from gp._spatial.model.problem import Problem
@@ -110,7 +111,7 @@ def test_derivatives_against_differences(neighbors, anisotropy, components, vary
         shape=rng.normal(-1, 0.3, blank.shape.shape),
         bumps=rng.normal(0, 0.3, blank.bumps.shape),
     )
-    likelihood = Observations(problem).likelihood(neighbors, np.eye(2))
+    likelihood = MarginalLikelihood(Observations(problem).likelihood(neighbors, np.eye(2)))
     climb = Climb(problem, likelihood, state, {}, sizes=np.ones(blank.bumps.shape[:2]))
     surface, z = climb.surface, climb.search.z
     direction = rng.standard_normal(len(z))

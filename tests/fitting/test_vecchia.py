@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 
 import gp
 from gp._engine import likelihood
-from gp._engine.blocks import Ordering, thinned
+from gp._engine.blocks import Ordering, knot_count, thinned
 from gp._engine.neighbors import earlier_neighbors, ordering
-from gp._spatial.search import ladder
+from gp._spatial.search import rungs
 from tests.fitting.common import (
     assert_optimum_with_curvature,
     covariance,
@@ -104,16 +104,18 @@ def points_with_ties(n, d, levels):
 SIZES = st.integers(1, 400), st.integers(1, 4), st.sampled_from([3, 12, 10**9])
 
 
-@given(*SIZES, st.integers(1, 12))
-def test_blocks_hold_each_site_once_given_distinct_earlier_ones(n, d, levels, neighbors):
-    blocks, earlier = Ordering(points_with_ties(n, d, levels)).shared_sets(neighbors), set()
+@given(*SIZES, st.integers(1, 12), st.booleans())
+def test_blocks_hold_each_site_once_given_distinct_earlier_ones(n, d, levels, neighbors, knotted):
+    knots, earlier = knotted * knot_count(neighbors), set()
+    blocks = Ordering(points_with_ties(n, d, levels)).shared_sets(neighbors, knots)
+    assert blocks[0].own >= min(n, knots)
     for level in blocks:
         for rows in level.rows.tolist():
             given, own = set(rows[: -level.own]), set(rows[-level.own :])
             assert len(set(rows)) == len(rows) and given <= earlier and not own & earlier
             earlier |= own
     assert earlier == set(range(n))
-    assert_close(sum(b.weight * b.own * len(b.rows) for b in thinned(blocks, 30)), n, 1e-12)
+    assert_close(sum(b.weight * b.own * len(b.rows) for b in thinned(blocks, 30, True)), n, 1e-12)
 
 
 @given(*SIZES, st.integers(1, 12))
@@ -146,7 +148,7 @@ def test_a_faint_elongated_texture_does_not_choose_the_neighbours():
 def test_the_search_for_large_data_reaches_the_same_maximum(monkeypatch):
     x, y, covariate = simulate(n=2000, replicates=1)
     usual = gp.fit_matern(x, y, covariates=covariate, neighbors=20)
-    monkeypatch.setattr(ladder, "_LARGE", 2000)
+    monkeypatch.setattr(rungs, "_LARGE", 2000)
     large = gp.fit_matern(x, y, covariates=covariate, neighbors=20)
     assert large.converged and large.iterations != usual.iterations
     assert_close(large.log_likelihood, usual.log_likelihood, atol=1e-6)

@@ -10,13 +10,14 @@ log s follow from this formula, and cost the engine nothing.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.covariance import Covariance
-from ..._engine.likelihood import Likelihood
+from ..._engine.matern import MaternSum
+from ..._engine.parameters import Parameters
+from ..._engine.totals import Likelihood
 from .problem import Problem
 
 # The error of an entry of V, from its table and its factorisation.
@@ -37,17 +38,21 @@ class Expansion:
 
 class Nll:
     """At one covariance. If ``scale`` is None, it is the best one. ``with_slopes`` takes the first
-    derivatives in the same pass as the value."""
+    derivatives in the same pass as the value. If ``averaged``, they come with the average
+    information in place of Fisher's."""
 
     def __init__(
         self,
         problem: Problem,
         likelihood: Likelihood,
-        covariance: Covariance,
+        covariance: MaternSum,
         scale: float | None,
         with_slopes: bool = False,
+        averaged: bool = False,
     ) -> None:
         self._problem, self._likelihood, self._covariance = problem, likelihood, covariance
+        self._averaged = averaged
+        with_slopes = with_slopes and not self._averaged  # scores need beta first
         self._first = likelihood.derivatives(covariance, None) if with_slopes else None
         sums = self._first.sums if self._first else likelihood.sums(covariance)
         p, reml = problem.p, problem.options.reml
@@ -58,7 +63,7 @@ class Nll:
         self._inverse = self._root @ self._root.T
         self.beta = self._inverse @ sums.gram[:p, p]
         self._w = np.append(-self.beta, 1)
-        squares, self._count = self._w @ sums.gram @ self._w, problem.count - p * reml
+        squares, self._count = self._w @ sums.gram @ self._w, likelihood.count - p * reml
         if not squares > 0:
             raise NotPSDError("The covariance is singular to rounding.")
         self.scale = float(squares / self._count) if scale is None else scale
@@ -68,12 +73,41 @@ class Nll:
         self.beta_covariance = self.scale * self._inverse
         self._expansion: Expansion | None = None
 
-    def expansion(self, order: int, scale_place: int, nugget_place: int) -> Expansion:
-        if self._expansion is None or (order == 2 and self._expansion.hessian is None):
-            self._expansion = self._expand(order, scale_place, nugget_place)
-        return self._expansion
+    def expansion(
+        self, order: int, scale_place: int, nugget_place: int, wanted: Parameters | None = None
+    ) -> Expansion:
+        """A Hessian holds only for the ``wanted`` parameters, if they are fewer than before."""
+        known, places = self._expansion, (scale_place, nugget_place)
+        if known is None and self._averaged:
+            known = self._scored(*places)
+        if known is None or (order == 2 and known.hessian is None):
+            covariance = replace(self._covariance, wanted=wanted) if wanted else self._covariance
+            exact = self._expand(covariance, order, *places)
+            if known and self._averaged:
+                exact = replace(known, hessian=exact.hessian, beta_slopes=exact.beta_slopes)
+            known = exact
+        self._expansion = known
+        return known
 
-    def _expand(self, order: int, scale_place: int, nugget_place: int) -> Expansion:
+    @property
+    def _mix(self) -> np.ndarray:
+        mix = self._w[:, None] / math.sqrt(self.scale)
+        if not self._problem.options.reml:
+            return mix
+        return np.hstack([mix, np.vstack([self._root, np.zeros(self._problem.p)])])
+
+    def _scored(self, scale_place: int, nugget_place: int) -> Expansion:
+        """With the average information in place of Fisher's, and no slopes of beta."""
+        found = self._likelihood.scores(self._covariance, self._mix)
+        gradient, places = found.gradient.copy(), np.arange(len(found.gradient))
+        gradient[scale_place], places[scale_place] = (self._count - self._fit) / 2, -1
+        information = found.information[np.ix_(places, places)]
+        beta_slopes = np.zeros((self._problem.p, len(places)))
+        return self._with_sizes(gradient, information, None, beta_slopes, nugget_place)
+
+    def _expand(
+        self, covariance: MaternSum, order: int, scale_place: int, nugget_place: int
+    ) -> Expansion:
         """With w = (-beta, 1), and M_j and gram_j the derivatives of M and gram:
 
             2 gradient_j = logdet_j + w^T gram_j w / s + tr(M^-1 M_j).
@@ -81,18 +115,16 @@ class Nll:
         The engine's Hessian holds beta and the M^-1 of that formula fixed. Their changes subtract
         (gram_j w)^T M^-1 (gram_k w) / s, over the rows of X, and tr(M^-1 M_j M^-1 M_k) / 2.
         """
-        problem, p, reml = self._problem, self._problem.p, self._problem.options.reml
-        mix = self._w[:, None] / math.sqrt(self.scale)
-        if reml:
-            mix = np.hstack([mix, np.vstack([self._root, np.zeros(p)])])
+        p, reml = self._problem.p, self._problem.options.reml
+        mix = self._mix
         if order == 2:
-            found = self._likelihood.derivatives(self._covariance, mix)
+            found = self._likelihood.derivatives(covariance, mix)
         else:
-            found = self._first or self._likelihood.derivatives(self._covariance, None)
+            found = self._first or self._likelihood.derivatives(covariance, None)
         pulls = (found.gram @ self._w)[:, :p]
         gradient = (found.logdet + np.einsum("jab,ac,bc->j", found.gram, mix, mix)) / 2
         gradient[scale_place] = (self._count - self._fit) / 2
-        fisher = _with_row(found.fisher, scale_place, found.logdet / 2, problem.count / 2)
+        fisher = _with_row(found.fisher, scale_place, found.logdet / 2, self._likelihood.count / 2)
         hessian = None
         if order == 2:
             hessian = found.hessian - pulls @ self._inverse @ pulls.T / self.scale
@@ -101,15 +133,21 @@ class Nll:
                 hessian -= np.einsum("jab,kba->jk", changes, changes) / 2
             cross = -found.gram @ self._w @ self._w / (2 * self.scale)
             hessian = _with_row(hessian, scale_place, cross, self._fit / 2)
-        trace = max(2 * found.fisher[nugget_place, nugget_place], np.finfo(float).tiny)
-        return Expansion(
-            gradient,
-            fisher,
-            hessian,
-            self._inverse @ pulls.T,
-            math.sqrt(problem.count / trace),
-            _ENTRY_ERROR * math.sqrt(problem.replicates * trace),
-        )
+        return self._with_sizes(gradient, fisher, hessian, self._inverse @ pulls.T, nugget_place)
+
+    def _with_sizes(
+        self,
+        gradient: np.ndarray,
+        fisher: np.ndarray,
+        hessian: np.ndarray | None,
+        beta_slopes: np.ndarray,
+        nugget_place: int,
+    ) -> Expansion:
+        """The nugget's information is tr V^-2 / 2."""
+        trace = max(2 * fisher[nugget_place, nugget_place], np.finfo(float).tiny)
+        eigenvalue = math.sqrt(self._likelihood.count / trace)
+        rounding = _ENTRY_ERROR * math.sqrt(self._problem.replicates * trace)
+        return Expansion(gradient, fisher, hessian, beta_slopes, eigenvalue, rounding)
 
 
 def _with_row(matrix: np.ndarray, place: int, row: np.ndarray, corner: float) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..._arguments import as_count, as_positive, is_flag
+from ..._engine.kriging import Reach
 from ..._engine.varying import QUANTITIES
 from ..._optimize.minimize import check_method
 
@@ -27,6 +28,9 @@ class Options:
     varying: list[str] = field(default_factory=list)
     # Fits of format 1 conditioned one site at a time, and keep doing so.
     single_sites: bool = False
+    # Whether x has so many inputs that blocks get knots, and new points far larger sets. Fits of
+    # formats 1 and 2 never had those, and keep their conditioning.
+    many_inputs: bool = False
 
     @classmethod
     def read(
@@ -63,6 +67,10 @@ class Options:
             components,
             _varying(varying, fixed),
         )
+
+    def knots(self, neighbors: int | None) -> int:
+        """A covariance that varies with place has too many parameters for them."""
+        return 0 if self.varying else Reach(neighbors, self.many_inputs).knots
 
     def groups(self, columns: int) -> list[int]:
         """The number of each column's range."""

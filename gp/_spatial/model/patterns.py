@@ -2,7 +2,6 @@
 
 import collections
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -63,10 +62,11 @@ class Pattern:
         points = Points(self.y.new_tensor(self.places), self.places @ metric.T)
         return Known(points, self.sites.noise(state), self.repeats.means(self.columns(beta)))
 
-    def parts(self, conditioning: list[blocks.Blocks]) -> list[Part]:
+    def parts(self, conditioning: list[blocks.Blocks], knots: int) -> list[Part]:
         columns, count = response_columns(self.design, self.y), len(self.replicates)
         constant = count * self.repeats.log_determinant
-        parts = [Part(self.sites, self.repeats.means(columns), count, conditioning, constant)]
+        means = Part(self.sites, self.repeats.means(columns), count, conditioning, constant)
+        parts = [means.with_knots(knots)]
         if len(later := self.repeats.later):
             known = columns.new_tensor(self.known[later])
             sites, alone = (
@@ -106,7 +106,9 @@ class Observations:
         """Refuse a fit that cannot be held, and warn of one that will be slow."""
         problem, options = self._problem, self._problem.options
         parameters = options.components * (problem.geometry.size + 2)
-        widest = blocks.widest_block(self.most_sites, options.neighbors)
+        widest = blocks.widest_block(
+            self.most_sites, options.neighbors, options.knots(options.neighbors)
+        )
         matrices = _MATRICES + _MATRICES_PER_PARAMETER * parameters
         matrices += _MATRICES_WHERE_VARYING * options.components * bool(options.varying)
         check_memory(widest, matrices, problem.device, "Fitting")
@@ -121,12 +123,22 @@ class Observations:
             )
 
     def likelihood(
-        self, neighbors: int | None, metric: np.ndarray, thinned_to: int | None = None
+        self,
+        neighbors: int | None,
+        metric: np.ndarray,
+        sites: int | None = None,
+        weighted: bool = False,
     ) -> BlockLikelihood:
-        """The exact likelihood, or Vecchia's with the sites that are nearest under ``metric``."""
-        parts = []
+        """Vecchia's likelihood with the sites that are nearest under ``metric``, thinned to so many
+        ``sites`` of each level. Or the exact one, of a random sample of so many."""
+        parts, knots = [], self._problem.options.knots(neighbors)
         for pattern, chosen in self.conditioned(neighbors, metric):
-            parts += pattern.parts(blocks.thinned(chosen, thinned_to) if thinned_to else chosen)
+            if sites and neighbors:
+                chosen = blocks.thinned(chosen, sites, weighted)
+            elif sites:
+                rows = np.random.default_rng(0).permutation(len(pattern.places))[:sites]
+                chosen = [blocks.Blocks(rows[None], len(rows))]
+            parts += pattern.parts(chosen, knots)
         return BlockLikelihood(_batched(parts), self._problem.p)
 
     def conditioned(
@@ -136,17 +148,23 @@ class Observations:
             self._metric, self._blocks = metric.tobytes(), {}
             self._orderings = [blocks.Ordering(p.places @ metric.T) for p in self._patterns]
         if neighbors not in self._blocks:
-            single = neighbors is not None and self._problem.options.single_sites
-            choose: Any = blocks.Ordering.single_sites if single else blocks.Ordering.shared_sets
-            self._blocks[neighbors] = [choose(order, neighbors) for order in self._orderings]
+            options = self._problem.options
+            self._blocks[neighbors] = [
+                order.single_sites(neighbors)
+                if neighbors is not None and options.single_sites
+                else order.shared_sets(neighbors, options.knots(neighbors))
+                for order in self._orderings
+            ]
         return list(zip(self._patterns, self._blocks[neighbors], strict=True))
 
 
 def _batched(parts: list[Part]) -> list[Part]:
     """Parts of one kind are joined, so that many small patterns cost few torch calls."""
     kinds = collections.defaultdict(list)
-    for part in parts:
-        kinds[part.replicates, part.sites.points is None].append(part)
+    for number, part in enumerate(parts):
+        kinds[(number,) if part.knots else (part.replicates, part.sites.points is None)].append(
+            part
+        )
     return [alike[0] if len(alike) == 1 else _joined(alike) for alike in kinds.values()]
 
 

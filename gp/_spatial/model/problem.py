@@ -24,6 +24,10 @@ _INVOLVED = 1e-5
 # The spacing is this quantile of so many sites' nearest-neighbour distances. It is low, so that
 # tight clusters count even if they hold a small share of the sites.
 _SPACING_QUANTILE, _SPACING_SITES = 0.05, 2000
+# As many as a place has coordinates.
+_FEW_RANGES = 3
+# From here on, a search by Fisher's information in all the bumps takes minutes.
+_MANY_VARYING_SITES = 5000
 
 
 class Problem:
@@ -99,6 +103,22 @@ class Problem:
         sample = distinct[:: len(distinct) // _SPACING_SITES + 1]
         distances = nearest(build_tree(distinct), sample, 2)[0][:, 1]
         return float(np.quantile(distances, _SPACING_QUANTILE))
+
+    @property
+    def has_many_ranges(self) -> bool:
+        """Then some inputs tend to be idle, and the likelihood to have several maxima."""
+        return self.geometry.ranges > _FEW_RANGES
+
+    @property
+    def averages_information(self) -> bool:
+        """Whether a matrix for each parameter is so dear that searches do without."""
+        return self.options.many_inputs or self.has_many_ranges
+
+    @property
+    def varies_widely(self) -> bool:
+        """The same, for the bumps' coefficients on large data."""
+        options = self.options
+        return bool(options.varying and options.neighbors) and self.n >= _MANY_VARYING_SITES
 
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units

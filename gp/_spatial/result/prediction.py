@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._device import float64_device
-from ..._engine.kriging import Kriging, Points, Prediction
+from ..._engine.kriging import Kriging, Points, Prediction, Reach
 from ..._engine.simulation import draw_errors, draw_field
 from ..._engine.varying import QUANTITIES
 from ..._optimize.progress import progress_bar
@@ -29,7 +29,8 @@ _BUMP_POINTS = 2**14
 
 class Predictor:
     def __init__(self, problem: Problem, estimates: Estimates, neighbors: int | None) -> None:
-        self._problem, self._neighbors, self._beta = problem, neighbors, estimates.beta
+        self._problem, self._beta = problem, estimates.beta
+        self._reach = Reach(neighbors, problem.options.many_inputs)
         self._beta_root = np.linalg.cholesky(estimates.beta_covariance)
         self._state = estimates.parameters(problem)
         self._field = problem.covariance(self._state)
@@ -46,7 +47,7 @@ class Predictor:
 
     def _kriging(self, pattern: Pattern) -> Kriging:
         known = pattern.known_values(self._state, self._beta, self._metric)
-        return Kriging(self._field, known, self._neighbors)
+        return Kriging(self._field, known, self._reach)
 
     def _krige(
         self, kriging: Kriging, new: Points, design: np.ndarray, advance: Callable[[int], object]
@@ -95,7 +96,7 @@ class Predictor:
                 errors = errors.reshape(len(new), -1, draws) + (loadings @ beta_errors)[:, None]
                 total[:, replicates] = mean[..., None] + errors
         elif len(new):
-            field = draw_field(self._field, new, self._neighbors, draws, rng).cpu().numpy()
+            field = draw_field(self._field, new, self._reach, draws, rng).cpu().numpy()
             total[:, 0] = (design @ self._beta)[:, None] + field
         if nugget:
             total += np.sqrt(self._state.nugget) * rng.standard_normal(total.shape)

@@ -10,6 +10,7 @@ import scipy.optimize
 import scipy.special
 from linear_operator.utils.errors import NotPSDError
 
+from ..._engine.marginal import MarginalLikelihood
 from ..._engine.parameters import Parameters
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
@@ -18,11 +19,14 @@ from ..model.patterns import Observations
 from ..model.problem import Problem
 from ..search.climb import Climb
 from ..search.estimates import Estimates, log_likelihood
+from ..search.rungs import stops_early
 from ..search.search_space import NU_BOUNDS
 from ..search.starts import shortened
 
 # A profile within 1e-6 of its height puts an interval's ends within a millionth of its width.
 _TOLERANCE = 1e-6
+# Where passes are dear, within a thousandth.
+_LOOSE_TOLERANCE = 2e-3
 # Refits may beat the fit by rounding; by more than this, it was a local optimum.
 _BETTER = 0.01
 # An interval is open on a side where it still holds at this multiple of the estimate.
@@ -46,7 +50,9 @@ class Profiler:
             raise ValueError(f"There is no maximum to compare with. {' '.join(estimates.messages)}")
         self._problem, self._estimates = problem, estimates
         neighbors = problem.options.neighbors
-        self._likelihood = Observations(problem).likelihood(neighbors, estimates.metric)
+        self._likelihood = MarginalLikelihood(
+            Observations(problem).likelihood(neighbors, estimates.metric)
+        )
         self._labels = covariance_labels(problem)
         state = estimates.parameters(problem)
         above_floor = max(0.0, state.nugget - estimates.floor * state.variance.max())
@@ -54,6 +60,10 @@ class Profiler:
         # Where something varies with place, what is maximised includes the penalty.
         fitted = Climb(problem, self._likelihood, self._state, {}, estimates.floor, estimates.sizes)
         self._height = estimates.log_likelihood - fitted.surface.penalty(fitted.search.z)
+        self._how = ("fisher", _LOOSE_TOLERANCE) if stops_early(problem) else ("newton", _TOLERANCE)
+        if stops_early(problem):  # refits must not gain what the fit left
+            height, self._state = self.refit({}, self._state)
+            self._height = float(np.fmax(self._height, height))
 
     def refit(self, held: Mapping[str, float], near: Parameters) -> tuple[float, Parameters]:
         """The greatest log-likelihood with ``held`` fixed, NaN if not found; and its state."""
@@ -68,7 +78,7 @@ class Profiler:
                 self._estimates.sizes,
             )
             try:
-                found.run("newton", tolerance=_TOLERANCE)
+                found.run(self._how[0], tolerance=self._how[1])
             except NotPSDError:
                 continue
             if found.search.converged:

@@ -92,7 +92,8 @@ def _migrate_from_1(header: dict[str, Any]) -> None:
 
 
 def _migrate_from_2(header: dict[str, Any]) -> None:
-    """It kept nothing of the rows' labels."""
+    """It kept nothing of the rows' labels, and its blocks had no knots."""
+    header["options"]["many_inputs"] = False
     header["data"]["row_orders"] = {}
 
 

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.special
 
 from ..._engine.blocks import Blocks
+from ..._engine.kriging import Reach
 from ..._engine.leave_out import krige_folds, precision_products
 from ..._engine.likelihood import Part
 from ..._engine.parameters import Parameters
@@ -92,8 +93,9 @@ def _errors(
     advance: Callable[[int], object],
 ) -> _Errors:
     field, repeats, columns = problem.covariance(state), pattern.repeats, pattern.columns(beta)
-    averaged = repeats.means(columns)
-    found = precision_products(Part(pattern.sites, averaged, 1, blocks), field)
+    options, averaged = problem.options, repeats.means(columns)
+    part = Part(pattern.sites, averaged, 1, blocks)
+    found = precision_products(part.with_knots(options.knots(options.neighbors)), field)
     diagonal, products, means, z = (t.cpu().numpy() for t in (*found, averaged, columns))
     # From the means of m repeats to their rows, with the contrasts' share 1 - 1 / m of 1 / noise.
     m, noise = repeats.counts[repeats.group], state.nugget + pattern.known
@@ -109,9 +111,8 @@ def _errors(
             problem, pattern.replicates, problem.observed[:, pattern.replicates[0]], own
         )
         known = by_fold.known_values(state, beta, neighbor_metric(problem, state))
-        kriged = krige_folds(
-            field, known, own[by_fold.repeats.first], problem.options.neighbors, advance
-        )
+        reach = Reach(options.neighbors, options.many_inputs)
+        kriged = krige_folds(field, known, own[by_fold.repeats.first], reach, advance)
         errors = z - kriged.values[by_fold.repeats.group]
         variance = kriged.variance[by_fold.repeats.group] + noise
     count = len(pattern.replicates)

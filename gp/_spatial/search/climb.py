@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.likelihood import Likelihood
 from ..._engine.linalg import FLOORS
 from ..._engine.parameters import Parameters
+from ..._engine.totals import Likelihood
 from ..._optimize.minimize import TOLERANCE, Search, minimize
 from ..model.parameter_names import with_held
 from ..model.problem import Problem
@@ -22,6 +22,9 @@ _ROUND = {"newton": 10, "fisher": 10, "bfgs": 50}
 _OFFSET_SHARE = 0.1
 # With eigenvalues this many times the least floor, a covariance needs none.
 _CLEAR_OF_FLOOR = 10
+# The average information aims at this share of the tolerance, so that one Hessian may confirm it.
+# It converges only linearly, so it aims no nearer than this gain.
+_APPROACH_SHARE, _NEAR = 0.5, 1e-3
 
 
 class Climb:
@@ -40,10 +43,11 @@ class Climb:
     ) -> None:
         start, held = with_held(problem, start, fixed)
         self.sizes = np.zeros(start.bumps.shape[:2]) if sizes is None else sizes
-        varies, precision = self.sizes > 0, np.zeros(len(start.vector()))
-        start.bumps[~varies], held.bumps[~varies] = 0, True
-        precision[start.places().bumps[varies]] = 1 / self.sizes[varies][:, None] ** 2
-        self.surface = Surface(problem, likelihood, start, held, floor, precision)
+        constant = self.sizes == 0
+        start.bumps[constant], held.bumps[constant] = 0, True
+        self.surface = Surface(
+            problem, likelihood, start, held, floor, _precision(start, self.sizes)
+        )
         offset = _OFFSET_SHARE * start.nugget / start.variance.max() or 1.0
         self.search = Search(self.surface.rebase(start, offset), rounding=self.surface.rounding)
 
@@ -64,6 +68,12 @@ class Climb:
         """A typical small one of the covariance, over the scale."""
         return self.surface.expansion(self.search.z, 1).eigenvalue
 
+    def resize(self, sizes: np.ndarray) -> None:
+        """Change the sizes that are not 0. What is known of the likelihood stays."""
+        self.sizes = np.where(self.sizes > 0, sizes, 0)
+        self.surface.precision = _precision(self.state, self.sizes)
+        self.search.converged = False
+
     def run(
         self,
         method: str,
@@ -76,12 +86,16 @@ class Climb:
         surface, search = self.surface, self.search
         limit, may_lower = search.iterations + max_iterations, True
         search.converged = False
+        # Where a Hessian costs many gradients, it waits until the average information is done.
+        approaching = surface.averaged and method != "bfgs"
         while not (search.converged or search.stalled or search.iterations >= limit):
-            curved = method == "newton" and search.iterations >= search.scoring_steps
-            surface.expansion(search.z, 2 if curved else 1)
-            search.z = surface.rebase(self.state, _OFFSET_SHARE * self.eigenvalue)
-            steps = min(_ROUND[method], limit - search.iterations)
-            minimize(surface, search, method, steps, report, tolerance)
+            if approaching:
+                approaching = self._approach(report, tolerance, then_newton=method == "newton")
+            else:
+                curved = method == "newton" and search.iterations >= search.scoring_steps
+                self._rebase(2 if curved else 1)
+                steps = min(_ROUND[method], limit - search.iterations)
+                minimize(surface, search, method, steps, report, tolerance)
             singular = not surface.floor and self.eigenvalue < FLOORS[0]
             if (singular or search.stalled) and surface.floor < FLOORS[-1]:
                 self._set_floor(min(floor for floor in FLOORS if floor > surface.floor))
@@ -90,6 +104,25 @@ class Climb:
                 if self.eigenvalue > _CLEAR_OF_FLOOR * surface.floor:
                     self._lower_floor()
         return self
+
+    def _rebase(self, order: int) -> None:
+        """The derivatives come first, so that one pass serves the new coordinates too."""
+        surface, z = self.surface, self.search.z
+        surface.expansion(z, order)
+        relevance = surface.range_errors(z) if surface.problem.has_many_ranges else 0.0
+        self.search.z = surface.rebase(self.state, _OFFSET_SHARE * self.eigenvalue, relevance)
+
+    def _approach(
+        self, report: Callable[[Search], None], tolerance: float, then_newton: bool
+    ) -> bool:
+        """One step by the average information. Returns whether such steps go on."""
+        search = self.search
+        self._rebase(1)
+        goal = max(_APPROACH_SHARE * tolerance, _NEAR) if then_newton else tolerance
+        minimize(self.surface, search, "fisher", 1, report, goal)
+        if arrived := then_newton and (search.converged or search.stalled):
+            search.restart()
+        return not arrived
 
     def _set_floor(self, floor: float) -> None:
         self.surface.floor = floor
@@ -101,3 +134,9 @@ class Climb:
             self.search.restart()
         else:
             self.surface.floor = floor
+
+
+def _precision(state: Parameters, sizes: np.ndarray) -> np.ndarray:
+    varies, precision = sizes > 0, np.zeros(len(state.vector()))
+    precision[state.places().bumps[varies]] = 1 / sizes[varies][:, None] ** 2
+    return precision

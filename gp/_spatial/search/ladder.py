@@ -9,33 +9,25 @@ from typing import Any
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.likelihood import Likelihood
 from ..._engine.linalg import FLOORS
 from ..._engine.parameters import Parameters
 from ..._engine.shards import Team
-from ..._optimize.minimize import STALLED_TOLERANCE, TOLERANCE, Search
+from ..._engine.totals import Likelihood
+from ..._optimize.minimize import STALLED_TOLERANCE, Search
 from ..model.neighbor_metric import neighbor_metric
-from ..model.options import Options
 from ..model.patterns import Observations
 from ..model.problem import Problem
 from . import starts
-from .climb import MAX_ITERATIONS, Climb
+from .climb import Climb
+from .rungs import Rung, rungs
+from .search_space import NU_BOUNDS
 
-# From this many sites on, pilot fits are cheaper than the iterations that they save. They are
-# Vecchia fits: the first on a thinned sample with few neighbours, and the second on more data.
-_PILOT_FROM, _FEW_NEIGHBORS, _MANY_NEIGHBORS = 400, 10, 30
-# The first keeps this many sites of each level, or this share of all sites if that is more.
-_PILOT_SITES, _PILOT_SHARE = 1000, 0.02
-# From this many sites on, a sample with all the neighbours is a better second pilot than all the
-# sites with few. And Fisher's information is so near the Hessian that it serves the first steps.
-_LARGE, _LARGE_SHARE, _SCORING_STEPS = 40_000, 0.06, 2
-# A pilot's tolerance grows with the root of its thinning, as its own errors do.
-_PILOT_ITERATIONS, _PILOT_TOLERANCE = 20, 0.05
-# This is 0.045 standard errors, less than Vecchia's approximation itself moves an estimate.
-_LOOSEST_TOLERANCE = 1e-3
 # A start this far from the maximum found, as a ratio of ranges, and this near it in log-likelihood,
 # may lead to another. So may any range that beats both its neighbours. So many are tried.
 _RIVAL_DISTANCE, _RIVAL_GAP, _RIVALS = 10.0, 8.0, 3
+# Which inputs a search finds idle depends on the order that it starts from. So with many ranges,
+# the fits at the orders that users would fix are starts too.
+_ORDERS = (0.5, 1.5, 2.5, NU_BOUNDS[1])
 
 
 @dataclass(frozen=True)
@@ -90,7 +82,7 @@ class Ladder:
         self._starts = starts.first_starts(problem, init)
         self._observations = Observations(problem)
         self._observations.check_memory()
-        self._pilots = [] if init else _pilots(self._observations.most_sites, problem.options)
+        self._rungs = rungs(problem, self._observations.most_sites, with_pilots=not init)
         # Neighbours are the nearest under this linear map.
         self.metric = np.eye(len(problem.centre))
         if "rho" in init:
@@ -100,21 +92,31 @@ class Ladder:
         self.best: Climb | None = None
 
     def _next_stage(self) -> Stage:
-        options, self.on_top = self.problem.options, not self._pilots
-        if self.on_top:
-            neighbors, thinned_to, method = options.neighbors, None, options.method
-            limits = MAX_ITERATIONS, _tolerance(self._observations.most_sites)
-        else:
-            neighbors, thinned_to, method = self._pilots.pop(0)
-            # Fisher scoring crawls where one of several components trades off against another.
-            method = "newton" if options.components > 1 else method
-            stride = max(1, self._observations.most_sites / thinned_to) if thinned_to else 1
-            limits = _PILOT_ITERATIONS * options.components, _PILOT_TOLERANCE * stride**0.5
-        likelihood = self._observations.likelihood(neighbors, self.metric, thinned_to)
-        return Stage(self.problem, self._team.shared(likelihood), method, self._report, *limits)
+        self._rung = self._rungs.pop(0)
+        self.on_top = not self._rungs
+        return self.stage_of(self._rung)
+
+    def stage_of(self, rung: Rung) -> Stage:
+        blocks = self._observations.likelihood(
+            rung.neighbors, self.metric, rung.sites, rung.weighted
+        )
+        limits = rung.iterations, rung.tolerance
+        return Stage(self.problem, self._team.shared(blocks), rung.method, self._report, *limits)
 
     def first_climb(self, fixed: Mapping[str, float]) -> Climb:
-        """The best maximum of the first stage that the starts lead to."""
+        """The best maximum of the first stage."""
+        found, problem, stage = self._from_the_starts(fixed), self.problem, self.stage
+        free_order = problem.options.components == 1 and "nu" not in fixed
+        if self._init or self._rung.sites or not (problem.has_many_ranges and free_order):
+            return found
+        for order in _ORDERS:
+            with contextlib.suppress(NotPSDError):
+                held = self._from_the_starts({**fixed, "nu": order})
+                freed = stage.run(stage.start(held.state, held.surface.floor, fixed))
+                found = min(found, freed, key=lambda climb: climb.value)
+        return found
+
+    def _from_the_starts(self, fixed: Mapping[str, float]) -> Climb:
         stage = self.stage
         by_range = [best_of([stage.start(s, fixed=fixed) for s in row]) for row in self._starts]
         heights, first = [climb.value for climb in by_range], best_of(by_range)
@@ -124,24 +126,22 @@ class Ladder:
         if self._init:
             return first
         found = best_of([first, *map(stage.run, self._rivals(by_range, heights, first))])
-        if "nugget" in fixed or found.surface.floor:
+        if "nugget" in fixed or found.surface.floor or self._lacks_close_pairs:
             return found
-        state = found.state
-        if state.nugget == 0:
-            # A rough field with no noise can hide a second mode, which is smoother and noisy.
-            noisy = replace(
-                state,
-                nu=np.where(state.variance > 0, 2, 1) * state.nu,
-                nugget=found.eigenvalue * state.variance.max(),
-            )
-            other = stage.start(noisy, fixed=fixed)
+        if found.state.nugget == 0:
+            other = stage.start(_with_noise(found), fixed=fixed)
         else:
-            # And a little noise can hide one with none, which only the closest sites tell apart.
-            other = stage.start(replace(state, nugget=0.0), fixed=fixed)
+            # A little noise can hide a mode with none, which only the closest sites tell apart.
+            other = stage.start(replace(found.state, nugget=0.0), fixed=fixed)
             if other.value > found.value + _RIVAL_GAP:
                 return found
         other.search.iterations = found.search.iterations
         return best_of([found, stage.run(other)])
+
+    @property
+    def _lacks_close_pairs(self) -> bool:
+        """A sample of a table cannot tell whether there is noise."""
+        return self._rung.neighbors is None and self._rung.sites is not None
 
     def _rivals(self, by_range: list[Climb], heights: list[float], first: Climb) -> list[Climb]:
         found = self.problem.geometry.mean_range(first.state.shape[0])
@@ -169,12 +169,12 @@ class Ladder:
         """Carry a maximum of the present stage through the rest."""
         while not self.on_top:
             state = found.state
+            if self._lacks_close_pairs and not (state.nugget or found.surface.floor):
+                state = _with_noise(found)
             self.metric = neighbor_metric(self.problem, state)
             self.stage = self._next_stage()
-            scoring = self.on_top and _is_large(self._observations.most_sites, self.problem.options)
-            climb = self._resumed(state, found.surface.floor, scoring)
-            if scoring:
-                climb.search.scoring_steps = _SCORING_STEPS
+            climb = self._resumed(state, found.surface.floor, self._rung.scoring_steps > 0)
+            climb.search.scoring_steps = self._rung.scoring_steps
             found = self._run(climb)
         self.best = found
         return found
@@ -194,27 +194,8 @@ class Ladder:
         return self.stage.run(climb)
 
 
-def _is_large(n: int, options: Options) -> bool:
-    """Several components need all the data, and the exact Hessian, to be told apart."""
-    return n >= _LARGE and options.components == 1
-
-
-def _pilots(n: int, options: Options) -> list[tuple[int, int | None, str]]:
-    """(neighbours, sites kept of each level, method). Each must cost much less than the next."""
-    if n < _PILOT_FROM:
-        return []
-    thinned = _FEW_NEIGHBORS, max(_PILOT_SITES, int(_PILOT_SHARE * n)), "fisher"
-    neighbors = options.neighbors
-    if neighbors is None and n >= 2 * _PILOT_FROM:
-        return [thinned, (_MANY_NEIGHBORS, None, "newton")]
-    if neighbors is not None and neighbors >= 2 * _FEW_NEIGHBORS and n >= 2 * _PILOT_SITES:
-        if _is_large(n, options):
-            return [thinned, (neighbors, int(_LARGE_SHARE * n), "fisher")]
-        return [thinned, (_FEW_NEIGHBORS, None, "fisher")]
-    return [thinned]
-
-
-def _tolerance(n: int) -> float:
-    """Passes over large data are dear, and the last would only confirm the others. So the
-    tolerance grows from 500 sites on, as far as ``_LOOSEST_TOLERANCE`` at 50,000."""
-    return min(_LOOSEST_TOLERANCE, TOLERANCE * max(1, n / 500) ** 3)
+def _with_noise(found: Climb) -> Parameters:
+    """A rough field with no noise can hide a second mode, which is smoother and noisy."""
+    state = found.state
+    smoother = np.where(state.variance > 0, 2, 1) * state.nu
+    return replace(state, nu=smoother, nugget=found.eigenvalue * state.variance.max())

@@ -6,6 +6,7 @@ coordinates have the layout of ``Parameters``:
     the scale      log s, which is profiled out unless some variance is held above zero
     a ratio        log(ratio + offset): a logarithm while the ratio matters, and 0 at a finite bound
     nu             log nu
+    a range        -log(rho^-2 + relevance) / 2: log rho while its input matters, and bounded
     the rest       as they are
 
 A variance that is held becomes a ratio that moves with the scale.
@@ -13,11 +14,12 @@ A variance that is held becomes a ratio that moves with the scale.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..._engine.likelihood import Likelihood
 from ..._engine.parameters import Parameters
+from ..._engine.totals import Likelihood
 from ..._optimize.minimize import pinned
 from ..model.objective import Expansion, Nll
 from ..model.problem import Problem
@@ -65,6 +67,9 @@ class Surface:
         precision: np.ndarray,
     ) -> None:
         self.precision = precision
+        self.averaged = problem.averages_information or (
+            problem.varies_widely and bool(precision.any())
+        )
         self.problem, self.likelihood, self.floor = problem, likelihood, floor
         self._start, self._held, self._places = start, held, start.places()
         self.estimated = ~held.vector()
@@ -72,6 +77,7 @@ class Surface:
             self._places.variance, self._places.nugget, self._places.noise
         )
         self._is_nu = self._mask(self._places.nu)
+        self.is_range = self._mask(self._places.shape[:, : problem.geometry.ranges])
         self._is_absolute = self._is_variance & ~self.estimated & (start.vector() > 0)
         self._is_absolute[self._places.noise] = problem.noise is not None
         self._profiled = not self._is_absolute.any()
@@ -83,10 +89,10 @@ class Surface:
             np.arange(len(self.estimated)), np.concatenate([np.ravel(p) for p in places])
         )
 
-    def rebase(self, state: Parameters, offset: float) -> np.ndarray:
-        """Change the offset, and take the scale from the largest variance of ``state``, or from one
-        that is held. Returns the state's new coordinates."""
-        self.offset = offset
+    def rebase(self, state: Parameters, offset: float, relevance: Any = 0.0) -> np.ndarray:
+        """Change the offsets, and take the scale from the largest variance of ``state``, or from
+        one that is held. Returns the state's new coordinates."""
+        self.offset, self._relevance = offset, relevance * (self.is_range & self.estimated)
         rank = np.where(self._held.variance & (state.variance > 0), np.inf, state.variance)
         self._scale_place = int(self._places.variance[rank.argmax()])
         is_scale = self._mask(np.array(self._scale_place))
@@ -95,12 +101,27 @@ class Surface:
         self.searched = self.estimated & ~(is_scale & self._profiled)
         wanted = (self.estimated & ~is_scale) | self._moves
         self._wanted = self._start.with_vector(wanted)
-        self.lower, self.upper = self._bounds()[:, self.searched]
+        self._limits = self._bounds()
+        self.lower, self.upper = self._bent(self._limits)[:, self.searched]
 
-        z = state.vector()
+        z = self._bent(state.vector())
         z[self.is_ratio] = np.log(z[self.is_ratio] / z[is_scale] + offset)
         z[self._is_nu | is_scale] = np.log(z[self._is_nu | is_scale])
         return z[self.searched]
+
+    def _bent(self, values: np.ndarray) -> np.ndarray:
+        """With each log range replaced by its coordinate, -log(rho^-2 + relevance) / 2."""
+        bent, at = values.copy(), self._relevance > 0
+        bent[..., at] -= np.log1p(self._relevance[at] * np.exp(2 * values[..., at])) / 2
+        return bent
+
+    def range_errors(self, z: np.ndarray) -> np.ndarray:
+        """The standard error of each rho^-2 with all else held, or the largest rho^-2 if less."""
+        errors, at = np.zeros(len(self.estimated)), self.is_range
+        inverse_squares = np.exp(-2 * self._relative(z)[0][at])
+        information = np.maximum(np.diag(self.expansion(z, 1).fisher)[at], np.finfo(float).tiny)
+        errors[at] = np.minimum(2 * inverse_squares / np.sqrt(information), inverse_squares.max())
+        return errors
 
     def _bounds(self) -> np.ndarray:
         bounds = np.tile([[-_MAX_COORDINATE], [_MAX_COORDINATE]], len(self.estimated))
@@ -119,6 +140,10 @@ class Surface:
         """The parameters of V, and the scale unless it is profiled."""
         values = self._start.vector()
         values[self.searched] = z
+        at, longest = self._relevance > 0, self._limits[1]
+        at_longest = (values >= self._bent(longest))[at]
+        shares = np.where(at_longest, 0, self._relevance[at] * np.exp(2 * values[at]))
+        values[at] = np.where(at_longest, longest[at], values[at] - np.log1p(-shares) / 2)
         at_zero = np.log(self.offset)
         values[self.is_ratio] = self.offset * np.expm1(values[self.is_ratio] - at_zero)
         orders = self._is_nu & self.searched
@@ -139,7 +164,9 @@ class Surface:
             parameters = self._start.with_vector(values)
             parameters = replace(parameters, nugget=parameters.nugget + self.floor)
             covariance = self.problem.covariance(parameters, self._wanted)
-            self._known[key] = Nll(self.problem, self.likelihood, covariance, scale, with_slopes)
+            self._known[key] = Nll(
+                self.problem, self.likelihood, covariance, scale, with_slopes, self.averaged
+            )
         self._known[key] = self._known.pop(key)
         if len(self._known) > _REMEMBERED:
             del self._known[next(iter(self._known))]
@@ -150,15 +177,20 @@ class Surface:
         return self._start.with_vector(np.where(self.estimated, values, self._start.vector()))
 
     def expansion(self, z: np.ndarray, order: int) -> Expansion:
-        nll = self.nll(z, with_slopes=order == 1)
-        return nll.expansion(order, self._scale_place, int(self._places.nugget))
+        nll, wanted = self.nll(z, with_slopes=order == 1), None
+        if order == 2 and self.averaged:  # an idle input needs no row of the Hessian
+            idle = self.is_range & self.estimated & ~self.free(z)
+            wanted = self._start.with_vector(self._wanted.vector() & ~idle) if idle.any() else None
+        return nll.expansion(order, self._scale_place, int(self._places.nugget), wanted)
 
     def local(self, z: np.ndarray, order: int) -> Local:
         """By the chain rule. Each parameter t of V has dt/dz = d^2t/dz^2 = ratio + offset, or nu;
         and one that moves with the scale has -dt/dlog s = d^2t/dlog s^2 = t."""
         found, values, s = self.expansion(z, order), self._relative(z)[0], self._scale_place
         growth = np.select([self.is_ratio, self._is_nu], [values + self.offset, values], 0)
-        jacobian = np.diag(np.where(self.is_ratio | self._is_nu, growth, 1))
+        excess = self._relevance * np.exp(2 * values * self.is_range)
+        jacobian = np.diag(np.where(self.is_ratio | self._is_nu, growth, 1 + excess))
+        growth = growth + 2 * excess * (1 + excess)
         state_slopes = jacobian * np.where(self.is_ratio, self.nll(z).scale, 1)
         state_slopes[:, s] = self.state(z).vector() * (self._is_variance & self.estimated)
         jacobian[self._moves, s] = -values[self._moves]

@@ -15,7 +15,8 @@ from dataclasses import replace
 import numpy as np
 
 from .climb import Climb
-from .ladder import Ladder
+from .ladder import Ladder, Stage
+from .rungs import variation_rungs
 
 # The sizes start at a factor of about 1.3 either way. Below the least, a quantity changes by under
 # 2% and is taken as constant; the greatest is a factor of 20, and keeps exp of a factor in range.
@@ -30,21 +31,32 @@ _RIDGE = 1e-6
 
 
 def fit_variation(ladder: Ladder, stationary: Climb) -> Climb:
-    state, stage, floor = stationary.state, ladder.stage, stationary.surface.floor
-    sizes = _FIRST_SIZE * np.ones(state.bumps.shape[:2]) * (state.variance > 0)[:, None]
-    brief = replace(stage, method="fisher", max_iterations=_STEPS_PER_ROUND, tolerance=_SETTLED)
-    steps = stationary.search.iterations
+    found, top, problem = stationary, ladder.stage, ladder.problem
+    sizes = _FIRST_SIZE * np.ones(found.state.bumps.shape[:2]) * (found.state.variance > 0)[:, None]
+    rounds = [replace(top, method="fisher", max_iterations=_STEPS_PER_ROUND, tolerance=_SETTLED)]
+    if problem.varies_widely:
+        *pilots, last = variation_rungs(problem)
+        on_top = replace(top, method=last.method, max_iterations=1, tolerance=last.tolerance)
+        rounds = [*map(ladder.stage_of, pilots), on_top]
+    for stage in rounds:
+        found = stage.start(found.state, found.surface.floor, sizes=sizes)
+        ladder.best = found if stage is rounds[-1] else stationary
+        _settle(stage, found)
+        sizes = found.sizes
+    steps = stationary.search.iterations + found.search.iterations
+    if (constant := (sizes > 0) & (sizes <= _LEAST_SIZE)).any():
+        found = top.start(found.state, found.surface.floor, sizes=np.where(constant, 0, sizes))
+    found.search.iterations, ladder.best = steps, found
+    return top.run(found)
+
+
+def _settle(stage: Stage, climb: Climb) -> None:
+    """Improve the parameters and the sizes in turn."""
     for _ in range(_ROUNDS):
-        climb = ladder.best = stage.start(state, floor, sizes=sizes)
-        brief.run(climb)
-        state, floor, steps = climb.state, climb.surface.floor, steps + climb.search.iterations
-        previous, sizes = sizes, _best_sizes(climb, sizes)
-        if np.abs(sizes - previous).max() < _SETTLED and climb.search.converged:
+        converged, previous = stage.run(climb).search.converged, climb.sizes
+        climb.resize(_best_sizes(climb, previous))
+        if np.abs(climb.sizes - previous).max() < _SETTLED and converged:
             break
-    sizes = np.where(sizes > _LEAST_SIZE, sizes, 0)
-    climb = ladder.best = stage.start(state, floor, sizes=sizes)
-    climb.search.iterations = steps
-    return stage.run(climb)
 
 
 def _best_sizes(climb: Climb, sizes: np.ndarray) -> np.ndarray:

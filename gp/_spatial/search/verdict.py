@@ -1,5 +1,6 @@
 """Which standard errors exist at the end of a search, and why the others do not."""
 
+import collections
 import math
 from dataclasses import dataclass, field
 
@@ -16,6 +17,8 @@ from .search_space import NU_BOUNDS
 
 # A standard error beyond this on a log scale spans 17 decades: the likelihood is flat.
 _FLAT = 10.0
+# An eigenvalue below this share of the largest is lost in its rounding.
+_ROUNDING = 1e-13
 # In units of y's variance, the nuggets among which a fit of pure noise is sought.
 _WHITE_NUGGETS = (1e-12, 1e2)
 
@@ -53,13 +56,8 @@ def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
     labels = _needed(problem, state, verdict)
     on_bound = [b for b in labels if stuck[source[b.place]] and b.name not in verdict.at_bound]
     verdict.at_bound += [label.name for label in on_bound]
-    remarks = [_remark(problem, state, label, on_bound) for label in on_bound]
-
-    inverse = invert_information(local.hessian[np.ix_(verdict.free, verdict.free)])
-    # A ratio is left out: near zero its coordinate is not a logarithm.
-    flat = np.zeros_like(stuck)
-    flat[verdict.free] = False if inverse is None else np.diag(inverse) > _FLAT**2
-    vague = [label.name for label in labels if (flat & ~surface.is_ratio)[source[label.place]]]
+    idle = _idle_ranges(problem, state, on_bound)
+    remarks = [_remark(problem, state, label) for label in on_bound if label not in idle]
     if _white_noise_value(problem) - found.value < least_evidence(3):
         verdict.messages.append(
             "The data cannot be told from white noise, the boundary of the model, where rho and nu "
@@ -70,18 +68,59 @@ def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
             f"The fit ended on a bound of {', '.join(verdict.at_bound)}, so there are no standard "
             "errors. A range that runs off suggests a trend: add it as covariates."
         )
-    elif inverse is None or (vague and np.count_nonzero(state.variance) == 1):
-        verdict.messages.append(
-            "The Hessian is singular, so there are no standard errors: the data cannot separate "
-            "the parameters. Fix nu or the nugget, or drop the anisotropy or a component."
-        )
     else:
-        verdict.inverse = inverse
-        verdict.messages += filter(None, remarks)
-        if vague:
-            verdict.without_error += vague
-            verdict.messages.append(f"The data do not determine {', '.join(vague)}: no error.")
+        hessian = local.hessian[np.ix_(verdict.free, verdict.free)]
+        verdict.inverse, flat = _inverse_and_flat(hessian)
+        loose = np.zeros_like(stuck)
+        loose[verdict.free] = flat
+        # A range's coordinate is bent, and near zero a ratio's is not a logarithm at all.
+        stretch = np.where(surface.is_range, np.diag(local.state_slopes), ~surface.is_ratio)
+        loose[verdict.free] |= np.diag(verdict.inverse) * stretch[verdict.free] ** 2 > _FLAT**2
+        vague = _named(problem, labels, loose[source])
+        verdict.without_error += vague
+        undetermined = _undetermined([label.name for label in idle], vague)
+        verdict.messages += filter(None, [undetermined, *remarks])
     return verdict
+
+
+def _inverse_and_flat(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """And the coordinates that a singular Hessian leaves open. Holding some of those would make
+    the others seem determined. So each flat direction gets the standard deviation ``_FLAT``, and
+    widens every error by as much as it moves that coordinate."""
+    if (inverse := invert_information(hessian)) is not None:
+        return inverse, np.zeros(len(hessian), dtype=bool)
+    curvatures, axes = np.linalg.eigh(hessian)
+    least = max(_FLAT**-2, _ROUNDING * curvatures[-1])
+    along_flat = np.linalg.norm(axes[:, curvatures < least], axis=1)
+    return (axes / np.maximum(curvatures, least)) @ axes.T, along_flat > 1 / _FLAT
+
+
+def _named(problem: Problem, labels: list[Label], loose: np.ndarray) -> list[str]:
+    """Under full anisotropy, every range and angle depends on all of a component's shape."""
+    if problem.geometry.planes:
+        shapes, loose = problem.blank().places().shape, loose.copy()
+        loose[shapes] = loose[shapes].any(1, keepdims=True)
+    return [label.name for label in labels if loose[label.place]]
+
+
+def _idle_ranges(problem: Problem, state: Parameters, on_bound: list[Label]) -> list[Label]:
+    """Those on their upper bound, in a component that has others."""
+    long = [b for b in on_bound if b.stem == "rho" and state.vector()[b.place] > 0]
+    counts = collections.Counter(label.component for label in long)
+    geometry = problem.geometry
+    return [b for b in long if not geometry.planes and counts[b.component] < geometry.ranges]
+
+
+def _undetermined(idle: list[str], vague: list[str]) -> str | None:
+    """One sentence, however many columns there are."""
+    clauses = []
+    if idle:
+        bound, axes = ("its", "that axis") if len(idle) == 1 else ("their", "those axes")
+        clauses.append(f"{', '.join(idle)} ran to {bound} bound: the field does not vary on {axes}")
+    if vague:
+        lead = "the" if idle else "The"
+        clauses.append(f"{lead} data do not determine {', '.join(vague)}, so no error is given")
+    return "; and ".join(clauses) + "." if clauses else None
 
 
 def _needed(problem: Problem, state: Parameters, verdict: Verdict) -> list[Label]:
@@ -102,7 +141,7 @@ def _needed(problem: Problem, state: Parameters, verdict: Verdict) -> list[Label
     return [label for label in labels if label.component not in absent]
 
 
-def _remark(problem: Problem, state: Parameters, label: Label, on_bound: list[Label]) -> str | None:
+def _remark(problem: Problem, state: Parameters, label: Label) -> str | None:
     """None unless the model on this bound is a proper one, in which the rest can be estimated."""
     value = state.vector()[label.place]
     if label.stem == "nugget" and value == 0:
@@ -116,11 +155,8 @@ def _remark(problem: Problem, state: Parameters, label: Label, on_bound: list[La
             "are as smooth as under a Gaussian kernel. The others are those of the model with nu "
             "fixed."
         )
-    idle = [b for b in on_bound if (b.stem, b.component) == ("rho", label.component)]
-    some_axes_matter = not problem.geometry.planes and len(idle) < problem.geometry.ranges
-    if label.stem == "rho" and value > 0 and some_axes_matter:
-        return f"{label.name} ran to its bound: the field does not vary on that axis."
-    if np.count_nonzero(state.variance) > 1 or state.bumps.any():
+    one_short_axis = label.stem == "rho" and value < 0 and problem.has_many_ranges
+    if one_short_axis or np.count_nonzero(state.variance) > 1 or state.bumps.any():
         return f"{label.name} ran to a bound. The other errors are those with it fixed there."
     return None
 

@@ -1,0 +1,121 @@
+"""Squared scaled distances q between the sites of blocks, and their derivatives in the ranges."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels.pairs import Pairs
+from .geometry import Geometry
+
+# Up to this many axes, a tensor of differences for each costs less than the ways around it.
+_FEW_AXES = 4
+# Expanding (u - u')^2 errs by an ulp of u^2, and the slope of a rough field can be as large as
+# 1 / q. Pairs whose q is below this share of u^2 would keep under ten digits, and are taken apart.
+_LEAST_SHARE = 1e-6
+# For q itself, pairs that would lose more than seven bits that way take their differences.
+_NEAR = 2.0**-7
+# Products of features are taken in pieces that stay in the processor's cache.
+_CACHED_ENTRIES = 2**19
+
+
+class Lags:
+    """Of ``points`` (blocks, sites, d), at the ``pairs``. All components share them."""
+
+    def __init__(self, geometry: Geometry, pairs: Pairs, points: Tensor) -> None:
+        self.geometry, self.pairs, self.points = geometry, pairs, points
+
+    @cached_property
+    def invariants(self) -> Tensor:
+        return self.geometry.invariants(self.pairs.differences(self.points))
+
+    def scaled(self, z: np.ndarray) -> "ScaledLags":
+        return ScaledLags(self, z)
+
+
+class ScaledLags:
+    """At the coordinates ``z``. With many axes, q is found without the features."""
+
+    def __init__(self, lags: Lags, z: np.ndarray) -> None:
+        self._lags, self._z, self._geometry = lags, z, lags.geometry
+        self._u: Tensor | None = None
+        if lags.geometry.planes or lags.points.shape[-1] <= _FEW_AXES:
+            self.features, self.q = lags.geometry.features(z, lags.invariants)
+            return
+        self._inverse_ranges = lags.points.new_tensor(np.exp(-z[lags.geometry.groups]))
+        self._u = (lags.points - lags.points[:, -1:]) * self._inverse_ranges
+        self.q = self._by_products(self._u)
+
+    def _by_products(self, u: Tensor) -> Tensor:
+        """q = |u|^2 + |u'|^2 - 2 u.u'."""
+        pairs = self._lags.pairs
+        norms = torch.add(*pairs.ends(u.square().sum(-1)))
+        q = norms.sub(pairs.packed(u @ u.mT), alpha=2)
+        near = (q < norms.mul_(_NEAR)).nonzero(as_tuple=True)
+        q[near] = self._squares(*near).sum(-1)
+        return q
+
+    def _squares(self, block: Tensor, pair: Tensor) -> Tensor:
+        """(u - u')^2 on each axis, from the differences of some pairs."""
+        first, second = self._lags.points[block, self._lags.pairs.rows_and_columns(pair)]
+        return (first - second).mul_(self._inverse_ranges).square_()
+
+    @cached_property
+    def features(self) -> Tensor:
+        if self._geometry.size == 1:
+            return self.q[None]
+        lags = self._lags
+        squares = self._geometry.invariants(lags.pairs.differences(lags.points))
+        return squares.mul_(squares.new_tensor(np.exp(-2 * self._z))[:, None, None])
+
+    def moments(self, weights: Tensor) -> Tensor:
+        """The sum over pairs of weights times dq / dz_i dq / dz_j."""
+        features, total = self.features.flatten(1), weights.new_zeros(())
+        size = _CACHED_ENTRIES // len(features)
+        for part, w in zip(features.split(size, dim=1), weights.flatten().split(size), strict=True):
+            total = total + (part * w) @ part.T
+        return self._geometry.slopes(self._z, self._geometry.slopes(self._z, total).T)
+
+    def sums(self, weights: Tensor) -> Tensor:
+        """The sum over pairs of weights times each feature."""
+        return torch.stack([(feature * weights).sum() for feature in self.features])
+
+    @property
+    def suit_products(self) -> bool:
+        """Whether ``reduced`` is quicker than a matrix for each range."""
+        return self._u is not None and self._geometry.size > 1
+
+    def reduced(self, slope: Tensor, weights: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """<W, V_j> and V_j columns, for each log range j, where V has this ``slope`` S in q.
+
+        An axis with scaled coordinates u adds -2 S_ab (u_a - u_b)^2 to V_j. Expanded, and with *
+        for the entrywise product and G = W * S, all axes together cost two matrix products:
+
+            <W, V_j> = -4 (u^2 . G 1 - u . G u),
+            V_j c    = -2 (u^2 * S c - 2 u * S (u c) + S (u^2 c)).
+        """
+        assert self._u is not None
+        u, pairs = self._u, self._lags.pairs
+        close = self.q < _LEAST_SHARE * u.square().sum(-1).amax(-1, keepdim=True)
+        matrix, ones = pairs.spread(slope.masked_fill(close, 0)), torch.ones_like(u[..., :1])
+        sums = (weights * matrix) @ torch.cat([ones, u], dim=-1)
+        gradient = -4 * (u * (u * sums[..., :1] - sums[..., 1:])).sum((0, 1))
+        powers = torch.cat([ones, u, u * u], dim=-1)[..., None] * columns[:, :, None]
+        products = (matrix @ powers.flatten(2)).view(powers.shape)
+        plain, once, twice = products.split([1, u.shape[-1], u.shape[-1]], dim=2)
+        pushes = -2 * (u[..., None] * (u[..., None] * plain - 2 * once) + twice)
+
+        block, pair = (close & (self.q > 0)).nonzero(as_tuple=True)
+        a, b = pairs.rows_and_columns(pair)
+        entries = -2 * slope[block, pair, None] * self._squares(block, pair)
+        gradient += 2 * weights[block, a, b] @ entries
+        for row, column in ((a, b), (b, a)):
+            terms = entries[..., None] * columns[block, column, None]
+            pushes.index_put_((block, row), terms, accumulate=True)
+        return self._by_range(gradient), self._by_range(pushes.movedim(2, 0))
+
+    def _by_range(self, by_axis: Tensor) -> Tensor:
+        groups = torch.tensor(self._geometry.groups, device=by_axis.device)
+        total = by_axis.new_zeros(self._geometry.ranges, *by_axis.shape[1:])
+        return total.index_add_(0, groups, by_axis)
