@@ -11,6 +11,8 @@ _LEAF = 192
 # Mirroring half of a symmetric product saves time, but then its rounding errors no longer cancel:
 # a Hessian errs by about 1e-16 times the square of the largest variance inflation. Here, 1e-11.
 _MIRRORED_UP_TO = 300
+# A matrix is written as a difference of terms at most this many times its size.
+_MOST_CANCELLED = 100
 # Shares of the variance to add where a covariance is singular to rounding, least first. The first
 # is a thousand times an entry's error, which leaves a log-likelihood right to about 0.01.
 FLOORS = (1e-12, 1e-10, 1e-8)
@@ -111,11 +113,15 @@ def _square_in_place(lower: Tensor) -> None:
 
 def sandwich(inverse: Tensor, filling: Tensor, covariance: Tensor) -> Tensor:
     """inverse @ filling @ inverse, or its symmetric part, which is all that a covariance sees."""
-    if _is_diagonal(filling):  # as it is in a Hessian's rows for the noise and the mean
-        half = inverse * filling.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    inflation = inverse.diagonal(dim1=-2, dim2=-1) * covariance.diagonal(dim1=-2, dim2=-1)
+    if parts := _as_multiple_and_diagonal(filling, covariance):
+        multiple, diagonal = parts
+        if not (multiple or diagonal.any()):
+            return torch.zeros_like(inverse)
+        half = inverse * diagonal.unsqueeze(-2)
+        half.diagonal(dim1=-2, dim2=-1).add_(multiple)
     else:
         half = inverse @ (filling + filling.mT).mul_(0.5)
-    inflation = inverse.diagonal(dim1=-2, dim2=-1) * covariance.diagonal(dim1=-2, dim2=-1)
     if inflation.max() > _MIRRORED_UP_TO or inverse.dtype != torch.float64:
         return half @ inverse
     result, n = torch.empty_like(half), half.shape[-1]
@@ -128,9 +134,32 @@ def sandwich(inverse: Tensor, filling: Tensor, covariance: Tensor) -> Tensor:
     return result
 
 
-def _is_diagonal(matrix: Tensor) -> bool:
-    """False also where zeros must still carry derivatives, or vmap hides the values."""
-    batched = torch._C._functorch.is_legacy_batchedtensor(matrix)
-    if torch.is_grad_enabled() or batched or torch._C._are_functorch_transforms_active():
-        return False
-    return bool(matrix.count_nonzero() == matrix.diagonal(dim1=-2, dim2=-1).count_nonzero())
+def is_batched(tensor: Tensor) -> bool:
+    """Whether vmap may hide a dimension of it."""
+    legacy = torch._C._functorch.is_legacy_batchedtensor(tensor)
+    return legacy or torch._C._are_functorch_transforms_active()
+
+
+def _as_multiple_and_diagonal(matrix: Tensor, covariance: Tensor) -> tuple[float, Tensor] | None:
+    """c and d, if matrix = c covariance + diag(d), as in a Hessian's rows for the scale, the noise
+    and the mean. None also where zeros must still carry derivatives, or vmap hides the values."""
+    if torch.is_grad_enabled() or is_batched(matrix):
+        return None
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    if matrix.count_nonzero() == diagonal.count_nonzero():
+        return 0.0, diagonal
+    if matrix.dim() > 2 or len(matrix) <= _LEAF:
+        return None
+    column = int(covariance[0, 1:].abs().argmax()) + 1
+    multiple = float(matrix[0, column] / covariance[0, column])
+    rest = diagonal - multiple * covariance.diagonal()
+    if not rest.abs().max() <= _MOST_CANCELLED * diagonal.abs().min():
+        return None
+    rounding = 4 * torch.finfo(matrix.dtype).eps * diagonal.abs().min()
+    for start in range(0, len(matrix), _LEAF):
+        rows = slice(start, start + _LEAF)
+        left = matrix[rows].sub(covariance[rows], alpha=multiple)
+        left.diagonal(start).zero_()
+        if not left.abs_().max() <= rounding:
+            return None
+    return multiple, rest

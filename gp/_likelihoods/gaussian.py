@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.linalg import cholesky, cholesky_inverse, sandwich
+from .._engine.linalg import cholesky, cholesky_inverse, is_batched, sandwich
 
 
 def log_density(covariance: Tensor, residual: Tensor) -> Tensor:
@@ -46,8 +46,12 @@ class _LogDensity(torch.autograd.Function):
         weight = grad.reshape(1, -1) if factor.dim() == 2 else grad[..., None, None]
         pull = alpha * weight
         # (alpha alpha^T - inverse) / 2 for each residual, summed in place.
-        in_covariance = (pull / 2) @ alpha.mT
-        in_covariance.addcmul_(inverse, weight.sum(-1, keepdim=True), value=-0.5)
+        half = -0.5 * weight.sum(-1, keepdim=True)
+        in_place = not torch.is_grad_enabled() and inverse.dim() == 2 and not is_batched(grad)
+        if in_place:  # a new matrix costs as much as a pass over three old ones
+            in_covariance = inverse.mul_(half).addmm_(pull, alpha.mT, alpha=0.5)
+        else:
+            in_covariance = ((pull / 2) @ alpha.mT).addcmul_(inverse, half)
         in_residual = -pull.T.reshape(residual.shape) if factor.dim() == 2 else -pull.squeeze(-1)
         return in_covariance.sum_to_size(covariance.shape), in_residual.sum_to_size(residual.shape)
 
@@ -71,9 +75,13 @@ class _Inverse(torch.autograd.Function):
     def backward(ctx: Any, in_inverse: Tensor, in_alpha: Tensor) -> Any:  # type: ignore[override]
         inverse, alpha, covariance = ctx.saved_tensors
         in_columns = inverse @ in_alpha
-        outer = (in_columns @ alpha.mT).sum_to_size(inverse.shape)
+        filled = sandwich(inverse, in_inverse, covariance)
+        if inverse.dim() == 2 and not (torch.is_grad_enabled() or is_batched(in_columns)):
+            filled.addmm_(in_columns, alpha.mT, beta=-1, alpha=-1)
+        else:
+            filled = filled.add_((in_columns @ alpha.mT).sum_to_size(inverse.shape)).neg_()
         return (
-            sandwich(inverse, in_inverse, covariance).add_(outer).neg_(),
+            filled,
             in_columns.sum_to_size(ctx.columns_shape),
             None,
         )

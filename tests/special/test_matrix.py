@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import cdist
@@ -147,3 +148,28 @@ def test_first_derivatives_of_small_matrices_against_arb():
         slopes = torch.autograd.grad(got, inputs)
         assert abs(got - value) < 2e-15 and abs(slopes[0] - in_nu) * nu < 2e-14
         assert abs(slopes[1] - in_r) < 1e-12 * max(1, abs(in_r))
+
+
+@pytest.mark.parametrize(
+    ("d", "ranges", "columns", "nu"), [(2, 1, None, 0.7), (5, 5, None, 2.3), (2, 2, 400, 1.4)]
+)
+def test_second_derivatives_in_strips_match_those_of_the_composed_matrix(d, ranges, columns, nu):
+    generator = torch.Generator().manual_seed(0)
+    x = torch.rand(380, d, dtype=torch.float64, generator=generator)
+    x[1] = x[0]
+    other = columns and torch.rand(columns, d, dtype=torch.float64, generator=generator)
+    weights = torch.randn(380, columns or 380, dtype=torch.float64, generator=generator)
+    point = torch.tensor([nu, *np.linspace(0.5, 0.9, ranges)], dtype=torch.float64)
+
+    def total(t):
+        return (weights * matern_matrix(t[0], x, other, lengthscale=t[1:]).square()).sum()
+
+    def bend(t, **options):
+        return torch.autograd.functional.hessian(total, t, **options)
+
+    expected = torch.func.hessian(total)(point)  # a transform never sees strips
+    assert_matrix_close(bend(point), expected, 1e-11)
+    if ranges == 1:
+        assert_matrix_close(bend(point, vectorize=True), expected, 1e-11)
+        third = torch.autograd.grad(bend(point.requires_grad_(), create_graph=True)[0, 1], point)[0]
+        assert_close(third, torch.func.jacrev(torch.func.hessian(total))(point)[0, 1], 1e-9)

@@ -4,6 +4,7 @@ For an incoming gradient G, the order's is sum G M_nu. With S = G M_q, the other
 distances' ``Pull``.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,8 +17,9 @@ from .._tables.blocks import cut, entries_per_strip, triangle
 from .._tables.distances import Pull, distances
 from .._tables.mixture import MixtureTable, read_extremes, tabulable
 from .._tables.pieces import positive_range
+from .curvature import ParameterGradients
 from .distance import squared_distances
-from .partials import differentiable
+from .partials import differentiable, is_transformed
 
 # A table costs about as much as this many entries of the elementwise path, and that path's
 # fixed cost is about that of this many tables.
@@ -46,6 +48,7 @@ class _Task:
     x2: Tensor
     lengthscale: Tensor
     symmetric: bool
+    same: bool  # whether x1 and x2 are one tensor, whose two gradients add
     in_nu: bool
     in_x1: bool
     in_x2: bool
@@ -185,7 +188,11 @@ class _Fused:
         task = self._task
         if torch._C._functorch.is_legacy_batchedtensor(grad):
             return None
-        sums = fused.Tiles(self._table, task.x1, task.x2, task.lengthscale).row_sums(grad)
+        folded = task.same and task.in_x2  # then the rows' sums serve the columns too
+        tiles = fused.Tiles(self._table, task.x1, task.x2, task.lengthscale)
+        sums = tiles.row_sums(grad + grad.mT if folded else grad)
+        if sums is not None and folded and (rows := sums[1].rows) is not None:
+            return sums[0] / 2, Pull(sums[1].squares / 2, rows, torch.zeros_like(rows))
         if sums is None or not task.in_x2:
             return sums
         x2 = task.x2.expand(*task.x1.shape[:-2], -1, -1)
@@ -225,7 +232,7 @@ class BlockwiseMatrix(torch.autograd.Function):
         symmetric = not (needs[1] or needs[2]) and (x1 is x2 or torch.equal(x1, x2))
         aligned = nu.detach().reshape((1,) * (len(batch) - nu.dim()) + nu.shape)
         whole = x1.detach().expand(*batch, -1, -1)
-        task = _Task(aligned, whole, x2.detach(), lengthscale.detach(), symmetric, *needs)
+        task = _Task(aligned, whole, x2.detach(), lengthscale.detach(), symmetric, x1 is x2, *needs)
         plans: list[_Plan] = [
             _AtOnce(task) if task.entries <= entries_per_strip(x1) else _InStrips(task)
         ]
@@ -242,19 +249,48 @@ class BlockwiseMatrix(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         inputs, needs = ctx.saved_tensors, ctx.needs_input_grad[:4]
-        found = None if torch.is_grad_enabled() or ctx.plan is None else ctx.plan.gradients(grad)
-        if found is None:
-            return (*_composed_gradients(inputs, needs, grad), None, None, None)
-        (nu, x1, x2, lengthscale), (in_nu, pull) = inputs, found
-        return (
-            widen(in_nu.sum_to_size(nu.shape)).to(nu.device) if needs[0] else None,
-            (2 * pull.rows / lengthscale).sum_to_size(x1.shape) if needs[1] else None,
-            (-2 * pull.columns / lengthscale).sum_to_size(x2.shape) if needs[2] else None,
-            (-2 * pull.squares / lengthscale).sum_to_size(lengthscale.shape) if needs[3] else None,
-            None,
-            None,
-            None,
-        )
+        if not torch.is_grad_enabled():
+            found = ctx.plan and _first_gradients(ctx.plan, inputs, needs, grad)
+        else:
+            found = _curved_gradients(ctx.plan, inputs, needs, grad)
+        return (*(found or _composed_gradients(inputs, needs, grad)), None, None, None)
+
+
+def _first_gradients(
+    plan: _Plan, inputs: tuple[Tensor, ...], needs: tuple[bool, ...], grad: Tensor
+) -> list[Any] | None:
+    found: Any = plan.gradients(grad)
+    if found is None:
+        return None
+    (nu, x1, x2, lengthscale), (in_nu, pull) = inputs, found
+    return [
+        widen(in_nu.sum_to_size(nu.shape)).to(nu.device) if needs[0] else None,
+        (2 * pull.rows / lengthscale).sum_to_size(x1.shape) if needs[1] else None,
+        (-2 * pull.columns / lengthscale).sum_to_size(x2.shape) if needs[2] else None,
+        (-2 * pull.squares / lengthscale).sum_to_size(lengthscale.shape) if needs[3] else None,
+    ]
+
+
+def _curved_gradients(
+    plan: _Plan | None, inputs: tuple[Tensor, ...], needs: tuple[bool, ...], grad: Tensor
+) -> list[Any] | None:
+    """With a graph. On a CPU, a large composed matrix spends its time on temporaries."""
+    nu, x1, x2, lengthscale = inputs
+    plain = grad.dim() == 2 and grad.dtype == torch.float64 and grad.device.type == "cpu"
+    hidden = is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad)
+    if not isinstance(plan, _InStrips | _Fused) or needs[1] or needs[2] or hidden or not plain:
+        return None
+    with torch.no_grad():
+        if (first := _first_gradients(plan, inputs, needs, grad.detach())) is None:
+            return None
+
+    def composed(order: Tensor, scale: Tensor, weights: Tensor) -> Sequence[Tensor]:
+        matrix = composed_matrix(order, x1, x2, scale)
+        return torch.autograd.grad(matrix, (order, scale), weights, create_graph=True)
+
+    found = [first[k] if needs[k] else torch.zeros_like(inputs[k]) for k in (0, 3)]
+    in_nu, in_scale = ParameterGradients.apply(nu, lengthscale, grad, (x1, x2), found, composed)
+    return [in_nu if needs[0] else None, None, None, in_scale if needs[3] else None]
 
 
 def _composed_gradients(

@@ -23,10 +23,13 @@ class Strip:
     def columns(self) -> slice:
         return slice(self.rows.start if self.symmetric else 0, None)
 
-    def store(self, matrix: Tensor, values: Tensor) -> None:
-        """Write correlations to their entries, held to [0, 1] against rounding."""
-        rows = self.rows
-        own = torch.clamp(values, 0, 1, out=matrix[..., rows, self.columns])
+    def store(self, matrix: Tensor, values: Tensor, clamped: bool = True) -> None:
+        """Write values to their entries. Correlations are ``clamped`` to [0, 1], for rounding."""
+        rows, own = self.rows, matrix[..., self.rows, self.columns]
+        if clamped:
+            torch.clamp(values, 0, 1, out=own)
+        else:
+            own.copy_(values)
         if self.symmetric:
             matrix[..., rows.stop :, rows] = own[..., rows.stop - rows.start :].mT
 
