@@ -1,4 +1,4 @@
-"""Speed and memory beside the peers, as Markdown tables. All of it takes about two hours."""
+"""Speed and memory beside the peers, as Markdown tables. All of it takes about three hours."""
 
 import argparse
 from pathlib import Path
@@ -16,6 +16,7 @@ from . import (
     real_data,
     satellite,
     small_models,
+    tables,
     training,
     varying,
 )
@@ -31,10 +32,13 @@ SECTIONS = {
     "fitting": fitting.run,
     "estimator": estimator.run,
     "designs": designs.run,
+    "table-designs": designs.run_tables,
     "fields": approximation.run_fields,
     "layouts": approximation.run_layouts,
     "loss": approximation.run_loss,
     "varying": varying.run,
+    "varying-large": varying.run_large,
+    "tables": tables.run_simulated,
     "scaling": fitting.run_scaling,
     "after": fitting.run_after_the_fit,
     "million": fitting.run_million,
@@ -43,6 +47,9 @@ SECTIONS = {
 ON_DATA = {
     "references": real_data.run_references,
     "kaust": approximation.run_kaust,
+    "uci-small": tables.run_small,
+    "uci": tables.run_large,
+    "uci-fixed": tables.run_large_fixed,
     "rainfall": real_data.run_varying,
     "satellite-choice": satellite.run_choice,
     "satellite": satellite.run,

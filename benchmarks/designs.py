@@ -15,9 +15,11 @@ from sklearn.gaussian_process.kernels import Matern
 
 import gp
 
-from .harness import at_least, heading, row
+from .harness import at_least, at_most, heading, row
+from .release import timed_fit
+from .tables import ORDERS, draw_table
 
-FITS = 500
+FITS, TABLES = 500, 30
 # "No noise" still has this share of the variance, without which a smooth field cannot be drawn.
 LEAST_NUGGET = 1e-11
 # A fit is below the truth if it is lower by more than the rounding of such a likelihood.
@@ -94,3 +96,43 @@ def run(device: torch.device) -> None:
         target = f" ({at_least(100 * converged.mean(), 99.5)})" if label == "all" else ""
         row(label, len(below), f"{converged.mean():.1%}{target}", below.sum())
     print(f"\nFits that did not converge and gave no reason: {unexplained}")
+
+
+def awkward_table(seed: int) -> tuple[str, np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    x, y = draw_table(seed, int(rng.integers(80, 300)), int(rng.integers(8, 31)))
+    half = x[:, ::2]  # a view
+    kind = ["independent", "few levels", "nearly collinear", "skewed", "copied"][seed % 5]
+    if kind == "few levels":
+        half[:] = np.sign(half)
+    elif kind == "nearly collinear":
+        half[:] = x[:, 1:2] + 0.05 * half
+    elif kind == "skewed":
+        half[:] = np.exp(1.5 * half)
+    elif kind == "copied":
+        x[:, -2:] = x[:, :2]
+    return kind, x, y
+
+
+def run_tables(device: torch.device) -> None:
+    """Fits with nu fixed bound the maximum from below. Two of the orders are no start of ours."""
+    outcomes = collections.defaultdict(list)
+    for seed in range(TABLES):
+        kind, x, y = awkward_table(seed)
+        with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
+            result = gp.fit_matern(x, y, anisotropy="axes", progress=False)
+        fixed = [timed_fit(x, y, anisotropy="axes", nu=nu) for nu in (*ORDERS, 1.0, 5.0)]
+        below = [fit["log_likelihood"] > result.log_likelihood + MARGIN for fit in fixed]
+        has_error = result.stderr["nu"] > 0 or "nu" in result.at_bound
+        for label in (kind, "all"):
+            outcomes[label].append((result.converged, has_error, any(below[:4]), any(below[4:])))
+    columns = "converged", "ν has an error or is on its bound", "below ν = 0.5, 1.5, 2.5 or 50"
+    heading("8 to 30 inputs", "fits", *columns, "below ν = 1 or 5")
+    for label in sorted(outcomes, key=lambda label: label == "all"):
+        *counts, usual, other = np.sum(outcomes[label], axis=0)
+        row(
+            label,
+            len(outcomes[label]),
+            *counts,
+            *(f"{n} ({at_most(n, 0)})" for n in (usual, other)),
+        )

@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import Matern
 from torch_besselk import matern_derivatives, matern_matrix
 
 from .fitting import in_own_process
-from .harness import at_least, heading, medians, row, seconds
+from .harness import at_least, at_most, heading, medians, row, seconds
 
 
 def first_calls(cache: str, device: torch.device, engine: bool) -> list[float]:
@@ -22,6 +22,18 @@ def first_calls(cache: str, device: torch.device, engine: bool) -> list[float]:
         return [seconds(lambda: [matern_derivatives(1.3, x, o, fused=True) for o in stacks])]
     matrix = partial(matern_matrix, 1.3, x.requires_grad_(), fused=True)
     return [seconds(matrix), seconds(lambda: matrix().sum().backward())]
+
+
+def gradient_cost(x: torch.Tensor) -> None:
+    nu, lengthscale = (x.new_tensor(value).requires_grad_() for value in (1.3, 0.2))
+    weights = torch.randn_like(x @ x.T)
+    alone, both = medians(
+        partial(matern_matrix, 1.3, x, lengthscale=0.2, fused=True),
+        lambda: matern_matrix(nu, x, lengthscale=lengthscale, fused=True).backward(weights),
+        rounds=31,
+    )
+    heading("With its gradient in ν and ρ", "ms", "times the matrix")
+    row("fused, float64", 1e3 * both, f"{both / alone:.2f} ({at_most(both / alone, 2.5)})")
 
 
 def run(device: torch.device) -> None:
@@ -35,6 +47,7 @@ def run(device: torch.device) -> None:
         )
         ratio = f"{theirs / ours:.0f} ({at_least(theirs / ours, 60)})"
         row(f"fused, {str(dtype)[6:]}", 1e3 * ours, ratio, 1e3 * floor)
+    gradient_cost(torch.tensor(sites, device=device))
     heading("Compiling, in a new process", "cold, s", "cached, s")
     for labels, engine in [
         (["The matrix", "Then its gradient"], False),

@@ -18,7 +18,8 @@ CASES = [
     (200, F32, None, (), 2, 2),
     (500, F64, None, (), None, None),
     (1000, F64, None, (), None, None),
-    *((2000, dtype, ard, (), 1.2, 0.7) for dtype in (F64, F32) for ard in (None, 5)),
+    (2000, F64, None, (), 1.2, 0.3),
+    *((2000, dtype, ard, (), 1.2, 0.7) for dtype, ard in ((F64, 5), (F32, None), (F32, 5))),
     *((500, dtype, None, (16,), 1.2, None) for dtype in (F64, F32)),
 ]
 
@@ -86,4 +87,4 @@ def run(device: torch.device) -> None:
     peak = peak_bytes(mll.hessian, device) / 1e9
     heading("Hessian", "seconds", "stock steps", "target", "peak GB", "target")
     ratio = hessian / step
-    row("4 parameters, n = 2,000", hessian, ratio, at_most(ratio, 5), peak, at_most(peak, 1))
+    row("4 parameters, n = 2,000", hessian, ratio, at_most(ratio, 2.5), peak, at_most(peak, 1))

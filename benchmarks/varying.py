@@ -15,6 +15,7 @@ from tests.reference import scipy_nonstationary
 from .approximation import quiet_fit
 from .fields import draw
 from .harness import at_most, heading, medians, row
+from .release import fit_without_knots, timed_fit
 from .training import Trainer
 
 ALL = ("sigma", "rho", "nu")
@@ -69,3 +70,23 @@ def run(device: torch.device) -> None:
     step_cost(device)
     stationary_fields()
     rising_order()
+
+
+def rough_to_smooth(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """From a field of order 0.7 in the west to one of order 2, with an amplitude that varies."""
+    (x, rough), (_, smooth) = (draw(n, 0, nu, nugget=0.0) for nu in (0.7, 2.0))
+    turn, noise = np.pi / 2 * x[:, 0], np.random.default_rng(1).standard_normal(n)
+    blend = np.cos(turn) * (1 - x[:, 0]) * rough + np.sin(turn) * smooth
+    return x, np.exp(0.8 * np.sin(3 * x[:, 1])) * blend + 0.03 * noise
+
+
+def run_large(device: torch.device) -> None:
+    """Version 0.2.0 ran the full search at every size."""
+    heading("σ, ρ and ν vary", "seconds", "test CRPS", "stationary CRPS")
+    for n, fit in ((6000, fit_without_knots), (6000, timed_fit), (100_000, timed_fit)):
+        x, y = rough_to_smooth(n + 5000)
+        found = fit(x[:n], y[:n], x[n:], neighbors=30, varying=ALL)
+        plain, seconds = timed_fit(x[:n], y[:n], x[n:], neighbors=30), found["seconds"]
+        label = f"{n:,} points" + ", full search" * (fit is fit_without_knots)
+        shown = f"{seconds:.0f}" + f" ({at_most(seconds, 300)})" * (n == 100_000)
+        row(label, shown, *(f"{scores(f['prediction'], y[n:])[1]:.5f}" for f in (found, plain)))
