@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.stats
 import torch
 
+import gp
 from examples.elevation import scores
 from torch_besselk import matern_matrix
 
