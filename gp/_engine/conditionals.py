@@ -24,9 +24,12 @@ class Conditionals:
     def __init__(self, matrix: Tensor, columns: Tensor, own: int) -> None:
         self.given = matrix.shape[-1] - own
         self.factor = cholesky(matrix)
+        self.logdet = 2 * self.factor.diagonal(dim1=1, dim2=2)[:, self.given :].log().sum()
+        self._load(columns)
+
+    def _load(self, columns: Tensor) -> None:
         self.white = self.whiten(columns)
         self.innovations = self.white[:, self.given :]  # A Z
-        self.logdet = 2 * self.factor.diagonal(dim1=1, dim2=2)[:, self.given :].log().sum()
 
     def whiten(self, columns: Tensor) -> Tensor:
         """L^-1 columns."""

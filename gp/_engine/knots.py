@@ -15,6 +15,7 @@ where Phi Phi^T = M^-1. They are many, so they are used through
 which has only a row for each own site.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,6 +50,13 @@ class KnotConditionals(Conditionals):
     ) -> None:
         self.knots, self._posterior = knots, posterior
         super().__init__(self.add_knot_noise(matrix), columns, own)
+
+    def under(self, posterior: Posterior | None, columns: Tensor) -> "KnotConditionals":
+        """With the same factor, after a pass that had no posterior."""
+        other = copy.copy(self)
+        other._posterior = posterior
+        other._load(columns)
+        return other
 
     def add_knot_noise(self, matrix: Tensor) -> Tensor:
         """In place. The map is linear and its own adjoint, so it serves V, V_j and W alike."""

@@ -27,6 +27,9 @@ from .totals import Derivatives, Scores, Sums
 # Matrix entries in a chunk of blocks: enough to hide the torch calls and the table, and about
 # 100 MB of working memory on a CPU.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**20, 2**24
+# Under knots, derivatives take a second pass. Up to this many entries, 270 MB, the first one's
+# factors are kept for it.
+_KEPT_ENTRIES = 2**25
 
 
 def blocks_per_chunk(entries: int, device: torch.device) -> int:
@@ -105,16 +108,18 @@ Posteriors = Mapping[int, Posterior]
 
 
 class BlockLikelihood:
-    """That of the data together with any knots. ``terms`` is the number of columns in X."""
+    """That of the data together with any knots. ``terms`` is the number of columns in X. It
+    ``keeps_factors`` only for a covariance whose slopes do not need its ``matrix`` first."""
 
-    def __init__(self, parts: list[Part], terms: int) -> None:
-        self.parts, self.terms = parts, terms
+    def __init__(self, parts: list[Part], terms: int, keeps_factors: bool = False) -> None:
+        self.parts, self.terms, self._keeps_factors = parts, terms, keeps_factors
         self.knotted = {number: part for number, part in enumerate(parts) if part.knots}
         self._like = parts[0].columns.new_zeros(())
         self._kept: tuple[Covariance, list[Chunk]] | None = None
         shapes = [level.rows.shape for part in parts for level in part.blocks]
-        entries = sum(count * width**2 for count, width in shapes)
-        self._is_small = sum(count for count, _ in shapes) == 1 or entries <= 2 * _CPU_ENTRIES
+        self._entries = sum(count * width**2 for count, width in shapes)
+        self._is_small = sum(n for n, _ in shapes) == 1 or self._entries <= 2 * _CPU_ENTRIES
+        self._factors: tuple[Covariance, list[Conditionals]] | None = None
 
     def share(self, rank: int, ranks: int, device: torch.device) -> "BlockLikelihood":
         """One rank's blocks, on its device. The ranks' sums add up to the whole."""
@@ -126,13 +131,15 @@ class BlockLikelihood:
                 dealt += len(level.rows)
             moved = replace(part, sites=part.sites.to(device), columns=part.columns.to(device))
             parts.append(replace(moved, blocks=blocks, constant=part.constant / ranks))
-        return BlockLikelihood(parts, self.terms)
+        return BlockLikelihood(parts, self.terms, self._keeps_factors)
 
     def chunks(
         self, covariance: Covariance, posteriors: Posteriors | None = None, load: int = 1
     ) -> Iterator[Chunk]:
         """They are ``load`` times smaller than usual. Passes for derivatives give ``posteriors``,
         which are empty if there are no knots."""
+        kept = self._factors if posteriors and load == 1 else None
+        known = iter(kept[1] if kept and kept[0] is covariance else ())
         for number, part in enumerate(self.parts):
             device, posterior = part.columns.device, (posteriors or {}).get(number)
             if posterior is not None:
@@ -148,10 +155,12 @@ class BlockLikelihood:
                 for start in range(0, len(level.rows), size):
                     indices = level.rows[start : start + size].astype(np.int64)
                     rows = torch.as_tensor(indices, device=device)
-                    block = covariance.on(part.sites, rows)
-                    factors = _factorised(
-                        block.matrix(posteriors is not None), part, rows, level.own, posterior
-                    )
+                    block, factors = covariance.on(part.sites, rows), next(known, None)
+                    if isinstance(factors, KnotConditionals):
+                        factors = factors.under(posterior, part.columns[rows])
+                    else:
+                        matrix = block.matrix(posteriors is not None)
+                        factors = _factorised(matrix, part, rows, level.own, posterior)
                     yield Chunk(part, number, rows, level.weight, block, factors)
 
     def _chunks_again(
@@ -167,7 +176,9 @@ class BlockLikelihood:
         return {n: self._like.new_zeros(shape(p.knots, p.columns.shape[1])) for n, p in parts}
 
     def sums(self, covariance: Covariance) -> Sums:
-        self._kept = None
+        self._kept = self._factors = None
+        keeps = self._keeps_factors and self.knotted and self._entries <= _KEPT_ENTRIES
+        factors = list[Conditionals]()
         if self._is_small and not self.knotted:  # the derivatives usually follow
             self._kept = covariance, list(self.chunks(covariance))
         knots = self._for_knots(lambda r, columns: (r, r + columns))
@@ -181,9 +192,12 @@ class BlockLikelihood:
                 knots[chunk.number].addmm_(
                     both[:, : conditionals.knots].T, both, alpha=chunk.weight
                 )
+            if keeps:
+                factors.append(conditionals)
             return chunk
 
         sums = self.sums_over(map(with_knots, self._chunks_again(covariance, None)))
+        self._factors = covariance, factors
         return replace(sums, knots=_on_host(knots))
 
     def sums_over(self, chunks: Iterable[Chunk]) -> Sums:

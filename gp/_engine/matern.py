@@ -81,10 +81,13 @@ class MaternBlocks:
     def __init__(self, model: MaternSum, sites: Sites, rows: Tensor) -> None:
         self._model, self._sites, self._rows = model, sites, rows
         self._pairs = pairs_of(rows.shape[1], rows.device)
-        self._terms: list[_Term] = []
-        if sites.points is not None:
-            lags = Lags(model.geometry, self._pairs, sites.points[rows])
-            self._terms = [_Term(model, c, lags) for c in model.present]
+
+    @cached_property
+    def _terms(self) -> list["_Term"]:
+        if self._sites.points is None:
+            return []
+        lags = Lags(self._model.geometry, self._pairs, self._sites.points[self._rows])
+        return [_Term(self._model, c, lags) for c in self._model.present]
 
     def matrix(self, slopes_follow: bool) -> Tensor:
         noise = self._sites.noise(self._model.parameters, self._rows)
@@ -134,7 +137,10 @@ class _Term:
         own, self._fused = model.parameters.components(c), model.fused
         self.variance, self._z, self._nu = float(own.variance), own.shape, float(own.nu)
         self._lags = lags.scaled(self._z)
-        (self.correlation,) = self._partials((0, 0))
+
+    @cached_property
+    def correlation(self) -> Tensor:
+        return self._partials((0, 0))[0]
 
     def _partials(self, *orders: tuple[int, int]) -> list[Tensor]:
         """(a, b) is M differentiated a times in nu and b times in q."""

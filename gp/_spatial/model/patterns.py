@@ -139,7 +139,7 @@ class Observations:
                 rows = np.random.default_rng(0).permutation(len(pattern.places))[:sites]
                 chosen = [blocks.Blocks(rows[None], len(rows))]
             parts += pattern.parts(chosen, knots)
-        return BlockLikelihood(_batched(parts), self._problem.p)
+        return BlockLikelihood(_batched(parts), self._problem.p, keeps_factors=True)
 
     def conditioned(
         self, neighbors: int | None, metric: np.ndarray
