@@ -11,11 +11,21 @@ def is_flag(value: Any) -> bool:
     return isinstance(value, (bool, np.bool_))
 
 
-def as_positive(value: Any, name: str, zero: bool = False) -> float:
+def _float_or_nan(value: Any) -> float:
     try:
-        number = math.nan if is_flag(value) or isinstance(value, str) else float(value)
+        return math.nan if is_flag(value) or isinstance(value, str) else float(value)
     except (TypeError, ValueError):
-        number = math.nan
+        return math.nan
+
+
+def as_number(value: Any, name: str) -> float:
+    if not math.isfinite(number := _float_or_nan(value)):
+        raise ValueError(f"{name} is {value!r}. Pass a finite number.")
+    return number
+
+
+def as_positive(value: Any, name: str, zero: bool = False) -> float:
+    number = _float_or_nan(value)
     if not (0 <= number < math.inf and (zero or number > 0)):
         sign = "zero or positive" if zero else "positive"
         raise ValueError(f"{name} is {value!r}. Pass a finite number that is {sign}.")

@@ -9,7 +9,7 @@ from ._likelihoods.laplace import LaplaceApproximation
 from ._spatial.result.gpytorch_model import LogFactor, MaternGP
 from ._spatial.result.matern_fit import from_bytes
 from ._spatial.result.profile import LikelihoodRatio
-from ._spatial.result.validation import CrossValidation
+from ._spatial.result.scores import CrossValidation
 
 
 class _Attributes:

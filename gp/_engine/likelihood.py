@@ -114,11 +114,12 @@ class BlockLikelihood:
     def __init__(self, parts: list[Part], terms: int, keeps_factors: bool = False) -> None:
         self.parts, self.terms, self._keeps_factors = parts, terms, keeps_factors
         self.knotted = {number: part for number, part in enumerate(parts) if part.knots}
+        self.needs_sums_first = bool(self.knotted)
         self._like = parts[0].columns.new_zeros(())
         self._kept: tuple[Covariance, list[Chunk]] | None = None
         shapes = [level.rows.shape for part in parts for level in part.blocks]
-        self._entries = sum(count * width**2 for count, width in shapes)
-        self._is_small = sum(n for n, _ in shapes) == 1 or self._entries <= 2 * _CPU_ENTRIES
+        entries = sum(count * width**2 for count, width in shapes)
+        self._is_small = sum(count for count, _ in shapes) == 1 or entries <= 2 * _CPU_ENTRIES
         self._factors: tuple[Covariance, list[Conditionals]] | None = None
 
     def share(self, rank: int, ranks: int, device: torch.device) -> "BlockLikelihood":
@@ -177,7 +178,7 @@ class BlockLikelihood:
 
     def sums(self, covariance: Covariance) -> Sums:
         self._kept = self._factors = None
-        keeps = self._keeps_factors and self.knotted and self._entries <= _KEPT_ENTRIES
+        keeps = self._keeps_factors and self.knotted
         factors = list[Conditionals]()
         if self._is_small and not self.knotted:  # the derivatives usually follow
             self._kept = covariance, list(self.chunks(covariance))
@@ -192,7 +193,7 @@ class BlockLikelihood:
                 knots[chunk.number].addmm_(
                     both[:, : conditionals.knots].T, both, alpha=chunk.weight
                 )
-            if keeps:
+            if keeps and sum(kept.factor.numel() for kept in factors) < _KEPT_ENTRIES:
                 factors.append(conditionals)
             return chunk
 

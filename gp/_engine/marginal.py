@@ -27,11 +27,13 @@ class MarginalLikelihood:
     """A ``Likelihood``. Any ``workers`` has ``joint``'s methods, and makes the passes."""
 
     def __init__(self, joint: BlockLikelihood, workers: Any = None) -> None:
-        self.joint, self._workers = joint, workers or joint
+        self.joint = joint
+        self._workers: Any = workers or joint
         self.count = round(sum(part.count for part in joint.parts))
         self._latest: tuple[Covariance, Sums, dict[int, Posterior]] | None = None
 
     def sums(self, covariance: Covariance) -> Sums:
+        self._latest = None
         found, posteriors = self._workers.sums(covariance), {}
         logdet, gram = found.logdet, found.gram
         for part, sums in found.knots.items():
@@ -47,7 +49,7 @@ class MarginalLikelihood:
         return self._latest[1]
 
     def posteriors(self, covariance: Covariance) -> dict[int, Posterior]:
-        if not self.joint.knotted:
+        if not self.joint.needs_sums_first:
             return {}
         if self._latest is None or self._latest[0] is not covariance:
             self.sums(covariance)
@@ -60,6 +62,12 @@ class MarginalLikelihood:
         found = self._workers.scores(covariance, mix, posteriors)
         lost = sum(_products(posteriors[part].root.T @ sums) for part, sums in found.knots.items())
         return Scores(found.gradient, found.information - lost)
+
+    def by_row(self, covariance: Covariance, mix: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For a ``SweptLikelihood``: the diagonals of W and of the data's precision Q, and Q Z mix.
+        Q is the sum of the blocks' D, less (D F) (D F)^T of that sum."""
+        rows = self._workers.by_row(covariance, mix, self.posteriors(covariance))
+        return rows[:, 0], rows[:, 1] - np.einsum("ik,ik->i", rows[:, 3:], rows[:, 3:]), rows[:, 2]
 
     def derivatives(self, covariance: Covariance, mix: np.ndarray | None) -> Derivatives:
         """With M_j and C_j the derivatives of M and C at the posterior mean, in coordinates in

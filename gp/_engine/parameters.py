@@ -1,6 +1,6 @@
 """The parameters of a sum of Matérn fields and noise, and the sites that it is evaluated on."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -23,17 +23,19 @@ class Parameters:
     bumps: np.ndarray  # (components, quantities that vary with place, knots)
     nugget: Any
     noise: Any = 1.0
+    # Those of the responses' distribution, which V does not depend on.
+    own: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def vector(self) -> np.ndarray:
-        return np.concatenate([np.ravel(getattr(self, field.name)) for field in fields(self)])
+        return np.concatenate([np.ravel(getattr(self, each.name)) for each in fields(self)])
 
     def with_vector(self, vector: np.ndarray) -> Self:
         """The inverse of ``vector``. Its arrays are views."""
         parts, start = {}, 0
-        for field in fields(self):
-            shape = np.shape(getattr(self, field.name))
+        for each in fields(self):
+            shape = np.shape(getattr(self, each.name))
             stop = start + int(np.prod(shape))
-            parts[field.name] = vector[start:stop].reshape(shape) if shape else vector[start]
+            parts[each.name] = vector[start:stop].reshape(shape) if shape else vector[start]
             start = stop
         return type(self)(**parts)
 

@@ -19,12 +19,11 @@ import torch.distributed as dist
 
 from .likelihood import BlockLikelihood
 from .marginal import MarginalLikelihood
-from .totals import Likelihood
 
 # A rank that dies closes its sockets and is noticed at once. This bounds the wait for one that
 # freezes, and must exceed the longest pass.
 _TIMEOUT = datetime.timedelta(minutes=10)
-_PASSES = ("sums", "scores", "derivatives")
+_PASSES = ("sums", "scores", "by_row", "derivatives")
 
 T = TypeVar("T")
 
@@ -44,7 +43,7 @@ class Team:
     def lead(self, work: Callable[[], T]) -> T:
         return work()
 
-    def shared(self, likelihood: BlockLikelihood) -> Likelihood:
+    def shared(self, likelihood: BlockLikelihood) -> MarginalLikelihood:
         return MarginalLikelihood(likelihood)
 
 
@@ -100,7 +99,7 @@ class Ranks(Team):
             raise
         return self._broadcast("return", result)[1]
 
-    def shared(self, likelihood: BlockLikelihood) -> Likelihood:
+    def shared(self, likelihood: BlockLikelihood) -> MarginalLikelihood:
         passes = {name: functools.partial(self._ask, likelihood, name) for name in _PASSES}
         return MarginalLikelihood(likelihood, SimpleNamespace(**passes))
 

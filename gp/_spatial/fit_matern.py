@@ -17,6 +17,7 @@ from .._optimize.information import warn
 from .._optimize.progress import announced, progress_bar, show_step
 from .model.options import Options
 from .model.problem import Problem
+from .model.responses import checked, family_of
 from .reading.copies import check_distinct, without_copies
 from .reading.dataset import Data
 from .reading.x_columns import planar_degrees
@@ -50,10 +51,16 @@ def fit_matern(
     noise: Any = None,
     varying: Sequence[str] = (),
     fused: bool | None = None,
+    family: str = "gaussian",
+    trials: Any = None,
+    offset: Any = None,
+    censored: Any = None,
+    transform: str | float | None = None,
 ) -> MaternFit:
     """Fit y = mean + covariates beta + field + noise, in float64, on the device of ``x``.
 
     The field has covariance sigma^2 M_nu(distance / rho), and the noise has variance ``nugget``.
+    Under a ``family`` or a ``transform``, that sum is on the link's scale.
 
     :param x: Sites, (n,) or (n, d): a list, array, tensor, dict, frame of pandas, polars, Arrow or
         xarray, or GeoPandas or shapely points. Dates and times count in days.
@@ -77,22 +84,42 @@ def fit_matern(
     :param noise: Known variances, shaped like y, (n,) or one number, which are added to the nugget.
     :param varying: Any of "sigma", "rho" and "nu", which then change smoothly with place.
     :param fused: Use compiled kernels. None does so where the size of the problem repays compiling.
+    :param family: "gaussian"; "binomial", with the logit link; or "poisson" or
+        "negative_binomial", with the log link.
+    :param trials: Of a binomial response; 1 by default. Like the next two, it is shaped like y,
+        (n,) or one number.
+    :param offset: Added on the link's scale, such as the log of the effort.
+    :param censored: For Gaussian values: -1 or True where the value is below y, and 1 where above.
+    :param transform: "log", a Box-Cox power, or "boxcox" to learn ``params["power"]``.
 
     A fit with missing standard errors says why in ``result.messages`` and in a ``FitWarning``.
     Ctrl-C during the search returns the best parameters so far, marked as not converged.
     """
     options = Options.read(
-        mean, nugget, nu, anisotropy, method, reml, neighbors, components, varying
+        mean,
+        nugget,
+        nu,
+        anisotropy,
+        method,
+        reml,
+        neighbors,
+        components,
+        varying,
+        family,
+        transform,
     )
     if not (fused is None or is_flag(fused)):
         raise ValueError(f"fused is {fused!r}. Pass True, False, or None to decide by size.")
     if distributed and neighbors is None:
         raise ValueError("Only the Vecchia likelihood can be distributed. Pass neighbors=30.")
-    data = Data.read(x, y, covariates, noise)
-    data, notes = without_copies(data, bool(options.fixed.get("nugget")))
+    data = Data.read(x, y, covariates, noise=noise, trials=trials, offset=offset, censored=censored)
+    data, options, notes = checked(data, options)
+    if not family_of(options).is_discrete:  # equal counts at one site are no copies
+        data, copies = without_copies(data, bool(options.fixed.get("nugget")))
+        notes += copies
+        if options.fixed.get("nugget") == 0:
+            check_distinct(data)
     notes += planar_degrees(data.x_columns, data.x)
-    if options.fixed.get("nugget") == 0:
-        check_distinct(data)
     options = replace(options, many_inputs=has_many_inputs(data.x[data.observed.any(1)]))
     device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
     with team(distributed, device) as ranks:
@@ -134,6 +161,7 @@ def _maximize(
 
 def _checksum(data: Data, settings: str) -> int:
     checksum = zlib.crc32(settings.encode())
-    for array in (data.x, data.y, data.covariates, data.noise):
+    further = data.noise, data.trials, data.offset, data.censored
+    for array in (data.x, data.y, data.covariates, *further):
         checksum = zlib.crc32(b"" if array is None else array.tobytes(), checksum)
     return checksum

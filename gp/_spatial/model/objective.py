@@ -11,6 +11,7 @@ log s follow from this formula, and cost the engine nothing.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
@@ -39,7 +40,8 @@ class Expansion:
 class Nll:
     """At one covariance. If ``scale`` is None, it is the best one. ``with_slopes`` takes the first
     derivatives in the same pass as the value. If ``averaged``, they come with the average
-    information in place of Fisher's."""
+    information in place of Fisher's. A ``prior`` (r, b) adds r |beta|^2 / 2 + b . beta to the
+    value, and needs a ``scale``."""
 
     def __init__(
         self,
@@ -49,6 +51,7 @@ class Nll:
         scale: float | None,
         with_slopes: bool = False,
         averaged: bool = False,
+        prior: tuple[float, Any] = (0.0, 0.0),
     ) -> None:
         self._problem, self._likelihood, self._covariance = problem, likelihood, covariance
         self._averaged = averaged
@@ -56,12 +59,14 @@ class Nll:
         self._first = likelihood.derivatives(covariance, None) if with_slopes else None
         sums = self._first.sums if self._first else likelihood.sums(covariance)
         p, reml = problem.p, problem.options.reml
+        ridge, push = ((scale or 0.0) * term for term in prior)
         try:
-            self._root = np.linalg.inv(np.linalg.cholesky(sums.gram[:p, :p])).T  # of M^-1
+            factor = np.linalg.cholesky(sums.gram[:p, :p] + ridge * np.eye(p))
+            self._root = np.linalg.inv(factor).T  # of M^-1
         except np.linalg.LinAlgError:
             raise NotPSDError("The covariates are collinear under this covariance.") from None
         self._inverse = self._root @ self._root.T
-        self.beta = self._inverse @ sums.gram[:p, p]
+        self.beta = self._inverse @ (sums.gram[:p, p] - push)
         self._w = np.append(-self.beta, 1)
         squares, self._count = self._w @ sums.gram @ self._w, likelihood.count - p * reml
         if not squares > 0:
@@ -70,6 +75,7 @@ class Nll:
         self._fit = squares / self.scale
         logdet = sums.logdet - (2 * np.log(np.diag(self._root)).sum() if reml else 0)
         self.value = float(logdet + self._fit + self._count * math.log(math.tau * self.scale)) / 2
+        self.value += float((ridge * self.beta / 2 + push) @ self.beta) / self.scale
         self.beta_covariance = self.scale * self._inverse
         self._expansion: Expansion | None = None
 
@@ -90,7 +96,7 @@ class Nll:
         return known
 
     @property
-    def _mix(self) -> np.ndarray:
+    def mix(self) -> np.ndarray:
         mix = self._w[:, None] / math.sqrt(self.scale)
         if not self._problem.options.reml:
             return mix
@@ -98,7 +104,7 @@ class Nll:
 
     def _scored(self, scale_place: int, nugget_place: int) -> Expansion:
         """With the average information in place of Fisher's, and no slopes of beta."""
-        found = self._likelihood.scores(self._covariance, self._mix)
+        found = self._likelihood.scores(self._covariance, self.mix)
         gradient, places = found.gradient.copy(), np.arange(len(found.gradient))
         gradient[scale_place], places[scale_place] = (self._count - self._fit) / 2, -1
         information = found.information[np.ix_(places, places)]
@@ -116,7 +122,7 @@ class Nll:
         (gram_j w)^T M^-1 (gram_k w) / s, over the rows of X, and tr(M^-1 M_j M^-1 M_k) / 2.
         """
         p, reml = self._problem.p, self._problem.options.reml
-        mix = self._mix
+        mix = self.mix
         if order == 2:
             found = self._likelihood.derivatives(covariance, mix)
         else:

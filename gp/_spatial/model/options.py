@@ -1,5 +1,6 @@
 """The choices that define a model for ``fit_matern``."""
 
+import math
 import numbers
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,8 @@ from ..._arguments import as_count, as_positive, is_flag
 from ..._engine.kriging import Reach
 from ..._engine.varying import QUANTITIES
 from ..._optimize.minimize import check_method
+
+FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial")
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Options:
     # Whether x has so many inputs that blocks get knots, and new points far larger sets. Fits of
     # formats 1 and 2 never had those, and keep their conditioning.
     many_inputs: bool = False
+    family: str = "gaussian"
+    transform: float | str | None = None  # a Box-Cox power, or "boxcox" to learn it
 
     @classmethod
     def read(
@@ -44,12 +49,16 @@ class Options:
         neighbors: Any,
         components: Any,
         varying: Any,
+        family: Any,
+        transform: Any,
     ) -> "Options":
         if mean not in ("constant", "zero"):
             raise ValueError(
                 f"mean is {mean!r}. Pass 'constant' or 'zero', and trends as covariates."
             )
         check_method(method)
+        if not (isinstance(family, str) and family in FAMILIES):
+            raise ValueError(f"family is {family!r}. Pass one of {', '.join(map(repr, FAMILIES))}.")
         components = as_count(components, "components")
         fixed = fixed_orders(nu, components)
         if not is_flag(nugget):
@@ -66,6 +75,8 @@ class Options:
             count,
             components,
             _varying(varying, fixed),
+            family=family,
+            transform=_transform(transform),
         )
 
     def knots(self, neighbors: int | None) -> int:
@@ -115,6 +126,17 @@ def _anisotropy(anisotropy: Any) -> str | list[int] | None:
         )
     distinct = list(dict.fromkeys(labels))
     return [distinct.index(label) for label in labels]
+
+
+def _transform(transform: Any) -> float | str | None:
+    if transform is None or (isinstance(transform, str) and transform in ("log", "boxcox")):
+        return 0.0 if transform == "log" else transform
+    if is_flag(transform) or not (isinstance(transform, numbers.Real) and math.isfinite(transform)):
+        raise ValueError(
+            f"transform is {transform!r}. Pass None, 'log', a Box-Cox power such as 0.5, or "
+            "'boxcox' to learn the power."
+        )
+    return float(transform)
 
 
 def _varying(varying: Any, fixed: dict[str, float]) -> list[str]:

@@ -33,7 +33,10 @@ def covariance_labels(problem: Problem) -> list[Label]:
         for index, place in np.ndenumerate(table):
             shown = list(index if options.components > 1 else index[1:])
             labels.append(Label(stem + (str(shown) if shown else ""), stem, index[0], int(place)))
-    return [*labels, Label("nugget", "nugget", None, int(places.nugget))]
+    labels.append(Label("nugget", "nugget", None, int(places.nugget)))
+    if own := problem.own:
+        labels.append(Label(own.name, own.name, None, int(places.own[0])))
+    return labels
 
 
 def parameter_names(problem: Problem) -> list[str]:
@@ -67,6 +70,8 @@ def in_data_units(problem: Problem, state: Parameters) -> tuple[np.ndarray, np.n
         values[shape], jacobian[np.ix_(shape, shape)] = problem.geometry.describe(state.shape[c])
     values[places.nugget] *= unit**2
     jacobian[places.nugget, places.nugget] = unit**2
+    if problem.own and problem.own.is_logarithm:
+        values[places.own] = jacobian[places.own, places.own] = np.exp(state.own)
     chosen = [label.place for label in covariance_labels(problem)]
     return values[chosen], jacobian[chosen]
 
@@ -88,6 +93,8 @@ def with_held(
         elif label.stem == "rho":
             axis = label.place - places.shape[label.component, 0]
             value = math.log(value / problem.geometry.range_units[axis])
+        elif label.place in places.own and problem.own:
+            value = problem.own.coordinate(value)
         values[label.place], held[label.place] = value, True
     absent = places.components(values[places.variance] == 0)
     for entries in (absent.variance, absent.shape, absent.nu, absent.bumps, places.noise):

@@ -92,6 +92,25 @@ def patterns_of(problem: Problem) -> list[Pattern]:
     return [Pattern(problem, same, problem.observed[:, same[0]]) for same in alike.values()]
 
 
+def check_room(problem: Problem, sites: int) -> None:
+    """Refuse a fit that cannot be held, and warn of one that will be slow."""
+    options = problem.options
+    parameters = options.components * (problem.geometry.size + 2)
+    widest = blocks.widest_block(sites, options.neighbors, options.knots(options.neighbors))
+    matrices = _MATRICES + _MATRICES_PER_PARAMETER * parameters
+    matrices += _MATRICES_WHERE_VARYING * options.components * bool(options.varying)
+    check_memory(widest, matrices, problem.device, "Fitting")
+    if widest >= _SLOW_SITES:
+        how = "exactly" if widest == sites else f"in exact blocks of {widest:,}"
+        if options.neighbors is not None:
+            how += f", as neighbors={options.neighbors} implies,"
+        warn(
+            f"Fitting {sites:,} sites {how} needs up to about "
+            f"{matrices * 8 * widest**2 / 1e9:,.1f} GB of memory, and may take minutes or "
+            "hours. Pass neighbors=30 for the Vecchia approximation, which is far faster."
+        )
+
+
 class Observations:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -101,26 +120,6 @@ class Observations:
         self._metric = b""
         self._orderings: list[blocks.Ordering] = []
         self._blocks: dict[int | None, list[list[blocks.Blocks]]] = {}
-
-    def check_memory(self) -> None:
-        """Refuse a fit that cannot be held, and warn of one that will be slow."""
-        problem, options = self._problem, self._problem.options
-        parameters = options.components * (problem.geometry.size + 2)
-        widest = blocks.widest_block(
-            self.most_sites, options.neighbors, options.knots(options.neighbors)
-        )
-        matrices = _MATRICES + _MATRICES_PER_PARAMETER * parameters
-        matrices += _MATRICES_WHERE_VARYING * options.components * bool(options.varying)
-        check_memory(widest, matrices, problem.device, "Fitting")
-        if widest >= _SLOW_SITES:
-            how = "exactly" if widest == self.most_sites else f"in exact blocks of {widest:,}"
-            if options.neighbors is not None:
-                how += f", as neighbors={options.neighbors} implies,"
-            warn(
-                f"Fitting {self.most_sites:,} sites {how} needs up to about "
-                f"{matrices * 8 * widest**2 / 1e9:,.1f} GB of memory, and may take minutes or "
-                "hours. Pass neighbors=30 for the Vecchia approximation, which is far faster."
-            )
 
     def likelihood(
         self,

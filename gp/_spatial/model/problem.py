@@ -1,6 +1,9 @@
 """A data set and a model, standardised so that the fit cannot depend on units or origins."""
 
+import copy
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +17,9 @@ from ..._engine.varying import VaryingSum
 from ..reading.dataset import Data
 from ..reading.messages import listing
 from ..reading.x_columns import check_anisotropy, warn_of_mixed_units
+from .family import Family, Normal
 from .options import Options
+from .responses import family_of, responses_of, separation
 
 # A column is taken for a combination of others when less than this share of it is left; and for
 # a constant when its spread is within this many ulps of its size.
@@ -31,9 +36,13 @@ _MANY_VARYING_SITES = 5000
 
 
 class Problem:
-    """Sites are centred and scaled, the design is made orthonormal, and y is replaced by its
-    least-squares residual over ``y_unit``. Then beta = ``least_squares`` + ``to_beta`` @ (its
-    standardised estimate)."""
+    """Sites are centred and scaled, the design is made orthonormal, and y, on the link's scale and
+    less any offset, is replaced by its least-squares residual over ``y_unit``. Then beta =
+    ``least_squares`` + ``to_beta`` @ (its standardised estimate).
+
+    If it ``is_latent``, that y is only a first guess at the values on the link's scale: they are
+    unseen, so that it ``is_propagated``, or depend on a power that is to be learned.
+    """
 
     fused = False  # whether the engine's look-ups are compiled; it is no part of the model
 
@@ -56,6 +65,11 @@ class Problem:
         self.count = int(self.observed.sum())
         self.intercept = options.mean == "constant"
         self.p = self.intercept + data.covariates.shape[1]
+        self.family, self.responses = family_of(options), responses_of(data)
+        self.own = self.family.own(self.responses) if self.count else None
+        self.family = self.family_at([self.own.start] if self.own else [])
+        self.is_propagated = self.family.is_discrete or data.is_censored
+        self.is_latent = self.is_propagated or self.own is not None
         x = data.x[self.rows]
         groups, rotated = options.groups(x.shape[1]), options.anisotropy == "full"
         self._check_count(Geometry(groups, rotated, np.ones(len(groups))))
@@ -63,7 +77,8 @@ class Problem:
         self.geometry = Geometry(groups, rotated, self._units(x - self.centre, groups))
         self.sites = self.standard_sites(x)
         self.bumps = bumps or (Bumps.covering(self.sites) if options.varying else None)
-        y = np.where(self.observed, data.y[self.rows], np.nan)
+        y = np.full(self.observed.shape, np.nan)
+        y[self.observed] = self.family.rough(self.responses).mean - data.at_cells(data.offset, 0)
         self._standardise_mean(data.covariates[self.rows], y)
         self.noise = None if data.noise is None else data.noise[self.rows] / self.y_unit**2
         if not reopened:
@@ -73,6 +88,7 @@ class Problem:
         # The number of parameters, those of the mean included.
         each = geometry.size + 2
         self.estimated = self.p + self.options.components * each + 1 - len(self.options.fixed)
+        self.estimated += self.own is not None
         if self.n < max(3, self.p + 1) or self.count <= self.estimated:
             raise ValueError(
                 f"Too few points: {self.n} rows with a response cannot give {self.estimated} "
@@ -120,12 +136,49 @@ class Problem:
         options = self.options
         return bool(options.varying and options.neighbors) and self.n >= _MANY_VARYING_SITES
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the responses themselves are what the covariance describes."""
+        return not self.is_latent and self.options.transform is None and self.data.offset is None
+
+    def family_at(self, own: Any) -> Family:
+        """With the coordinate of its own parameter, if it has one."""
+        family: Any = self.family
+        return replace(family, coordinate=float(own[0])) if len(own) else family
+
+    @cached_property
+    def base(self) -> np.ndarray:
+        """For each response, the value on the link's scale that is standardised to 0."""
+        trend = self.restore(np.zeros(self.observed.shape), self.design)
+        return trend[self.observed] + self.data.at_cells(self.data.offset, 0)
+
+    @cached_property
+    def known_noise(self) -> np.ndarray:
+        """For each response."""
+        return self.data.at_cells(self.data.noise, 0) / self.y_unit**2
+
+    @cached_property
+    def separation(self) -> str | None:
+        """A message, if some coefficients have no finite estimate."""
+        design = self.design[np.nonzero(self.observed)[0]]
+        return separation(self.data, design, self.family.open_sides(self.responses), self.to_beta)
+
+    def as_gaussian(self, stand_ins: Normal, observed: np.ndarray | None = None) -> "Problem":
+        """With standardised Gaussian responses in place of ours, or of those still ``observed``."""
+        twin = copy.copy(self)
+        twin.y, twin.noise = np.full((2, *self.observed.shape), np.nan)
+        twin.y[self.observed] = stand_ins.mean
+        twin.noise[self.observed] = stand_ins.variance + self.known_noise
+        twin.noise = twin.noise if np.nansum(twin.noise) else None
+        twin.observed = self.observed if observed is None else observed
+        return twin
+
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units
 
     def _standardise_mean(self, covariates: np.ndarray, y: np.ndarray) -> None:
         seen = y[self.observed]
-        if np.ptp(seen) == 0:
+        if np.ptp(seen) == 0 and not self.family.is_discrete:
             raise ValueError(
                 f"y is constant at {seen[0]}, so it has no covariance. Check the column."
             )
@@ -144,7 +197,9 @@ class Problem:
         self._trend = self.design.T @ np.nanmean(y - self._level, axis=1) / self.n
         residual = y - self._level - (self.design @ self._trend)[:, None]
         self.y_unit = _spread(residual[self.observed])
-        if _is_noise(self.y_unit, 1e-12 * _spread(seen - self._level), seen):
+        if self.family.is_discrete:  # a link's scale has its own unit
+            self.y_unit = 1.0
+        elif _is_noise(self.y_unit, 1e-12 * _spread(seen - self._level), seen):
             raise ValueError(
                 "y is constant once the mean and covariates are taken out, so it has no "
                 "covariance. Check that y is not among the covariates."
@@ -204,7 +259,8 @@ class Problem:
         k = self.options.components
         bumps = np.zeros((k, len(self.options.varying), len(self.bumps.knots) if self.bumps else 0))
         shape = np.zeros((k, self.geometry.size))
-        return Parameters(np.zeros(k), shape, np.ones(k), bumps, 0.0)
+        own = np.array([self.own.start] if self.own else [])
+        return Parameters(np.zeros(k), shape, np.ones(k), bumps, 0.0, own=own)
 
 
 def _spread(values: np.ndarray) -> float:

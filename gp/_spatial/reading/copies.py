@@ -102,7 +102,8 @@ def _distinct_sites(data: Data) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _noiseless(data: Data) -> np.ndarray:
-    return data.observed if data.noise is None else data.observed & (data.noise == 0)
+    exact = data.observed if data.censored is None else data.observed & (data.censored == 0)
+    return exact if data.noise is None else exact & (data.noise == 0)
 
 
 def _repeats(group: np.ndarray, counted: np.ndarray) -> _Pairs:
@@ -114,7 +115,7 @@ def _repeats(group: np.ndarray, counted: np.ndarray) -> _Pairs:
 
 
 def _agree(data: Data, pairs: _Pairs) -> np.ndarray:
-    """Whether the response, the covariates and any known noise are those of the first."""
+    """Whether the response, the covariates and all else that is given are those of the first."""
     rows, replicates, first = pairs
     if not len(rows):
         return np.zeros(0, dtype=bool)
@@ -125,9 +126,12 @@ def _agree(data: Data, pairs: _Pairs) -> np.ndarray:
     for column in data.covariates.T:
         tolerance = _SAME_COVARIATE * np.ptp(column[used])
         same &= np.abs(column[rows] - column[first]) <= tolerance
-    if data.noise is not None:
-        noise = np.broadcast_to(data.noise, data.y.shape)
-        same &= np.isclose(noise[rows, replicates], noise[first, replicates], _SAME_COVARIATE, 0)
+    for given in (data.noise, data.offset, data.censored):
+        if given is not None:
+            cells = np.broadcast_to(given, data.y.shape)
+            same &= np.isclose(
+                cells[rows, replicates], cells[first, replicates], _SAME_COVARIATE, 0
+            )
     return same
 
 

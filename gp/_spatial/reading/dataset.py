@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._arguments import is_flag
 from .column_kinds import Column, read_column
 from .encodings import Encoding, encode_all
 from .geometries import Crs
 from .messages import refuse_cells
+from .per_response import read_per_response
 from .rasters import Axis
 from .rows import Rows, read_per_row, read_points
 from .sphere import are_on_a_sphere
-from .tables import Table, series_name, with_gaps
+from .tables import series_name, with_gaps
 from .x_columns import read_coordinates
 
 
@@ -23,8 +23,9 @@ from .x_columns import read_coordinates
 class Data:
     """Sites (n, d), responses (n, replicates) and covariates (n, p), with their columns' names.
 
-    NaN in ``y`` was not observed. ``noise`` holds known variances, (n, 1) or shaped like ``y``.
-    ``copies`` marks the responses that only repeat another, and are left out.
+    NaN in ``y`` was not observed. ``noise``, which holds known variances, and ``trials``,
+    ``offset`` and ``censored`` are (n, 1) or shaped like ``y``. ``copies`` marks the responses that
+    only repeat another, and are left out.
 
     ``x`` and ``covariates`` are encoded: ``x_columns`` and ``covariate_columns`` say from what.
     ``x_names`` and ``covariate_names`` are those of the user's frames, before encoding.
@@ -46,9 +47,12 @@ class Data:
     crs: Crs | None = None
     # ``Rows.orders`` of the arguments that had an index.
     row_orders: dict[str, list[int]] = dataclasses.field(default_factory=dict)
+    trials: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    censored: np.ndarray | None = None
 
     @classmethod
-    def read(cls, x: Any, y: Any, covariates: Any, noise: Any) -> "Data":
+    def read(cls, x: Any, y: Any, covariates: Any, **per_response: Any) -> "Data":
         points, rows = read_points(x, "x")
         if len(rows.shape) != 1:
             raise ValueError(
@@ -66,7 +70,11 @@ class Data:
             table = read_per_row(covariates, "covariates", rows)
             columns = [read_column(column) for column in table.columns]
             design, encodings = _encode(columns, table.labels, used, "covariates")
-        variances = None if noise is None else _read_noise(noise, rows, measured, observed)
+        further: dict[str, Any] = {
+            name: read_per_response(values, name, rows, measured.labels, observed)
+            for name, values in per_response.items()
+            if values is not None
+        }
         return cls(
             sites,
             responses,
@@ -74,11 +82,11 @@ class Data:
             points.names,
             table.names if table else None,
             {"x_new": series_name(x), "covariates": series_name(covariates)},
-            variances,
             x_encodings=x_encodings,
             covariate_encodings=encodings,
             crs=crs,
             row_orders=rows.orders,
+            **further,
         )
 
     @property
@@ -140,6 +148,14 @@ class Data:
         return dataclasses.replace(self, covariates=covariates, covariate_encodings=encodings)
 
     @property
+    def is_censored(self) -> bool:
+        return self.censored is not None and bool((self.observed & (self.censored != 0)).any())
+
+    def at_cells(self, values: np.ndarray | None, default: float) -> np.ndarray:
+        """For each response that counts, row by row."""
+        return np.broadcast_to(default if values is None else values, self.y.shape)[self.observed]
+
+    @property
     def observed(self) -> np.ndarray:
         """The responses that count."""
         return ~np.isnan(self.y) if self.copies is None else ~np.isnan(self.y) & ~self.copies
@@ -155,20 +171,3 @@ def _encode(
     pairs = zip(columns, labels, strict=True)
     encodings = [Encoding.choose(column, label, used, name) for column, label in pairs]
     return encode_all(encodings, columns, used, name), encodings
-
-
-def _read_noise(noise: Any, rows: Rows, y: Table, observed: np.ndarray) -> np.ndarray:
-    if is_flag(noise):
-        raise ValueError(f"noise is {noise!r}. Pass known variances, or use nugget={noise!r}.")
-    given = read_per_row(noise, "noise", rows, y.labels, scalar=True)
-    table, labels = with_gaps(given, "noise"), given.labels
-    refuse_cells(np.isinf(table), labels, "noise", "inf")
-    if table.shape[1] not in (1, observed.shape[1]):
-        raise ValueError(
-            f"noise has shape {table.shape}, but y has {observed.shape}. Pass a variance for each "
-            "row, or one for each response."
-        )
-    needed = observed if table.shape == observed.shape else observed.any(1, keepdims=True)
-    remedy = "Pass a variance, zero or positive, for every response"
-    refuse_cells(needed & ~(table >= 0), labels, "noise", "negative or missing values", remedy)
-    return table

@@ -12,6 +12,7 @@ from .dataset import Data
 from .encodings import Encoding, encode_all
 from .geometries import is_geometry
 from .messages import refuse_cells
+from .per_response import read_per_response
 from .placing import inferred_axes, with_coordinates
 from .rows import Rows, read_per_row, read_points
 from .sphere import EARTH_RADIUS_KM
@@ -25,11 +26,12 @@ _ON_SPHERE = 1e-3
 @dataclass(frozen=True)
 class Grid:
     """``present`` has the shape of the user's points, and marks those that lack nothing. Only those
-    have a row in ``sites`` and ``covariates``."""
+    have a row in ``sites``, ``covariates`` and each of the ``further`` arguments."""
 
     present: np.ndarray
     sites: np.ndarray
     covariates: np.ndarray
+    further: dict[str, np.ndarray]
 
     def fill(self, values: np.ndarray) -> np.ndarray:
         """``values``, which have a row a site, in the points' shape and with NaN in the gaps."""
@@ -43,31 +45,36 @@ class Grid:
 
 def read_sites(data: Data, x_new: Any) -> Grid:
     sites, rows = _sites(data, x_new)
-    return _without_gaps(rows.shape, sites, sites[:, :0])
+    return _without_gaps(rows.shape, sites, sites[:, :0], {})
 
 
-def read_grid(data: Data, x_new: Any, covariates: Any) -> Grid:
+def read_grid(data: Data, x_new: Any, covariates: Any, **per_response: Any) -> Grid:
     encodings = data.covariate_columns
     if covariates is None and encodings:
         raise ValueError(
             f"The fit has {len(encodings)} covariates. Pass their values at x_new too."
         )
-    if covariates is None:
-        return read_sites(data, x_new)
-    if not encodings:
+    if covariates is not None and not encodings:
         raise ValueError("The fit has no covariates. Pass x_new alone.")
     sites, rows = _sites(data, x_new)
-    rows = replace(rows, axes=inferred_axes(data, sites, rows.axes))
-    labels = [encoding.label for encoding in encodings]
-    table = read_per_row(covariates, "covariates", rows, labels, scalar=True)
-    table = _matched(table, "covariates", encodings, data.covariate_names is not None)
-    located = ~np.isnan(sites).any(1)
-    return _without_gaps(rows.shape, sites, _encoded(table, encodings, "covariates", located))
+    given, design = {k: v for k, v in per_response.items() if v is not None}, sites[:, :0]
+    if encodings or given:
+        rows = replace(rows, axes=inferred_axes(data, sites, rows.axes))
+    if encodings:
+        labels = [encoding.label for encoding in encodings]
+        table = read_per_row(covariates, "covariates", rows, labels, scalar=True)
+        table = _matched(table, "covariates", encodings, data.covariate_names is not None)
+        design = _encoded(table, encodings, "covariates", ~np.isnan(sites).any(1))
+    further = {name: read_per_response(values, name, rows, [0]) for name, values in given.items()}
+    return _without_gaps(rows.shape, sites, design, further)
 
 
-def _without_gaps(shape: tuple[int, ...], sites: np.ndarray, covariates: np.ndarray) -> Grid:
-    present = ~(np.isnan(sites).any(1) | np.isnan(covariates).any(1))
-    return Grid(present.reshape(shape), sites[present], covariates[present])
+def _without_gaps(
+    shape: tuple[int, ...], sites: np.ndarray, covariates: np.ndarray, further: dict[str, Any]
+) -> Grid:
+    present = ~np.any([np.isnan(a).any(1) for a in (sites, covariates, *further.values())], axis=0)
+    further = {name: values[present] for name, values in further.items()}
+    return Grid(present.reshape(shape), sites[present], covariates[present], further)
 
 
 def _sites(data: Data, x_new: Any) -> tuple[np.ndarray, Rows]:

@@ -37,7 +37,8 @@ class MaternGP(gpytorch.models.ExactGP):
 
     def __init__(self, problem: Problem, estimates: Estimates) -> None:
         data, params = problem.data, by_stem(problem, estimates.values)
-        y = np.where(problem.observed, data.y[problem.rows], np.nanmean(data.y))
+        y = data.y[problem.rows] if problem.is_plain else problem.restore(problem.y, problem.design)
+        y = np.where(problem.observed, y, np.nanmean(y))
         super().__init__(
             problem.tensor(np.hstack([data.x, data.covariates])[problem.rows]),
             problem.tensor(y.T.copy()).squeeze(0),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.family import Family, Normal
 from ..model.problem import Problem
 from ..reading.sphere import in_degrees, on_sphere
 from ..search.estimates import Estimates
@@ -38,9 +39,14 @@ def draw_maps(
 ) -> Any:
     plt, view = pyplot(), _view(problem)
     covariates, held = _covariates(problem, view.points)
-    mean, variance = predictor.at(view.points, covariates, False, progress)
-    panels = [("Prediction", mean[:, replicate], "viridis")]
-    panels.append(("Its standard deviation", np.sqrt(variance[:, replicate]), "magma"))
+    held += ["no offset"] * (problem.data.offset is not None)
+    belief = Normal(
+        *(a[:, replicate] for a in predictor.at(view.points, covariates, False, progress))
+    )
+    family = estimates.family(problem)
+    mean, variance = family.moments(belief, np.ones(len(view.points)), False)
+    first, second = family.headings()
+    panels = [(first, mean, "viridis"), (second, np.sqrt(variance), "magma")]
     local, several = local_values(problem, estimates, view.points), problem.options.components > 1
     for c in np.flatnonzero(estimates.parameters(problem).variance):
         for name in problem.options.varying:
@@ -54,12 +60,21 @@ def draw_maps(
         _draw(ax, view, values, colours)
         ax.set(title=title, xlabel=view.labels[0])
     if len(view.axes) == 1:
-        axes[0].plot(view.sites, problem.data.y[problem.rows, replicate], "k.", markersize=2)
+        axes[0].plot(view.sites, _observed(problem, family)[:, replicate], "k.", markersize=2)
     elif problem.n <= _DRAWN_SITES:
         axes[1].plot(*view.sites.T, "w.", markersize=1)
     if view.held or held:
         figure.suptitle(f"With {', and '.join(view.held + held)}", fontsize="medium")
     return np.array(axes)
+
+
+def _observed(problem: Problem, family: Family) -> np.ndarray:
+    """As for one trial and no offset."""
+    values, data = np.full(problem.observed.shape, np.nan), problem.data
+    values[problem.observed] = family.unit_response(
+        problem.responses, data.at_cells(data.offset, 0)
+    )
+    return values
 
 
 def _draw(ax: Any, view: _View, values: np.ndarray, colours: str) -> None:

@@ -18,12 +18,14 @@ from ..model.problem import Problem
 from ..reading.tables import as_matrix
 from ..search.estimates import Estimates
 from . import plots, storage
+from .forecast import Forecast
 from .gpytorch_model import MaternGP
 from .maps import draw_maps
 from .prediction import Predictor, local_parameters
 from .profile import LikelihoodRatio, Profiler
+from .scores import CrossValidation
 from .summary import summarise
-from .validation import CrossValidation, cross_validate
+from .validation import cross_validate
 
 # The default profile plot spans this many standard errors each way, on this many points a side.
 _PLOT_ERRORS, _PLOT_POINTS = 3.0, 15
@@ -33,7 +35,8 @@ class MaternFit:
     """A fitted Matérn field. It comes from ``fit_matern`` or ``load_fit``.
 
     :ivar params: sigma, rho, nu, nugget (a variance), beta (an array), and under full anisotropy
-        angle. With anisotropy, rho is an array too. Several components add a first axis.
+        angle. With anisotropy, rho is an array too. Several components add a first axis. A
+        negative binomial family adds dispersion, and a learned transform power.
     :ivar stderr: The same names. NaN marks a parameter that is fixed or has no valid error.
     :ivar names: A label for each scalar, in the order of ``covariance``.
     :ivar covariance: Of the estimates: the inverse of the exact Hessian.
@@ -46,6 +49,7 @@ class MaternFit:
     def __init__(self, problem: Problem, estimates: Estimates) -> None:
         self._problem, self._estimates = problem, estimates
         self._predictors: dict[int | None, Predictor] = {}
+        self._gaussian = estimates.gaussian(problem)
         self.names = parameter_names(problem)
         self.params = by_stem(problem, estimates.values)
         self.stderr = by_stem(problem, np.sqrt(np.diag(estimates.covariance)))
@@ -64,8 +68,9 @@ class MaternFit:
 
     @cached_property
     def model(self) -> gpytorch.models.ExactGP:
-        """The fit as an ExactGP in eval mode. Changing it does not change this result."""
-        return MaternGP(self._problem, self._estimates).eval()
+        """The fit as an ExactGP in eval mode, on the link's scale and less any offset. Changing it
+        does not change this result."""
+        return MaternGP(self._gaussian, self._estimates).eval()
 
     def predict(
         self,
@@ -75,11 +80,16 @@ class MaternFit:
         nugget: bool = True,
         neighbors: int | None = None,
         progress: bool | None = None,
+        trials: Any = None,
+        offset: Any = None,
+        link: bool = False,
     ) -> Prediction:
-        """The kriging mean and variance, which includes the uncertainty of the estimated mean.
+        """The mean and variance on the scale of y, with the uncertainty of the estimated beta.
 
-        The variance is that of a new observation, or with ``nugget=False`` of the field alone.
-        Known noise is not in it. ``neighbors`` defaults to the fit's.
+        They are those of a new observation. ``nugget=False`` leaves out its own noise, and so gives
+        the field, a prevalence or a rate. Known noise is never in it. ``link=True`` gives the
+        Gaussian value under a family or a transform. ``trials`` and ``offset`` are one number or
+        one for each point, and 1 and 0 by default. ``neighbors`` defaults to the fit's.
 
         ``x_new`` is a table, GeoPandas or shapely points, or a grid of shape (..., d);
         ``covariates`` is (..., p), (...) for one, or a Dataset, dict or list of layers. xarray's
@@ -88,7 +98,43 @@ class MaternFit:
         Both results are (...), or (..., replicates): tensors if ``x_new`` is one, and arrays
         otherwise. A point with a missing coordinate or covariate gives NaN.
         """
-        return self._predictor(neighbors).predict(x_new, covariates, bool(nugget), progress)
+        forecast = self._forecast(neighbors, x_new, covariates, nugget, link, trials, offset)
+        return forecast.moments(progress)
+
+    def quantile(
+        self,
+        x_new: Any,
+        q: Any,
+        covariates: Any = None,
+        *,
+        nugget: bool = True,
+        neighbors: int | None = None,
+        progress: bool | None = None,
+        trials: Any = None,
+        offset: Any = None,
+        link: bool = False,
+    ) -> Any:
+        """Of the distribution that ``predict`` describes. A list in ``q`` adds a last axis."""
+        forecast = self._forecast(neighbors, x_new, covariates, nugget, link, trials, offset)
+        return forecast.quantile(q, progress)
+
+    def exceedance(
+        self,
+        x_new: Any,
+        threshold: Any,
+        covariates: Any = None,
+        *,
+        nugget: bool = True,
+        neighbors: int | None = None,
+        progress: bool | None = None,
+        trials: Any = None,
+        offset: Any = None,
+        link: bool = False,
+    ) -> Any:
+        """The probability of a value above ``threshold``, which is one number or one for each
+        point. The rest is as in ``predict``: pass ``nugget=False`` for a prevalence or a rate."""
+        request = x_new, covariates, nugget, link, trials, offset
+        return self._forecast(neighbors, *request, threshold).exceedance(progress)
 
     def simulate(
         self,
@@ -100,16 +146,18 @@ class MaternFit:
         nugget: bool = True,
         neighbors: int | None = None,
         seed: int | None = None,
+        trials: Any = None,
+        offset: Any = None,
+        link: bool = False,
     ) -> Any:
         """Joint draws of shape (..., draws); conditional on replicates, (..., replicates, draws).
 
-        The points are as in ``predict``, and one with a missing value gives NaN.
+        The other arguments are as in ``predict``, and a point with a missing value gives NaN.
         Conditional draws have the mean and variance of ``predict``. Unconditional ones are new
         fields around the fitted mean.
         """
-        return self._predictor(neighbors).simulate(
-            x_new, covariates, as_count(draws, "draws"), bool(conditional), bool(nugget), seed
-        )
+        forecast = self._forecast(neighbors, x_new, covariates, nugget, link, trials, offset)
+        return forecast.draws(as_count(draws, "draws"), bool(conditional), seed)
 
     def local(self, x_new: Any) -> dict[str, Any]:
         """``sigma``, ``rho`` and ``nu`` at points of shape (..., d), each of shape (...), and NaN
@@ -122,15 +170,31 @@ class MaternFit:
 
         ``folds`` is None to leave out one row at a time, a number of random folds, a label for
         each row, such as its spatial block, or a scikit-learn splitter that tests each row once.
-        The result has ``mean``, ``variance``, ``rmse``, ``crps`` and ``coverage``.
+        The result has ``mean``, ``variance``, ``rmse``, ``crps``, ``coverage``, ``log_score`` and
+        ``brier``, on the scale of y.
         """
         return cross_validate(self._problem, self._estimates, folds, progress)
+
+    def _forecast(
+        self,
+        neighbors: int | None,
+        x_new: Any,
+        covariates: Any,
+        nugget: bool,
+        link: bool,
+        trials: Any,
+        offset: Any,
+        threshold: Any = None,
+    ) -> Forecast:
+        fitted = self._problem, self._estimates.family(self._problem), self._predictor(neighbors)
+        further = {"trials": trials, "offset": offset, "threshold": threshold}
+        return Forecast(*fitted, x_new, covariates, nugget, link, **further)
 
     def _predictor(self, neighbors: int | None) -> Predictor:
         fitted = self._problem.options.neighbors
         count = fitted if neighbors is None else as_count(neighbors, "neighbors")
         if count not in self._predictors:
-            self._predictors[count] = Predictor(self._problem, self._estimates, count)
+            self._predictors[count] = Predictor(self._gaussian, self._estimates, count)
         return self._predictors[count]
 
     @cached_property
@@ -170,8 +234,13 @@ class MaternFit:
 
     def plot_variogram(self, bins: int = 15, *, ax: Any = None) -> Any:
         """Draw the fitted against the empirical variogram. Returns the axes."""
+        if self._problem.is_propagated:
+            raise ValueError(
+                "plot_variogram has no meaning for counts or censored values, which do not show "
+                "the field itself. Check the fit with cross_validate."
+            )
         bins, ax = as_count(bins, "bins"), plots.axes_or_new(ax)
-        plots.draw_variogram(ax, self._problem, self._estimates, bins)
+        plots.draw_variogram(ax, self._gaussian, self._estimates, bins)
         return ax
 
     def plot_map(self, *, replicate: int = 0, progress: bool | None = None) -> Any:

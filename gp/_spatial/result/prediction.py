@@ -1,4 +1,4 @@
-"""Universal kriging and simulation from a fit, in the data's units.
+"""Universal kriging and simulation from a fit, on the link's scale and without any offset.
 
 The prediction is x^T beta plus the kriged residuals. An error in beta moves it by x less the kriged
 design, which adds to its variance.
@@ -20,7 +20,7 @@ from ..model.neighbor_metric import neighbor_metric
 from ..model.parameter_names import by_stem
 from ..model.patterns import Pattern, patterns_of
 from ..model.problem import Problem
-from ..reading.new_points import Grid, read_grid, read_sites
+from ..reading.new_points import Grid, read_sites
 from ..search.estimates import Estimates
 
 # The bumps are evaluated at so many points at a time, since each point has a row of them all.
@@ -29,6 +29,7 @@ _BUMP_POINTS = 2**14
 
 class Predictor:
     def __init__(self, problem: Problem, estimates: Estimates, neighbors: int | None) -> None:
+        """``problem`` has Gaussian responses: see ``Estimates.gaussian``."""
         self._problem, self._beta = problem, estimates.beta
         self._reach = Reach(neighbors, problem.options.many_inputs)
         self._beta_root = np.linalg.cholesky(estimates.beta_covariance)
@@ -59,34 +60,32 @@ class Predictor:
         loadings = (design - kriged_design) @ self._beta_root
         return residuals + (design @ self._beta)[:, None], variance, loadings
 
-    def predict(
-        self, x_new: Any, covariates: Any, nugget: bool, progress: bool | None
-    ) -> Prediction:
-        grid = read_grid(self._problem.data, x_new, covariates)
-        found = self.at(grid.sites, grid.covariates, nugget, progress)
-        return Prediction(*(self._output(array, grid, x_new) for array in found))
-
     def at(
         self, sites: np.ndarray, covariates: np.ndarray, nugget: bool, progress: bool | None
     ) -> Prediction:
         """For encoded points with no gaps. Both results have a column for each replicate."""
-        problem, (new, design) = self._problem, self._standardised(sites, covariates)
+        problem, design = self._problem, self._problem.standard_design(covariates)
+        mean, variance = self.standardised(problem.standard_sites(sites), design, nugget, progress)
+        return Prediction(problem.restore(mean, design), variance * problem.y_unit**2)
+
+    def standardised(
+        self, sites: np.ndarray, design: np.ndarray, nugget: bool, progress: bool | None
+    ) -> Prediction:
+        problem, new = self._problem, self._points(sites)
         mean, variance = np.empty((2, len(new), problem.replicates))
         with progress_bar(progress, "Predicting", len(new) * len(self._patterns)) as bar:
             for replicates, kriging in self._krigings() if len(new) else ():
                 centre, spread, loadings = self._krige(kriging, new, design, bar.update)
                 mean[:, replicates] = centre
                 variance[:, replicates] = (spread + np.square(loadings).sum(1))[:, None]
-        variance = (variance + self._state.nugget * nugget) * problem.y_unit**2
-        return Prediction(problem.restore(mean, design), variance)
+        return Prediction(mean, variance + self._state.nugget * nugget)
 
     def simulate(
-        self, x_new: Any, covariates: Any, draws: int, conditional: bool, nugget: bool, seed: Any
-    ) -> Any:
+        self, grid: Grid, draws: int, conditional: bool, nugget: bool, rng: np.random.Generator
+    ) -> np.ndarray:
         """If not ``conditional`` it sees no data, and takes the estimated mean as known."""
-        problem, grid = self._problem, read_grid(self._problem.data, x_new, covariates)
-        new, design = self._standardised(grid.sites, grid.covariates)
-        rng = np.random.default_rng(seed)
+        problem, design = self._problem, self._problem.standard_design(grid.covariates)
+        new = self._points(problem.standard_sites(grid.sites))
         total = np.empty((len(new), problem.replicates if conditional else 1, draws))
         if len(new) and conditional:
             beta_errors = rng.standard_normal((problem.p, draws))
@@ -100,16 +99,10 @@ class Predictor:
             total[:, 0] = (design @ self._beta)[:, None] + field
         if nugget:
             total += np.sqrt(self._state.nugget) * rng.standard_normal(total.shape)
-        return self._output(problem.restore(total, design), grid, x_new)
+        return problem.restore(total, design)
 
-    def _standardised(self, sites: np.ndarray, covariates: np.ndarray) -> tuple[Points, np.ndarray]:
-        problem, sites = self._problem, self._problem.standard_sites(sites)
-        points = Points(problem.tensor(sites), sites @ self._metric.T)
-        return points, problem.standard_design(covariates)
-
-    def _output(self, array: np.ndarray, grid: Grid, x_new: Any) -> Any:
-        array = array[:, 0] if array.shape[1] == 1 else array
-        return _like(grid.fill(array), x_new)
+    def _points(self, sites: np.ndarray) -> Points:
+        return Points(self._problem.tensor(sites), sites @ self._metric.T)
 
 
 def local_values(
@@ -132,11 +125,11 @@ def local_parameters(problem: Problem, estimates: Estimates, x_new: Any) -> dict
     for name, values in local_values(problem, estimates, grid.sites).items():
         values = values if name == "rho" and options.anisotropy else values[..., 0]
         filled = [grid.fill(component) for component in values]
-        local[name] = _like(np.stack(filled) if options.components > 1 else filled[0], x_new)
+        local[name] = like(np.stack(filled) if options.components > 1 else filled[0], x_new)
     return local
 
 
-def _like(array: np.ndarray, x_new: Any) -> Any:
+def like(array: np.ndarray, x_new: Any) -> Any:
     if not isinstance(x_new, Tensor):
         return array
     return torch.as_tensor(array, device=float64_device(x_new.device))

@@ -1,9 +1,9 @@
 """Inference from the profile likelihood: refits with some parameters held."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -12,14 +12,17 @@ from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.marginal import MarginalLikelihood
 from ..._engine.parameters import Parameters
+from ..._engine.shards import Team
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
+from ..model.family import Normal
+from ..model.latent_patterns import LatentObservations
 from ..model.parameter_names import Label, covariance_labels
 from ..model.patterns import Observations
 from ..model.problem import Problem
 from ..search.climb import Climb
 from ..search.estimates import Estimates, log_likelihood
-from ..search.rungs import stops_early
+from ..search.rungs import latent_tolerance, stops_early
 from ..search.search_space import NU_BOUNDS
 from ..search.starts import shortened
 
@@ -44,15 +47,30 @@ class LikelihoodRatio(NamedTuple):
     p_value: float
 
 
+class _Ray(NamedTuple):
+    """A parameter's value ``at`` each distance to one side of its estimate, up to ``limit``. At
+    first it changes by ``unit`` times the distance."""
+
+    at: Callable[[float], float]
+    unit: float
+    limit: float
+    open_end: float
+
+
 class Profiler:
     def __init__(self, problem: Problem, estimates: Estimates) -> None:
         if not estimates.converged:
             raise ValueError(f"There is no maximum to compare with. {' '.join(estimates.messages)}")
         self._problem, self._estimates = problem, estimates
-        neighbors = problem.options.neighbors
-        self._likelihood = MarginalLikelihood(
-            Observations(problem).likelihood(neighbors, estimates.metric)
-        )
+        self._how = ("fisher", _LOOSE_TOLERANCE) if stops_early(problem) else ("newton", _TOLERANCE)
+        layout = problem.options.neighbors, estimates.metric
+        self._likelihood: Any
+        if estimates.stand_ins is None:
+            self._likelihood = MarginalLikelihood(Observations(problem).likelihood(*layout))
+        else:
+            self._how = "fisher", max(self._how[1], latent_tolerance(problem))
+            observations = LatentObservations(problem, Normal(*estimates.stand_ins))
+            self._likelihood = observations.likelihood(Team(), *layout, self._how[1])
         self._labels = covariance_labels(problem)
         state = estimates.parameters(problem)
         above_floor = max(0.0, state.nugget - estimates.floor * state.variance.max())
@@ -60,8 +78,7 @@ class Profiler:
         # Where something varies with place, what is maximised includes the penalty.
         fitted = Climb(problem, self._likelihood, self._state, {}, estimates.floor, estimates.sizes)
         self._height = estimates.log_likelihood - fitted.surface.penalty(fitted.search.z)
-        self._how = ("fisher", _LOOSE_TOLERANCE) if stops_early(problem) else ("newton", _TOLERANCE)
-        if stops_early(problem):  # refits must not gain what the fit left
+        if self._how[1] > _TOLERANCE:  # refits must not gain what the fit left
             height, self._state = self.refit({}, self._state)
             self._height = float(np.fmax(self._height, height))
 
@@ -135,37 +152,42 @@ class Profiler:
         return self._end(label, critical, -1), self._end(label, critical, 1)
 
     def _end(self, label: Label, critical: float, side: int) -> float:
-        """Where the root of the deviance, nearly linear in the logarithm, reaches ``critical``."""
-        estimates, index = self._estimates, self._labels.index(label)
-        estimate, near = estimates.values[index], self._state
-        # The nugget's scale is shifted, so that it can reach zero or start there.
-        shift = 0.0
-        if label.stem == "nugget":
-            shift = estimate or _NUGGET_SHIFT * near.variance.sum() * self._problem.y_unit**2
-        centre = math.log(estimate + shift)
-        limit = math.log(_REACH) * (4 if shift else 1)
-        if label.stem == "nu":
-            limit = abs(math.log(NU_BOUNDS[side > 0] / estimate))
-        elif shift and side < 0:
-            limit = centre - math.log(shift)
-        known = {0.0: -critical}
+        """Where the root of the deviance, nearly linear on the ``_Ray``, reaches ``critical``."""
+        index, near, known = self._labels.index(label), self._state, {0.0: -critical}
+        ray = self._ray(label, float(self._estimates.values[index]), side)
 
         def excess(distance: float) -> float:
             nonlocal near
             if distance not in known:
-                value = max(0.0, math.exp(centre + side * distance) - shift)
-                deviance, near = self._deviance({label.name: value}, near)
+                deviance, near = self._deviance({label.name: ray.at(distance)}, near)
                 known[distance] = math.sqrt(deviance) - critical
             return known[distance]
 
-        error = math.sqrt(estimates.covariance[index, index]) / (estimate + shift)
-        inner, outer = 0.0, min(limit, critical * error if error < 0.5 else 0.5)
+        error = math.sqrt(self._estimates.covariance[index, index]) / ray.unit
+        inner, outer = 0.0, min(ray.limit, critical * error if error < 0.5 else 0.5)
         while excess(outer) < 0:
-            if outer == limit:
-                return math.inf if side > 0 else 0.0
-            inner, outer = outer, min(limit, 1.5 * outer)
-        distance = scipy.optimize.brentq(excess, inner, outer, xtol=1e-5 * outer)
-        return float(math.exp(centre + side * distance) - shift)
+            if outer == ray.limit:
+                return ray.open_end
+            inner, outer = outer, min(ray.limit, 1.5 * outer)
+        precision = max(1e-5, self._how[1]) * outer
+        return ray.at(scipy.optimize.brentq(excess, inner, outer, xtol=precision))
+
+    def _ray(self, label: Label, estimate: float, side: int) -> _Ray:
+        own, shift, limit = self._problem.own, 0.0, math.log(_REACH)
+        if own and label.name == own.name:
+            limit = abs(own.bounds[side > 0] - own.coordinate(estimate))
+            if not own.is_logarithm:
+                return _Ray(lambda t: estimate + side * t, 1.0, limit, side * math.inf)
+        elif label.stem == "nu":
+            limit = abs(math.log(NU_BOUNDS[side > 0] / estimate))
+        elif label.stem == "nugget":  # shifted, so that it can reach zero or start there
+            shift = estimate or _NUGGET_SHIFT * self._state.variance.sum() * self._problem.y_unit**2
+            limit = 4 * limit if side > 0 else math.log1p(estimate / shift)
+
+        def at(distance: float) -> float:
+            return float(max(0.0, (estimate + shift) * math.exp(side * distance) - shift))
+
+        return _Ray(at, estimate + shift, limit, math.inf if side > 0 else 0.0)
 
     def surface(self, rho: np.ndarray, nu: np.ndarray, progress: bool | None) -> np.ndarray:
         if self._problem.options.anisotropy or self._problem.options.components > 1:

@@ -114,7 +114,7 @@ def _check_encodings(data: Data) -> None:
 
 def _check_shapes(problem: Problem, estimates: Estimates) -> None:
     count, p, d = len(parameter_names(problem)), problem.p, len(problem.centre)
-    expected = {
+    expected: dict[str, tuple[int, ...]] = {
         "values": (count,),
         "covariance": (count, count),
         "state": problem.blank().vector().shape,
@@ -122,7 +122,8 @@ def _check_shapes(problem: Problem, estimates: Estimates) -> None:
         "beta_covariance": (p, p),
         "metric": (d, d),
     }
-    if wrong := [name for name in expected if getattr(estimates, name).shape != expected[name]]:
+    expected["stand_ins"] = (2, problem.count) if problem.is_latent else ()
+    if wrong := [name for name in expected if np.shape(getattr(estimates, name)) != expected[name]]:
         raise ValueError(f"The shapes of {wrong} do not fit the model.")
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..model.family import Family
 from ..model.parameter_names import Label, covariance_labels, parameter_names
 from ..model.problem import Problem
 from ..reading.dataset import Data
@@ -20,6 +21,7 @@ def summarise(problem: Problem, estimates: Estimates) -> str:
     notes = [_note(problem, label) for label in covariance_labels(problem)] + _terms(problem)
     lines = [
         _title(problem),
+        *_about_the_responses(problem, estimates.family(problem)),
         *_about_the_data(problem),
         f"{'':{width}}{'estimate':>12}{'std. error':>12}",
     ]
@@ -44,7 +46,24 @@ def _title(problem: Problem) -> str:
     if problem.replicates > 1:
         sites += f" x {problem.replicates} replicates"
     kind = f"Vecchia ({options.neighbors} neighbours)" if options.neighbors else "exact"
-    return f"{model}, {sites}, {kind} {'REML' if options.reml else 'maximum likelihood'}"
+    kind += " REML" if options.reml else " maximum likelihood"
+    if problem.is_propagated:
+        kind = f"{kind.removeprefix('exact ')} by expectation propagation"
+    return f"{model}, {sites}, {kind}"
+
+
+def _about_the_responses(problem: Problem, family: Family) -> list[str]:
+    lines, sides = [family.description()], problem.responses.censored
+    if problem.data.offset is not None:
+        lines.append("Each response has an offset")
+    if sides.any():
+        below, above = (sides < 0).sum(), (sides > 0).sum()
+        lines.append(f"Censored: {below:,} values below their limit, and {above:,} above")
+    if problem.options.fixed.get("nugget") == 0 and (
+        why := family.why_no_nugget(problem.responses)
+    ):
+        lines.append(f"The nugget is held at 0: {why}")
+    return [line for line in lines if line]
 
 
 def _about_the_data(problem: Problem) -> list[str]:

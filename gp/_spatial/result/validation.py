@@ -7,43 +7,41 @@ design X. Without the fold, the information M about beta loses (Q X)^T U, and it
     delta = -(M - (Q X)^T U)^-1 (Q X)^T e,
 
 the errors become e - U delta, and their variances gain U (M - (Q X)^T U)^-1 U^T.
+
+Under expectation propagation, the Gaussian responses that stand in depend on their neighbours. One
+row moves them little, but for larger folds they are found again without the fold.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
 
 from ..._engine.blocks import Blocks
 from ..._engine.kriging import Reach
 from ..._engine.leave_out import krige_folds, precision_products
 from ..._engine.likelihood import Part
 from ..._engine.parameters import Parameters
+from ..._engine.shards import Team
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
+from ..model.family import Normal
+from ..model.latent_patterns import LatentObservations
 from ..model.neighbor_metric import neighbor_metric
 from ..model.patterns import Observations, Pattern
 from ..model.problem import Problem
+from ..model.propagation import Propagated
 from ..reading.folds import read_folds
 from ..reading.messages import listing
 from ..search.estimates import Estimates
+from .prediction import Predictor
+from .scores import CrossValidation, scored
 
 # The other folds leave a direction of beta undetermined if they hold less than this share of it.
 _UNDETERMINED = 1e-9
-
-
-@dataclass(frozen=True)
-class CrossValidation:
-    """``mean`` and ``variance`` are shaped like y, and predict each response with its noise; they
-    are NaN where there is none. ``coverage`` is that of 95% intervals."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    rmse: float
-    crps: float
-    coverage: float
+# Sweeps without a fold end within about a hundredth of each value's standard deviation.
+_GOAL = 1e-4
 
 
 class _Errors(NamedTuple):
@@ -58,29 +56,84 @@ class _Errors(NamedTuple):
 def cross_validate(
     problem: Problem, estimates: Estimates, folds: Any, progress: bool | None
 ) -> CrossValidation:
-    labels, state = read_folds(folds, problem.data, problem.rows), estimates.parameters(problem)
+    labels = read_folds(folds, problem.data, problem.rows)
     groups = np.arange(problem.n) if labels is None else labels
-    patterns = Observations(problem).conditioned(problem.options.neighbors, estimates.metric)
-    total = sum(len(pattern.rows) for pattern, _ in patterns)
-    with progress_bar(progress, "Cross-validating", total) as bar:
-        found = [
-            (pattern, _errors(problem, state, estimates.beta, pattern, blocks, labels, bar.update))
-            for pattern, blocks in patterns
-        ]
-    shift, covariance, undetermined = _without_each_fold(problem, groups, found)
-    errors, variance = np.full((2, *problem.data.y.shape), np.nan)
-    for pattern, (residuals, design, spread, _) in found:
-        cells, own = (problem.rows[pattern.rows, None], pattern.replicates), groups[pattern.rows]
-        errors[cells] = residuals - (design * shift[own]).sum(1, keepdims=True)
-        from_beta = np.einsum("ia,iab,ib->i", design, covariance[own], design)
-        variance[cells] = (spread + from_beta)[:, None]
+    blind = _blind_directions(problem, groups)
+    with progress_bar(progress, "Cross-validating", problem.count) as bar:
+        if labels is not None and problem.is_propagated:
+            mean, variance = _propagated_again(problem, estimates, labels, bar.update)
+        else:
+            gaussian = estimates.gaussian(problem)
+            mean, variance = _by_kriging(gaussian, estimates, labels, blind, bar.update)
+    x = problem.design
+    undetermined = np.einsum("ia,iab,ib->i", x, blind[groups], x) > _UNDETERMINED
     if len(rows := problem.rows[undetermined]):
-        errors[rows] = variance[rows] = np.nan
+        mean[undetermined] = np.nan
         warn(
             f"Rows {listing(rows)} (counting from 0) are not scored: the other folds say nothing "
             "of their covariates, as when a level occurs in one fold alone."
         )
-    return _scored(problem.data.y, errors * problem.y_unit, variance * problem.y_unit**2)
+    unit, cells = problem.y_unit, problem.observed
+    belief = Normal(problem.base + unit * mean[cells], unit**2 * variance[cells])
+    return scored(problem, estimates.family(problem), belief)
+
+
+def _by_kriging(
+    problem: Problem,
+    estimates: Estimates,
+    labels: np.ndarray | None,
+    blind: np.ndarray,
+    advance: Callable[[int], object],
+) -> Normal:
+    """Standardised, and shaped like ``problem.y``."""
+    state, groups = (
+        estimates.parameters(problem),
+        np.arange(problem.n) if labels is None else labels,
+    )
+    # Beside a stand-in's noise, the blocks' precision has too few digits for the field's variance.
+    labels = groups if problem.is_propagated else labels
+    found = [
+        (pattern, _errors(problem, state, estimates.beta, pattern, blocks, labels, advance))
+        for pattern, blocks in Observations(problem).conditioned(
+            problem.options.neighbors, estimates.metric
+        )
+    ]
+    shift, covariance = _without_each_fold(problem, groups, blind, found)
+    errors, variance = np.full((2, *problem.y.shape), np.nan)
+    for pattern, (residuals, design, spread, _) in found:
+        cells, own = (pattern.rows[:, None], pattern.replicates), groups[pattern.rows]
+        errors[cells] = residuals - (design * shift[own]).sum(1, keepdims=True)
+        from_beta = np.einsum("ia,iab,ib->i", design, covariance[own], design)
+        variance[cells] = (spread + from_beta)[:, None]
+    if estimates.stand_ins is not None:
+        variance[problem.observed] -= estimates.stand_ins[1]
+    return Normal(problem.y - errors, variance)
+
+
+def _propagated_again(
+    problem: Problem, estimates: Estimates, labels: np.ndarray, advance: Callable[[int], object]
+) -> Normal:
+    assert estimates.stand_ins is not None
+    state, neighbors = estimates.parameters(problem), problem.options.neighbors
+    belief = Normal(*np.full((2, *problem.y.shape), np.nan))
+    for fold in range(labels.max() + 1):
+        observations, left_out = (
+            LatentObservations(problem, Normal(*estimates.stand_ins)),
+            labels == fold,
+        )
+        rest = observations.likelihood(Team(), neighbors, estimates.metric, _GOAL, ~left_out)
+        found = Propagated(problem, rest, problem.covariance(state), 1.0, _GOAL)
+        found.remember()
+        gaussian = problem.as_gaussian(
+            observations.latest.sites, problem.observed & ~left_out[:, None]
+        )
+        refitted = replace(estimates, beta=found.beta, beta_covariance=found.beta_covariance)
+        belief.mean[left_out], belief.variance[left_out] = Predictor(
+            gaussian, refitted, neighbors
+        ).standardised(problem.sites[left_out], problem.design[left_out], True, False)
+        advance(int(problem.observed[left_out].sum()))
+    belief.variance[problem.observed] += problem.known_noise
+    return belief
 
 
 def _errors(
@@ -104,7 +157,7 @@ def _errors(
     if folds is None:
         variance = 1 / (diagonal[repeats.group] / m**2 + (1 - 1 / m) * within)
         errors = pulls * variance[:, None]
-        advance(len(m))
+        advance(len(m) * len(pattern.replicates))
     else:
         own = folds[pattern.rows]
         by_fold = Pattern(
@@ -119,37 +172,26 @@ def _errors(
     return _Errors(errors[:, :count], errors[:, count:], variance, pulls[:, count:])
 
 
+def _blind_directions(problem: Problem, folds: np.ndarray) -> np.ndarray:
+    """For each fold, the projection on the directions of beta that the others say nothing of."""
+    x, held = problem.design, np.zeros((folds.max() + 1, problem.p, problem.p))
+    # The design is orthonormal, so this is the share of each direction that the other folds hold.
+    np.add.at(held, folds, x[:, :, None] * x[:, None] / problem.n)
+    shares, directions = np.linalg.eigh(np.eye(problem.p) - held)
+    return (directions * (shares < _UNDETERMINED)[:, None]) @ directions.mT
+
+
 def _without_each_fold(
-    problem: Problem, folds: np.ndarray, found: list[tuple[Pattern, _Errors]]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each fold delta and its covariance, and for each row whether its mean is undetermined."""
+    problem: Problem, folds: np.ndarray, blind: np.ndarray, found: list[tuple[Pattern, _Errors]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each fold, delta and its covariance."""
     count, p, x = folds.max() + 1, problem.p, problem.design
-    information, scores = np.zeros((p, p)), np.zeros((count, p))
-    lost, held = np.zeros((2, count, p, p))
+    information, scores, lost = np.zeros((p, p)), np.zeros((count, p)), np.zeros((count, p, p))
     for pattern, errors in found:
         own, pulls = folds[pattern.rows], len(pattern.replicates) * errors.pulls
         information += pulls.T @ x[pattern.rows]
         np.add.at(lost, own, pulls[:, :, None] * errors.design[:, None])
         np.add.at(scores, own, pulls * errors.residuals.mean(1, keepdims=True))
-    # The design is orthonormal, so this is the share of each direction that the other folds hold.
-    np.add.at(held, folds, x[:, :, None] * x[:, None] / problem.n)
-    shares, directions = np.linalg.eigh(np.eye(p) - held)
-    blind = (directions * (shares < _UNDETERMINED)[:, None]) @ directions.mT
     seen, left = np.eye(p) - blind, information - (lost + lost.mT) / 2
     covariance = seen @ np.linalg.inv(seen @ left @ seen + blind * np.trace(information)) @ seen
-    undetermined = np.einsum("ia,iab,ib->i", x, blind[folds], x) > _UNDETERMINED
-    return -np.einsum("fab,fb->fa", covariance, scores), covariance, undetermined
-
-
-def _scored(y: np.ndarray, errors: np.ndarray, variance: np.ndarray) -> CrossValidation:
-    """CRPS = sd (z (2 Phi(z) - 1) + 2 phi(z) - 1 / sqrt(pi)), for z = error / sd."""
-    scored = ~np.isnan(errors)
-    if not scored.any():
-        raise ValueError("No row can be predicted from the other folds. Choose smaller folds.")
-    sd = np.sqrt(np.maximum(variance[scored], np.finfo(float).tiny))
-    z = errors[scored] / sd
-    density = np.exp(-np.square(z.clip(-40, 40)) / 2) / np.sqrt(2 * np.pi)  # it is 0 beyond 40
-    crps = sd * (z * (2 * scipy.special.ndtr(z) - 1) + 2 * density - np.pi**-0.5)
-    mean, variance = (a[:, 0] if y.shape[1] == 1 else a for a in (y - errors, variance))
-    rmse, covered = np.sqrt(np.mean(errors[scored] ** 2)), np.abs(z) < scipy.special.ndtri(0.975)
-    return CrossValidation(mean, variance, float(rmse), float(crps.mean()), float(covered.mean()))
+    return -np.einsum("fab,fb->fa", covariance, scores), covariance

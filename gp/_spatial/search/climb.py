@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.linalg import FLOORS
 from ..._engine.parameters import Parameters
-from ..._engine.totals import Likelihood
 from ..._optimize.minimize import TOLERANCE, Search, minimize
+from ..._optimize.secant import UpdatedHessian
 from ..model.parameter_names import with_held
 from ..model.problem import Problem
+from .latent_space import LatentSurface
 from .search_space import Surface
 
 MAX_ITERATIONS = 200
@@ -23,8 +25,9 @@ _OFFSET_SHARE = 0.1
 # With eigenvalues this many times the least floor, a covariance needs none.
 _CLEAR_OF_FLOOR = 10
 # The average information aims at this share of the tolerance, so that one Hessian may confirm it.
-# It converges only linearly, so it aims no nearer than this gain.
-_APPROACH_SHARE, _NEAR = 0.5, 1e-3
+_APPROACH_SHARE = 0.5
+# A new Hessian is trusted this far, however the last one's updates ended.
+_LEAST_FRESH_RADIUS = 0.1
 
 
 class Climb:
@@ -35,7 +38,7 @@ class Climb:
     def __init__(
         self,
         problem: Problem,
-        likelihood: Likelihood,
+        likelihood: Any,
         start: Parameters,
         fixed: Mapping[str, float],
         floor: float = 0.0,
@@ -45,7 +48,7 @@ class Climb:
         self.sizes = np.zeros(start.bumps.shape[:2]) if sizes is None else sizes
         constant = self.sizes == 0
         start.bumps[constant], held.bumps[constant] = 0, True
-        self.surface = Surface(
+        self.surface = (LatentSurface if problem.is_latent else Surface)(
             problem, likelihood, start, held, floor, _precision(start, self.sizes)
         )
         offset = _OFFSET_SHARE * start.nugget / start.variance.max() or 1.0
@@ -95,7 +98,12 @@ class Climb:
                 curved = method == "newton" and search.iterations >= search.scoring_steps
                 self._rebase(2 if curved else 1)
                 steps = min(_ROUND[method], limit - search.iterations)
-                minimize(surface, search, method, steps, report, tolerance)
+                if surface.averaged and method == "newton":
+                    self._spare_hessians(steps, report, tolerance)
+                else:
+                    minimize(surface, search, method, steps, report, tolerance)
+            if surface.problem.family.is_discrete:  # every count has noise of its own
+                continue
             singular = not surface.floor and self.eigenvalue < FLOORS[0]
             if (singular or search.stalled) and surface.floor < FLOORS[-1]:
                 self._set_floor(min(floor for floor in FLOORS if floor > surface.floor))
@@ -118,11 +126,23 @@ class Climb:
         """One step by the average information. Returns whether such steps go on."""
         search = self.search
         self._rebase(1)
-        goal = max(_APPROACH_SHARE * tolerance, _NEAR) if then_newton else tolerance
+        near = max(_APPROACH_SHARE * tolerance, self.surface.nearest_approach)
+        goal = near if then_newton else tolerance
         minimize(self.surface, search, "fisher", 1, report, goal)
-        if arrived := then_newton and (search.converged or search.stalled):
+        is_stuck = search.stalled or search.radius < self.surface.shortest_approach
+        if arrived := then_newton and (search.converged or is_stuck):
             search.restart()
         return not arrived
+
+    def _spare_hessians(
+        self, steps: int, report: Callable[[Search], None], tolerance: float
+    ) -> None:
+        """One Hessian serves all the steps. Only a round that needs none confirms the end."""
+        search, before = self.search, self.search.z
+        minimize(UpdatedHessian(self.surface), search, "newton", steps, report, tolerance)
+        if not np.array_equal(search.z, before):
+            search.converged = search.stalled = False
+            search.radius = max(search.radius, _LEAST_FRESH_RADIUS)
 
     def _set_floor(self, floor: float) -> None:
         self.surface.floor = floor

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._engine.parameters import Parameters
+from ..model.family import Family, Normal
 from ..model.parameter_names import covariance_labels, in_data_units, parameter_names
 from ..model.problem import Problem
 from .climb import Climb
@@ -34,6 +35,8 @@ class Estimates:
     # For each component and varying quantity: its prior size, and effective number of parameters.
     sizes: np.ndarray | None = None
     freedom: np.ndarray | None = None
+    # Under expectation propagation: the Gaussian responses that stand in, and their variances.
+    stand_ins: np.ndarray | None = None
 
     def aic(self, problem: Problem) -> float:
         effective = 0.0 if self.freedom is None else float(self.freedom.sum())
@@ -42,31 +45,41 @@ class Estimates:
     def parameters(self, problem: Problem) -> Parameters:
         return problem.blank().with_vector(self.state)
 
+    def family(self, problem: Problem) -> Family:
+        return problem.family_at(self.parameters(problem).own)
+
+    def gaussian(self, problem: Problem) -> Problem:
+        """The problem, with responses that can be kriged."""
+        return problem if self.stand_ins is None else problem.as_gaussian(Normal(*self.stand_ins))
+
 
 def log_likelihood(problem: Problem, value: float) -> float:
     """In the data's units, from the standardised negative log-likelihood."""
     reml = problem.options.reml
     count = problem.count - problem.p * reml
+    if not problem.is_latent:
+        value -= float(problem.family.log_jacobian(problem.responses.y).sum())
     return -value - count * math.log(problem.y_unit) - problem.log_design_volume * reml
 
 
 def conclude(found: Climb, metric: np.ndarray, interrupted: bool, notes: list[str]) -> Estimates:
-    surface, problem, end = found.surface, found.surface.problem, found.surface.nll(found.search.z)
-    state = replace(found.state, nugget=found.state.nugget + surface.floor * end.scale)
+    surface, problem = found.surface, found.surface.problem
+    scale = surface.nll(found.search.z).scale
+    state = replace(found.state, nugget=found.state.nugget + surface.floor * scale)
     order = np.arange(problem.options.components)
     if has_interchangeable_components(problem):
         order = by_range(problem, state)
     # The search's place for each entry of the sorted state.
     source = state.places().components(order).vector().astype(int)
     state = _with_absent_components_filled(state.components(order))
-    verdict = judge(found, source, interrupted)
+    verdict, end = judge(found, source, interrupted), surface.nll(found.search.z)
     values, jacobian = in_data_units(problem, state)
     for row, label in enumerate(covariance_labels(problem)):
         if label.name in problem.options.fixed and label.name not in verdict.at_bound:
             values[row] = problem.options.fixed[label.name]  # to the last digit
     return Estimates(
         log_likelihood(problem, end.value),
-        bool(found.search.converged and not interrupted),
+        bool(found.search.converged and not interrupted and not problem.separation),
         found.search.iterations,
         verdict.at_bound,
         notes + verdict.messages,
@@ -77,7 +90,9 @@ def conclude(found: Climb, metric: np.ndarray, interrupted: bool, notes: list[st
         end.beta_covariance,
         metric,
         surface.floor,
-        *((found.sizes[order], freedom(found)[order]) if problem.options.varying else ()),
+        found.sizes[order] if problem.options.varying else None,
+        freedom(found)[order] if problem.options.varying else None,
+        np.array(end.sites) if problem.is_latent else None,
     )
 
 
@@ -101,7 +116,7 @@ def _covariance(
     beta_slopes = problem.to_beta @ local.beta_slopes * (not problem.options.reml)
     slopes = np.vstack([jacobian @ local.state_slopes[source], beta_slopes])[:, verdict.free]
     covariance, mean = slopes @ verdict.inverse @ slopes.T, slice(len(jacobian), None)
-    beta_covariance = found.surface.nll(found.search.z).beta_covariance
+    beta_covariance = found.surface.beta_covariance(found.search.z)
     covariance[mean, mean] += problem.to_beta @ beta_covariance @ problem.to_beta.T
     absent = np.isin(names, [*verdict.without_error, *verdict.at_bound, *problem.options.fixed])
     covariance[absent] = covariance[:, absent] = math.nan

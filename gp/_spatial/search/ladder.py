@@ -12,10 +12,10 @@ from linear_operator.utils.errors import NotPSDError
 from ..._engine.linalg import FLOORS
 from ..._engine.parameters import Parameters
 from ..._engine.shards import Team
-from ..._engine.totals import Likelihood
 from ..._optimize.minimize import STALLED_TOLERANCE, Search
+from ..model.latent_patterns import LatentObservations, paired_sample
 from ..model.neighbor_metric import neighbor_metric
-from ..model.patterns import Observations
+from ..model.patterns import Observations, check_room
 from ..model.problem import Problem
 from . import starts
 from .climb import Climb
@@ -35,7 +35,7 @@ class Stage:
     """A likelihood, and how it is climbed."""
 
     problem: Problem
-    likelihood: Likelihood
+    likelihood: Any
     method: str
     report: Callable[[Search], None]
     max_iterations: int
@@ -80,8 +80,10 @@ class Ladder:
     ) -> None:
         self.problem, self._init, self._team, self._report = problem, init, team, report
         self._starts = starts.first_starts(problem, init)
-        self._observations = Observations(problem)
-        self._observations.check_memory()
+        self._observations: Any = (LatentObservations if problem.is_latent else Observations)(
+            problem
+        )
+        check_room(problem, self._observations.most_sites)
         self._rungs = rungs(problem, self._observations.most_sites, with_pilots=not init)
         # Neighbours are the nearest under this linear map.
         self.metric = np.eye(len(problem.centre))
@@ -97,17 +99,23 @@ class Ladder:
         return self.stage_of(self._rung)
 
     def stage_of(self, rung: Rung) -> Stage:
-        blocks = self._observations.likelihood(
-            rung.neighbors, self.metric, rung.sites, rung.weighted
-        )
-        limits = rung.iterations, rung.tolerance
-        return Stage(self.problem, self._team.shared(blocks), rung.method, self._report, *limits)
+        problem, observations, metric = self.problem, self._observations, self.metric
+        if problem.is_latent:
+            kept = paired_sample(problem.sites @ metric.T, rung.sites) if rung.sites else None
+            found = observations.likelihood(
+                self._team, rung.neighbors, metric, rung.tolerance, kept
+            )
+        else:
+            blocks = observations.likelihood(rung.neighbors, metric, rung.sites, rung.weighted)
+            found = self._team.shared(blocks)
+        return Stage(problem, found, rung.method, self._report, rung.iterations, rung.tolerance)
 
     def first_climb(self, fixed: Mapping[str, float]) -> Climb:
         """The best maximum of the first stage."""
         found, problem, stage = self._from_the_starts(fixed), self.problem, self.stage
         free_order = problem.options.components == 1 and "nu" not in fixed
-        if self._init or self._rung.sites or not (problem.has_many_ranges and free_order):
+        is_cheap = not (self._rung.sites or problem.is_latent)
+        if self._init or not (is_cheap and problem.has_many_ranges and free_order):
             return found
         for order in _ORDERS:
             with contextlib.suppress(NotPSDError):
@@ -174,6 +182,7 @@ class Ladder:
             self.metric = neighbor_metric(self.problem, state)
             self.stage = self._next_stage()
             climb = self._resumed(state, found.surface.floor, self._rung.scoring_steps > 0)
+            climb.surface.inherit(found.surface)
             climb.search.scoring_steps = self._rung.scoring_steps
             found = self._run(climb)
         self.best = found

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._optimize.minimize import TOLERANCE
 from ..model.problem import Problem
 from .climb import MAX_ITERATIONS
@@ -28,6 +30,13 @@ _TABLE_ITERATIONS, _WHOLE_TOLERANCE, _SAMPLE_TOLERANCE = 60, 0.01, 1
 _TABLE_TOLERANCE, _BUMPS_TOLERANCE = 0.1, 0.5
 # Of each level, so many sites put a cell under each of the narrow bumps.
 _VARIATION_SITES = 4000
+# Under expectation propagation, a first sample has so many sites, and so many of the rarer outcome.
+# Each further one is this many times larger.
+_LATENT_SITES, _EVENTS, _LATENT_GROWTH = 1500, 150, 8
+# Its value is known no better than this, for the rounding of its quadrature.
+_LATENT_TOLERANCE = 1e-7
+# On large data each step takes several passes, and the approximation itself loses far more.
+_SWEPT_TOLERANCE, _LATENT_PILOT_TOLERANCE = 0.03, 0.2
 
 
 class Rung(NamedTuple):
@@ -49,8 +58,12 @@ def rungs(problem: Problem, n: int, with_pilots: bool) -> list[Rung]:
     top = Rung(options.neighbors, None, options.method, MAX_ITERATIONS, _tolerance(n))
     if stops_early(problem):
         top = top._replace(tolerance=_BUMPS_TOLERANCE if options.varying else _TABLE_TOLERANCE)
+    if problem.is_latent:
+        top = top._replace(tolerance=max(top.tolerance, latent_tolerance(problem)))
     if not with_pilots:
         return [top]
+    if problem.is_latent:
+        return [*_latent_pilots(problem, n), top]
     if problem.averages_information and n <= _WHOLE:
         return [Rung(None, None, "fisher", _TABLE_ITERATIONS, _WHOLE_TOLERANCE), top]
     if options.many_inputs:
@@ -74,6 +87,26 @@ def variation_rungs(problem: Problem) -> list[Rung]:
     few = min(neighbors, _FEW_NEIGHBORS)
     choices = dict.fromkeys([(few, _VARIATION_SITES), (few, None), (neighbors, None)])
     return [Rung(*choice, "fisher", 1, _SAMPLE_TOLERANCE) for choice in choices]
+
+
+def latent_tolerance(problem: Problem) -> float:
+    is_large = problem.is_propagated and problem.options.neighbors and problem.n > _WHOLE
+    return _SWEPT_TOLERANCE if is_large else _LATENT_TOLERANCE
+
+
+def _latent_pilots(problem: Problem, n: int) -> list[Rung]:
+    """Here ``sites`` counts all that a sample keeps. It must hold enough of the rarer outcome.
+    Few neighbours would cost more in further sweeps than they save."""
+    options, sides = problem.options, problem.family.open_sides(problem.responses)
+    rarer = min(np.mean(sides <= 0), np.mean(sides >= 0))
+    sample, neighbors = int(max(_LATENT_SITES, _EVENTS / rarer)), options.neighbors
+    sizes: list[int | None] = []
+    while sample <= n / 2:
+        sizes, sample = [*sizes, sample], _LATENT_GROWTH * sample
+    if neighbors is None and n > _WHOLE:
+        sizes.append(None)
+    how = "fisher", 2 * _PILOT_ITERATIONS * options.components, _LATENT_PILOT_TOLERANCE
+    return [Rung(neighbors or _MANY_NEIGHBORS, sites, *how) for sites in sizes]
 
 
 def _table_pilots(n: int, neighbors: int | None) -> list[Rung]:

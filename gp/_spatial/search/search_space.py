@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._engine.matern import MaternSum
 from ..._engine.parameters import Parameters
-from ..._engine.totals import Likelihood
 from ..._optimize.minimize import pinned
 from ..model.objective import Expansion, Nll
 from ..model.problem import Problem
@@ -57,19 +57,23 @@ class Surface:
     nor profiled. ``floor`` is added to the nugget's ratio, and is no part of a state.
     ``precision`` is that of each coordinate's normal prior, and is 0 for all but the bumps'."""
 
+    # The average information converges only linearly, so its steps aim no nearer than this gain.
+    nearest_approach, shortest_approach = 1e-3, 0.0
+    # Only a surface whose Hessian comes from differences may bend the scale's coordinate.
+    scale_relevance = 0.0
+
     def __init__(
         self,
         problem: Problem,
-        likelihood: Likelihood,
+        likelihood: Any,
         start: Parameters,
         held: Parameters,
         floor: float,
         precision: np.ndarray,
     ) -> None:
         self.precision = precision
-        self.averaged = problem.averages_information or (
-            problem.varies_widely and bool(precision.any())
-        )
+        varies_widely = problem.varies_widely and bool(precision.any())
+        self.averaged = problem.averages_information or problem.is_latent or varies_widely
         self.problem, self.likelihood, self.floor = problem, likelihood, floor
         self._start, self._held, self._places = start, held, start.places()
         self.estimated = ~held.vector()
@@ -79,9 +83,9 @@ class Surface:
         self._is_nu = self._mask(self._places.nu)
         self.is_range = self._mask(self._places.shape[:, : problem.geometry.ranges])
         self._is_absolute = self._is_variance & ~self.estimated & (start.vector() > 0)
-        self._is_absolute[self._places.noise] = problem.noise is not None
+        self._is_absolute[self._places.noise] = problem.noise is not None or problem.is_latent
         self._profiled = not self._is_absolute.any()
-        self._known: dict[str, Nll] = {}
+        self._known: dict[str, Any] = {}
         self.rebase(start, 1.0)
 
     def _mask(self, *places: np.ndarray) -> np.ndarray:
@@ -101,18 +105,22 @@ class Surface:
         self.searched = self.estimated & ~(is_scale & self._profiled)
         wanted = (self.estimated & ~is_scale) | self._moves
         self._wanted = self._start.with_vector(wanted)
+        self._relevance = self._relevance + self.scale_relevance * (is_scale & self.searched)
+        self._exponents = np.where(is_scale, 1.0, 2.0)
         self._limits = self._bounds()
         self.lower, self.upper = self._bent(self._limits)[:, self.searched]
 
-        z = self._bent(state.vector())
+        z = state.vector()
         z[self.is_ratio] = np.log(z[self.is_ratio] / z[is_scale] + offset)
         z[self._is_nu | is_scale] = np.log(z[self._is_nu | is_scale])
-        return z[self.searched]
+        return self._bent(z)[self.searched]
 
     def _bent(self, values: np.ndarray) -> np.ndarray:
-        """With each log range replaced by its coordinate, -log(rho^-2 + relevance) / 2."""
+        """With each logarithm t that has a relevance replaced by its coordinate,
+        -log(exp(-k t) + relevance) / k. The exponent k is 2 for a range and 1 for the scale."""
         bent, at = values.copy(), self._relevance > 0
-        bent[..., at] -= np.log1p(self._relevance[at] * np.exp(2 * values[..., at])) / 2
+        k = self._exponents[at]
+        bent[..., at] -= np.log1p(self._relevance[at] * np.exp(k * values[..., at])) / k
         return bent
 
     def range_errors(self, z: np.ndarray) -> np.ndarray:
@@ -133,6 +141,8 @@ class Surface:
             bounds[1, ranges] = np.maximum(started, math.log(_LONGEST_VARYING_RANGE))
         bounds[:, self._is_nu] = np.log(NU_BOUNDS)[:, None]
         bounds[:, self.is_ratio] = np.log([[self.offset], [self.offset + _MAX_RATIO]])
+        if self.problem.own:
+            bounds[:, self._places.own[0]] = self.problem.own.bounds
         bounds[:, self._scale_place] = -_MAX_LOG_SCALE, _MAX_LOG_SCALE
         return bounds
 
@@ -141,9 +151,9 @@ class Surface:
         values = self._start.vector()
         values[self.searched] = z
         at, longest = self._relevance > 0, self._limits[1]
-        at_longest = (values >= self._bent(longest))[at]
-        shares = np.where(at_longest, 0, self._relevance[at] * np.exp(2 * values[at]))
-        values[at] = np.where(at_longest, longest[at], values[at] - np.log1p(-shares) / 2)
+        at_longest, k = (values >= self._bent(longest))[at], self._exponents[at]
+        shares = np.where(at_longest, 0, self._relevance[at] * np.exp(k * values[at]))
+        values[at] = np.where(at_longest, longest[at], values[at] - np.log1p(-shares) / k)
         at_zero = np.log(self.offset)
         values[self.is_ratio] = self.offset * np.expm1(values[self.is_ratio] - at_zero)
         orders = self._is_nu & self.searched
@@ -156,17 +166,23 @@ class Surface:
         values[self._scale_place] = 1
         return values, None if self._profiled else float(scale)
 
-    def nll(self, z: np.ndarray, with_slopes: bool = False) -> Nll:
-        """Kept by parameters, to 12 digits, so that a change of offset costs no new pass."""
+    def _covariance(self, z: np.ndarray) -> tuple[MaternSum, float | None]:
         values, scale = self._relative(z)
-        key = ",".join(f"{v:.12e}" for v in [*values, scale or 0, self._scale_place, self.floor])
-        if key not in self._known:
-            parameters = self._start.with_vector(values)
-            parameters = replace(parameters, nugget=parameters.nugget + self.floor)
-            covariance = self.problem.covariance(parameters, self._wanted)
-            self._known[key] = Nll(
-                self.problem, self.likelihood, covariance, scale, with_slopes, self.averaged
-            )
+        parameters = self._start.with_vector(values)
+        parameters = replace(parameters, nugget=parameters.nugget + self.floor)
+        return self.problem.covariance(parameters, self._wanted), scale
+
+    def _key(self, z: np.ndarray) -> str:
+        """The parameters to 12 digits, so that a change of offset costs no new pass."""
+        values, scale = self._relative(z)
+        return ",".join(f"{v:.12e}" for v in [*values, scale or 0, self._scale_place, self.floor])
+
+    def _evaluated(self, z: np.ndarray, with_slopes: bool) -> Any:
+        return Nll(self.problem, self.likelihood, *self._covariance(z), with_slopes, self.averaged)
+
+    def nll(self, z: np.ndarray, with_slopes: bool = False) -> Any:
+        if (key := self._key(z)) not in self._known:
+            self._known[key] = self._evaluated(z, with_slopes)
         self._known[key] = self._known.pop(key)
         if len(self._known) > _REMEMBERED:
             del self._known[next(iter(self._known))]
@@ -184,16 +200,20 @@ class Surface:
         return nll.expansion(order, self._scale_place, int(self._places.nugget), wanted)
 
     def local(self, z: np.ndarray, order: int) -> Local:
+        return self._chained(z, self.expansion(z, order), self.nll(z).scale)
+
+    def _chained(self, z: np.ndarray, found: Expansion, scale: float) -> Local:
         """By the chain rule. Each parameter t of V has dt/dz = d^2t/dz^2 = ratio + offset, or nu;
         and one that moves with the scale has -dt/dlog s = d^2t/dlog s^2 = t."""
-        found, values, s = self.expansion(z, order), self._relative(z)[0], self._scale_place
+        values, s = self._relative(z)[0], self._scale_place
         growth = np.select([self.is_ratio, self._is_nu], [values + self.offset, values], 0)
         excess = self._relevance * np.exp(2 * values * self.is_range)
+        excess[s] *= scale
         jacobian = np.diag(np.where(self.is_ratio | self._is_nu, growth, 1 + excess))
         growth = growth + 2 * excess * (1 + excess)
-        state_slopes = jacobian * np.where(self.is_ratio, self.nll(z).scale, 1)
-        state_slopes[:, s] = self.state(z).vector() * (self._is_variance & self.estimated)
-        jacobian[self._moves, s] = -values[self._moves]
+        state_slopes = jacobian * np.where(self.is_ratio, scale, 1)
+        state_slopes[:, s] = (1 + excess[s]) * scale * values * (self._is_variance & self.estimated)
+        jacobian[self._moves, s] = -values[self._moves] * (1 + excess[s])
         hessian, prior = None, np.diag(self.precision)
         if found.hessian is not None:
             hessian = (
@@ -203,6 +223,13 @@ class Surface:
         gradient = found.gradient @ jacobian + self.precision * values
         fisher = jacobian.T @ found.fisher @ jacobian + prior
         return Local(gradient, fisher, hessian, found.beta_slopes @ jacobian, state_slopes)
+
+    def beta_covariance(self, z: np.ndarray) -> np.ndarray:
+        """With the coordinates held."""
+        return self.nll(z).beta_covariance
+
+    def inherit(self, other: "Surface") -> None:
+        """Take over what the search of a like surface has learned."""
 
     def value(self, z: np.ndarray) -> float:
         return self.nll(z).value + self.penalty(z)

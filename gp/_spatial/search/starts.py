@@ -10,7 +10,7 @@ import torch
 
 from torch_besselk import matern_correlation
 
-from ..._arguments import as_positive
+from ..._arguments import as_number, as_positive
 from ..._engine.parameters import Parameters
 from ..model.problem import Problem
 
@@ -36,6 +36,7 @@ def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[list[Paramet
     ranges in ``init``, only the first component is present."""
     geometry, k = problem.geometry, problem.options.components
     known = ["sigma", "rho", *(["angle"] if geometry.planes else []), "nu", "nugget", "beta"]
+    known += [problem.own.name] if problem.own else []
     if unknown := [name for name in init if name not in known]:
         raise ValueError(f"init has unknown names {unknown}. Use {', '.join(known)}.")
     if init and k > 1 and "rho" not in init:
@@ -55,6 +56,10 @@ def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[list[Paramet
     if (nugget := problem.options.fixed.get("nugget", init.get("nugget"))) is not None:
         nuggets = [as_positive(nugget, "init['nugget']", zero=True) / problem.y_unit**2]
     start = replace(problem.blank(), variance=variance, nu=_read(init, "nu", 1.0, k))
+    if (own := problem.own) and own.name in init:
+        read = as_positive if own.is_logarithm else as_number
+        value = own.coordinate(read(init[own.name], f"init[{own.name!r}]"))
+        start = replace(start, own=np.clip([value], *own.bounds))
     return [[replace(start, shape=shape, nugget=nugget) for nugget in nuggets] for shape in shapes]
 
 

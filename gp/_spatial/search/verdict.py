@@ -1,11 +1,9 @@
 """Which standard errors exist at the end of a search, and why the others do not."""
 
 import collections
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.optimize
 
 from ..._engine.parameters import Parameters
 from ..._optimize.information import invert_information
@@ -14,13 +12,12 @@ from ..model.problem import Problem
 from .climb import Climb
 from .components import is_in_order, least_evidence
 from .search_space import NU_BOUNDS
+from .white_noise import white_noise_value
 
 # A standard error beyond this on a log scale spans 17 decades: the likelihood is flat.
 _FLAT = 10.0
 # An eigenvalue below this share of the largest is lost in its rounding.
 _ROUNDING = 1e-13
-# In units of y's variance, the nuggets among which a fit of pure noise is sought.
-_WHITE_NUGGETS = (1e-12, 1e2)
 
 
 @dataclass
@@ -46,6 +43,9 @@ def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
             "the data are so smooth and free of noise that below it the covariance is singular to "
             "rounding. The other estimates and the log-likelihood depend on that floor."
         )
+    if problem.separation:
+        verdict.messages.append(problem.separation)
+        return verdict
     if interrupted or not found.search.converged:
         verdict.messages.append(_why_not_converged(found, interrupted))
         return verdict
@@ -58,7 +58,7 @@ def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
     verdict.at_bound += [label.name for label in on_bound]
     idle = _idle_ranges(problem, state, on_bound)
     remarks = [_remark(problem, state, label) for label in on_bound if label not in idle]
-    if _white_noise_value(problem) - found.value < least_evidence(3):
+    if white_noise_value(found) - found.value < least_evidence(3):
         verdict.messages.append(
             "The data cannot be told from white noise, the boundary of the model, where rho and nu "
             "mean nothing. No standard errors are given."
@@ -155,33 +155,21 @@ def _remark(problem: Problem, state: Parameters, label: Label) -> str | None:
             "are as smooth as under a Gaussian kernel. The others are those of the model with nu "
             "fixed."
         )
+    if label.stem == "sigma" and value > 1 and problem.family.is_discrete:
+        return (
+            f"{label.name} ran to its bound: the field all but decides each response, as if by a "
+            "threshold. The other errors are those with it fixed there."
+        )
+    if label.stem == "dispersion" and value < 0:
+        return (
+            "The dispersion is on its lower bound, so the counts are Poisson given the field. The "
+            "other errors are those of that family."
+        )
     one_short_axis = label.stem == "rho" and value < 0 and problem.has_many_ranges
-    if one_short_axis or np.count_nonzero(state.variance) > 1 or state.bumps.any():
+    is_own = label.place in state.places().own
+    if is_own or one_short_axis or np.count_nonzero(state.variance) > 1 or state.bumps.any():
         return f"{label.name} ran to a bound. The other errors are those with it fixed there."
     return None
-
-
-def _white_noise_value(problem: Problem) -> float:
-    """The least negative log-likelihood with no field, by weighted least squares."""
-    y, reml = np.nan_to_num(problem.y), problem.options.reml
-    count = problem.count - problem.p * reml
-
-    def terms(variances: np.ndarray) -> tuple[float, float]:
-        """The log-determinants and the quadratic form."""
-        weights = np.where(problem.observed, 1 / variances, 0)
-        information = problem.design.T @ (weights.sum(1, keepdims=True) * problem.design)
-        beta = np.linalg.solve(information, problem.design.T @ (weights * y).sum(1))
-        squares = (weights * np.square(y - (problem.design @ beta)[:, None])).sum()
-        restricted = np.linalg.slogdet(information)[1] if reml else 0.0
-        return restricted - np.log(weights[problem.observed]).sum(), squares
-
-    if (noise := problem.noise) is None:
-        logdet, squares = terms(np.ones(1))
-        return (logdet + count * (math.log(math.tau * squares / count) + 1)) / 2
-    best = scipy.optimize.minimize_scalar(
-        lambda z: sum(terms(noise + math.exp(z))), bounds=np.log(_WHITE_NUGGETS)
-    )
-    return (best.fun + count * math.log(math.tau)) / 2
 
 
 def _why_not_converged(found: Climb, interrupted: bool) -> str:

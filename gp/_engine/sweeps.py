@@ -1,0 +1,193 @@
+"""The blocks' likelihood for responses and noise that change many times under one covariance.
+
+Expectation propagation changes both at every sweep. What depends on the covariance alone is kept.
+With L L^T the knots' covariance and U = K(sites, knots) L^-T, that is U and each block's
+
+    rest = K - U U^T.
+
+The knots' values are then L u, for standard normal u, and a block is that of ``Conditionals`` for
+the rest, with the columns Z - U u. The sums are those of ``knots``, in the coordinates u.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .conditionals import Conditionals
+from .covariance import BlockCovariance, Covariance
+from .knots import KNOT_NOISE, Posterior
+from .likelihood import BlockLikelihood, Part, Posteriors, blocks_per_chunk, folded_gram, mixed
+from .linalg import cholesky
+from .matern import MaternSum
+from .totals import Scores, Sums
+
+# So many entries of the blocks' rests are kept, 400 MB, and as many of their factors.
+_KEPT_ENTRIES = 50_000_000
+
+
+@dataclass(frozen=True)
+class Substitution:
+    """A ``Covariance`` that brings the responses and known noise of all the parts' rows but the
+    knots, part after part. As an argument of a pass, it reaches the other ranks."""
+
+    covariance: MaternSum
+    responses: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.covariance.size
+
+    @property
+    def load(self) -> int:
+        return self.covariance.load
+
+    def on(self, sites: Any, rows: Tensor) -> BlockCovariance:
+        return self.covariance.on(sites, rows)
+
+
+class _Knots(NamedTuple):
+    factor: Tensor  # L
+    loadings: Tensor  # U
+
+
+class SweptLikelihood(BlockLikelihood):
+    """Each part has one replicate, and no known noise of its own. Passes take a ``Substitution``,
+    and the others follow ``sums``."""
+
+    def __init__(self, parts: list[Part], terms: int) -> None:
+        super().__init__(parts, terms)
+        self._plain, self._parameters, self.needs_sums_first = parts, b"", True
+        self._knots: list[_Knots] = []
+        self._rests: list[Tensor] = []
+        self._swept: list[Conditionals] = []
+
+    def sums(self, covariance: Any) -> Sums:
+        self._prepare(covariance.covariance)
+        self._substitute(covariance)
+        logdet, gram = self._like.clone(), self._like.new_zeros(self.terms + 1, self.terms + 1)
+        knots = self._for_knots(lambda r, columns: (r, r + columns))
+        for number, total in knots.items():  # the rank that has the knots' own block adds it
+            total.diagonal().add_(len(self.parts[number].blocks[0].rows))
+        for number, rows, found in self._conditionals(covariance.covariance):
+            logdet += found.logdet
+            gram += folded_gram(found.innovations, found.innovations, self.terms)
+            if number in knots:
+                loadings = -found.own_rows(self._knots[number].loadings[rows]).flatten(0, 1)
+                both = torch.cat([loadings, found.innovations.flatten(0, 1)], dim=1)
+                knots[number].addmm_(loadings.T, both)
+        return Sums(float(logdet), gram.cpu().numpy(), {n: t.cpu() for n, t in knots.items()})
+
+    def by_row(self, covariance: Any, mix: np.ndarray, posteriors: Posteriors) -> np.ndarray:
+        """For each row, the sums over blocks of the diagonals of W and D, and of D X. The columns
+        X are the residual at the knots' posterior mean, and then F of ``knots``."""
+        columns = [self._residual(n, mix, posteriors.get(n)) for n in range(len(self.parts))]
+        width = 2 + max(x.shape[1] for x in columns)
+        totals = [x.new_zeros(len(x), width) for x in columns]
+        for number, rows, found in self._conditionals(covariance.covariance):
+            x, g = columns[number][rows], found.given
+            own, diagonal = found.root.mT @ (found.root @ x), found.root.square().sum(1)
+            forms = torch.linalg.vecdot(own, own)
+            if g:
+                given = torch.cholesky_solve(x[:, :g], found.factor[:, :g, :g])
+                forms[:, :g] += 2 * torch.linalg.vecdot(own[:, :g], given)
+            diagonals = torch.stack([(diagonal - forms) / 2, diagonal], dim=-1)
+            totals[number][:, :2].index_add_(0, rows.flatten(), diagonals.flatten(0, 1))
+            totals[number][:, 2 : 2 + x.shape[-1]].index_add_(0, rows.flatten(), own.flatten(0, 1))
+        return torch.cat(totals).cpu().numpy()
+
+    def scores(
+        self, covariance: Covariance, mix: np.ndarray, posteriors: Posteriors | None = None
+    ) -> Scores:
+        """By the general pass, which has the knots' own values in place of u."""
+        assert isinstance(covariance, Substitution) and posteriors is not None
+        factors = {number: self._knots[number].factor.cpu() for number in posteriors}
+        values = {
+            n: Posterior(f @ posteriors[n].mean, f @ posteriors[n].root) for n, f in factors.items()
+        }
+        found = super().scores(covariance, mix, values)
+        return replace(found, knots={n: factors[n].T @ met for n, met in found.knots.items()})
+
+    def _prepare(self, covariance: MaternSum) -> None:
+        self._swept = []
+        if (parameters := covariance.parameters.vector().tobytes()) != self._parameters:
+            self._parameters, self._rests = b"", []
+            self._knots = [_knots_of(part, covariance) for part in self._plain]
+            self._parameters = parameters
+
+    def _substitute(self, model: Substitution) -> None:
+        self.parts, start = [], 0
+        for part in self._plain:
+            rows = slice(start, start := start + len(part.columns) - part.knots)
+            responses, noise = (
+                torch.nn.functional.pad(part.columns.new_tensor(values[rows]), (0, part.knots))
+                for values in (model.responses, model.noise)
+            )
+            columns = torch.cat([part.columns[:, :-1], responses[:, None]], dim=1)
+            sites = replace(part.sites, known_noise=noise)
+            self.parts.append(replace(part, columns=columns, sites=sites))
+
+    def share(self, rank: int, ranks: int, device: torch.device) -> "SweptLikelihood":
+        plain = BlockLikelihood(self._plain, self.terms).share(rank, ranks, device)
+        return SweptLikelihood(plain.parts, self.terms)
+
+    def _rows(self) -> Iterator[tuple[int, Tensor, int]]:
+        """Chunks without their knots: the part's number, the rows, and how many are own."""
+        for number, part in enumerate(self._plain):
+            device = part.columns.device
+            for level in part.blocks[bool(part.knots) :]:
+                rows = level.rows[:, part.knots :]
+                size = blocks_per_chunk(rows.shape[1] * max(rows.shape[1], part.knots), device)
+                for start in range(0, len(rows), size):
+                    chunk = rows[start : start + size].astype(np.int64)
+                    yield number, torch.as_tensor(chunk, device=device), level.own
+
+    def _conditionals(self, covariance: MaternSum) -> Iterator[tuple[int, Tensor, Conditionals]]:
+        entries = 0
+        for k, (number, rows, own) in enumerate(self._rows()):
+            entries += rows.numel() * rows.shape[1]
+            if k < len(self._swept):
+                yield number, rows, self._swept[k]
+                continue
+            part, is_kept = self.parts[number], entries <= _KEPT_ENTRIES or not k
+            matrix = (
+                self._rests[k] if k < len(self._rests) else self._rest(covariance, number, rows)
+            )
+            if is_kept:
+                self._rests[k : k + 1], matrix = [matrix], matrix.clone()
+            noise = float(covariance.parameters.noise) * part.sites.known_noise[rows]
+            matrix.diagonal(dim1=1, dim2=2).add_(noise)
+            found = Conditionals(matrix, part.columns[rows], own)
+            self._swept += [found] * is_kept
+            yield number, rows, found
+
+    def _rest(self, covariance: MaternSum, number: int, rows: Tensor) -> Tensor:
+        loadings = self._knots[number].loadings[rows]
+        matrix = covariance.on(self._plain[number].sites, rows).matrix(False)
+        return matrix.baddbmm_(loadings, loadings.mT, alpha=-1) if loadings.numel() else matrix
+
+    def _residual(self, number: int, mix: np.ndarray, posterior: Posterior | None) -> Tensor:
+        part, loadings = self.parts[number], self._knots[number].loadings
+        residual = mixed(part.columns[: len(loadings)], mix)
+        if posterior is None:
+            return residual
+        posterior = posterior.to(loadings.device)
+        explained = loadings @ torch.cat([mixed(posterior.mean, mix), posterior.root], dim=1)
+        explained[:, :1] -= residual
+        return explained.neg_()
+
+
+def _knots_of(part: Part, covariance: MaternSum) -> _Knots:
+    sites, knots = part.sites.points.split([len(part.columns) - part.knots, part.knots])
+    if not part.knots:
+        return _Knots(sites.new_zeros(0, 0), sites[:, :0])
+    matrix = covariance.between(knots, knots)
+    matrix.diagonal().mul_(1 + KNOT_NOISE)
+    factor, cross = cholesky(matrix), covariance.between(sites, knots)
+    return _Knots(
+        factor, torch.linalg.solve_triangular(factor, cross.T, upper=False).T.contiguous()
+    )

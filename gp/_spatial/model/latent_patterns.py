@@ -1,0 +1,89 @@
+"""Responses that need expectation propagation, arranged for the engine.
+
+Each has a noise of its own, so every replicate is a part, and repeated sites are not averaged.
+"""
+
+import numpy as np
+import torch
+
+from ..._engine import blocks
+from ..._engine.likelihood import Part
+from ..._engine.neighbors import build_tree, nearest
+from ..._engine.parameters import Sites
+from ..._engine.shards import Team
+from ..._engine.sweeps import SweptLikelihood
+from .family import Normal
+from .problem import Problem
+from .propagation import Latent, Latest
+
+# Where the responses are separated, as those of a sample may be, a prior keeps the standardised
+# coefficients within about ten. An effect that large is as good as infinite on a link's scale.
+_RIDGE = 0.01
+# For each of ``neighbors`` + 1. The first block always has that many sites.
+_KNOTS_PER_NEIGHBOR = 4
+
+
+class LatentObservations:
+    """Its likelihoods share their ``latest`` Gaussian responses, which are ``start`` at first."""
+
+    def __init__(self, problem: Problem, start: Normal | None = None) -> None:
+        sites = np.full((2, problem.count), np.nan) if start is None else np.array(start)
+        self._problem, self.latest = problem, Latest(Normal(*sites))
+        self._numbers = np.cumsum(problem.observed).reshape(problem.observed.shape) - 1
+        self.most_sites = int(problem.observed.sum(0).max())
+
+    def likelihood(
+        self,
+        team: Team,
+        neighbors: int | None,
+        metric: np.ndarray,
+        tolerance: float,
+        kept: np.ndarray | None = None,
+    ) -> Latent:
+        """Of the rows that are ``kept``. With ``neighbors`` 0, they are independent."""
+        problem, parts, cells = self._problem, [], []
+        places, chosen = problem.sites @ metric.T, dict[bytes, list[blocks.Blocks]]()
+        for observed, numbers in zip(problem.observed.T, self._numbers.T, strict=True):
+            if not len(rows := np.flatnonzero(observed if kept is None else observed & kept)):
+                continue
+            if (key := rows.tobytes()) not in chosen:
+                chosen[key] = self._blocks(places[rows], neighbors)
+            ones = problem.tensor(np.ones(len(rows)))
+            columns = torch.cat([problem.tensor(problem.design[rows]), ones[:, None]], dim=1)
+            part = Part(
+                Sites(problem.tensor(problem.sites[rows]), ones, 0 * ones), columns, 1, chosen[key]
+            )
+            parts.append(part.with_knots(self._knots(neighbors)))
+            cells.append(numbers[rows])
+        gaussian = team.shared(SweptLikelihood(parts, problem.p))
+        ridge = _RIDGE * (
+            self._problem.is_propagated and (kept is not None or bool(problem.separation))
+        )
+        return Latent(gaussian, np.concatenate(cells), tolerance, ridge, self.latest)
+
+    def _blocks(self, places: np.ndarray, neighbors: int | None) -> list[blocks.Blocks]:
+        if neighbors == 0:
+            return blocks.independent_sites(len(places))
+        return blocks.Ordering(places).shared_sets(
+            neighbors, self._problem.options.knots(neighbors)
+        )
+
+    def _knots(self, neighbors: int | None) -> int:
+        """A map needs them too: rare presences say so little that no near set screens the rest."""
+        on_a_map = (
+            _KNOTS_PER_NEIGHBOR * (neighbors + 1)
+            if neighbors and self._problem.is_propagated
+            else 0
+        )
+        return self._problem.options.knots(neighbors) or on_a_map
+
+
+def paired_sample(places: np.ndarray, count: int) -> np.ndarray:
+    """Random sites, each with its nearest, since only close pairs show the smoothness."""
+    kept, drawn = (
+        np.zeros(len(places), dtype=bool),
+        np.random.default_rng(0).permutation(len(places)),
+    )
+    kept[nearest(build_tree(places), places[drawn[: count // 2]], 2)[1]] = True
+    kept[drawn[: count // 2]] = True
+    return kept

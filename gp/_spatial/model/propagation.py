@@ -1,0 +1,226 @@
+"""Expectation propagation: each response is replaced by a Gaussian one, z with known noise s.
+
+Let G(z, s) be the Gaussian log-likelihood, and give each response a cavity, a normal belief (m, v)
+about its f. With Z the mass of that belief times the response's likelihood,
+
+    log-likelihood = G(z, s) + sum [log Z(m, v) - log N(z; m, v + s)]
+
+at the point where it is stationary in z, s, m and v. So its gradient is that of G, with z and s
+held. It is stationary in z and s where, with a = -dG / dz,
+
+    1 / (v + s) = a^2 - 2 dG / ds,      m = z - a (v + s).
+
+For an exact G that is the leave-one-out prediction. For Vecchia's it is not quite, and this choice
+is what keeps the gradient exact. It is stationary in m and v where z and s give f the same mean and
+variance as the likelihood does. A sweep moves them there, all at once.
+
+Where Vecchia's approximation is poor, that v can be absurd, and sweeps would cycle. So it is held
+within a band around the leave-one-out variance, at the cost of a small error in the gradient.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from linear_operator.utils.errors import NotPSDError
+
+from ..._engine.marginal import MarginalLikelihood
+from ..._engine.matern import MaternSum
+from ..._engine.sweeps import Substitution
+from ..._optimize.acceleration import Anderson
+from .family import Normal, Tilt
+from .objective import Expansion, Nll
+from .problem import Problem
+
+# About ten sweeps suffice from cold. A point that needs this many is not worth having.
+_SWEEPS = 150
+# A response always has this share of the field's precision. Since v is found as (v + s) - s, less
+# would cost it too many digits; and this much changes nothing.
+_LEAST_SHARE = 1e-7
+# The band reaches a factor 1 + this v / s, and at most 2, each way. It is the weak responses that
+# cycle, and they matter least to the gradient.
+_BAND_SLOPE = 10.0
+# Below this variance of the field, a binary response's z and s hardly depend on it.
+_BLUR = 20.0
+# The last steps of a search change log s by about this much.
+_TYPICAL_STEP = 0.01
+# Rounding can keep the mismatch above a tight goal. Below this, it is done once it stops falling.
+_ROUNDING_MISMATCH, _PATIENCE = 1e-6, 4
+
+
+@dataclass
+class Latest:
+    """z and s for all the responses, or NaN before any sweep; and the field's variance then."""
+
+    sites: Normal
+    variance: float = math.nan
+
+
+@dataclass
+class Latent:
+    """The likelihood of the ``cells`` of a problem's responses, which are numbered row by row. Its
+    search needs the value to within ``tolerance``. ``ridge`` is the precision of a prior on beta.
+    Sweeps start from the ``latest``."""
+
+    gaussian: MarginalLikelihood
+    cells: np.ndarray
+    tolerance: float
+    ridge: float
+    latest: Latest
+
+
+class _Sweep(NamedTuple):
+    held: Nll  # -G
+    sites: Normal  # z and s
+    cavity: Normal
+    tilt: Tilt
+    slack: float  # the slopes in log s that the band leaves, summed
+
+    @property
+    def mismatches(self) -> np.ndarray:
+        """The slopes of the log-likelihood in m and v, stacked."""
+        (m, v), (z, s), tilt = self.cavity, self.sites, self.tilt
+        shift, a = (tilt.mean - m) / v, (z - m) / (v + s)
+        in_v = shift**2 + (tilt.variance - v) / v**2 - a**2 + 1 / (v + s)
+        return np.where(s > 0, [shift - a, in_v / 2], 0)
+
+
+def _matching(cavity: Normal, tilted: Normal, most: np.ndarray) -> np.ndarray:
+    """The 1 / s and z / s that turn each cavity into ``tilted``."""
+    precision = np.maximum(1 / tilted.variance - 1 / cavity.variance, _LEAST_SHARE / most)
+    pull = (tilted.mean - cavity.mean) / cavity.variance
+    return np.array([precision, precision * tilted.mean + pull])
+
+
+def _felt(belief: Normal, noise: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Changes of natural parameters, as a vector whose square bounds what they do to the value. The
+    covariance of the f is at most diag(s), however many of them move together."""
+    in_precision, in_shift = steps[..., 0, :], steps[..., 1, :] - belief.mean * steps[..., 0, :]
+    scaled = in_precision * np.sqrt(belief.variance * noise), in_shift * np.sqrt(noise)
+    return np.concatenate(scaled, axis=-1)
+
+
+class Propagated:
+    """It has the members of ``Nll``, to first order. Sweeps end when less than ``goal`` is left to
+    change in the value. ``push`` times beta is added to the objective."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        latent: Latent,
+        covariance: MaternSum,
+        scale: float,
+        goal: float,
+        push: Any = 0.0,
+    ) -> None:
+        self._problem, self._latent, self._covariance = problem, latent, covariance
+        self.scale, self.goal, self._push = scale, goal, push
+        self._family = problem.family_at(covariance.parameters.own)
+        self._responses = problem.responses.take(latent.cells)
+        self._base = problem.base[latent.cells]
+        parameters = covariance.parameters
+        self._known = problem.known_noise[latent.cells]
+        self._variance = scale * float(parameters.variance.sum() + parameters.nugget)
+        self._most = self._variance + self._known  # no cavity is wider
+        with np.errstate(all="ignore"):  # a trial point may be absurd, and is then refused
+            last = self._converged(self._start())
+        self.beta, self.beta_covariance = last.held.beta, last.held.beta_covariance
+        self.sites, self._last = last.sites, last
+        self.cavities, self.mismatches = np.array(last.cavity), last.mismatches
+        spread, gap = last.cavity.variance + last.sites.variance, last.sites.mean - last.cavity.mean
+        stood_for = -(np.log(math.tau * spread) + gap**2 / spread) / 2
+        terms = last.tilt.log_mass + math.log(problem.y_unit) - stood_for
+        self.value = last.held.value - float(terms.sum())
+        self._expansion: Expansion | None = None
+
+    def _start(self) -> Normal:
+        """Where every response only says which side of a threshold f is on, z and s follow the
+        field's scale."""
+        latest, f = self._latent.latest, self._base
+        z, s = latest.sites.take(self._latent.cells)
+        is_binary = self._family.is_discrete and self._family.open_sides(self._responses).all()
+        if not (is_binary and math.isfinite(latest.variance)):
+            return Normal(z, s)
+        growth = (self._variance + _BLUR) / (latest.variance + _BLUR)
+        return Normal((f + z) * math.sqrt(growth) - f, s * growth)
+
+    def _converged(self, start: Normal) -> _Sweep:
+        rough = self._family.rough(self._responses)
+        moves, exact = rough.variance > 0, (rough.mean - self._base) / self._problem.y_unit
+        sites = Normal(np.where(moves, start.mean, exact), np.where(moves, start.variance, 0))
+        if (unknown := np.isnan(sites.mean)).any():
+            sites.mean[unknown], sites.variance[unknown] = self._from_the_prior(unknown)
+        mixer, history = Anderson(), list[float]()
+        for _ in range(_SWEEPS):
+            sweep = self._swept(sites)
+            (z, s), tilted = sites.take(moves), Normal(*sweep.tilt[1:3]).take(moves)
+            present = np.array([1 / s, z / s])
+            change = _matching(sweep.cavity.take(moves), tilted, self._most[moves]) - present
+            precision = present[0] + change[0]
+            felt = functools.partial(_felt, tilted, np.minimum(s, 1 / precision))
+            history.append(float(np.square(felt(change)).sum()))
+            stuck = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > history[-_PATIENCE - 1]
+            if history[-1] <= self.goal or (stuck and history[-1] < _ROUNDING_MISMATCH):
+                return sweep
+            if not math.isfinite(history[-1]):
+                break
+            proposed = mixer.step(present, change, felt)
+            # Extrapolation must not take a precision to nothing.
+            plain = present + mixer.damping * change
+            proposed = np.where(proposed[0] > np.minimum(plain[0], precision) / 2, proposed, plain)
+            sites = Normal(sites.mean.copy(), sites.variance.copy())
+            sites.mean[moves], sites.variance[moves] = proposed[1] / proposed[0], 1 / proposed[0]
+        raise NotPSDError("Expectation propagation did not converge at these parameters.")
+
+    def _swept(self, sites: Normal) -> _Sweep:
+        problem, latent = self._problem, self._latent
+        known = self._known
+        model: Any = Substitution(self._covariance, sites.mean, sites.variance + known)
+        prior = latent.ridge, self._push
+        held = Nll(problem, latent.gaussian, model, self.scale, averaged=True, prior=prior)
+        weights, diagonal, pulls = latent.gaussian.by_row(model, held.mix)
+        most = self._most
+        least = _LEAST_SHARE * np.minimum(sites.variance, most) + 1e-16 * most
+        left_out = np.clip(self.scale / diagonal - sites.variance, least, 2 * most)
+        v = self.scale / np.maximum(pulls**2 + 2 * weights, 0) - sites.variance
+        band = 1 + np.minimum(_BAND_SLOPE * left_out / sites.variance, 1)
+        stationary, v = v, np.clip(v, left_out / band, left_out * band)
+        slack = float((np.abs(np.fmin(stationary, 2 * most) - v) / (v + sites.variance)).sum()) / 2
+        m = sites.mean - pulls / math.sqrt(self.scale) * (v + sites.variance)
+        return _Sweep(held, sites, Normal(m, v), self._tilted(Normal(m, v)), slack)
+
+    def _tilted(self, cavity: Normal, rows: Any = slice(None)) -> Tilt:
+        """The cavity, and the mean and variance of the result, are standardised."""
+        base, unit = self._base[rows], self._problem.y_unit
+        belief = Normal(base + unit * cavity.mean, unit**2 * cavity.variance)
+        tilt = self._family.tilted(self._responses.take(rows), belief)
+        return tilt._replace(mean=(tilt.mean - base) / unit, variance=tilt.variance / unit**2)
+
+    def _from_the_prior(self, rows: np.ndarray) -> Normal:
+        """As if each response were the only one. That gives z and s the field's own scale."""
+        prior = Normal(np.zeros(rows.sum()), self._most[rows])
+        precision, shift = _matching(prior, Normal(*self._tilted(prior, rows)[1:3]), prior.variance)
+        return Normal(shift / precision, 1 / precision)
+
+    def remember(self) -> None:
+        """Let later sweeps start here."""
+        for whole, part in zip(self._latent.latest.sites, self.sites, strict=True):
+            whole[self._latent.cells] = part
+        self._latent.latest.variance = self._variance
+
+    def expansion(self, order: int, scale_place: int, nugget_place: int, *_: Any) -> Expansion:
+        """The information is that with z and s held, which overstates it."""
+        if self._expansion is None:
+            held = self._last.held.expansion(1, scale_place, nugget_place)
+            gradient, fisher, tilt = held.gradient.copy(), held.fisher.copy(), self._last.tilt
+            for place in self._covariance.parameters.places().own:
+                gradient[place] = -tilt.own_slope.sum()
+                fisher[place, place] = self._family.own_information(self._responses, tilt)
+                shear = np.eye(len(gradient))
+                shear[place, scale_place] = -2 * self._family.stretch(self._responses)
+                fisher = shear @ fisher @ shear.T
+            rounding = held.rounding + self.goal + _TYPICAL_STEP * self._last.slack
+            self._expansion = replace(held, gradient=gradient, fisher=fisher, rounding=rounding)
+        return self._expansion

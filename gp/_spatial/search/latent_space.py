@@ -1,0 +1,177 @@
+"""The search space of a likelihood by expectation propagation.
+
+Its gradient is exact. Its curvature is not that of the Gaussian responses which stand in, since
+they move with the parameters, and often take up most of a change. So steps use that curvature as
+BFGS corrects it. The Hessian comes from the gradient at points a small share of a standard error
+away, where the responses have moved. With t_j such a step, c the cavities and r the objective's
+slopes in them, which vanish at a fixed point,
+
+    t_k^T H t_j = t_k . (change of the gradient along t_j)
+                  + (change of c along t_k) . (change of r along t_j),
+
+and the last term leaves only the square of what the sweeps have left undone.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._engine.parameters import Parameters
+from ..model.objective import Expansion
+from ..model.propagation import Latent, Propagated
+from .search_space import Local, Surface
+
+# The ratios' offset stays, so that the curvature carries over. Counts cannot show a nugget below a
+# hundredth of the field's variance, but measurements can show far less.
+_OFFSET_OF_COUNTS, _OFFSET = 1e-2, 1e-5
+# Likewise the ranges' relevance. Beyond ten times the sites' spread, an input is all but idle.
+_RELEVANCE = 1e-2
+# The field's standard deviation on a link's scale. Beyond these, it is absent or a sharp boundary.
+_SIGMAS = 1e-3, 50.0
+# Beyond a variance of 1 over this, the likelihood is linear in 1 / variance, as in a nugget.
+_SCALE_RELEVANCE = 1e-2
+# Sweeps aim at this share of the search's tolerance.
+_GOAL_SHARE = 0.1
+# The Hessian's steps, in standard errors: the root of the tolerance, within these. None moves a
+# coordinate by more than a fifth of that, which is what a flat direction gets.
+_STEPS, _LONGEST_SHARE = (1e-3, 0.05), 0.2
+# Powell's damping: one update lowers a curvature to no less than this share.
+_LEAST_KEPT = 0.2
+
+
+class LatentSurface(Surface):
+    likelihood: Latent
+    nearest_approach = 0.0
+    # Steps that fail at this length need the tighter sweeps that come with a Hessian.
+    shortest_approach = 0.1
+    _learned: np.ndarray | None = None
+    _previous: tuple[np.ndarray, np.ndarray] | None = None  # a point, and its gradient
+    _differenced: tuple[str, Local] | None = None
+    _scale_place = -1
+
+    def rebase(self, state: Parameters, offset: float, relevance: Any = 0.0) -> np.ndarray:
+        before, problem = self._scale_place, self.problem
+        offset = _OFFSET_OF_COUNTS if problem.family.is_discrete else _OFFSET
+        self.scale_relevance = _SCALE_RELEVANCE * problem.family.is_discrete
+        z = super().rebase(state, offset, _RELEVANCE * problem.has_many_ranges)
+        if self._scale_place != before:
+            self._learned = self._previous = None
+        return z
+
+    def _bounds(self) -> np.ndarray:
+        bounds = super()._bounds()
+        if self.problem.family.is_discrete:
+            bounds[:, self._scale_place] = 2 * np.log(_SIGMAS)
+        return bounds
+
+    def inherit(self, other: Surface) -> None:
+        assert isinstance(other, LatentSurface)
+        is_alike = (
+            other._scale_place == self._scale_place and (other.searched >= self.searched).all()
+        )
+        if other._learned is not None and is_alike:
+            growth = len(self.likelihood.cells) / len(other.likelihood.cells)
+            self._learned = growth * other._learned
+
+    def _evaluated(self, z: np.ndarray, with_slopes: bool) -> Propagated:
+        return self._propagated(z, _GOAL_SHARE * self.likelihood.tolerance)
+
+    def _propagated(self, z: np.ndarray, goal: float, push: Any = 0.0) -> Propagated:
+        covariance, scale = self._covariance(z)
+        assert scale is not None
+        return Propagated(self.problem, self.likelihood, covariance, scale, goal, push)
+
+    def expansion(self, z: np.ndarray, order: int) -> Expansion:
+        self.nll(z).remember()
+        return super().expansion(z, 1)
+
+    def local(self, z: np.ndarray, order: int) -> Local:
+        if order == 2:
+            if self._differenced is None or self._differenced[0] != self._key(z):
+                self._differenced = self._key(z), self._with_hessian(z)
+            return self._differenced[1]
+        found = super().local(z, 1)
+        return replace(found, fisher=self._updated(z, found))
+
+    def _updated(self, z: np.ndarray, found: Local) -> np.ndarray:
+        """BFGS, from the previous point at which a gradient was asked for."""
+        matrix, point = found.fisher if self._learned is None else self._learned, self._whole(z)
+        if self._previous is not None:
+            step, change = point - self._previous[0], found.gradient - self._previous[1]
+            expected = matrix @ step
+            if (promised := step @ expected) > 0 and np.abs(step).max() > 1e-9:  # not just rounding
+                if (seen := step @ change) < _LEAST_KEPT * promised:
+                    share = (1 - _LEAST_KEPT) * promised / (promised - seen)
+                    change = share * change + (1 - share) * expected
+                gained = np.outer(change, change) / (step @ change)
+                matrix = matrix + gained - np.outer(expected, expected) / promised
+        self._learned, self._previous = matrix, (point, found.gradient)
+        return matrix
+
+    def _whole(self, z: np.ndarray) -> np.ndarray:
+        point = np.zeros(len(self.searched))
+        point[self.searched] = z
+        return point
+
+    @property
+    def _step(self) -> float:
+        return float(np.clip(math.sqrt(self.likelihood.tolerance), *_STEPS))
+
+    def _tight(self, z: np.ndarray, push: Any = 0.0) -> Propagated:
+        """With errors that are a small share of what a step changes."""
+        return self._propagated(z, self._step**4 / 5, push)
+
+    def _refined(self, z: np.ndarray) -> Propagated:
+        if self.nll(z).goal > self._step**4:
+            self.nll(z).remember()
+            self._known[self._key(z)] = self._tight(z)
+        self.nll(z).remember()
+        return self.nll(z)
+
+    def _with_hessian(self, z: np.ndarray) -> Local:
+        centre, found = self._refined(z), self.local(z, 1)
+        free = self.free(z)
+        # Along the axes of the known curvature, the flattest first, errors are alike in all.
+        curvatures, axes = np.linalg.eigh(found.fisher[np.ix_(free, free)])
+        steps = np.zeros((len(curvatures), len(free)))
+        steps[:, free] = (self._step * axes / np.sqrt(np.maximum(curvatures, _LONGEST_SHARE**-2))).T
+        changes = []
+        for step in steps:
+            ahead = z + step[self.searched]
+            step *= 1 if ((self.lower <= ahead) & (ahead <= self.upper)).all() else -1
+            ahead = z + step[self.searched]
+            moved = self._tight(ahead)
+            expansion = moved.expansion(1, self._scale_place, int(self._places.nugget))
+            gradient = self._chained(ahead, expansion, moved.scale).gradient
+            changes.append(
+                (
+                    gradient - found.gradient,
+                    (moved.cavities - centre.cavities).ravel(),
+                    (centre.mismatches - moved.mismatches).ravel(),
+                    moved.beta - centre.beta,
+                )
+            )
+        if not changes:
+            return replace(found, hessian=found.fisher)
+        gradients, cavities, slopes, betas = map(np.array, zip(*changes, strict=True))
+        # A step along a curved ridge leaves it, so a pair takes the change along its stiffer one.
+        forms = np.tril(gradients @ steps.T + slopes @ cavities.T)
+        inverse, hessian = np.linalg.pinv(steps), found.fisher * np.outer(~free, ~free)
+        hessian = hessian + inverse @ (forms + np.tril(forms, -1).T) @ inverse.T
+        if np.linalg.eigvalsh(hessian[np.ix_(free, free)]).min() > 0:
+            self._learned = hessian
+        return replace(found, hessian=hessian, beta_slopes=(inverse @ betas).T)
+
+    def beta_covariance(self, z: np.ndarray) -> np.ndarray:
+        """A small push on beta moves it by its covariance times that push."""
+        centre = self._refined(z)
+        if not len(centre.beta) or not centre.sites.variance.any():
+            return centre.beta_covariance
+        root = np.linalg.cholesky(centre.beta_covariance)
+        pushes = self._step * np.linalg.inv(root)
+        moves = np.array([centre.beta - self._tight(z, push).beta for push in pushes])
+        found = root @ moves / self._step
+        found = (found + found.T) / 2
+        return found if np.linalg.eigvalsh(found).min() > 0 else centre.beta_covariance

@@ -1,0 +1,65 @@
+"""The least negative log-likelihood of a model with no field, which a fit must beat."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.optimize
+from linear_operator.utils.errors import NotPSDError
+
+from ..._engine.shards import Team
+from ..model.latent_patterns import LatentObservations
+from ..model.parameter_names import covariance_labels
+from ..model.problem import Problem
+from .climb import Climb
+
+# In units of y's variance, the nuggets among which a fit of pure noise is sought.
+_WHITE_NUGGETS = (1e-12, 1e2)
+# The evidence that a field must show is some units of log-likelihood.
+_TOLERANCE, _ITERATIONS = 0.05, 30
+# A variance on the link's scale that stands for none.
+_NO_VARIANCE = 1e-4
+
+
+def white_noise_value(found: Climb) -> float:
+    problem = found.surface.problem
+    return _by_propagation(found) if problem.is_latent else _by_least_squares(problem)
+
+
+def _by_propagation(found: Climb) -> float:
+    """Independent sites, on which the first component is the noise."""
+    problem, state = found.surface.problem, found.state
+    metric = np.eye(len(problem.centre))
+    likelihood = LatentObservations(problem).likelihood(Team(), 0, metric, _TOLERANCE)
+    fixed = {b.name: 1.0 for b in covariance_labels(problem) if b.stem in ("rho", "angle", "nu")}
+    fixed["nugget"], variance = 0.0, state.variance.sum() + state.nugget
+    if problem.family.why_no_nugget(problem.responses):
+        fixed[covariance_labels(problem)[0].name] = math.sqrt(_NO_VARIANCE)
+    start = replace(state, variance=variance * np.eye(len(state.variance))[0])
+    climb = Climb(problem, likelihood, start, fixed)
+    with contextlib.suppress(NotPSDError):
+        climb.run("fisher", max_iterations=_ITERATIONS, tolerance=_TOLERANCE)
+    return climb.value
+
+
+def _by_least_squares(problem: Problem) -> float:
+    y, reml = np.nan_to_num(problem.y), problem.options.reml
+    count = problem.count - problem.p * reml
+
+    def terms(variances: np.ndarray) -> tuple[float, float]:
+        """The log-determinants and the quadratic form."""
+        weights = np.where(problem.observed, 1 / variances, 0)
+        information = problem.design.T @ (weights.sum(1, keepdims=True) * problem.design)
+        beta = np.linalg.solve(information, problem.design.T @ (weights * y).sum(1))
+        squares = (weights * np.square(y - (problem.design @ beta)[:, None])).sum()
+        restricted = np.linalg.slogdet(information)[1] if reml else 0.0
+        return restricted - np.log(weights[problem.observed]).sum(), squares
+
+    if (noise := problem.noise) is None:
+        logdet, squares = terms(np.ones(1))
+        return (logdet + count * (math.log(math.tau * squares / count) + 1)) / 2
+    best = scipy.optimize.minimize_scalar(
+        lambda z: sum(terms(noise + math.exp(z))), bounds=np.log(_WHITE_NUGGETS)
+    )
+    return (best.fun + count * math.log(math.tau)) / 2
