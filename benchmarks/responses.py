@@ -186,6 +186,5 @@ def run_references(folder: Path) -> None:
         crps = result.cross_validate().crps
     plain = quiet_fit(jura.iloc[:, :2], jura.Cu)[0].cross_validate().crps
     gain = 100 * (1 - crps / plain)
-    print(
-        f"\nCopper's leave-one-out CRPS: {crps:.2f} for {plain:.2f}, {gain:.0f}% ({at_least(gain, 10)})"
-    )
+    print(f"\nCopper's leave-one-out CRPS is {crps:.2f}, and {plain:.2f} untransformed:")
+    print(f"{gain:.0f}% lower ({at_least(gain, 10)})")

@@ -12,6 +12,8 @@ from tests.reference import DATA
 
 STORED = DATA / "stored"
 LIKELIHOOD = dict.fromkeys(("nll", "gradient", "hessian", "fisher"), "theta=None, raw=False")
+SCALE = "trials=None, offset=None, link=False"
+FORECAST = f"covariates=None, *, nugget=True, neighbors=None, progress=None, {SCALE}"
 SIGNATURES = {
     torch_besselk: {
         "PAPER_PARTITION": None,
@@ -34,7 +36,8 @@ SIGNATURES = {
         "fit": "mll, method='newton', *, progress=None",
         "fit_matern": "x, y, mean='constant', covariates=None, nugget=True, nu=None, "
         "anisotropy=None, method='newton', reml=False, init=None, neighbors=None, progress=None, "
-        "*, distributed=False, components=1, noise=None, varying=(), fused=None",
+        "*, distributed=False, components=1, noise=None, varying=(), fused=None, "
+        "family='gaussian', trials=None, offset=None, censored=None, transform=None",
         "laplace": "mll",
         "load_fit": "path",
         "lonlat_to_xyz": "longitude, latitude, radius=6371.0088",
@@ -50,16 +53,18 @@ SIGNATURES = {
         "compare": "nu",
         "confint": "name='nu', level=0.95",
         "cross_validate": "folds=None, *, progress=None",
+        "exceedance": f"x_new, threshold, {FORECAST}",
         "local": "x_new",
         "model": None,
         "plot_map": "*, replicate=0, progress=None",
         "plot_profile": "rho=None, nu=None, *, ax=None, progress=None",
         "plot_variogram": "bins=15, *, ax=None",
-        "predict": "x_new, covariates=None, *, nugget=True, neighbors=None, progress=None",
+        "predict": f"x_new, {FORECAST}",
         "profile": "rho, nu, *, progress=None",
+        "quantile": f"x_new, q, {FORECAST}",
         "save": "path",
         "simulate": "x_new, covariates=None, *, draws=1, conditional=True, nugget=True, "
-        "neighbors=None, seed=None",
+        f"neighbors=None, seed=None, {SCALE}",
         "summary": "",
     },
     gp.MaternRegressor: {

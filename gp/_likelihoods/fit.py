@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -11,7 +10,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from .._optimize.information import FitWarning, invert_information
+from .._optimize.information import invert_information, warn
 from .._optimize.minimize import STALLED_TOLERANCE, Search, check_method, descend, minimize
 from .._optimize.progress import progress_bar, show_step
 from .exact import ExactMarginalLikelihood
@@ -85,7 +84,7 @@ def _fit(mll: ExactMarginalLikelihood, method: str, progress: bool | None) -> Fi
     if not mll._hessian_is_wrong:  # a wrong term may vanish at an optimum, so check the next too
         mll._hessian_verdict = [], False
     if report.messages:
-        warnings.warn(" ".join(report.messages), FitWarning, stacklevel=2)
+        warn(" ".join(report.messages))
     return report
 
 

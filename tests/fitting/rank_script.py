@@ -14,7 +14,8 @@ from gp._engine.likelihood import BlockLikelihood
 from gp._optimize import minimize
 from tests.fitting.common import flat, simulate
 
-# A group whose backend reads "undefined", and one that serves no CPU tensors.
+# A group whose backend reads "undefined", and one that serves no CPU tensors. They also fit a
+# table and counts.
 GROUPS = {"bare": (), "no_cpu": ("cuda:gloo",)}
 
 
@@ -22,11 +23,14 @@ def fit(fault="none", rank=0, **options):
     x, y, covariate = simulate(n=450)
     if fault == "bare":  # with so many inputs the blocks have knots
         x = np.hstack([x, np.random.default_rng(0).random((450, 3))])
+    if fault == "no_cpu":
+        x, y, covariate = x[:200], np.exp(y[:200, 0] / 2 - 2).round(), covariate[:200]
+        options |= {"family": "poisson", "nugget": False, "nu": 1.0}
     result = gp.fit_matern(
         x,
         y + rank * (fault == "data"),
         covariates=covariate,
-        neighbors=4 if fault == "bare" else 12,
+        neighbors=4 if fault in GROUPS else 12,
         **options,
     )
     return [result.iterations, result.log_likelihood, *flat(result.params), *flat(result.stderr)]

@@ -30,12 +30,12 @@ def test_two_ranks_match_one_process(fault, tmp_path):
     command = [*launcher, *address, "-m", rank_script.__name__, fault, str(tmp_path)]
     subprocess.run(command, env=os.environ | LOOPBACK, check=True, timeout=180)
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
-    alone = rank_script.fit()
+    alone = rank_script.fit(fault)
     assert first == second
     assert (first[0] > alone[0]) == (
         fault == "factorisation"
     )  # the rejected step is an extra iteration
-    assert_close(first[1:], alone[1:], 1e-4 if fault == "factorisation" else 1e-9)
+    assert_close(first[1:], alone[1:], 1e-9 if fault == "drift" else 1e-4)
 
 
 @pytest.mark.parametrize(

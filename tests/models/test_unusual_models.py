@@ -199,5 +199,5 @@ def test_a_kernel_between_diagonals_stays_lazy_and_equals_its_dense_form():
     lazy, formed = (gp.VecchiaLikelihood(model.likelihood, model, 1) for model in models)
     assert_matrix_close(lazy.hessian(), formed.hessian(), 1e-10)
     assert_close(lazy.predict(X[:3] / 2).mean, formed.predict(X[:3] / 2).mean, 1e-10)
-    tables = lazy._prior_near_the_present(0.0)[2].tables
+    tables = lazy._prior_near(None, 0.0)[2].tables
     assert max(table.numel() for table in tables) == 84

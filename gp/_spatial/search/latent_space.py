@@ -39,6 +39,8 @@ _GOAL_SHARE = 0.1
 _STEPS, _LONGEST_SHARE = (1e-3, 0.05), 0.2
 # Powell's damping: one update lowers a curvature to no less than this share.
 _LEAST_KEPT = 0.2
+# A curvature that no step of a search could feel.
+_FLAT = 1e-6
 
 
 class LatentSurface(Surface):
@@ -47,7 +49,8 @@ class LatentSurface(Surface):
     # Steps that fail at this length need the tighter sweeps that come with a Hessian.
     shortest_approach = 0.1
     _learned: np.ndarray | None = None
-    _previous: tuple[np.ndarray, np.ndarray] | None = None  # a point, and its gradient
+    _previous: tuple[np.ndarray, Local] | None = None  # with the responses held
+    _inherited: tuple[np.ndarray, np.ndarray] | None = None  # a curvature, as learned and as held
     _differenced: tuple[str, Local] | None = None
     _scale_place = -1
 
@@ -57,7 +60,7 @@ class LatentSurface(Surface):
         self.scale_relevance = _SCALE_RELEVANCE * problem.family.is_discrete
         z = super().rebase(state, offset, _RELEVANCE * problem.has_many_ranges)
         if self._scale_place != before:
-            self._learned = self._previous = None
+            self._learned = self._previous = self._inherited = None
         return z
 
     def _bounds(self) -> np.ndarray:
@@ -71,9 +74,20 @@ class LatentSurface(Surface):
         is_alike = (
             other._scale_place == self._scale_place and (other.searched >= self.searched).all()
         )
-        if other._learned is not None and is_alike:
-            growth = len(self.likelihood.cells) / len(other.likelihood.cells)
-            self._learned = growth * other._learned
+        if other._learned is not None and other._previous is not None and is_alike:
+            self._inherited = other._learned, other._previous[1].fisher
+
+    def _first_curvature(self, held: np.ndarray) -> np.ndarray:
+        """More sites say much more of nu, and little more of the variance. So the learned curvature
+        grows as the held one has: by the symmetric T with T before T = held."""
+        if self._inherited is None:
+            return held
+        at, matrix = np.ix_(self.searched, self.searched), held.copy()
+        learned, before = (each[at] for each in self._inherited)
+        root = _power(before, 0.5)
+        growth = _power(before, -0.5) @ _power(root @ held[at] @ root, 0.5) @ _power(before, -0.5)
+        matrix[at] = growth @ learned @ growth
+        return matrix
 
     def _evaluated(self, z: np.ndarray, with_slopes: bool) -> Propagated:
         return self._propagated(z, _GOAL_SHARE * self.likelihood.tolerance)
@@ -97,9 +111,10 @@ class LatentSurface(Surface):
 
     def _updated(self, z: np.ndarray, found: Local) -> np.ndarray:
         """BFGS, from the previous point at which a gradient was asked for."""
-        matrix, point = found.fisher if self._learned is None else self._learned, self._whole(z)
+        matrix = self._first_curvature(found.fisher) if self._learned is None else self._learned
+        point = self._whole(z)
         if self._previous is not None:
-            step, change = point - self._previous[0], found.gradient - self._previous[1]
+            step, change = point - self._previous[0], found.gradient - self._previous[1].gradient
             expected = matrix @ step
             if (promised := step @ expected) > 0 and np.abs(step).max() > 1e-9:  # not just rounding
                 if (seen := step @ change) < _LEAST_KEPT * promised:
@@ -107,7 +122,7 @@ class LatentSurface(Surface):
                     change = share * change + (1 - share) * expected
                 gained = np.outer(change, change) / (step @ change)
                 matrix = matrix + gained - np.outer(expected, expected) / promised
-        self._learned, self._previous = matrix, (point, found.gradient)
+        self._learned, self._previous = matrix, (point, found)
         return matrix
 
     def _whole(self, z: np.ndarray) -> np.ndarray:
@@ -175,3 +190,9 @@ class LatentSurface(Surface):
         found = root @ moves / self._step
         found = (found + found.T) / 2
         return found if np.linalg.eigvalsh(found).min() > 0 else centre.beta_covariance
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Of a symmetric one, in which a flat direction counts as slightly curved."""
+    curvatures, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(curvatures, _FLAT) ** exponent @ axes.T
