@@ -7,6 +7,7 @@ from ._engine.kriging import Prediction
 from ._likelihoods.fit import FitReport
 from ._likelihoods.laplace import LaplaceApproximation
 from ._spatial.result.gpytorch_model import LogFactor, MaternGP
+from ._spatial.result.joint_model import JointGP, SampleNoise
 from ._spatial.result.matern_fit import from_bytes
 from ._spatial.result.profile import LikelihoodRatio
 from ._spatial.result.scores import CrossValidation
@@ -23,11 +24,13 @@ RESULT_TYPES = {
     for kind in (
         CrossValidation,
         FitReport,
+        JointGP,
         LaplaceApproximation,
         LikelihoodRatio,
         LogFactor,
         MaternGP,
         Prediction,
+        SampleNoise,
     )
 }
 # The modules that pickles of version 0.1.0 name, and what they may ask of them besides the names

@@ -1,5 +1,6 @@
 """Expected values from Arb's tables, mpmath and SciPy, and the errors measured against them."""
 
+import math
 from pathlib import Path
 
 import mpmath
@@ -112,3 +113,25 @@ def implied_covariance(field, noise, blocks, knots):
                     joint[np.ix_(chosen, chosen)]
                 )
     return xp.linalg.inv(precision)[:n, :n]
+
+
+def scipy_multivariate_matern(params, x1, kinds1, x2, kinds2):
+    """Between points of the given variables. Each has a range, or one for each (turned) axis."""
+    sigma, nu, d = params["sigma"], params["nu"], x1.shape[1]
+    spreads = []
+    for v, rho in enumerate(params["rho"]):
+        turn = np.eye(d)
+        if "angle" in params:
+            cos, sin = np.cos(params["angle"][v, 0]), np.sin(params["angle"][v, 0])
+            turn = np.array([[cos, -sin], [sin, cos]])
+        spreads.append(turn * np.square(rho) @ turn.T / (2 * nu[v]))
+    matrix = np.zeros((len(x1), len(x2)))
+    for i, j in np.ndindex(len(nu), len(nu)):
+        order, mean = (nu[i] + nu[j]) / 2, (spreads[i] + spreads[j]) / 2
+        volumes = np.linalg.det(spreads[i] @ spreads[j]) ** 0.25 / np.linalg.det(mean) ** 0.5
+        gammas = math.gamma(order) / math.sqrt(math.gamma(nu[i]) * math.gamma(nu[j]))
+        lags = x1[kinds1 == i, None] - x2[kinds2 == j]
+        r = np.sqrt((lags @ np.linalg.inv(2 * order * mean) * lags).sum(-1))
+        height = params["correlation"][i, j] * sigma[i] * sigma[j] * volumes * gammas
+        matrix[np.ix_(kinds1 == i, kinds2 == j)] = height * scipy_matern(order, r)
+    return matrix

@@ -31,13 +31,15 @@ SIGNATURES = {
         "LearnableMaternKernel": "nu=1.5, nu_prior=None, nu_constraint=None, *, fused=False, "
         "**kernel_args",
         "MaternFit": None,
+        "MultivariateMaternKernel": "num_tasks, task_feature=None, *, variance_prior=None, "
+        "variance_constraint=None, correlation_prior=None, **kernel_args",
         "NonstationaryMaternKernel": "sigma=None, rho=None, nu=None, **kernel_args",
         "VecchiaLikelihood": "likelihood, model, neighbors=30, *, likelihood_args=None",
         "fit": "mll, method='newton', *, progress=None",
         "fit_matern": "x, y, mean='constant', covariates=None, nugget=True, nu=None, "
         "anisotropy=None, method='newton', reml=False, init=None, neighbors=None, progress=None, "
         "*, distributed=False, components=1, noise=None, varying=(), fused=None, "
-        "family='gaussian', trials=None, offset=None, censored=None, transform=None",
+        "family='gaussian', trials=None, offset=None, censored=None, transform=None, joint=False",
         "laplace": "mll",
         "load_fit": "path",
         "lonlat_to_xyz": "longitude, latitude, radius=6371.0088",
@@ -52,15 +54,15 @@ SIGNATURES = {
     gp.MaternFit: {
         "compare": "nu",
         "confint": "name='nu', level=0.95",
-        "cross_validate": "folds=None, *, progress=None",
+        "cross_validate": "folds=None, *, progress=None, variable=None",
         "exceedance": f"x_new, threshold, {FORECAST}",
         "local": "x_new",
         "model": None,
         "plot_map": "*, replicate=0, progress=None",
-        "plot_profile": "rho=None, nu=None, *, ax=None, progress=None",
+        "plot_profile": "rho=None, nu=None, *, ax=None, progress=None, variable=None",
         "plot_variogram": "bins=15, *, ax=None",
         "predict": f"x_new, {FORECAST}",
-        "profile": "rho, nu, *, progress=None",
+        "profile": "rho, nu, *, progress=None, variable=None",
         "quantile": f"x_new, q, {FORECAST}",
         "save": "path",
         "simulate": "x_new, covariates=None, *, draws=1, conditional=True, nugget=True, "

@@ -13,7 +13,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .neighbors import build_tree, earlier_neighbors, equal_cells, nearest, nearest_to_any, ordering
+from .neighbors import (
+    build_tree,
+    earlier_neighbors,
+    equal_cells,
+    first_distinct,
+    nearest,
+    nearest_to_any,
+    ordering,
+)
 
 # From this many inputs, a block's nearest sites no longer screen the others. Places in space and
 # time have at most four.
@@ -29,6 +37,8 @@ _LARGEST_HEAD, _HEAD_CELLS = 768, 12
 _ADJACENT_CELLS = 16
 # Of a cell's members, each first names this share of the set's size as candidates.
 _CANDIDATE_SHARE = 1 / 6
+# Of a set, this share is divided among the kinds of sites, and the rest goes to the nearest.
+_RESERVED_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -88,14 +98,15 @@ def widest_block(n: int, neighbors: int | None, knots: int = 0) -> int:
 
 
 class Ordering:
-    """Sites in max-min order, which is found when it is first needed."""
+    """Sites in max-min order, which is found when it is first needed. Where they are of several
+    ``kinds``, each kind has its own, and they take turns."""
 
-    def __init__(self, places: np.ndarray) -> None:
-        self._places = places
+    def __init__(self, places: np.ndarray, kinds: np.ndarray | None = None) -> None:
+        self._places, self._kinds = places, kinds
 
     @cached_property
     def _ordered(self) -> tuple[np.ndarray, np.ndarray]:
-        return ordering(self._places)
+        return ordering(self._places, self._kinds)
 
     def shared_sets(self, neighbors: int | None, knots: int = 0) -> list[Blocks]:
         """The order is cut into levels, and each level into compact cells. Cells of one colour lie
@@ -117,13 +128,26 @@ class Ordering:
             colours, rows = _colours(points[cells].mean(1)), []
             for colour in range(colours.max() + 1):
                 members = cells[colours == colour]
-                depth = math.ceil(given * _CANDIDATE_SHARE)
-                tree = build_tree(points[earlier])
-                sets = earlier[nearest_to_any(tree, points[members], given, depth)]
+                sets = self._sets(earlier, members, given)
                 rows.append(np.hstack([sets, members]).astype(np.int32))
                 earlier = np.concatenate([earlier, members.ravel()])
             blocks.append(Blocks(np.concatenate(rows), own))
         return blocks
+
+    def _sets(self, earlier: np.ndarray, members: np.ndarray, size: int) -> np.ndarray:
+        """Every kind has some places in a set, however rare it is."""
+        points = self._ordered[0]
+
+        def nearest_of(pool: np.ndarray, count: int) -> np.ndarray:
+            tree, depth = build_tree(points[pool]), math.ceil(count * _CANDIDATE_SHARE)
+            return pool[nearest_to_any(tree, points[members], count, depth)]
+
+        if self._kinds is None:
+            return nearest_of(earlier, size)
+        pools = [earlier[self._kinds[earlier] == kind] for kind in np.unique(self._kinds[earlier])]
+        quota = math.ceil(_RESERVED_SHARE * size / len(pools))
+        reserved = [nearest_of(pool, min(quota, len(pool))) for pool in pools]
+        return first_distinct(np.hstack([*reserved, nearest_of(earlier, size)]), size)[0]
 
     def single_sites(self, neighbors: int) -> list[Blocks]:
         """Blocks of one site, given its nearest predecessors, as in fits of format 1."""

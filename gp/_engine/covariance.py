@@ -31,6 +31,7 @@ class Reductions:
     places: list[int]
     gradient: Tensor  # <W, V_j>
     pushes: Tensor  # V_j columns, shape (j, blocks, sites, columns)
+    bends: Tensor | None = None  # <W, V_jj> at every place, where the information needs it
 
     @classmethod
     def joined(cls, parts: list["Reductions"]) -> "Reductions":

@@ -17,6 +17,7 @@ from .covariance import Field
 from .districts import Districts, district_set_size
 from .linalg import cholesky_inverse, cholesky_with_floor
 from .memory import check_memory
+from .neighbors import ordering
 from .surroundings import CROSS_ENTRIES, Surroundings, set_size
 
 # A variance below this share of the field's is lost in rounding. At 0, no log score would exist.
@@ -25,16 +26,19 @@ _ROUNDING = 2.0**-52
 
 @dataclass(frozen=True)
 class Points:
-    """``inputs`` are what the ``Field`` takes, and ``places`` say which points are near."""
+    """``inputs`` are what the ``Field`` takes, and ``places`` say which points are near. ``kinds``
+    are their variables, if there are several."""
 
     inputs: Tensor
     places: np.ndarray
+    kinds: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __getitem__(self, rows: np.ndarray) -> "Points":
-        return Points(take(self.inputs, rows), self.places[rows])
+        kinds = None if self.kinds is None else self.kinds[rows]
+        return Points(take(self.inputs, rows), self.places[rows], kinds)
 
 
 @dataclass(frozen=True)
@@ -101,9 +105,11 @@ class Reach(NamedTuple):
         return self.neighbors is not None and count > 2 * size(self.neighbors)
 
     def surroundings(
-        self, places: np.ndarray, order: np.ndarray | None = None, cell_width: float = 1.0
+        self, sites: Points, order: np.ndarray | None = None, cell_width: float = 1.0
     ) -> Surroundings | Districts:
         assert self.neighbors is not None
+        places = sites.places
+        order = ordering(places, sites.kinds)[1] if order is None else order
         if self.many_inputs:
             return Districts(places, self.neighbors, order)
         return Surroundings(places, self.neighbors, order, cell_width)
@@ -122,7 +128,7 @@ class Kriging:
             self.whole: Factor | None = Factor(field, known, np.arange(count))
         else:
             self.whole = None
-            self._surroundings = reach.surroundings(known.points.places, order)
+            self._surroundings = reach.surroundings(known.points, order)
 
     def predict(
         self,

@@ -25,6 +25,7 @@ class Lags:
 
     def __init__(self, geometry: Geometry, pairs: Pairs, points: Tensor) -> None:
         self.geometry, self.pairs, self.points = geometry, pairs, points
+        self.by_products = not geometry.planes and points.shape[-1] > _FEW_AXES
 
     @cached_property
     def invariants(self) -> Tensor:
@@ -34,13 +35,20 @@ class Lags:
         return ScaledLags(self, z)
 
 
+class SomeLags(Lags):
+    """Of any pairs of sites, from their ``Geometry.invariants``."""
+
+    def __init__(self, geometry: Geometry, invariants: Tensor) -> None:
+        self.geometry, self.invariants, self.by_products = geometry, invariants, False
+
+
 class ScaledLags:
     """At the coordinates ``z``. With many axes, q is found without the features."""
 
     def __init__(self, lags: Lags, z: np.ndarray) -> None:
         self._lags, self._z, self._geometry = lags, z, lags.geometry
         self._u: Tensor | None = None
-        if lags.geometry.planes or lags.points.shape[-1] <= _FEW_AXES:
+        if not lags.by_products:
             self.features, self.q = lags.geometry.features(z, lags.invariants)
             return
         self._inverse_ranges = lags.points.new_tensor(np.exp(-z[lags.geometry.groups]))

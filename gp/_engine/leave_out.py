@@ -63,7 +63,7 @@ def krige_folds(
         result.values[:], result.variance[:] = _within(field, known, folds, everything, everything)
         advance(count)
         return result
-    surroundings = reach.surroundings(known.points.places, cell_width=_WIDER)
+    surroundings = reach.surroundings(known.points, cell_width=_WIDER)
     served = np.zeros(count, dtype=bool)
     for sets, rows in surroundings.batches(known.points.places, device):
         matches = rows[:, :, None] == sets[:, None]

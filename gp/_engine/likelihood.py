@@ -218,6 +218,7 @@ class BlockLikelihood:
         positive semi-definite, and its mean is Fisher's. For V itself, g = 0 and o = A z."""
         size, extra = covariance.size + 1, mix.shape[1] - len(mix)
         gradient, information = self._like.new_zeros(size - 1), self._like.new_zeros(size, size)
+        bends = torch.zeros_like(gradient)
         knots = self._for_knots(lambda r, columns: (size, r, 2 * (columns + extra)))
         for chunk in self._chunks_again(covariance, posteriors):
             conditionals = chunk.conditionals
@@ -226,6 +227,8 @@ class BlockLikelihood:
             found = chunk.covariance.reductions(weights, torch.cat([own / 2**0.5, given], dim=-1))
             j = torch.tensor(found.places, device=gradient.device)
             gradient.index_add_(0, j, found.gradient, alpha=chunk.weight)
+            if found.bends is not None:
+                bends += chunk.weight * found.bends
             pushes = found.pushes.new_zeros(size, *found.pushes.shape[1:])
             pushes = pushes.index_add_(0, j, found.pushes).movedim(0, 2)
             changes = conditionals.own_rows(pushes.flatten(2)).unflatten(2, pushes.shape[2:])
@@ -235,7 +238,8 @@ class BlockLikelihood:
             if isinstance(conditionals, KnotConditionals):
                 met = conditionals.loadings.flatten(0, 1).T @ changes.flatten(0, 1).flatten(1)
                 knots[chunk.number] += chunk.weight * met.unflatten(1, (size, -1)).movedim(1, 0)
-        return Scores(gradient.cpu().numpy(), information.cpu().numpy(), _on_host(knots))
+        arrays: Any = (total.cpu().numpy() for total in (gradient, information, bends))
+        return replace(Scores(*arrays), knots=_on_host(knots))
 
     def derivatives(
         self, covariance: Covariance, mix: np.ndarray | None, posteriors: Posteriors | None = None

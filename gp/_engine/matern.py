@@ -45,15 +45,15 @@ class MaternSum:
         return MaternBlocks(self, sites, rows)
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:
-        total, parameters = left.new_zeros(()), self.parameters
+        total = left.new_zeros(())
         for c in self.present:
-            correlation = matern_matrix(
-                float(parameters.nu[c]),
-                *self._turned(c, left, right),
-                lengthscale=self._ranges(c).to(left),
-            )
-            total = correlation.mul_(parameters.variance[c]).add_(total)
+            total = self.component(c, left, right).add_(total)
         return total
+
+    def component(self, c: int, left: Tensor, right: Tensor) -> Tensor:
+        nu, ranges = float(self.parameters.nu[c]), self._ranges(c).to(left)
+        correlation = matern_matrix(nu, *self._turned(c, left, right), lengthscale=ranges)
+        return correlation.mul_(self.parameters.variance[c])
 
     def variance(self, points: Tensor) -> Tensor:
         return points.new_full(points.shape[:-1], self.parameters.variance.sum())
@@ -71,7 +71,7 @@ class MaternSum:
 
 
 def compile_look_ups(device: torch.device) -> None:
-    """A kernel is compiled for each number of derivatives that a ``_Term`` asks for at once."""
+    """A kernel is compiled for each number of derivatives that a ``Term`` asks for at once."""
     q = torch.ones(2, dtype=torch.float64, device=device)
     for count in range(1, 4):
         matern_derivatives(1.0, q, [(a, 0) for a in range(count)], fused=True)
@@ -83,11 +83,11 @@ class MaternBlocks:
         self._pairs = pairs_of(rows.shape[1], rows.device)
 
     @cached_property
-    def _terms(self) -> list["_Term"]:
+    def _terms(self) -> list["Term"]:
         if self._sites.points is None:
             return []
         lags = Lags(self._model.geometry, self._pairs, self._sites.points[self._rows])
-        return [_Term(self._model, c, lags) for c in self._model.present]
+        return [Term(self._model, c, lags) for c in self._model.present]
 
     def matrix(self, slopes_follow: bool) -> Tensor:
         noise = self._sites.noise(self._model.parameters, self._rows)
@@ -128,7 +128,7 @@ class MaternBlocks:
         return hessian
 
 
-class _Term:
+class Term:
     """s M(nu, q(z)) at each pair, for one component."""
 
     def __init__(self, model: MaternSum, c: int, lags: Lags) -> None:

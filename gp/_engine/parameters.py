@@ -25,11 +25,13 @@ class Parameters:
     noise: Any = 1.0
     # Those of the responses' distribution, which V does not depend on.
     own: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    # Where the components are separate variables, what ties them together.
+    coupling: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def vector(self) -> np.ndarray:
         return np.concatenate([np.ravel(getattr(self, each.name)) for each in fields(self)])
 
-    def with_vector(self, vector: np.ndarray) -> Self:
+    def with_vector(self, vector: Any) -> Self:
         """The inverse of ``vector``. Its arrays are views."""
         parts, start = {}, 0
         for each in fields(self):

@@ -30,10 +30,10 @@ def draw_field(
     if reach.neighbors is None:
         check_memory(len(points), 6, inputs.device, "Simulating")
         return _draw_exactly(field.between(inputs, inputs), draws, rng)
-    repeats = Repeats(points.places)
+    repeats = Repeats(inputs.cpu().numpy())
     distinct = points[repeats.first]
     z = inputs.new_zeros(len(distinct), draws)
-    for level in _levels(distinct.places, reach):
+    for level in _levels(distinct, reach):
         given = level.rows.shape[1] - level.own
         size = blocks_per_chunk(level.rows.shape[1] * max(level.rows.shape[1], draws), z.device)
         for start in range(0, len(level.rows), size):
@@ -49,9 +49,9 @@ def draw_field(
     return take(z, repeats.group)
 
 
-def _levels(places: np.ndarray, reach: Reach) -> list[Blocks]:
+def _levels(points: Points, reach: Reach) -> list[Blocks]:
     """The field has no noise, so its first sites are knots as they stand."""
-    head, *rest = Ordering(places).shared_sets(reach.neighbors, reach.knots)
+    head, *rest = Ordering(points.places, points.kinds).shared_sets(reach.neighbors, reach.knots)
     return [head, *(level.also_given(head.rows[0, : reach.knots]) for level in rest)]
 
 
@@ -114,7 +114,9 @@ def _errors_of_new_data(
     """Draw the field and the noise afresh, at the ``used`` sites too, and predict that field."""
     known = kriging.known
     sites = known.points[used]
-    both = Points(torch.cat([sites.inputs, new.inputs]), np.vstack([sites.places, new.places]))
+    kinds = None if new.kinds is None or sites.kinds is None else np.append(sites.kinds, new.kinds)
+    places = np.vstack([sites.places, new.places])
+    both = Points(torch.cat([sites.inputs, new.inputs]), places, kinds)
     z = draw_field(kriging.field, both, kriging.reach, draws, rng)
     normals = z.new_tensor(rng.standard_normal((len(used), draws)))
     data = z.new_zeros(len(known.points), draws)

@@ -37,6 +37,7 @@ class Scores(_Total):
 
     gradient: np.ndarray  # [j], without that factor
     information: np.ndarray  # [j, k], the average information
+    bends: np.ndarray  # [j], as in ``Reductions``
     knots: dict[int, Tensor] = field(default_factory=dict)
 
 

@@ -37,6 +37,7 @@ class KernelWithOrder(Kernel):
     """A kernel with a lengthscale, and with ``nu`` under a constraint and perhaps a prior."""
 
     has_lengthscale = True
+    _task_shape: tuple[int, ...] = ()  # the axes of nu that follow the batch's
     _fused = False  # for pickles that were written without it
 
     def __init__(
@@ -60,7 +61,9 @@ class KernelWithOrder(Kernel):
                 "nu_constraint must be a GPyTorch constraint that admits only positive orders, "
                 "such as Interval(0.1, 10) or Positive()."
             )
-        self.register_parameter("raw_nu", torch.nn.Parameter(torch.zeros(self.batch_shape)))
+        self.register_parameter(
+            "raw_nu", torch.nn.Parameter(torch.zeros((*self.batch_shape, *self._task_shape)))
+        )
         self.register_constraint("raw_nu", constraint)
         self._assigned_nu: Any = None
         self._fused = bool(fused)
@@ -98,9 +101,10 @@ class KernelWithOrder(Kernel):
         try:
             self.initialize(raw_nu=raw)
         except RuntimeError as error:
+            member = "task" if self._task_shape else "batch member"
             raise ValueError(
-                f"nu has shape {tuple(wanted.shape)}, but the batch has {tuple(self.batch_shape)}. "
-                "Pass a number, or one value for each batch member."
+                f"nu has shape {tuple(wanted.shape)}, but the batch has "
+                f"{tuple(self.raw_nu.shape)}. Pass a number, or one value for each {member}."
             ) from error
         self._assigned_nu = wanted.tolist()
 
@@ -121,7 +125,10 @@ class KernelWithOrder(Kernel):
         if self._assigned_nu is None or before.is_meta or fn(before).dtype == before.dtype:
             return super()._apply(fn, *args, **kwargs)
         assigned = _on_host(self._assigned_nu)
-        unmoved = assigned.shape in ((), before.shape) and (self._to_raw(assigned) == before).all()
+        unmoved = (
+            assigned.shape in ((), self._task_shape, before.shape)
+            and (self._to_raw(assigned) == before).all()
+        )
         super()._apply(fn, *args, **kwargs)
         if unmoved and (raw := self._to_raw(assigned)).isfinite().all():
             self.raw_nu.data.copy_(raw)
@@ -140,7 +147,8 @@ class KernelWithOrder(Kernel):
     def local_load_samples(self, samples_dict: dict[str, Tensor], memo: Any, prefix: str) -> None:
         """The batch gains an axis of samples, so a parameter with no prior must gain it too."""
         super().local_load_samples(samples_dict, memo, prefix)
-        for parameter, own_axes in [(self.raw_nu, 0), (self.raw_lengthscale, 2)]:
+        for name, parameter in self.named_parameters(recurse=False):
+            own_axes = 2 if name == "raw_lengthscale" else len(self._task_shape)
             if parameter.dim() < len(self.batch_shape) + own_axes:
                 parameter.data = parameter.data.expand(
                     self.batch_shape[0], *parameter.shape

@@ -6,6 +6,7 @@ import numpy as np
 from gpytorch import kernels
 from torch import Tensor, nn
 
+from .._kernels.multivariate import MultivariateMaternKernel
 from .entries import Entries
 
 # Marks a column that no kernel reads. NaN marks one whose kernels have no lengthscale.
@@ -33,6 +34,9 @@ def _inverse_lengths(kernel: Any, columns: int) -> np.ndarray:
     shortest lengthscale decides. Tasks at one place count as near."""
     if isinstance(kernel, kernels.IndexKernel | kernels.ConstantKernel):
         return np.zeros(columns)
+    if isinstance(kernel, MultivariateMaternKernel) and kernel.task_feature is not None:
+        shortest = kernel.lengthscale.detach().cpu().double().numpy().min(0)
+        return np.insert(np.ones(columns - 1) / shortest, kernel.task_feature % columns, 0)
     if kernel.lengthscale is not None and kernel.lengthscale.numel() in (1, columns):
         return np.ones(columns) / kernel.lengthscale.detach().cpu().double().numpy().ravel()
     if isinstance(kernel, kernels.ScaleKernel):  # it has already applied its base's active_dims

@@ -52,6 +52,9 @@ class Search:
     # Newton's method takes this many first steps by Fisher scoring, which is cheaper. They start
     # near the optimum, and so are expected to succeed.
     scoring_steps: int = 0
+    # A step's squared length also counts this share of its squared standard errors. Then stiff
+    # directions that bend do not shorten the steps in all others.
+    error_share: float = 0.0
     # The error of the objective's value at a point, if it is known. No smaller gain is sought.
     rounding: Callable[[np.ndarray], float] = lambda z: 0.0
 
@@ -110,16 +113,17 @@ def _trust_region(
         search.converged = left < tolerance or ((blind or not moved) and left < hidden)
         if search.converged or search.stalled or search.iterations >= limit:
             return
-        trial = _step_in_box(objective, search.z, gradient, hessian, search.radius)
+        trial = _step_in_box(objective, search.z, gradient, hessian, search)
         step = trial - search.z
+        length = math.sqrt(step @ step + search.error_share * abs(step @ hessian @ step))
         promised = -(gradient @ step + step @ hessian @ step / 2)
         gradient_first = search.iterations + 1 < search.scoring_steps
         value = _try(objective, trial, gradient_first) if promised > 0 else math.inf
         gained = search.value - value
         if gained < 0.25 * promised or promised <= 0:
-            search.radius = float(np.linalg.norm(step)) / 3
+            search.radius = length / 3
         elif gained > 0.75 * promised:
-            search.radius = max(search.radius, 2 * float(np.linalg.norm(step)))
+            search.radius = max(search.radius, 2 * length)
         # The gradient is trusted for one last step whose gain is lost in the value's rounding.
         blind = gained <= 0 and max(left, -gained) < hidden and not scoring
         if moved := gained > 0 or blind:
@@ -161,14 +165,14 @@ def _remaining_gain(
 
 
 def _step_in_box(
-    objective: Objective, z: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, radius: float
+    objective: Objective, z: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, search: Search
 ) -> np.ndarray:
     """Walk towards the model's minimum; at each bound met, fix that coordinate and aim again."""
     free, point = ~pinned(objective, z, gradient), z.copy()
     while free.any():
         slope = gradient + hessian @ np.where(free, 0, point - z)
         target = point.copy()
-        target[free] = z[free] + _step_in_ball(slope[free], hessian[np.ix_(free, free)], radius)
+        target[free] = z[free] + _step_in_ball(slope[free], hessian[np.ix_(free, free)], search)
         clipped = np.clip(target, objective.lower, objective.upper)
         crossing = np.flatnonzero(clipped != target)
         if not len(crossing):
@@ -180,9 +184,11 @@ def _step_in_box(
     return point
 
 
-def _step_in_ball(gradient: np.ndarray, hessian: np.ndarray, radius: float) -> np.ndarray:
-    """The exact minimiser of the quadratic model within ``radius`` (Moré and Sorensen, 1983)."""
-    curvatures, axes = np.linalg.eigh(hessian)
+def _step_in_ball(gradient: np.ndarray, hessian: np.ndarray, search: Search) -> np.ndarray:
+    """The exact minimiser of the quadratic model within the radius (Moré and Sorensen, 1983)."""
+    (curvatures, axes), radius = np.linalg.eigh(hessian), search.radius
+    weights = 1 + search.error_share * np.abs(curvatures)
+    curvatures, axes = curvatures / weights, axes / np.sqrt(weights)
     slopes = axes.T @ gradient
     lifted = curvatures - min(curvatures[0], 0)
     tiny = 1e-14 * max(np.abs(curvatures).max(), np.abs(slopes).max() / radius, 1e-200)

@@ -15,6 +15,7 @@ from .._engine.matern import compile_look_ups
 from .._engine.shards import Team, team
 from .._optimize.information import warn
 from .._optimize.progress import announced, progress_bar, show_step
+from .model.joint_problem import JointProblem, problem_of
 from .model.options import Options
 from .model.problem import Problem
 from .model.responses import checked, family_of
@@ -24,6 +25,7 @@ from .reading.x_columns import planar_degrees
 from .result.matern_fit import MaternFit
 from .search.components import fit_components
 from .search.estimates import Estimates, conclude
+from .search.joint import fit_joint, joint_ladder
 from .search.ladder import Ladder
 from .search.smoothing import fit_variation
 
@@ -56,6 +58,7 @@ def fit_matern(
     offset: Any = None,
     censored: Any = None,
     transform: str | float | None = None,
+    joint: bool = False,
 ) -> MaternFit:
     """Fit y = mean + covariates beta + field + noise, in float64, on the device of ``x``.
 
@@ -91,28 +94,21 @@ def fit_matern(
     :param offset: Added on the link's scale, such as the log of the effort.
     :param censored: For Gaussian values: -1 or True where the value is below y, and 1 where above.
     :param transform: "log", a Box-Cox power, or "boxcox" to learn ``params["power"]``.
+    :param joint: The columns of y are different variables. Each has its own sigma, rho, nu, nugget
+        and beta, on a first axis, and ``params`` gains correlation and nugget_correlation.
 
     A fit with missing standard errors says why in ``result.messages`` and in a ``FitWarning``.
     Ctrl-C during the search returns the best parameters so far, marked as not converged.
     """
-    options = Options.read(
-        mean,
-        nugget,
-        nu,
-        anisotropy,
-        method,
-        reml,
-        neighbors,
-        components,
-        varying,
-        family,
-        transform,
-    )
     if not (fused is None or is_flag(fused)):
         raise ValueError(f"fused is {fused!r}. Pass True, False, or None to decide by size.")
+    if not is_flag(joint):
+        raise ValueError(f"joint is {joint!r}. Pass True if y's columns are different variables.")
     if distributed and neighbors is None:
         raise ValueError("Only the Vecchia likelihood can be distributed. Pass neighbors=30.")
     data = Data.read(x, y, covariates, noise=noise, trials=trials, offset=offset, censored=censored)
+    model = mean, nugget, nu, anisotropy, method, reml, neighbors, components, varying
+    options = Options.read(*model, family, transform, data.y.shape[1] if joint else None)
     data, options, notes = checked(data, options)
     if not family_of(options).is_discrete:  # equal counts at one site are no copies
         data, copies = without_copies(data, bool(options.fixed.get("nugget")))
@@ -124,7 +120,7 @@ def fit_matern(
     device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
     with team(distributed, device) as ranks:
         ranks.check_same(_checksum(data, repr((options, init))))
-        problem = Problem(data, options, device)
+        problem = problem_of(data, options, device)
         problem.fused = _repays_compiling(problem) if fused is None else bool(fused)
         estimates = ranks.lead(lambda: _maximize(problem, dict(init or {}), ranks, progress, notes))
     result = MaternFit(problem, estimates)
@@ -143,12 +139,17 @@ def _maximize(
     problem: Problem, init: dict[str, Any], ranks: Team, progress: bool | None, notes: list[str]
 ) -> Estimates:
     with progress_bar(progress, "Fitting") as bar:
-        ladder = Ladder(problem, init, ranks, functools.partial(show_step, bar))
+        show = functools.partial(show_step, bar)
+        if isinstance(problem, JointProblem):
+            ladder, remarks = joint_ladder(problem, init, ranks, show)
+        else:
+            ladder, remarks = Ladder(problem, init, ranks, show), []
+        notes = notes + remarks
         if problem.fused:
             with announced(bar, "Compiling"):
                 compile_look_ups(problem.device)
         try:
-            found = fit_components(ladder, bool(init))
+            found = fit_joint(ladder) if problem.is_joint else fit_components(ladder, bool(init))
             if problem.options.varying:
                 found = fit_variation(ladder, found)
         except KeyboardInterrupt:

@@ -9,6 +9,7 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 import gp
+from gp._spatial.model import propagation
 from gp._spatial.model.counts import Binomial, NegativeBinomial, Poisson
 from gp._spatial.model.family import Normal, Responses
 from gp._spatial.search.climb import Climb
@@ -208,7 +209,8 @@ def test_two_components():
     assert_close(result.log_likelihood, case.propagate(result.params)[0], atol=1e-5)
 
 
-def test_blocks_with_knots_have_an_exact_gradient_and_are_near_the_dense_fit():
+def test_blocks_with_knots_have_an_exact_gradient_and_are_near_the_dense_fit(monkeypatch):
+    monkeypatch.setattr(propagation, "_BAND_SLOPE", 1e9)  # such small blocks reach the band
     case = draw_case("poisson", n=330)
     options = {"covariates": case.covariate, "nugget": False, "neighbors": 6, **case.options}
     result = gp.fit_matern(case.x, case.y, **options)

@@ -47,11 +47,11 @@ class LatentObservations:
             if not len(rows := np.flatnonzero(observed if kept is None else observed & kept)):
                 continue
             if (key := rows.tobytes()) not in chosen:
-                chosen[key] = self._blocks(places[rows], neighbors)
+                chosen[key] = self._blocks(places[rows], problem.kinds_of(rows), neighbors)
             ones = problem.tensor(np.ones(len(rows)))
             columns = torch.cat([problem.tensor(problem.design[rows]), ones[:, None]], dim=1)
             part = Part(
-                Sites(problem.tensor(problem.sites[rows]), ones, 0 * ones), columns, 1, chosen[key]
+                Sites(problem.tensor(problem.inputs[rows]), ones, 0 * ones), columns, 1, chosen[key]
             )
             parts.append(part.with_knots(self._knots(neighbors)))
             cells.append(numbers[rows])
@@ -61,10 +61,12 @@ class LatentObservations:
         )
         return Latent(gaussian, np.concatenate(cells), tolerance, ridge, self.latest)
 
-    def _blocks(self, places: np.ndarray, neighbors: int | None) -> list[blocks.Blocks]:
+    def _blocks(
+        self, places: np.ndarray, kinds: np.ndarray | None, neighbors: int | None
+    ) -> list[blocks.Blocks]:
         if neighbors == 0:
             return blocks.independent_sites(len(places))
-        return blocks.Ordering(places).shared_sets(
+        return blocks.Ordering(places, kinds).shared_sets(
             neighbors, self._problem.options.knots(neighbors)
         )
 

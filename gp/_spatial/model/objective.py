@@ -107,7 +107,7 @@ class Nll:
         found = self._likelihood.scores(self._covariance, self.mix)
         gradient, places = found.gradient.copy(), np.arange(len(found.gradient))
         gradient[scale_place], places[scale_place] = (self._count - self._fit) / 2, -1
-        information = found.information[np.ix_(places, places)]
+        information = found.information[np.ix_(places, places)] + np.diag(found.bends.clip(min=0))
         beta_slopes = np.zeros((self._problem.p, len(places)))
         return self._with_sizes(gradient, information, None, beta_slopes, nugget_place)
 

@@ -36,6 +36,7 @@ class Options:
     many_inputs: bool = False
     family: str = "gaussian"
     transform: float | str | None = None  # a Box-Cox power, or "boxcox" to learn it
+    joint: bool = False
 
     @classmethod
     def read(
@@ -51,7 +52,9 @@ class Options:
         varying: Any,
         family: Any,
         transform: Any,
+        variables: int | None,
     ) -> "Options":
+        """``variables`` is None unless the fit is joint."""
         if mean not in ("constant", "zero"):
             raise ValueError(
                 f"mean is {mean!r}. Pass 'constant' or 'zero', and trends as covariates."
@@ -60,7 +63,7 @@ class Options:
         if not (isinstance(family, str) and family in FAMILIES):
             raise ValueError(f"family is {family!r}. Pass one of {', '.join(map(repr, FAMILIES))}.")
         components = as_count(components, "components")
-        fixed = fixed_orders(nu, components)
+        fixed = fixed_orders(nu, variables or components)
         if not is_flag(nugget):
             fixed["nugget"] = as_positive(nugget, "nugget", zero=True)
         elif not nugget:
@@ -77,6 +80,7 @@ class Options:
             _varying(varying, fixed),
             family=family,
             transform=_transform(transform),
+            joint=variables is not None,
         )
 
     def knots(self, neighbors: int | None) -> int:
@@ -107,8 +111,8 @@ def fixed_orders(nu: Any, components: int) -> dict[str, float]:
         orders = [nu] * components
     elif len(orders) != components:
         raise ValueError(
-            f"nu has {len(orders)} values, but components is {components}. Pass one number, or a "
-            "number or None for each component."
+            f"nu has {len(orders)} values, but the components or variables are {components}. Pass "
+            "one number, or a number or None for each."
         )
     names = ["nu"] if components == 1 else [f"nu[{c}]" for c in range(components)]
     pairs = zip(names, orders, strict=True)

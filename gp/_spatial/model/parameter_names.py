@@ -1,12 +1,16 @@
 """The parameters as users see them: their names, and their values in the data's units."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.spatial
 
+from ..._engine.coupling import Coupling
 from ..._engine.parameters import Parameters
+from .joint_values import MATRICES, coupled_values, hold_coupling, pair_name
 from .problem import Problem
 
 
@@ -31,45 +35,69 @@ def covariance_labels(problem: Problem) -> list[Label]:
     labels = []
     for stem, table in by_stem.items():
         for index, place in np.ndenumerate(table):
-            shown = list(index if options.components > 1 else index[1:])
+            shown = list(index if problem.fields > 1 else index[1:])
             labels.append(Label(stem + (str(shown) if shown else ""), stem, index[0], int(place)))
-    labels.append(Label("nugget", "nugget", None, int(places.nugget)))
+    if problem.is_joint:
+        labels += _coupling_labels(problem, Coupling.of(places))
+    else:
+        labels.append(Label("nugget", "nugget", None, int(places.nugget)))
     if own := problem.own:
         labels.append(Label(own.name, own.name, None, int(places.own[0])))
     return labels
 
 
+def _coupling_labels(problem: Problem, places: Coupling) -> list[Label]:
+    labels = [Label(f"nugget[{v}]", "nugget", v, int(at)) for v, at in enumerate(places.noise)]
+    for stem, angles in zip(MATRICES, places[2:4], strict=True):
+        for i, j in itertools.combinations(range(problem.fields), 2):
+            labels.append(
+                Label(pair_name(stem, i, j), stem, None, int(angles[j * (j - 1) // 2 + i]))
+            )
+    return labels
+
+
 def parameter_names(problem: Problem) -> list[str]:
     names = [label.name for label in covariance_labels(problem)]
-    return names + [f"beta[{k}]" for k in range(problem.p)]
+    return names + [f"beta{list(index)}" for index in np.ndindex(_beta_shape(problem))]
 
 
-def by_stem(problem: Problem, values: np.ndarray) -> dict[str, Any]:
-    """``values``, which follow ``parameter_names``, as in ``MaternFit.params``."""
+def _beta_shape(problem: Problem) -> tuple[int, ...]:
+    return (problem.fields, problem.p // problem.fields) if problem.is_joint else (problem.p,)
+
+
+def by_stem(problem: Problem, values: np.ndarray, diagonal: float = 1.0) -> dict[str, Any]:
+    """``values``, which follow ``parameter_names``, as in ``MaternFit.params``. Correlation
+    matrices get this ``diagonal``."""
     names, mapping = parameter_names(problem), dict[str, Any]()
     stems = np.array([name.partition("[")[0] for name in names])
     for stem in dict.fromkeys([*stems.tolist(), "beta"]):
         chosen = np.flatnonzero(stems == stem)
         if stem in names:
             mapping[stem] = float(values[chosen[0]])
-        elif len(chosen) and "," in names[chosen[0]]:
-            mapping[stem] = values[chosen].reshape(problem.options.components, -1)
+        elif stem in MATRICES:
+            mapping[stem] = scipy.spatial.distance.squareform(values[chosen])
+            np.fill_diagonal(mapping[stem], diagonal)
+        elif stem == "beta":
+            mapping[stem] = values[chosen].reshape(_beta_shape(problem))
         else:
-            mapping[stem] = values[chosen]
+            is_table = "," in names[chosen[0]]
+            mapping[stem] = values[chosen].reshape((problem.fields, -1) if is_table else -1)
     return mapping
 
 
 def in_data_units(problem: Problem, state: Parameters) -> tuple[np.ndarray, np.ndarray]:
     """The values of ``covariance_labels``, and their Jacobian in ``state.vector()``."""
-    places, unit = state.places(), problem.y_unit
+    places = state.places()
     values, jacobian = state.vector(), np.eye(len(state.vector()))
-    for c, variance in enumerate(state.variance):
+    for c, (variance, unit) in enumerate(zip(state.variance, problem.units, strict=True)):
         sigma, shape = places.variance[c], places.shape[c]
         values[sigma] = math.sqrt(variance) * unit
         jacobian[sigma, sigma] = unit / (2 * math.sqrt(variance)) if variance else 0
         values[shape], jacobian[np.ix_(shape, shape)] = problem.geometry.describe(state.shape[c])
-    values[places.nugget] *= unit**2
-    jacobian[places.nugget, places.nugget] = unit**2
+    values[places.nugget] *= problem.units[0] ** 2
+    jacobian[places.nugget, places.nugget] = problem.units[0] ** 2
+    if problem.is_joint:
+        values[places.coupling], jacobian[places.coupling] = coupled_values(problem, state)
     if problem.own and problem.own.is_logarithm:
         values[places.own] = jacobian[places.own, places.own] = np.exp(state.own)
     chosen = [label.place for label in covariance_labels(problem)]
@@ -79,24 +107,33 @@ def in_data_units(problem: Problem, state: Parameters) -> tuple[np.ndarray, np.n
 def with_held(
     problem: Problem, state: Parameters, fixed: Mapping[str, float]
 ) -> tuple[Parameters, Parameters]:
-    """``state`` with the ``fixed`` values, and the mask of all that a search must leave alone."""
-    values, places = state.vector(), state.places()
+    """``state`` with the ``fixed`` values, and the mask of all that a search must leave alone.
+    Under full anisotropy, a field's ranges and angles are fixed all together."""
+    values, places, geometry = state.vector(), state.places(), problem.geometry
     held = np.zeros(len(values), dtype=bool)
     for label in covariance_labels(problem):
-        if label.name not in fixed:
+        if label.name not in fixed or label.place in places.coupling:
             continue
-        value = fixed[label.name]
+        value, unit = fixed[label.name], problem.units[label.component or 0]
         if label.stem == "sigma":
-            value = (value / problem.y_unit) ** 2
+            value = (value / unit) ** 2
         elif label.stem == "nugget":
-            value = value / problem.y_unit**2
-        elif label.stem == "rho":
-            axis = label.place - places.shape[label.component, 0]
-            value = math.log(value / problem.geometry.range_units[axis])
+            value = value / unit**2
+        elif label.stem == "rho" and not geometry.planes:
+            value = math.log(
+                value / geometry.range_units[label.place - places.shape[label.component, 0]]
+            )
         elif label.place in places.own and problem.own:
             value = problem.own.coordinate(value)
         values[label.place], held[label.place] = value, True
+    for shape in places.shape if geometry.planes else ():
+        if held[shape].any():
+            assert held[shape].all()
+            values[shape] = geometry.coordinates(*np.split(values[shape], [geometry.ranges]))
     absent = places.components(values[places.variance] == 0)
     for entries in (absent.variance, absent.shape, absent.nu, absent.bumps, places.noise):
         held[entries] = True
+    if problem.is_joint:
+        held[places.nugget] = True
+        hold_coupling(problem, fixed, state.with_vector(values), state.with_vector(held))
     return state.with_vector(values), state.with_vector(held)

@@ -41,12 +41,13 @@ class Pattern:
         known = (
             np.zeros(problem.n) if problem.noise is None else _known_noise(problem, replicates[0])
         )
-        self.known, points = known[self.rows], problem.sites[self.rows]
+        self.known, points = known[self.rows], problem.inputs[self.rows]
         apart = problem.options.single_sites and problem.options.neighbors is not None
         keys = self.rows[:, None] if apart else np.column_stack([points, self.known])
         self.repeats = Repeats(keys if folds is None else np.column_stack([keys, folds]))
-        self.places, share = points[self.repeats.first], 1 / self.repeats.counts
-        arrays = self.places, share, share * self.known[self.repeats.first]
+        distinct, share = self.rows[self.repeats.first], 1 / self.repeats.counts
+        self.places, self.kinds = problem.sites[distinct], problem.kinds_of(distinct)
+        arrays = problem.inputs[distinct], share, share * self.known[self.repeats.first]
         self.sites = Sites(*map(problem.tensor, arrays))
         self.design = problem.tensor(problem.design[self.rows])
         self.y = problem.tensor(problem.y[self.rows[:, None], replicates])
@@ -59,7 +60,8 @@ class Pattern:
 
     def known_values(self, state: Parameters, beta: np.ndarray, metric: np.ndarray) -> Known:
         """``columns`` at the distinct sites, for kriging."""
-        points = Points(self.y.new_tensor(self.places), self.places @ metric.T)
+        assert self.sites.points is not None
+        points = Points(self.sites.points, self.places @ metric.T, self.kinds)
         return Known(points, self.sites.noise(state), self.repeats.means(self.columns(beta)))
 
     def parts(self, conditioning: list[blocks.Blocks], knots: int) -> list[Part]:
@@ -95,7 +97,7 @@ def patterns_of(problem: Problem) -> list[Pattern]:
 def check_room(problem: Problem, sites: int) -> None:
     """Refuse a fit that cannot be held, and warn of one that will be slow."""
     options = problem.options
-    parameters = options.components * (problem.geometry.size + 2)
+    parameters = problem.fields * (problem.geometry.size + 2)
     widest = blocks.widest_block(sites, options.neighbors, options.knots(options.neighbors))
     matrices = _MATRICES + _MATRICES_PER_PARAMETER * parameters
     matrices += _MATRICES_WHERE_VARYING * options.components * bool(options.varying)
@@ -145,7 +147,9 @@ class Observations:
     ) -> list[tuple[Pattern, list[blocks.Blocks]]]:
         if metric.tobytes() != self._metric:
             self._metric, self._blocks = metric.tobytes(), {}
-            self._orderings = [blocks.Ordering(p.places @ metric.T) for p in self._patterns]
+            self._orderings = [
+                blocks.Ordering(p.places @ metric.T, p.kinds) for p in self._patterns
+            ]
         if neighbors not in self._blocks:
             options = self._problem.options
             self._blocks[neighbors] = [

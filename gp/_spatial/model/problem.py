@@ -1,6 +1,7 @@
 """A data set and a model, standardised so that the fit cannot depend on units or origins."""
 
 import copy
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +18,7 @@ from ..._engine.varying import VaryingSum
 from ..reading.dataset import Data
 from ..reading.messages import listing
 from ..reading.x_columns import check_anisotropy, warn_of_mixed_units
-from .family import Family, Normal
+from .family import Family, Normal, Own
 from .options import Options
 from .responses import family_of, responses_of, separation
 
@@ -45,6 +46,9 @@ class Problem:
     """
 
     fused = False  # whether the engine's look-ups are compiled; it is no part of the model
+    is_joint = False
+    kinds: Any = None  # each row's variable, if there are several
+    y_unit: Any
 
     def __init__(
         self,
@@ -58,15 +62,13 @@ class Problem:
         data = data.for_zero_mean() if options.mean == "zero" else data
         check_anisotropy(data.x_columns, options.anisotropy)
         self.data, self.options, self.device = data, options, device
-        observed = data.observed
-        self.rows = np.flatnonzero(observed.any(1))  # of the data; all that follows has only these
-        self.observed = observed[self.rows]
-        self.n, self.replicates = self.observed.shape
-        self.count = int(self.observed.sum())
         self.intercept = options.mean == "constant"
         self.p = self.intercept + data.covariates.shape[1]
+        self._choose_rows()
+        self.n, self.replicates = self.observed.shape
+        self.count = int(self.observed.sum())
         self.family, self.responses = family_of(options), responses_of(data)
-        self.own = self.family.own(self.responses) if self.count else None
+        self.own = self._own()
         self.family = self.family_at([self.own.start] if self.own else [])
         self.is_propagated = self.family.is_discrete or data.is_censored
         self.is_latent = self.is_propagated or self.own is not None
@@ -77,18 +79,34 @@ class Problem:
         self.geometry = Geometry(groups, rotated, self._units(x - self.centre, groups))
         self.sites = self.standard_sites(x)
         self.bumps = bumps or (Bumps.covering(self.sites) if options.varying else None)
-        y = np.full(self.observed.shape, np.nan)
-        y[self.observed] = self.family.rough(self.responses).mean - data.at_cells(data.offset, 0)
-        self._standardise_mean(data.covariates[self.rows], y)
-        self.noise = None if data.noise is None else data.noise[self.rows] / self.y_unit**2
+        self._standardise_responses()
         if not reopened:
             warn_of_mixed_units(data.x_columns, groups)
 
+    def _choose_rows(self) -> None:
+        """``fields`` counts the sets of sigma, rho and nu."""
+        observed, self.fields = self.data.observed, self.options.components
+        self.rows = np.flatnonzero(observed.any(1))  # of the data; all that follows has only these
+        self.observed = observed[self.rows]
+
+    def _own(self) -> Own | None:
+        return self.family.own(self.responses) if self.count else None
+
+    def _standardise_responses(self) -> None:
+        data, y = self.data, np.full(self.observed.shape, np.nan)
+        y[self.observed] = self.family.rough(self.responses).mean - data.at_cells(data.offset, 0)
+        self._standardise_mean(data.covariates[self.rows], y)
+        self.noise = None if data.noise is None else data.noise[self.rows] / self.y_unit**2
+        self.units = np.full(self.fields, self.y_unit)  # of each sigma
+        self.inputs = self.sites  # of the covariance
+
+    def _covariance_parameters(self, geometry: Geometry) -> int:
+        return self.fields * (geometry.size + 2) + 1
+
     def _check_count(self, geometry: Geometry) -> None:
         # The number of parameters, those of the mean included.
-        each = geometry.size + 2
-        self.estimated = self.p + self.options.components * each + 1 - len(self.options.fixed)
-        self.estimated += self.own is not None
+        self.estimated = self.p + self._covariance_parameters(geometry) + (self.own is not None)
+        self.estimated -= len(self.options.fixed)
         if self.n < max(3, self.p + 1) or self.count <= self.estimated:
             raise ValueError(
                 f"Too few points: {self.n} rows with a response cannot give {self.estimated} "
@@ -128,7 +146,7 @@ class Problem:
     @property
     def averages_information(self) -> bool:
         """Whether a matrix for each parameter is so dear that searches do without."""
-        return self.options.many_inputs or self.has_many_ranges
+        return self.options.many_inputs or self.has_many_ranges or self.is_joint
 
     @property
     def varies_widely(self) -> bool:
@@ -149,8 +167,11 @@ class Problem:
     @cached_property
     def base(self) -> np.ndarray:
         """For each response, the value on the link's scale that is standardised to 0."""
-        trend = self.restore(np.zeros(self.observed.shape), self.design)
-        return trend[self.observed] + self.data.at_cells(self.data.offset, 0)
+        return self.trend()[self.observed] + self.data.at_cells(self.data.offset, 0)
+
+    def trend(self) -> np.ndarray:
+        """By least squares, and shaped like ``y``."""
+        return self.restore(np.zeros(self.observed.shape), self.design)
 
     @cached_property
     def known_noise(self) -> np.ndarray:
@@ -172,6 +193,17 @@ class Problem:
         twin.noise = twin.noise if np.nansum(twin.noise) else None
         twin.observed = self.observed if observed is None else observed
         return twin
+
+    def with_floor(self, state: Parameters, floor: float, scale: float) -> Parameters:
+        """With noise of that share of the ``scale`` added, or taken away if it is negative."""
+        return replace(state, nugget=max(0.0, state.nugget + floor * scale))
+
+    def holds_noise(self, state: Parameters) -> bool:
+        """Whether ``state`` has known noise of its own."""
+        return False
+
+    def kinds_of(self, rows: np.ndarray) -> np.ndarray | None:
+        return None if self.kinds is None else self.kinds[rows]
 
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units
@@ -211,7 +243,9 @@ class Problem:
         self.least_squares = (
             uncentre @ self._whiten @ self._trend + self._level * np.eye(1, self.p)[0]
         )
-        self.log_design_volume = float(np.log(np.abs(np.diag(triangle))).sum())
+        # What the standardised log-likelihood has over that of the data.
+        self.log_volume = (self.count - self.p * self.options.reml) * math.log(self.y_unit)
+        self.log_volume += self.options.reml * float(np.log(np.abs(np.diag(triangle))).sum())
 
     def _collinear(self, triangle: np.ndarray, column: np.ndarray) -> str:
         """Names the user's columns behind the last term of ``triangle`` and those it depends on."""
@@ -256,7 +290,7 @@ class Problem:
 
     def blank(self) -> Parameters:
         """Parameters of this model's shape, with no field and no nugget."""
-        k = self.options.components
+        k = self.fields
         bumps = np.zeros((k, len(self.options.varying), len(self.bumps.knots) if self.bumps else 0))
         shape = np.zeros((k, self.geometry.size))
         own = np.array([self.own.start] if self.own else [])

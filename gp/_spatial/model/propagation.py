@@ -120,6 +120,7 @@ class Propagated:
         self._family = problem.family_at(covariance.parameters.own)
         self._responses = problem.responses.take(latent.cells)
         self._base = problem.base[latent.cells]
+        self._unit = np.broadcast_to(problem.y_unit, problem.count)[latent.cells]
         parameters = covariance.parameters
         self._known = problem.known_noise[latent.cells]
         self._variance = scale * float(parameters.variance.sum() + parameters.nugget)
@@ -131,7 +132,7 @@ class Propagated:
         self.cavities, self.mismatches = np.array(last.cavity), last.mismatches
         spread, gap = last.cavity.variance + last.sites.variance, last.sites.mean - last.cavity.mean
         stood_for = -(np.log(math.tau * spread) + gap**2 / spread) / 2
-        terms = last.tilt.log_mass + math.log(problem.y_unit) - stood_for
+        terms = last.tilt.log_mass + np.log(self._unit) - stood_for
         self.value = last.held.value - float(terms.sum())
         self._expansion: Expansion | None = None
 
@@ -148,7 +149,7 @@ class Propagated:
 
     def _converged(self, start: Normal) -> _Sweep:
         rough = self._family.rough(self._responses)
-        moves, exact = rough.variance > 0, (rough.mean - self._base) / self._problem.y_unit
+        moves, exact = rough.variance > 0, (rough.mean - self._base) / self._unit
         sites = Normal(np.where(moves, start.mean, exact), np.where(moves, start.variance, 0))
         if (unknown := np.isnan(sites.mean)).any():
             sites.mean[unknown], sites.variance[unknown] = self._from_the_prior(unknown)
@@ -193,7 +194,7 @@ class Propagated:
 
     def _tilted(self, cavity: Normal, rows: Any = slice(None)) -> Tilt:
         """The cavity, and the mean and variance of the result, are standardised."""
-        base, unit = self._base[rows], self._problem.y_unit
+        base, unit = self._base[rows], self._unit[rows]
         belief = Normal(base + unit * cavity.mean, unit**2 * cavity.variance)
         tilt = self._family.tilted(self._responses.take(rows), belief)
         return tilt._replace(mean=(tilt.mean - base) / unit, variance=tilt.variance / unit**2)
@@ -217,10 +218,24 @@ class Propagated:
             gradient, fisher, tilt = held.gradient.copy(), held.fisher.copy(), self._last.tilt
             for place in self._covariance.parameters.places().own:
                 gradient[place] = -tilt.own_slope.sum()
-                fisher[place, place] = self._family.own_information(self._responses, tilt)
-                shear = np.eye(len(gradient))
-                shear[place, scale_place] = -2 * self._family.stretch(self._responses)
-                fisher = shear @ fisher @ shear.T
+                fisher = self._with_own(fisher, place, scale_place)
             rounding = held.rounding + self.goal + _TYPICAL_STEP * self._last.slack
             self._expansion = replace(held, gradient=gradient, fisher=fisher, rounding=rounding)
         return self._expansion
+
+    def _with_own(self, fisher: np.ndarray, place: int, scale_place: int) -> np.ndarray:
+        """A family's own coordinate may also stretch each variable, as its variance would."""
+        kinds, parameters = self._problem.kinds, self._covariance.parameters
+        groups = [self._responses] * len(parameters.variance)
+        if kinds is not None:
+            groups = [
+                self._responses.take(kinds[self._latent.cells] == v) for v in range(len(groups))
+            ]
+        informations = [self._family.own_information(each, self._last.tilt) for each in groups]
+        fisher[place, place] = informations[0] if kinds is None else sum(informations)
+        shear, variances = np.eye(len(fisher)), parameters.places().variance
+        stretches = np.array([self._family.stretch(each) for each in groups])
+        of_scale = stretches[variances == scale_place][0]
+        shear[place, variances] = -2 * (stretches - of_scale) * parameters.variance
+        shear[place, scale_place] = -2 * of_scale
+        return shear @ fisher @ shear.T

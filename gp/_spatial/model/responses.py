@@ -43,13 +43,15 @@ def responses_of(data: Data) -> Responses:
 def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
     """The data without rows of no trials, the options with any nugget held, and hints."""
     _check_arguments(data, options)
+    if options.joint:
+        _check_joint(data, options)
     family, responses = family_of(options), responses_of(data)
     if not len(responses.y):
         return data, options, []
     for bad, what, remedy in family.faults(responses):
         cells = np.zeros(data.y.shape, dtype=bool)
         cells[data.observed] = bad
-        refuse_cells(cells, list(range(len(cells.T))), "y", what, remedy)
+        refuse_cells(cells, data.y_labels, "y", what, remedy)
     if data.trials is not None:
         data = replace(data, y=np.where(data.trials == 0, np.nan, data.y))
         responses = responses_of(data)
@@ -86,6 +88,21 @@ def _check_arguments(data: Data, options: Options) -> None:
             raise ValueError(f"{name} has no meaning with {reason}. Leave it out{remedy}.")
     if (is_count or is_censored or is_learned) and options.varying:
         raise ValueError(f"varying is not served with {cause}. Leave it out, or add components.")
+
+
+def _check_joint(data: Data, options: Options) -> None:
+    if data.y.shape[1] < 2:
+        raise ValueError(
+            "joint=True needs a column of y for each of several variables. It has one."
+        )
+    refusals = {
+        f"family={options.family!r}": options.family != "gaussian",
+        "censored": data.is_censored,
+        "components": options.components > 1,
+        "varying": options.varying,
+    }
+    if name := next((name for name, applies in refusals.items() if applies), None):
+        raise ValueError(f"{name} is not served with joint=True. Fit each variable on its own.")
 
 
 def _hints(responses: Responses) -> list[str]:

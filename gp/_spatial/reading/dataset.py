@@ -15,7 +15,7 @@ from .per_response import read_per_response
 from .rasters import Axis
 from .rows import Rows, read_per_row, read_points
 from .sphere import are_on_a_sphere
-from .tables import series_name, with_gaps
+from .tables import are_places, series_name, with_gaps
 from .x_columns import read_coordinates
 
 
@@ -50,6 +50,7 @@ class Data:
     trials: np.ndarray | None = None
     offset: np.ndarray | None = None
     censored: np.ndarray | None = None
+    y_names: list[str] | None = None
 
     @classmethod
     def read(cls, x: Any, y: Any, covariates: Any, **per_response: Any) -> "Data":
@@ -86,6 +87,7 @@ class Data:
             covariate_encodings=encodings,
             crs=crs,
             row_orders=rows.orders,
+            y_names=None if are_places(measured.labels) else list(map(str, measured.labels)),
             **further,
         )
 
@@ -146,6 +148,17 @@ class Data:
         covariates = np.insert(self.covariates, place, 1 - contrasts.sum(1), axis=1)
         encodings[place] = dataclasses.replace(encodings[place], baseline=False)
         return dataclasses.replace(self, covariates=covariates, covariate_encodings=encodings)
+
+    @property
+    def y_labels(self) -> list[Any]:
+        return list(self.y_names or range(self.y.shape[1]))
+
+    def column(self, k: int) -> "Data":
+        """With only this column of y."""
+        names = "y", "copies", "noise", "trials", "offset", "censored"
+        tables = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        kept: Any = {name: np.broadcast_to(t, self.y.shape)[:, [k]] for name, t in tables.items()}
+        return dataclasses.replace(self, y_names=None, **kept)
 
     @property
     def is_censored(self) -> bool:

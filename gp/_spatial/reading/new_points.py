@@ -12,7 +12,7 @@ from .dataset import Data
 from .encodings import Encoding, encode_all
 from .geometries import is_geometry
 from .messages import refuse_cells
-from .per_response import read_per_response
+from .per_response import read_at_points
 from .placing import inferred_axes, with_coordinates
 from .rows import Rows, read_per_row, read_points
 from .sphere import EARTH_RADIUS_KM
@@ -48,7 +48,10 @@ def read_sites(data: Data, x_new: Any) -> Grid:
     return _without_gaps(rows.shape, sites, sites[:, :0], {})
 
 
-def read_grid(data: Data, x_new: Any, covariates: Any, **per_response: Any) -> Grid:
+def read_grid(
+    data: Data, x_new: Any, covariates: Any, columns: list[Any], **per_response: Any
+) -> Grid:
+    """``columns`` labels the variables for which ``per_response`` may differ."""
     encodings = data.covariate_columns
     if covariates is None and encodings:
         raise ValueError(
@@ -65,7 +68,7 @@ def read_grid(data: Data, x_new: Any, covariates: Any, **per_response: Any) -> G
         table = read_per_row(covariates, "covariates", rows, labels, scalar=True)
         table = _matched(table, "covariates", encodings, data.covariate_names is not None)
         design = _encoded(table, encodings, "covariates", ~np.isnan(sites).any(1))
-    further = {name: read_per_response(values, name, rows, [0]) for name, values in given.items()}
+    further = {name: read_at_points(values, name, rows, columns) for name, values in given.items()}
     return _without_gaps(rows.shape, sites, design, further)
 
 

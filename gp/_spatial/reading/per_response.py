@@ -34,32 +34,45 @@ _RULES: dict[str, tuple[Any, str, str]] = {
 
 
 def read_per_response(
-    values: Any, name: str, rows: Rows, labels: Sequence[Any], observed: np.ndarray | None = None
+    values: Any, name: str, rows: Rows, labels: Sequence[Any], observed: np.ndarray
 ) -> np.ndarray:
-    """With one column, or one for each of the ``labels``. Only the ``observed`` responses need a
-    value; at new points, which have none, NaN marks a gap."""
+    """With one column, or one for each of y's ``labels``. Only the ``observed`` need a value."""
     if name == "noise" and is_flag(values):
         raise ValueError(f"noise is {values!r}. Pass known variances, or use nugget={values!r}.")
     given = read_per_row(values, name, rows, labels, scalar=True)
     table = with_gaps(given, name)
     if table.shape[1] not in (1, len(labels)):
-        if observed is None:
-            raise ValueError(f"{name} has {table.shape[1]} values for each point. Pass one.")
         raise ValueError(
             f"{name} has shape {table.shape}, but y has {observed.shape}. Pass a value for each "
             "row, or one for each response."
         )
     if name == "censored":
-        table *= [
-            -1 if read_column(c).without_categories().kind == "boolean" else 1
-            for c in given.columns
-        ]
-    if observed is None:
-        needed = ~np.isnan(table)
-    else:
-        needed = observed if table.shape == observed.shape else observed.any(1, keepdims=True)
-    # An effort of 0 has the offset -inf, and is harmless where nothing was counted.
-    refuse_cells(np.isinf(table) & (needed | (name == "noise")), given.labels, name, "inf")
-    is_valid, what, remedy = _RULES[name]
-    refuse_cells(needed & ~is_valid(table), given.labels, name, what, remedy)
+        kinds = (read_column(column).without_categories().kind for column in given.columns)
+        table *= [-1 if kind == "boolean" else 1 for kind in kinds]
+    needed = observed if table.shape == observed.shape else observed.any(1, keepdims=True)
+    # An effort of 0 has the offset -inf, which is harmless where nothing was counted.
+    _check(table, given.labels, name, needed | (np.isinf(table) & (name == "noise")))
     return np.where(np.isinf(table), np.nan, table)
+
+
+def read_at_points(values: Any, name: str, rows: Rows, labels: Sequence[Any]) -> np.ndarray:
+    """With one column, or one for each of the variables in ``labels``. NaN marks a gap."""
+    is_list = isinstance(values, list | tuple | np.ndarray)
+    if is_list and len(labels) > 1 and np.shape(values) == (len(labels),) != rows.shape:
+        values = np.broadcast_to(values, (*rows.shape, len(labels)))
+    given = read_per_row(values, name, rows, labels if rows.shape == () else (), scalar=True)
+    if len(labels) > 1 and given.framed and not set(map(str, labels)) <= set(given.labels):
+        raise ValueError(f"{name} has the columns {given.labels}. Pass one for each of {labels}.")
+    given = given.in_order_of(labels)
+    if len(given.columns) not in (1, len(labels)):
+        choices = "one" if len(labels) == 1 else f"one, or {len(labels)}"
+        raise ValueError(f"{name} has {len(given.columns)} values for each point. Pass {choices}.")
+    table = with_gaps(given, name)
+    _check(table, given.labels, name, ~np.isnan(table))
+    return table
+
+
+def _check(table: np.ndarray, labels: list[Any], name: str, needed: np.ndarray) -> None:
+    refuse_cells(needed & np.isinf(table), labels, name, "inf")
+    is_valid, what, remedy = _RULES[name]
+    refuse_cells(needed & ~is_valid(table), labels, name, what, remedy)

@@ -35,7 +35,8 @@ class Forecast:
             )
         self._family, self._predictor = Gaussian() if link else family, predictor
         self._x_new, self._nugget = x_new, bool(nugget)
-        self._grid = read_grid(problem.data, x_new, covariates, **further)
+        columns = problem.data.y_labels if problem.is_joint else [0]
+        self._grid = read_grid(problem.data, x_new, covariates, columns, **further)
 
     def moments(self, progress: bool | None) -> Prediction:
         belief = self._belief(progress)

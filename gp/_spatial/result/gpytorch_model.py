@@ -82,7 +82,7 @@ class MaternGP(gpytorch.models.ExactGP):
 
 def _likelihood(problem: Problem, nugget: float) -> Any:
     # GPyTorch's default would put a floor under the noise; and zero has no logarithm.
-    constraint = _logarithmic() if nugget else GreaterThan(0.0, transform=None)
+    constraint = logarithmic() if nugget else GreaterThan(0.0, transform=None)
     likelihood = GaussianLikelihood(noise_constraint=constraint).to(problem.device, torch.float64)
     likelihood.noise = problem.tensor(np.array(nugget))
     likelihood.raw_noise.requires_grad_(bool(nugget) and "nugget" not in problem.options.fixed)
@@ -124,12 +124,12 @@ def _kernel(
     first = present.index(c) * d
     matern = (NonstationaryMaternKernel if factors else LearnableMaternKernel)(
         **factors,
-        nu_constraint=_logarithmic(),
-        lengthscale_constraint=_logarithmic(),
+        nu_constraint=logarithmic(),
+        lengthscale_constraint=logarithmic(),
         ard_num_dims=d if options.anisotropy else None,
         active_dims=range(first, first + d) if geometry.planes and len(present) > 1 else None,
     )
-    kernel = ScaleKernel(matern, outputscale_constraint=_logarithmic())
+    kernel = ScaleKernel(matern, outputscale_constraint=logarithmic())
     kernel.to(problem.device, torch.float64)
     matern.nu, kernel.outputscale = nu[0], sigma[0] ** 2
     matern.lengthscale = rho[geometry.groups] if options.anisotropy else rho
@@ -159,5 +159,5 @@ def _log_factors(problem: Problem, bumps: np.ndarray, axes: np.ndarray) -> dict[
     return {name: LogFactor(problem, coefficients, axes) for name, coefficients in by_name}
 
 
-def _logarithmic() -> Positive:
+def logarithmic() -> Positive:
     return Positive(transform=torch.exp, inv_transform=torch.log)

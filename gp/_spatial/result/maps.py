@@ -40,29 +40,36 @@ def draw_maps(
     plt, view = pyplot(), _view(problem)
     covariates, held = _covariates(problem, view.points)
     held += ["no offset"] * (problem.data.offset is not None)
-    belief = Normal(
-        *(a[:, replicate] for a in predictor.at(view.points, covariates, False, progress))
+    beliefs, panels = predictor.at(view.points, covariates, False, progress), list[Any]()
+    family, shown = (
+        estimates.family(problem),
+        range(problem.fields) if problem.is_joint else [replicate],
     )
-    family = estimates.family(problem)
-    mean, variance = family.moments(belief, np.ones(len(view.points)), False)
-    first, second = family.headings()
-    panels = [(first, mean, "viridis"), (second, np.sqrt(variance), "magma")]
+    for column in shown:
+        belief = Normal(beliefs.mean[:, column], beliefs.variance[:, column])
+        mean, variance = family.moments(belief, np.ones(len(view.points)), False)
+        first, second = family.headings()
+        first += f" of {problem.data.y_labels[column]}" if problem.is_joint else ""
+        panels += [(first, mean, "viridis"), (second, np.sqrt(variance), "magma")]
     local, several = local_values(problem, estimates, view.points), problem.options.components > 1
     for c in np.flatnonzero(estimates.parameters(problem).variance):
         for name in problem.options.varying:
             title = _SYMBOLS[name] + (f" of component {c}" if several else "")
             panels.append((title, np.exp(np.log(local[name][c]).mean(1)), "cividis"))
-    columns = min(len(panels), 3)
+    columns = 2 if problem.is_joint else min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure = plt.figure(figsize=(4.4 * columns, 3.9 * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(panels))]
     for ax, (title, values, colours) in zip(axes, panels, strict=True):
         _draw(ax, view, values, colours)
         ax.set(title=title, xlabel=view.labels[0])
-    if len(view.axes) == 1:
-        axes[0].plot(view.sites, _observed(problem, family)[:, replicate], "k.", markersize=2)
-    elif problem.n <= _DRAWN_SITES:
-        axes[1].plot(*view.sites.T, "w.", markersize=1)
+    observed = _observed(problem, family)
+    for k, column in enumerate(shown):
+        own = problem.kinds == column if problem.is_joint else slice(None)
+        if len(view.axes) == 1:
+            axes[2 * k].plot(view.sites[own], observed[own, replicate], "k.", markersize=2)
+        elif len(view.sites[own]) <= _DRAWN_SITES:
+            axes[2 * k + 1].plot(*view.sites[own].T, "w.", markersize=1)
     if view.held or held:
         figure.suptitle(f"With {', and '.join(view.held + held)}", fontsize="medium")
     return np.array(axes)

@@ -1,6 +1,7 @@
 """What ``fit_matern`` returns."""
 
 import math
+import numbers
 import os
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,14 +13,18 @@ from torch import Tensor
 
 from ..._arguments import as_count, as_positive, is_flag
 from ..._engine.kriging import Prediction
+from ..model.joint_problem import JointProblem
 from ..model.options import fixed_orders
 from ..model.parameter_names import by_stem, parameter_names
 from ..model.problem import Problem
 from ..reading.tables import as_matrix
 from ..search.estimates import Estimates
 from . import plots, storage
+from .cokriging import JointPredictor
+from .cross_variograms import draw_cross_variograms
 from .forecast import Forecast
 from .gpytorch_model import MaternGP
+from .joint_model import JointGP
 from .maps import draw_maps
 from .prediction import Predictor, local_parameters
 from .profile import LikelihoodRatio, Profiler
@@ -52,7 +57,7 @@ class MaternFit:
         self._gaussian = estimates.gaussian(problem)
         self.names = parameter_names(problem)
         self.params = by_stem(problem, estimates.values)
-        self.stderr = by_stem(problem, np.sqrt(np.diag(estimates.covariance)))
+        self.stderr = by_stem(problem, np.sqrt(np.diag(estimates.covariance)), math.nan)
         self.covariance = estimates.covariance.copy()
         self.log_likelihood = estimates.log_likelihood
         self.aic = estimates.aic(problem)
@@ -70,7 +75,9 @@ class MaternFit:
     def model(self) -> gpytorch.models.ExactGP:
         """The fit as an ExactGP in eval mode, on the link's scale and less any offset. Changing it
         does not change this result."""
-        return MaternGP(self._gaussian, self._estimates).eval()
+        return (JointGP if self._problem.is_joint else MaternGP)(
+            self._gaussian, self._estimates
+        ).eval()
 
     def predict(
         self,
@@ -165,15 +172,28 @@ class MaternFit:
         one to ``rho``. What does not vary is repeated."""
         return local_parameters(self._problem, self._estimates, x_new)
 
-    def cross_validate(self, folds: Any = None, *, progress: bool | None = None) -> CrossValidation:
+    def cross_validate(
+        self, folds: Any = None, *, progress: bool | None = None, variable: Any = None
+    ) -> CrossValidation:
         """Predict each row from the other folds, with the covariance held and beta estimated again.
 
         ``folds`` is None to leave out one row at a time, a number of random folds, a label for
         each row, such as its spatial block, or a scikit-learn splitter that tests each row once.
         The result has ``mean``, ``variance``, ``rmse``, ``crps``, ``coverage``, ``log_score`` and
-        ``brier``, on the scale of y.
+        ``brier``, on the scale of y. After a joint fit, ``variable`` names or numbers the one
+        column that is left out, while the others stay; by default whole rows are.
         """
-        return cross_validate(self._problem, self._estimates, folds, progress)
+        column = None if variable is None else self._column(variable)
+        return cross_validate(self._problem, self._estimates, folds, column, progress)
+
+    def _column(self, variable: Any) -> int:
+        if not self._problem.is_joint:
+            raise ValueError("variable has no meaning unless the fit is joint. Leave it out.")
+        labels = self._problem.data.y_labels
+        for choices in (labels, list(range(len(labels)))):
+            if isinstance(variable, str | numbers.Integral) and variable in choices:
+                return list[Any](choices).index(variable)
+        raise ValueError(f"variable is {variable!r}. Pass one of {labels}, or its number.")
 
     def _forecast(
         self,
@@ -194,7 +214,8 @@ class MaternFit:
         fitted = self._problem.options.neighbors
         count = fitted if neighbors is None else as_count(neighbors, "neighbors")
         if count not in self._predictors:
-            self._predictors[count] = Predictor(self._gaussian, self._estimates, count)
+            kind = JointPredictor if self._problem.is_joint else Predictor
+            self._predictors[count] = kind(self._gaussian, self._estimates, count)
         return self._predictors[count]
 
     @cached_property
@@ -207,33 +228,55 @@ class MaternFit:
 
     def compare(self, nu: float | Sequence[float | None]) -> LikelihoodRatio:
         """The likelihood-ratio test of a fixed ``nu``, as ``fit_matern`` takes it, against this."""
-        orders = fixed_orders(nu, self._problem.options.components)
+        orders = fixed_orders(nu, self._problem.fields)
         if not orders:
             raise ValueError(f"nu is {nu!r}, which fixes nothing. Pass a positive number.")
         return self._profiler.compare(orders)
 
-    def profile(self, rho: Any, nu: Any, *, progress: bool | None = None) -> np.ndarray:
-        """The log-likelihood maximised over the rest, (len(nu), len(rho)); NaN if singular."""
-        return self._profiler.surface(_grid(rho, "rho"), _grid(nu, "nu"), progress)
+    def profile(
+        self, rho: Any, nu: Any, *, progress: bool | None = None, variable: Any = None
+    ) -> np.ndarray:
+        """The log-likelihood maximised over the rest, (len(nu), len(rho)); NaN if singular. After a
+        joint fit, they are those of ``variable``, by default the first."""
+        suffix = f"[{self._profiled(variable)}]" if self._problem.is_joint or variable else ""
+        return self._profiler.surface(_grid(rho, "rho"), _grid(nu, "nu"), suffix, progress)
 
     def plot_profile(
-        self, rho: Any = None, nu: Any = None, *, ax: Any = None, progress: bool | None = None
+        self,
+        rho: Any = None,
+        nu: Any = None,
+        *,
+        ax: Any = None,
+        progress: bool | None = None,
+        variable: Any = None,
     ) -> Any:
         """Draw ``profile``, by default around the estimate. Returns the axes."""
-        rho = self._around("rho") if rho is None else _grid(rho, "rho")
-        nu = self._around("nu") if nu is None else _grid(nu, "nu")
-        drop = self.log_likelihood - self.profile(rho, nu, progress=progress)
-        ax = plots.axes_or_new(ax)
-        plots.draw_profile(ax, rho, nu, drop, (self.params["rho"], self.params["nu"]))
+        column = self._profiled(variable)
+        rho = self._around("rho", column) if rho is None else _grid(rho, "rho")
+        nu = self._around("nu", column) if nu is None else _grid(nu, "nu")
+        drop = self.log_likelihood - self.profile(rho, nu, progress=progress, variable=variable)
+        ax, estimate = (
+            plots.axes_or_new(ax),
+            [np.ravel(self.params[k])[column] for k in ("rho", "nu")],
+        )
+        plots.draw_profile(ax, rho, nu, drop, (estimate[0], estimate[1]))
         return ax
 
-    def _around(self, name: str) -> np.ndarray:
-        estimate, error = np.ravel(self.params[name])[0], np.ravel(self.stderr[name])[0]
+    def _profiled(self, variable: Any) -> int:
+        return 0 if variable is None else self._column(variable)
+
+    def _around(self, name: str, column: int) -> np.ndarray:
+        estimate, error = np.ravel(self.params[name])[column], np.ravel(self.stderr[name])[column]
         reach = np.fmin(_PLOT_ERRORS * error / estimate, math.log(5))
         return estimate * np.exp(np.linspace(-reach, reach, _PLOT_POINTS))
 
     def plot_variogram(self, bins: int = 15, *, ax: Any = None) -> Any:
-        """Draw the fitted against the empirical variogram. Returns the axes."""
+        """Draw the fitted against the empirical variogram. Returns the axes. A joint fit has a
+        square array of them, with the cross-variograms below its diagonal."""
+        if isinstance(self._gaussian, JointProblem):
+            return draw_cross_variograms(
+                ax, self._gaussian, self._estimates, as_count(bins, "bins")
+            )
         if self._problem.is_propagated:
             raise ValueError(
                 "plot_variogram has no meaning for counts or censored values, which do not show "

@@ -11,8 +11,8 @@ from ..model.problem import Problem
 from ..search.estimates import Estimates
 
 # The variogram uses a random subset of this many sites: 4.5 million pairs.
-_VARIOGRAM_SITES = 3000
-_CURVE_POINTS = 200
+VARIOGRAM_SITES = 3000
+CURVE_POINTS = 200
 
 
 def pyplot() -> Any:
@@ -52,7 +52,7 @@ def draw_variogram(ax: Any, problem: Problem, estimates: Estimates, bins: int) -
     largest, anisotropic = int(state.variance.argmax()), bool(problem.options.anisotropy)
     metric = np.diag(problem.geometry.units)
     metric = problem.geometry.transform(state.shape[largest]) if anisotropic else metric
-    rows = np.random.default_rng(0).permutation(problem.n)[:_VARIOGRAM_SITES]
+    rows = np.random.default_rng(0).permutation(problem.n)[:VARIOGRAM_SITES]
     first, second = np.triu_indices(len(rows), 1)
     distances = pdist(problem.sites[rows] @ metric.T)
     counts, halves = (pairs[first, second] for pairs in _half_squares(problem, estimates, rows))
@@ -73,7 +73,7 @@ def draw_variogram(ax: Any, problem: Problem, estimates: Estimates, bins: int) -
         fitted = _semivariance(field, sites, sites)[first, second]
         lags, curve = (binned(counts * values, 2 * bins) for values in (distances, fitted))
     else:
-        lags = np.linspace(0, reach, _CURVE_POINTS)
+        lags = np.linspace(0, reach, CURVE_POINTS)
         points = problem.tensor(np.outer(lags, np.linalg.inv(metric)[:, 0]))
         curve = _semivariance(field, points[:1], points)[0]
     orders = ", ".join(f"{nu:.3g}" for nu in state.nu[state.variance > 0])

@@ -64,14 +64,15 @@ class Predictor:
         self, sites: np.ndarray, covariates: np.ndarray, nugget: bool, progress: bool | None
     ) -> Prediction:
         """For encoded points with no gaps. Both results have a column for each replicate."""
-        problem, design = self._problem, self._problem.standard_design(covariates)
-        mean, variance = self.standardised(problem.standard_sites(sites), design, nugget, progress)
-        return Prediction(problem.restore(mean, design), variance * problem.y_unit**2)
+        mean, variance = self.standardised(*self._rows(sites, covariates, nugget), nugget, progress)
+        mean, units = self._restored(mean, covariates), self._problem.units
+        units = units if self._problem.is_joint else units[0]
+        return Prediction(mean, variance.reshape(mean.shape) * units**2)
 
     def standardised(
-        self, sites: np.ndarray, design: np.ndarray, nugget: bool, progress: bool | None
+        self, new: Points, design: np.ndarray, nugget: bool, progress: bool | None
     ) -> Prediction:
-        problem, new = self._problem, self._points(sites)
+        problem = self._problem
         mean, variance = np.empty((2, len(new), problem.replicates))
         with progress_bar(progress, "Predicting", len(new) * len(self._patterns)) as bar:
             for replicates, kriging in self._krigings() if len(new) else ():
@@ -84,8 +85,7 @@ class Predictor:
         self, grid: Grid, draws: int, conditional: bool, nugget: bool, rng: np.random.Generator
     ) -> np.ndarray:
         """If not ``conditional`` it sees no data, and takes the estimated mean as known."""
-        problem, design = self._problem, self._problem.standard_design(grid.covariates)
-        new = self._points(problem.standard_sites(grid.sites))
+        problem, (new, design) = self._problem, self._rows(grid.sites, grid.covariates, nugget)
         total = np.empty((len(new), problem.replicates if conditional else 1, draws))
         if len(new) and conditional:
             beta_errors = rng.standard_normal((problem.p, draws))
@@ -99,9 +99,17 @@ class Predictor:
             total[:, 0] = (design @ self._beta)[:, None] + field
         if nugget:
             total += np.sqrt(self._state.nugget) * rng.standard_normal(total.shape)
-        return problem.restore(total, design)
+        return self._restored(total, grid.covariates)
 
-    def _points(self, sites: np.ndarray) -> Points:
+    def _rows(self, sites: np.ndarray, covariates: np.ndarray, nugget: bool) -> tuple[Points, Any]:
+        """Standardised, with their design."""
+        problem = self._problem
+        return self.points(problem.standard_sites(sites)), problem.standard_design(covariates)
+
+    def _restored(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        return self._problem.restore(values, self._problem.standard_design(covariates))
+
+    def points(self, sites: np.ndarray) -> Points:
         return Points(self._problem.tensor(sites), sites @ self._metric.T)
 
 
@@ -110,13 +118,13 @@ def local_values(
 ) -> dict[str, np.ndarray]:
     """At encoded points, each of shape (components, points, values): several only for ranges."""
     options, params = problem.options, by_stem(problem, estimates.values)
-    factors = dict.fromkeys(QUANTITIES, np.ones((options.components, len(sites))))
+    factors = dict.fromkeys(QUANTITIES, np.ones((problem.fields, len(sites))))
     if problem.bumps and len(sites):
         weights = estimates.parameters(problem).bumps
         chunks = torch.from_numpy(problem.standard_sites(sites)).split(_BUMP_POINTS)
         logs = np.concatenate([weights @ problem.bumps.at(c).numpy().T for c in chunks], axis=-1)
         factors |= dict(zip(options.varying, np.exp(logs).swapaxes(0, 1), strict=True))
-    typical = {name: np.reshape(params[name], (options.components, 1, -1)) for name in factors}
+    typical = {name: np.reshape(params[name], (problem.fields, 1, -1)) for name in factors}
     return {name: factor[..., None] * typical[name] for name, factor in factors.items()}
 
 
@@ -125,7 +133,7 @@ def local_parameters(problem: Problem, estimates: Estimates, x_new: Any) -> dict
     for name, values in local_values(problem, estimates, grid.sites).items():
         values = values if name == "rho" and options.anisotropy else values[..., 0]
         filled = [grid.fill(component) for component in values]
-        local[name] = like(np.stack(filled) if options.components > 1 else filled[0], x_new)
+        local[name] = like(np.stack(filled) if problem.fields > 1 else filled[0], x_new)
     return local
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..._engine.shards import Team
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
 from ..model.family import Normal
+from ..model.joint_values import MATRICES
 from ..model.latent_patterns import LatentObservations
 from ..model.parameter_names import Label, covariance_labels
 from ..model.patterns import Observations
@@ -73,8 +73,7 @@ class Profiler:
             self._likelihood = observations.likelihood(Team(), *layout, self._how[1])
         self._labels = covariance_labels(problem)
         state = estimates.parameters(problem)
-        above_floor = max(0.0, state.nugget - estimates.floor * state.variance.max())
-        self._state = replace(state, nugget=above_floor)
+        self._state = problem.with_floor(state, -estimates.floor, state.variance.max())
         # Where something varies with place, what is maximised includes the penalty.
         fitted = Climb(problem, self._likelihood, self._state, {}, estimates.floor, estimates.sizes)
         self._height = estimates.log_likelihood - fitted.surface.penalty(fitted.search.z)
@@ -124,6 +123,8 @@ class Profiler:
         skipped = ("angle", "rho") if self._problem.geometry.planes else ()
         present = [None, *np.flatnonzero(self._state.variance)]
         labels = [b for b in self._labels if b.stem not in skipped and b.component in present]
+        # Of the correlations, those with the first variable are coordinates.
+        labels = [b for b in labels if b.stem not in MATRICES or "[0," in b.name]
         return [label for label in labels if label.name not in self._problem.options.fixed]
 
     def _label(self, name: str) -> Label:
@@ -178,10 +179,17 @@ class Profiler:
             limit = abs(own.bounds[side > 0] - own.coordinate(estimate))
             if not own.is_logarithm:
                 return _Ray(lambda t: estimate + side * t, 1.0, limit, side * math.inf)
+        elif label.stem in MATRICES:
+            return _Ray(lambda t: estimate + side * t, 1.0, max(0.0, 1 - side * estimate), side)
         elif label.stem == "nu":
             limit = abs(math.log(NU_BOUNDS[side > 0] / estimate))
         elif label.stem == "nugget":  # shifted, so that it can reach zero or start there
-            shift = estimate or _NUGGET_SHIFT * self._state.variance.sum() * self._problem.y_unit**2
+            least = (
+                _NUGGET_SHIFT
+                * self._state.variance.sum()
+                * self._problem.units[label.component or 0] ** 2
+            )
+            shift = max(estimate, least) if self._problem.is_joint else estimate or least
             limit = 4 * limit if side > 0 else math.log1p(estimate / shift)
 
         def at(distance: float) -> float:
@@ -189,7 +197,10 @@ class Profiler:
 
         return _Ray(at, estimate + shift, limit, math.inf if side > 0 else 0.0)
 
-    def surface(self, rho: np.ndarray, nu: np.ndarray, progress: bool | None) -> np.ndarray:
+    def surface(
+        self, rho: np.ndarray, nu: np.ndarray, suffix: str, progress: bool | None
+    ) -> np.ndarray:
+        """``suffix`` is the index in the names of one variable's parameters."""
         if self._problem.options.anisotropy or self._problem.options.components > 1:
             raise ValueError(
                 "The surface over rho and nu needs a single range: an isotropic fit with one "
@@ -201,6 +212,8 @@ class Profiler:
             for i in range(len(nu)):
                 # Back and forth, so that each refit starts from its neighbour's.
                 for j in range(len(rho))[:: (-1) ** i]:
-                    heights[i, j], near = self.refit({"rho": rho[j], "nu": nu[i]}, near)
+                    heights[i, j], near = self.refit(
+                        {f"rho{suffix}": rho[j], f"nu{suffix}": nu[i]}, near
+                    )
                     bar.update()
         return heights + (self._estimates.log_likelihood - self._height)

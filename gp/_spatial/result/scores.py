@@ -1,13 +1,16 @@
 """How well held-out responses were predicted, on their own scale."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 
 from ..._optimize.information import warn
 from ..model.family import Family, Normal, Responses
-from ..model.problem import Problem
+from ..model.options import Options
+from ..model.responses import responses_of
+from ..reading.dataset import Data
 
 # Each tail of a 95% interval.
 _TAIL = 0.025
@@ -18,7 +21,8 @@ class CrossValidation:
     """``mean`` and ``variance`` are shaped like y, and predict each response with its noise; they
     are NaN where there is none. ``coverage`` is that of 95% intervals. ``log_score`` is the mean
     negative log of the predicted density or probability, and the only score that counts censored
-    values. ``brier`` is the mean squared error of a binomial's probability over single trials."""
+    values. ``brier`` is the mean squared error of a binomial's probability over single trials.
+    For several variables, each score has an entry for each."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -29,19 +33,19 @@ class CrossValidation:
     brier: float = math.nan
 
 
-def scored(problem: Problem, family: Family, belief: Normal) -> CrossValidation:
+def scored(data: Data, options: Options, family: Family, belief: Normal) -> CrossValidation:
     """``belief`` is about each response's value on the link's scale, and NaN where it has none."""
     known = ~np.isnan(belief.mean)
     if not known.any():
         raise ValueError("No row can be predicted from the other folds. Choose smaller folds.")
-    responses = problem.responses.take(known)
+    responses = responses_of(data).take(known)
     belief = Normal(belief.mean[known], np.maximum(belief.variance[known], np.finfo(float).tiny))
     if caveat := family.caveat():
         warn(caveat)
     moments, shaped = family.moments(belief, responses.trials, True), []
     for values in moments:
-        table = np.full(problem.data.y.shape, np.nan)
-        table.flat[np.flatnonzero(problem.data.observed)[known]] = values
+        table = np.full(data.y.shape, np.nan)
+        table.flat[np.flatnonzero(data.observed)[known]] = values
         shaped.append(table[:, 0] if len(table.T) == 1 else table)
     exact = responses.censored == 0
     with np.errstate(over="ignore", invalid="ignore"):  # a variance may be all but zero
@@ -49,9 +53,15 @@ def scored(problem: Problem, family: Family, belief: Normal) -> CrossValidation:
     scores = _of_exact_values(
         family, responses.take(exact), belief.take(exact), moments.mean[exact]
     )
-    is_binomial = problem.options.family == "binomial"
+    is_binomial = options.family == "binomial"
     brier = _brier(responses, moments.mean) if is_binomial else math.nan
     return CrossValidation(shaped[0], shaped[1], *scores, float(log_score), brier)
+
+
+def side_by_side(results: list[CrossValidation]) -> CrossValidation:
+    """With a last axis for the variables."""
+    stacks: Any = (np.stack(each, axis=-1) for each in zip(*map(astuple, results), strict=True))
+    return CrossValidation(*stacks)
 
 
 def _of_exact_values(

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from ..._engine.bumps import Bumps
+from ..model.joint_problem import problem_of
 from ..model.options import Options
 from ..model.parameter_names import parameter_names
 from ..model.problem import Problem
@@ -71,7 +72,7 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
             )
             data, options, estimates, bumps = list[Any](records)
             _check_encodings(data)
-            problem = Problem(data, options, torch.device("cpu"), bumps, reopened=True)
+            problem = problem_of(data, options, torch.device("cpu"), bumps, reopened=True)
             _check_shapes(problem, estimates)
             return problem, estimates
     except Exception as error:  # zipfile, zlib and NumPy's parser raise a dozen kinds between them

@@ -1,5 +1,6 @@
 """A fit as a table of text."""
 
+import itertools
 import math
 
 import numpy as np
@@ -34,7 +35,9 @@ def summarise(problem: Problem, estimates: Estimates) -> str:
         f"log-likelihood {estimates.log_likelihood:.2f}, AIC {estimates.aic(problem):.2f}, "
         f"{status} {estimates.iterations} iterations ({problem.options.method})"
     )
-    return "\n".join([*lines, *_smoothing(problem, estimates), *estimates.messages])
+    return "\n".join(
+        [*lines, *_smoothing(problem, estimates), *_pairs(problem, estimates), *estimates.messages]
+    )
 
 
 def _title(problem: Problem) -> str:
@@ -43,6 +46,9 @@ def _title(problem: Problem) -> str:
         "Matérn field" if options.components == 1 else f"Sum of {options.components} Matérn fields"
     )
     sites = f"{problem.n:,} sites"
+    if problem.is_joint:
+        model = f"Multivariate Matérn field of {listing(problem.data.y_labels)}"
+        sites = f"{problem.n:,} values at {len(set(problem.rows)):,} sites"
     if problem.replicates > 1:
         sites += f" x {problem.replicates} replicates"
     kind = f"Vecchia ({options.neighbors} neighbours)" if options.neighbors else "exact"
@@ -110,7 +116,34 @@ def _smoothing(problem: Problem, estimates: Estimates) -> list[str]:
     return lines
 
 
+def _pairs(problem: Problem, estimates: Estimates) -> list[str]:
+    if estimates.at_one_place is None:
+        return []
+    lines, pairs = ["Correlation of the fields at one place:"], _named_pairs(problem).values()
+    for pair, (value, error) in zip(pairs, estimates.at_one_place.T, strict=True):
+        lines.append(f"  {pair}: {value:.3f}" + ("" if math.isnan(error) else f" ± {error:.2g}"))
+    return lines
+
+
+def _named_pairs(problem: Problem) -> dict[str, str]:
+    names, pairs = _variables(problem), itertools.combinations(range(problem.fields), 2)
+    return {f"{i}, {j}]": f"{names[i]} and {names[j]}" for i, j in pairs}
+
+
+def _variables(problem: Problem) -> list[str]:
+    return problem.data.y_names or [f"variable {v}" for v in range(problem.fields)]
+
+
 def _note(problem: Problem, label: Label) -> str:
+    axes = _axes_of(problem, label)
+    if not problem.is_joint:
+        return axes
+    if label.component is None:
+        return _named_pairs(problem).get(label.name.partition("[")[2], "")
+    return _variables(problem)[label.component] + (f", over {axes}" if axes else "")
+
+
+def _axes_of(problem: Problem, label: Label) -> str:
     """The columns that a range belongs to."""
     anisotropy, axes = problem.options.anisotropy, problem.data.x_columns
     if label.stem != "rho":
@@ -139,7 +172,12 @@ def _spanned(axes: list[Encoding]) -> str:
 
 def _terms(problem: Problem) -> list[str]:
     terms = [f"covariate {term}" for term in problem.data.covariate_terms]
-    return ["constant"] * problem.intercept + terms
+    terms = ["constant"] * problem.intercept + terms
+    return (
+        [f"{v}, {term}" for v in _variables(problem) for term in terms]
+        if problem.is_joint
+        else terms
+    )
 
 
 def _why_no_error(problem: Problem, estimates: Estimates, name: str) -> str:

@@ -36,7 +36,7 @@ from ..reading.folds import read_folds
 from ..reading.messages import listing
 from ..search.estimates import Estimates
 from .prediction import Predictor
-from .scores import CrossValidation, scored
+from .scores import CrossValidation, scored, side_by_side
 
 # The other folds leave a direction of beta undetermined if they hold less than this share of it.
 _UNDETERMINED = 1e-9
@@ -54,9 +54,10 @@ class _Errors(NamedTuple):
 
 
 def cross_validate(
-    problem: Problem, estimates: Estimates, folds: Any, progress: bool | None
+    problem: Problem, estimates: Estimates, folds: Any, variable: int | None, progress: bool | None
 ) -> CrossValidation:
-    labels = read_folds(folds, problem.data, problem.rows)
+    is_tested = np.full(problem.n, True) if variable is None else problem.kinds == variable
+    labels = _labels(problem, folds, is_tested)
     groups = np.arange(problem.n) if labels is None else labels
     blind = _blind_directions(problem, groups)
     with progress_bar(progress, "Cross-validating", problem.count) as bar:
@@ -67,15 +68,32 @@ def cross_validate(
             mean, variance = _by_kriging(gaussian, estimates, labels, blind, bar.update)
     x = problem.design
     undetermined = np.einsum("ia,iab,ib->i", x, blind[groups], x) > _UNDETERMINED
-    if len(rows := problem.rows[undetermined]):
-        mean[undetermined] = np.nan
+    if len(rows := np.unique(problem.rows[undetermined & is_tested])):
         warn(
             f"Rows {listing(rows)} (counting from 0) are not scored: the other folds say nothing "
             "of their covariates, as when a level occurs in one fold alone."
         )
-    unit, cells = problem.y_unit, problem.observed
+    mean[undetermined] = np.nan
+    unit, cells, family = problem.y_unit, problem.observed, estimates.family(problem)
     belief = Normal(problem.base + unit * mean[cells], unit**2 * variance[cells])
-    return scored(problem, estimates.family(problem), belief)
+    if not problem.is_joint:
+        return scored(problem.data, problem.options, family, belief)
+    by_variable = [
+        scored(problem.data.column(v), problem.options, family, belief.take(problem.kinds == v))
+        for v in (range(problem.fields) if variable is None else [variable])
+    ]
+    return side_by_side(by_variable) if variable is None else by_variable[0]
+
+
+def _labels(problem: Problem, folds: Any, is_tested: np.ndarray) -> np.ndarray | None:
+    """For each row. A sample's variables leave together, and those not tested stay."""
+    samples, sample = np.unique(problem.rows[is_tested], return_inverse=True)
+    found = read_folds(folds, problem.data, samples)
+    if not problem.is_joint:
+        return found
+    labels = len(samples) + np.arange(problem.n)
+    labels[is_tested] = sample if found is None else found[sample]
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def _by_kriging(
@@ -128,9 +146,10 @@ def _propagated_again(
             observations.latest.sites, problem.observed & ~left_out[:, None]
         )
         refitted = replace(estimates, beta=found.beta, beta_covariance=found.beta_covariance)
-        belief.mean[left_out], belief.variance[left_out] = Predictor(
-            gaussian, refitted, neighbors
-        ).standardised(problem.sites[left_out], problem.design[left_out], True, False)
+        predictor = Predictor(gaussian, refitted, neighbors)
+        belief.mean[left_out], belief.variance[left_out] = predictor.standardised(
+            predictor.points(problem.sites[left_out]), problem.design[left_out], True, False
+        )
         advance(int(problem.observed[left_out].sum()))
     belief.variance[problem.observed] += problem.known_noise
     return belief

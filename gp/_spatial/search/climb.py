@@ -26,8 +26,10 @@ _OFFSET_SHARE = 0.1
 _CLEAR_OF_FLOOR = 10
 # The average information aims at this share of the tolerance, so that one Hessian may confirm it.
 _APPROACH_SHARE = 0.5
-# A new Hessian is trusted this far, however the last one's updates ended.
-_LEAST_FRESH_RADIUS = 0.1
+# A trust region this small shows that its curvature is too rough for the place.
+_SHORT_STEP = 0.1
+# Closely correlated variables make narrow, bent valleys. A first step is of ten standard errors.
+_JOINT_ERROR_SHARE = 0.01
 
 
 class Climb:
@@ -53,6 +55,7 @@ class Climb:
         )
         offset = _OFFSET_SHARE * start.nugget / start.variance.max() or 1.0
         self.search = Search(self.surface.rebase(start, offset), rounding=self.surface.rounding)
+        self.search.error_share = _JOINT_ERROR_SHARE * problem.is_joint
 
     @property
     def state(self) -> Parameters:
@@ -129,7 +132,8 @@ class Climb:
         near = max(_APPROACH_SHARE * tolerance, self.surface.nearest_approach)
         goal = near if then_newton else tolerance
         minimize(self.surface, search, "fisher", 1, report, goal)
-        is_stuck = search.stalled or search.radius < self.surface.shortest_approach
+        is_bent = self.surface.problem.is_latent or self.surface.problem.is_joint
+        is_stuck = search.stalled or (search.radius < _SHORT_STEP and is_bent)
         if arrived := then_newton and (search.converged or is_stuck):
             search.restart()
         return not arrived
@@ -137,12 +141,15 @@ class Climb:
     def _spare_hessians(
         self, steps: int, report: Callable[[Search], None], tolerance: float
     ) -> None:
-        """One Hessian serves all the steps. Only a round that needs none confirms the end."""
-        search, before = self.search, self.search.z
-        minimize(UpdatedHessian(self.surface), search, "newton", steps, report, tolerance)
-        if not np.array_equal(search.z, before):
+        """One Hessian serves as long as its steps are long. Only a new one confirms the end."""
+        search, before, updated = self.search, self.search.z, UpdatedHessian(self.surface)
+        for _ in range(steps):
+            minimize(updated, search, "newton", 1, report, tolerance)
+            has_moved = not np.array_equal(search.z, before)
+            if search.converged or search.stalled or (has_moved and search.radius < _SHORT_STEP):
+                break
+        if has_moved:
             search.converged = search.stalled = False
-            search.radius = max(search.radius, _LEAST_FRESH_RADIUS)
 
     def _set_floor(self, floor: float) -> None:
         self.surface.floor = floor

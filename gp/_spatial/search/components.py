@@ -58,12 +58,15 @@ def fit_components(ladder: Ladder, from_init: bool) -> Climb:
 
 def has_interchangeable_components(problem: Problem) -> bool:
     options = problem.options
-    return len({options.fixed.get(f"nu[{c}]") for c in range(options.components)}) == 1
+    return (
+        not problem.is_joint
+        and len({options.fixed.get(f"nu[{c}]") for c in range(options.components)}) == 1
+    )
 
 
 def is_in_order(problem: Problem, state: Parameters) -> bool:
     lengths = problem.geometry.mean_range(state.shape)[state.variance > 0]
-    return bool((np.diff(lengths) >= 0).all())
+    return problem.is_joint or bool((np.diff(lengths) >= 0).all())
 
 
 def by_range(problem: Problem, state: Parameters) -> np.ndarray:

@@ -7,12 +7,13 @@ import numpy as np
 
 from ..._engine.parameters import Parameters
 from ..model.family import Family, Normal
+from ..model.joint_values import MATRICES, at_one_place
 from ..model.parameter_names import covariance_labels, in_data_units, parameter_names
 from ..model.problem import Problem
 from .climb import Climb
 from .components import by_range, has_interchangeable_components
 from .smoothing import freedom
-from .verdict import Verdict, judge
+from .verdict import PERFECT, Verdict, judge
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Estimates:
     freedom: np.ndarray | None = None
     # Under expectation propagation: the Gaussian responses that stand in, and their variances.
     stand_ins: np.ndarray | None = None
+    # For each pair of variables: the correlation of their fields at one place, and its error.
+    at_one_place: np.ndarray | None = None
 
     def aic(self, problem: Problem) -> float:
         effective = 0.0 if self.freedom is None else float(self.freedom.sum())
@@ -55,18 +58,16 @@ class Estimates:
 
 def log_likelihood(problem: Problem, value: float) -> float:
     """In the data's units, from the standardised negative log-likelihood."""
-    reml = problem.options.reml
-    count = problem.count - problem.p * reml
     if not problem.is_latent:
         value -= float(problem.family.log_jacobian(problem.responses.y).sum())
-    return -value - count * math.log(problem.y_unit) - problem.log_design_volume * reml
+    return -value - problem.log_volume
 
 
 def conclude(found: Climb, metric: np.ndarray, interrupted: bool, notes: list[str]) -> Estimates:
     surface, problem = found.surface, found.surface.problem
     scale = surface.nll(found.search.z).scale
-    state = replace(found.state, nugget=found.state.nugget + surface.floor * scale)
-    order = np.arange(problem.options.components)
+    state = problem.with_floor(found.state, surface.floor, scale)
+    order = np.arange(problem.fields)
     if has_interchangeable_components(problem):
         order = by_range(problem, state)
     # The search's place for each entry of the sorted state.
@@ -75,7 +76,8 @@ def conclude(found: Climb, metric: np.ndarray, interrupted: bool, notes: list[st
     verdict, end = judge(found, source, interrupted), surface.nll(found.search.z)
     values, jacobian = in_data_units(problem, state)
     for row, label in enumerate(covariance_labels(problem)):
-        if label.name in problem.options.fixed and label.name not in verdict.at_bound:
+        is_own_value = label.name in verdict.at_bound or label.stem in MATRICES
+        if label.name in problem.options.fixed and not is_own_value:
             values[row] = problem.options.fixed[label.name]  # to the last digit
     return Estimates(
         log_likelihood(problem, end.value),
@@ -93,6 +95,7 @@ def conclude(found: Climb, metric: np.ndarray, interrupted: bool, notes: list[st
         found.sizes[order] if problem.options.varying else None,
         freedom(found)[order] if problem.options.varying else None,
         np.array(end.sites) if problem.is_latent else None,
+        _at_one_place(found, verdict, state) if problem.is_joint else None,
     )
 
 
@@ -101,6 +104,18 @@ def _with_absent_components_filled(state: Parameters) -> Parameters:
     present = np.flatnonzero(state.variance)
     before = present[np.maximum(np.searchsorted(present, np.arange(len(state.nu)), "right") - 1, 0)]
     return replace(state, shape=state.shape[before])
+
+
+def _at_one_place(found: Climb, verdict: Verdict, state: Parameters) -> np.ndarray:
+    problem = found.surface.problem
+    values, jacobian = at_one_place(problem, state)
+    if verdict.inverse is None:
+        return np.array([values, math.nan * values])
+    slopes = (jacobian @ found.surface.local(found.search.z, 2).state_slopes)[:, verdict.free]
+    errors = np.sqrt(np.einsum("ia,ab,ib->i", slopes, verdict.inverse, slopes))
+    names = [label.name for label in covariance_labels(problem) if label.stem == "correlation"]
+    is_open = np.isin(names, verdict.without_error) | (np.abs(values) > PERFECT) | (errors == 0)
+    return np.array([values, np.where(is_open, math.nan, errors)])
 
 
 def _covariance(

@@ -77,9 +77,10 @@ class Ladder:
         init: Mapping[str, Any],
         team: Team,
         report: Callable[[Search], None],
+        first_starts: list[list[Parameters]] | None = None,
     ) -> None:
         self.problem, self._init, self._team, self._report = problem, init, team, report
-        self._starts = starts.first_starts(problem, init)
+        self.starts = first_starts or starts.first_starts(problem, init)
         self._observations: Any = (LatentObservations if problem.is_latent else Observations)(
             problem
         )
@@ -88,7 +89,7 @@ class Ladder:
         # Neighbours are the nearest under this linear map.
         self.metric = np.eye(len(problem.centre))
         if "rho" in init:
-            self.metric = neighbor_metric(problem, self._starts[0][0])
+            self.metric = neighbor_metric(problem, self.starts[0][0])
         self.stage = self._next_stage()
         # The best climb of the real likelihood so far, which an interrupted fit returns.
         self.best: Climb | None = None
@@ -126,11 +127,11 @@ class Ladder:
 
     def _from_the_starts(self, fixed: Mapping[str, float]) -> Climb:
         stage = self.stage
-        by_range = [best_of([stage.start(s, fixed=fixed) for s in row]) for row in self._starts]
+        by_range = [best_of([stage.start(s, fixed=fixed) for s in row]) for row in self.starts]
         heights, first = [climb.value for climb in by_range], best_of(by_range)
         if first.value == math.inf:
             first = self._better_conditioned(fixed)
-        self._run(first)
+        self.run(first)
         if self._init:
             return first
         found = best_of([first, *map(stage.run, self._rivals(by_range, heights, first))])
@@ -163,7 +164,7 @@ class Ladder:
 
     def _better_conditioned(self, fixed: Mapping[str, float]) -> Climb:
         """Shorter ranges are; a range that the user chose is kept."""
-        rows = [] if "rho" in self._init else self._starts
+        rows = [] if "rho" in self._init else self.starts
         shorter = [starts.shortened(self.problem, s, self.problem.n) for row in rows for s in row]
         for state in shorter:
             if (climb := self.stage.start(state, fixed=fixed)).value < math.inf:
@@ -177,18 +178,19 @@ class Ladder:
         """Carry a maximum of the present stage through the rest."""
         while not self.on_top:
             state = found.state
-            if self._lacks_close_pairs and not (state.nugget or found.surface.floor):
+            has_noise = state.nugget or found.surface.floor or self.problem.is_joint
+            if self._lacks_close_pairs and not has_noise:
                 state = _with_noise(found)
             self.metric = neighbor_metric(self.problem, state)
             self.stage = self._next_stage()
-            climb = self._resumed(state, found.surface.floor, self._rung.scoring_steps > 0)
+            climb = self.resumed(state, found.surface.floor, self._rung.scoring_steps > 0)
             climb.surface.inherit(found.surface)
             climb.search.scoring_steps = self._rung.scoring_steps
-            found = self._run(climb)
+            found = self.run(climb)
         self.best = found
         return found
 
-    def _resumed(self, state: Parameters, floor: float, with_slopes: bool) -> Climb:
+    def resumed(self, state: Parameters, floor: float, with_slopes: bool = False) -> Climb:
         """Larger blocks can be singular where smaller ones were not, and then need a floor."""
         for least in [floor, *(f for f in FLOORS if f > floor)]:
             with contextlib.suppress(NotPSDError):
@@ -197,7 +199,7 @@ class Ladder:
                     return climb
         return self._better_conditioned(self.problem.options.fixed)
 
-    def _run(self, climb: Climb) -> Climb:
+    def run(self, climb: Climb) -> Climb:
         if self.on_top:
             self.best = climb
         return self.stage.run(climb)

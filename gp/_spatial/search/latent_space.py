@@ -46,8 +46,6 @@ _FLAT = 1e-6
 class LatentSurface(Surface):
     likelihood: Latent
     nearest_approach = 0.0
-    # Steps that fail at this length need the tighter sweeps that come with a Hessian.
-    shortest_approach = 0.1
     _learned: np.ndarray | None = None
     _previous: tuple[np.ndarray, Local] | None = None  # with the responses held
     _inherited: tuple[np.ndarray, np.ndarray] | None = None  # a curvature, as learned and as held

@@ -65,12 +65,13 @@ def rungs(problem: Problem, n: int, with_pilots: bool) -> list[Rung]:
     if problem.is_latent:
         return [*_latent_pilots(problem, n), top]
     if problem.averages_information and n <= _WHOLE:
-        return [Rung(None, None, "fisher", _TABLE_ITERATIONS, _WHOLE_TOLERANCE), top]
+        method = "newton" if problem.is_joint else "fisher"
+        return [Rung(None, None, method, _TABLE_ITERATIONS, _WHOLE_TOLERANCE), top]
     if options.many_inputs:
         return [*_table_pilots(n, options.neighbors), top]
     # Several components need all the data, and the exact Hessian, to be told apart.
-    large = n >= _LARGE and options.components == 1
-    pilots = [_pilot(n, options.components, *p) for p in _map_pilots(n, options.neighbors, large)]
+    large = n >= _LARGE and problem.fields == 1
+    pilots = [_pilot(n, problem, *p) for p in _map_pilots(n, options.neighbors, large)]
     return [*pilots, top._replace(scoring_steps=_SCORING_STEPS * large)]
 
 
@@ -105,7 +106,7 @@ def _latent_pilots(problem: Problem, n: int) -> list[Rung]:
         sizes, sample = [*sizes, sample], _LATENT_GROWTH * sample
     if neighbors is None and n > _WHOLE:
         sizes.append(None)
-    how = "fisher", 2 * _PILOT_ITERATIONS * options.components, _LATENT_PILOT_TOLERANCE
+    how = "fisher", 2 * _PILOT_ITERATIONS * problem.fields, _LATENT_PILOT_TOLERANCE
     return [Rung(neighbors or _MANY_NEIGHBORS, sites, *how) for sites in sizes]
 
 
@@ -129,10 +130,13 @@ def _map_pilots(n: int, neighbors: int | None, large: bool) -> list[tuple[int, i
     return [thinned]
 
 
-def _pilot(n: int, components: int, neighbors: int, sites: int | None, method: str) -> Rung:
+def _pilot(n: int, problem: Problem, neighbors: int, sites: int | None, method: str) -> Rung:
     """Fisher scoring crawls where one of several components trades off against another."""
-    stride, method = max(1, n / (sites or n)), "newton" if components > 1 else method
-    iterations = _PILOT_ITERATIONS * components
+    stride, method = (
+        max(1, n / (sites or n)),
+        "newton" if problem.options.components > 1 else method,
+    )
+    iterations = _PILOT_ITERATIONS * problem.fields
     return Rung(neighbors, sites, method, iterations, _PILOT_TOLERANCE * stride**0.5, weighted=True)
 
 

@@ -13,7 +13,7 @@ A variance that is held becomes a ratio that moves with the scale.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,10 @@ _LONGEST_VARYING_RANGE = 4.0
 _SHORTEST_RANGE_SHARE = 1e-6
 # A nugget this many times the field's variance leaves no field to estimate.
 _MAX_RATIO = 1e6
+# A variable's field keeps this share of the largest variance, since covariances have its root.
+_LEAST_VARIABLE = 1e-8
+# Where a joint search's steps fail along a flat and bent ridge, so little is not worth following.
+_JOINT_ROUNDING = 2.5e-4
 # Bounds that only keep the arithmetic finite: of log s, and of the other coordinates.
 _MAX_LOG_SCALE, _MAX_COORDINATE = 200.0, 1e6
 # A search returns only to its latest few points.
@@ -58,7 +62,7 @@ class Surface:
     ``precision`` is that of each coordinate's normal prior, and is 0 for all but the bumps'."""
 
     # The average information converges only linearly, so its steps aim no nearer than this gain.
-    nearest_approach, shortest_approach = 1e-3, 0.0
+    nearest_approach = 1e-3
     # Only a surface whose Hessian comes from differences may bend the scale's coordinate.
     scale_relevance = 0.0
 
@@ -83,7 +87,8 @@ class Surface:
         self._is_nu = self._mask(self._places.nu)
         self.is_range = self._mask(self._places.shape[:, : problem.geometry.ranges])
         self._is_absolute = self._is_variance & ~self.estimated & (start.vector() > 0)
-        self._is_absolute[self._places.noise] = problem.noise is not None or problem.is_latent
+        has_noise = problem.noise is not None or problem.is_latent
+        self._is_absolute[self._places.noise] = has_noise or problem.holds_noise(start)
         self._profiled = not self._is_absolute.any()
         self._known: dict[str, Any] = {}
         self.rebase(start, 1.0)
@@ -96,6 +101,7 @@ class Surface:
     def rebase(self, state: Parameters, offset: float, relevance: Any = 0.0) -> np.ndarray:
         """Change the offsets, and take the scale from the largest variance of ``state``, or from
         one that is held. Returns the state's new coordinates."""
+        offset = _LEAST_VARIABLE if self.problem.is_joint else offset
         self.offset, self._relevance = offset, relevance * (self.is_range & self.estimated)
         rank = np.where(self._held.variance & (state.variance > 0), np.inf, state.variance)
         self._scale_place = int(self._places.variance[rank.argmax()])
@@ -141,6 +147,8 @@ class Surface:
             bounds[1, ranges] = np.maximum(started, math.log(_LONGEST_VARYING_RANGE))
         bounds[:, self._is_nu] = np.log(NU_BOUNDS)[:, None]
         bounds[:, self.is_ratio] = np.log([[self.offset], [self.offset + _MAX_RATIO]])
+        if self.problem.is_joint:
+            bounds[0, self.is_ratio] = math.log(2 * _LEAST_VARIABLE)
         if self.problem.own:
             bounds[:, self._places.own[0]] = self.problem.own.bounds
         bounds[:, self._scale_place] = -_MAX_LOG_SCALE, _MAX_LOG_SCALE
@@ -169,7 +177,7 @@ class Surface:
     def _covariance(self, z: np.ndarray) -> tuple[MaternSum, float | None]:
         values, scale = self._relative(z)
         parameters = self._start.with_vector(values)
-        parameters = replace(parameters, nugget=parameters.nugget + self.floor)
+        parameters = self.problem.with_floor(parameters, self.floor, 1.0)
         return self.problem.covariance(parameters, self._wanted), scale
 
     def _key(self, z: np.ndarray) -> str:
@@ -244,7 +252,7 @@ class Surface:
         return free
 
     def rounding(self, z: np.ndarray) -> float:
-        return self.expansion(z, 1).rounding
+        return max(self.expansion(z, 1).rounding, _JOINT_ROUNDING * self.problem.is_joint)
 
     def gradient(self, z: np.ndarray) -> np.ndarray:
         return self.local(z, 1).gradient[self.searched]

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._engine.coupling import Coupling
 from ..._engine.parameters import Parameters
 from ..._optimize.information import invert_information
-from ..model.parameter_names import Label, covariance_labels
+from ..model.joint_values import MATRICES, pair_name
+from ..model.parameter_names import Label, covariance_labels, in_data_units
 from ..model.problem import Problem
 from .climb import Climb
 from .components import is_in_order, least_evidence
@@ -18,6 +20,8 @@ from .white_noise import white_noise_value
 _FLAT = 10.0
 # An eigenvalue below this share of the largest is lost in its rounding.
 _ROUNDING = 1e-13
+# A joint search only approaches these: a correlation's size, and a nugget's share of the variance.
+PERFECT, _NO_NUGGET = 0.999, 1e-6
 
 
 @dataclass
@@ -36,8 +40,9 @@ def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
     """``source`` has the search's place for each entry of the parameters as they are reported."""
     surface, problem, verdict = found.surface, found.surface.problem, Verdict()
     state = found.state.with_vector(found.state.vector()[source])
-    if surface.floor and (state.nugget == 0 or "nugget" in problem.options.fixed):
-        verdict.at_bound.append("nugget")
+    is_noiseless = state.nugget == 0 or "nugget" in problem.options.fixed
+    if surface.floor and is_noiseless:
+        verdict.at_bound += [] if problem.is_joint else ["nugget"]
         verdict.messages.append(
             f"The nugget is on its floor, {surface.floor:g} sigma^2, and has no standard error: "
             "the data are so smooth and free of noise that below it the covariance is singular to "
@@ -78,9 +83,33 @@ def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
         loose[verdict.free] |= np.diag(verdict.inverse) * stretch[verdict.free] ** 2 > _FLAT**2
         vague = _named(problem, labels, loose[source])
         verdict.without_error += vague
+        if problem.is_joint:
+            remarks += _coupling_bounds(problem, state, verdict)
+            vague = [name for name in vague if name in verdict.without_error]
         undetermined = _undetermined([label.name for label in idle], vague)
         verdict.messages += filter(None, [undetermined, *remarks])
     return verdict
+
+
+def _coupling_bounds(problem: Problem, state: Parameters, verdict: Verdict) -> list[str]:
+    """A nugget of 0 and a perfect correlation are no bounds of the search, but of the model."""
+    labels = [b for b in covariance_labels(problem) if b.name not in problem.options.fixed]
+    values = dict(zip(covariance_labels(problem), in_data_units(problem, state)[0], strict=True))
+    shares = Coupling.of(state).noise ** 2
+    silent = [b for b in labels if b.stem == "nugget" and shares[b.component] < _NO_NUGGET]
+    moot = {
+        pair_name("nugget_correlation", *sorted((b.component or 0, v)))
+        for b in silent
+        for v in range(problem.fields)
+    }
+    perfect = [b for b in labels if b.stem in MATRICES and abs(values[b]) > PERFECT]
+    names = [b.name for b in silent + perfect if b.name not in moot]
+    verdict.at_bound += names + [b.name for b in labels if b.name in moot]
+    verdict.without_error = [name for name in verdict.without_error if name not in verdict.at_bound]
+    return [
+        f"{', '.join(names)} ran to a bound, which is 0 for a nugget and 1 or -1 for a "
+        "correlation. The other errors are those with it fixed there."
+    ] * bool(names)
 
 
 def _inverse_and_flat(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,8 @@ _NO_VARIANCE = 1e-4
 
 def white_noise_value(found: Climb) -> float:
     problem = found.surface.problem
+    if problem.is_joint:  # each variable is tested alone
+        return math.inf
     return _by_propagation(found) if problem.is_latent else _by_least_squares(problem)
 
 

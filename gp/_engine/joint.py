@@ -1,0 +1,223 @@
+"""The covariance of several variables, with its derivatives.
+
+A point has two further columns: its variable, and the number of its sample. Noise is correlated
+within a sample, and a point whose sample is -1 has none. Each pair of variables is a Matérn field
+with noise, whose parameters phi are the ``pair_table``. Derivatives in them come from the tables,
+and autograd gives the small map to them.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels.cross_terms import task_pairs
+from .._kernels.pairs import pairs_of
+from .._kernels.task_groups import TaskGroups
+from .conditionals import Conditionals
+from .coupling import pair_table
+from .covariance import BlockCovariance, Reductions, Slopes, load_of
+from .lags import SomeLags
+from .matern import MaternSum, Term
+from .parameters import Parameters, Sites
+from .slopes import from_matrices, reduced
+
+# For a second difference that only guides a search.
+_STEP = 1e-3
+
+
+def differentiated(
+    function: Callable[[Parameters], Tensor], at: Parameters, order: int
+) -> np.ndarray:
+    """The value, Jacobian or Hessian in ``at.vector()``, of a function of tensors."""
+
+    def of_vector(vector: Tensor) -> Tensor:
+        return function(at.with_vector(vector))
+
+    with torch.inference_mode(False), torch.device("cpu"):
+        point, calculus = torch.tensor(at.vector()), torch.autograd.functional
+        if not order:
+            return of_vector(point).numpy()
+        derivative = calculus.jacobian if order == 1 else calculus.hessian
+        return derivative(of_vector, point, vectorize=True).numpy()
+
+
+@dataclass(frozen=True)
+class JointMatern(MaternSum):
+    """Its components are the variables. ``parameters.nugget`` stays at 0."""
+
+    @property
+    def load(self) -> int:
+        return load_of(int(self.wanted.vector().sum()))
+
+    def _table(self, parameters: Parameters) -> Tensor:
+        return pair_table(self.geometry, parameters)
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        return differentiated(self._table, self.parameters, 0)
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """(pairs, phi, parameters)."""
+        return differentiated(self._table, self.parameters, 1)
+
+    def hessian(self, gradient: np.ndarray) -> np.ndarray:
+        """Of <gradient, phi>."""
+        weights = torch.from_numpy(gradient)
+        return differentiated(lambda at: (weights * self._table(at)).sum(), self.parameters, 2)
+
+    @cached_property
+    def bends(self) -> np.ndarray:
+        """Shaped like ``jacobian``: roughly the second derivative in each coupling. It is all the
+        curvature that is left where the slope vanishes, as at a correlation of 1."""
+        bends, here = np.zeros_like(self.jacobian), self.parameters.vector()
+        for j in np.intersect1d(
+            self.parameters.places().coupling, np.flatnonzero(self.wanted.vector())
+        ):
+            ahead = self.parameters.with_vector(here + _STEP * (np.arange(self.size) == j))
+            gain = differentiated(self._table, ahead, 0) - self.table
+            bends[..., j] = 2 * (gain / _STEP - self.jacobian[..., j]) / _STEP
+        return bends
+
+    @cached_property
+    def pairs(self) -> MaternSum:
+        """Whose components are the pairs' fields."""
+        table = self.table
+        fields = Parameters(table[:, 0], table[:, 1:-2], table[:, -2], table[:, :0], 0.0)
+        wanted = fields.with_vector(np.ones(len(fields.vector()), dtype=bool))
+        return MaternSum(self.geometry, fields, wanted, self.fused)
+
+    def on(self, sites: Sites, rows: Tensor) -> BlockCovariance:
+        return _JointBlocks(self, sites, rows)
+
+    def pair_numbers(self, first: Tensor, second: Tensor) -> Tensor:
+        numbers = torch.tensor(task_pairs(len(self.parameters.nu))[2], device=first.device)
+        return numbers[first.long(), second.long()]
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        count, numbers = len(self.parameters.nu), task_pairs(len(self.parameters.nu))[2]
+        rows, columns = (TaskGroups(x[..., :-2], x[..., -2].long(), count) for x in (left, right))
+        lines = [
+            torch.cat(
+                [self.pairs.component(numbers[i][j], a, b) for j, b in enumerate(columns.points)],
+                -1,
+            )
+            for i, a in enumerate(rows.points)
+        ]
+        matrix = columns.restored(rows.restored(torch.cat(lines, -2), -2), -1)
+        samples = left[..., -1:].masked_fill(left[..., -1:] < 0, -2)
+        *batch, a, b = (samples == right[..., None, :, -1]).nonzero(as_tuple=True)
+        shared = self.pair_numbers(left[..., -2][*batch, a], right[..., -2][*batch, b])
+        matrix[*batch, a, b] += matrix.new_tensor(self.table[:, -1])[shared]
+        return matrix
+
+    def variance(self, points: Tensor) -> Tensor:
+        own = points.new_tensor(self.table)[self.pair_numbers(points[..., -2], points[..., -2])]
+        return own[..., 0] + own[..., -1] * (points[..., -1] >= 0)
+
+
+class _JointBlocks:
+    def __init__(self, model: JointMatern, sites: Sites, rows: Tensor) -> None:
+        self._model, self._sites, self._rows = model, sites, rows
+        self._pairs = pairs_of(rows.shape[1], rows.device, whole_diagonal=True)
+
+    @cached_property
+    def _kinds(self) -> list[tuple[int, Tensor, Term, Tensor]]:
+        """For each pair of variables that occurs: its number, its places among the entries, its
+        field there, and the places among those that are within a sample."""
+        assert self._sites.points is not None
+        model, points, kinds = self._model, self._sites.points[self._rows], []
+        invariants = model.geometry.invariants(self._pairs.differences(points[..., :-2])).flatten(1)
+        numbers = model.pair_numbers(*self._pairs.ends(points[..., -2])).flatten()
+        within = torch.eq(*self._pairs.ends(points[..., -1])).flatten()
+        for p in range(len(model.table)):
+            if len(at := (numbers == p).nonzero()[:, 0]):
+                lags = SomeLags(model.geometry, invariants.index_select(1, at))
+                kinds.append((p, at, Term(model.pairs, p, lags), within[at].nonzero()[:, 0]))
+        return kinds
+
+    def _blank(self) -> Tensor:
+        blocks, width = self._rows.shape
+        return self._sites.known_noise.new_zeros(blocks, width * (width + 1) // 2)
+
+    def matrix(self, slopes_follow: bool) -> Tensor:
+        entries = self._blank()
+        for p, at, term, within in self._kinds:
+            values = term.variance * term.correlation
+            values[within] += self._model.table[p, -1]
+            entries.view(-1).index_copy_(0, at, values)
+        entries[:, : self._rows.shape[1]] += self._sites.noise(self._model.parameters, self._rows)
+        return self._pairs.spread(entries)
+
+    @cached_property
+    def _features(self) -> list[Tensor]:
+        """For each of ``_kinds``, the derivatives in its field's phi."""
+        return [torch.stack([f for _, f in term.slopes(True)]) for _, _, term, _ in self._kinds]
+
+    def _derivatives(self) -> Iterator[tuple[int, Tensor]]:
+        model, places = self._model, self._model.parameters.places()
+        yield places.nugget, self._sites.nugget_share[self._rows]
+        for j in np.setdiff1d(np.flatnonzero(model.wanted.vector()), places.nugget):
+            entries = self._blank()
+            for (p, at, _, within), features in zip(self._kinds, self._features, strict=True):
+                *of_field, of_noise = model.jacobian[p, :, j]
+                if any(of_field):
+                    entries.view(-1).index_copy_(0, at, features.new_tensor(of_field) @ features)
+                entries.view(-1)[at[within]] += of_noise
+            if j == places.noise:
+                entries[:, : self._rows.shape[1]] += self._sites.known_noise[self._rows]
+            yield int(j), self._pairs.spread(entries)
+
+    def slopes(self, conditionals: Conditionals) -> Slopes:
+        return from_matrices(conditionals, self._derivatives())
+
+    def reductions(self, weights: Tensor, columns: Tensor) -> Reductions:
+        """One matrix for each phi holds every pair's derivative. Its product with the columns of
+        one variable at a time tells the pairs apart."""
+        assert self._sites.points is not None
+        model, kinds = self._model, self._sites.points[self._rows][..., -2]
+        variables = torch.arange(len(model.parameters.nu), device=kinds.device)
+        by_variable = ((kinds[..., None] == variables)[..., None] * columns[:, :, None]).flatten(2)
+        entries = weights.new_zeros(model.table.shape[1], self._blank().numel())
+        for (_, at, _, within), features in zip(self._kinds, self._features, strict=True):
+            entries[:-1].index_copy_(1, at, features)
+            entries[-1, at[within]] = 1
+        products = [self._pairs.spread(e.view(len(kinds), -1)) @ by_variable for e in entries]
+        by_pair = weights.new_tensor(model.jacobian)[
+            model.pair_numbers(kinds[..., None], variables)
+        ]
+        stacked = torch.stack(products).unflatten(-1, (len(variables), -1))
+        pushes = torch.einsum("abiwc,biwaj->jbic", stacked, by_pair)
+        in_phi, places = (
+            self._gradient(self._pairs.fold(weights).flatten()),
+            model.parameters.places(),
+        )
+        gradient = weights.new_tensor(np.tensordot(in_phi, model.jacobian, 2))
+        diagonals = {places.nugget: self._sites.nugget_share, places.noise: self._sites.known_noise}
+        parts = [reduced(weights, columns, j, each[self._rows]) for j, each in diagonals.items()]
+        found = Reductions.joined([Reductions([*range(model.size)], gradient, pushes), *parts])
+        return replace(found, bends=weights.new_tensor(np.tensordot(in_phi, model.bends, 2)))
+
+    def _gradient(self, folded: Tensor) -> np.ndarray:
+        """Of <W, V>, in phi."""
+        gradient = np.zeros_like(self._model.table)
+        for (p, at, _, within), features in zip(self._kinds, self._features, strict=True):
+            w = folded[at]
+            gradient[p] = torch.cat([features @ w, w[within].sum()[None]]).cpu().numpy()
+        return gradient
+
+    def curvature(self, weights: Tensor) -> Tensor:
+        """With g and H the gradient and Hessian of <W, V> in phi, and J the Jacobian of phi, it is
+        J^T H J plus the Hessian of <g, phi>."""
+        model, folded = self._model, self._pairs.fold(weights).flatten()
+        in_fields = weights.new_zeros(model.pairs.size, model.pairs.size)
+        for _, at, term, _ in self._kinds:
+            term.add_curvature(in_fields, folded[at])
+        own, chain = model.pairs.parameters.places(), np.zeros((model.pairs.size, model.size))
+        chain[np.column_stack([own.variance, own.shape, own.nu])] = model.jacobian[:, :-1]
+        hessian = chain.T @ in_fields.cpu().numpy() @ chain
+        return weights.new_tensor(hessian + model.hessian(self._gradient(folded)))
