@@ -64,7 +64,10 @@ def draw_pair(n: int) -> tuple[np.ndarray, np.ndarray]:
 def dense_log_likelihood(x: np.ndarray, y: np.ndarray, params: dict) -> float:
     kernel, seen = gp.MultivariateMaternKernel(2).double(), ~np.isnan(y).ravel()
     kernel.nu, kernel.lengthscale = torch.tensor(params["nu"]), torch.tensor(params["rho"])
-    kernel.variance, kernel.correlation = params["sigma"] ** 2, (1 - 1e-12) * params["correlation"]
+    kernel.variance, kernel.correlation = (
+        params["sigma"] ** 2,
+        params["correlation"] + 1e-12 * np.eye(2),
+    )
     noise = params["nugget_correlation"] * np.sqrt(np.outer(params["nugget"], params["nugget"]))
     with torch.no_grad():
         matrix = kernel(torch.tensor(x)).to_dense() + torch.tensor(np.kron(np.eye(len(x)), noise))

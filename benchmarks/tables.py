@@ -11,6 +11,13 @@ import torch
 
 import gp
 from examples.elevation import scores
+from gp._engine.shards import Team
+from gp._spatial.model.options import Options
+from gp._spatial.model.problem import Problem
+from gp._spatial.reading.dataset import Data
+from gp._spatial.search.estimates import log_likelihood
+from gp._spatial.search.ladder import Ladder
+from gp._spatial.search.rungs import Rung
 from torch_besselk import matern_matrix
 
 from .fitting import in_own_process
@@ -52,16 +59,26 @@ def dense_log_likelihood(x: np.ndarray, y: np.ndarray, params: dict) -> float:
     return -float(factor.diagonal().log().sum() + (white @ white + len(y) * np.log(2 * np.pi)) / 2)
 
 
+def exact_maximum(x: np.ndarray, y: np.ndarray, start: dict) -> tuple[float, float]:
+    """Its log-likelihood and order, to within 0.01, without the minutes that a Hessian takes."""
+    options = Options("constant", {}, "axes", "fisher", False, 30, many_inputs=True)
+    problem = Problem(Data.read(x, y, None), options, torch.device("cpu"))
+    ladder = Ladder(problem, start, Team(), lambda search: None)
+    climb = ladder.stage_of(Rung(None, None, "fisher", 100, 0.01)).start(ladder.starts[0][0])
+    climb.run("fisher", tolerance=0.01)
+    return log_likelihood(problem, climb.value), float(climb.state.nu[0])
+
+
 def run_simulated(device: torch.device) -> None:
-    """The maximum is that of our exact fit from the estimate."""
+    """The maximum is that of our exact likelihood, from the estimate."""
     heading("4,000 rows, inputs", "exact log-likelihood lost", "ν", "exact ν", "seconds")
     losses = []
     for seed, d in enumerate(INPUTS):
         x, y = draw_table(seed, 4000, d)
         found = timed_fit(x, y, **OPTIONS)
-        exact = timed_fit(x, y, anisotropy="axes", init=found["params"])
-        losses.append(exact["log_likelihood"] - dense_log_likelihood(x, y, found["params"]))
-        row(d, losses[-1], found["nu"], exact["nu"], found["seconds"])
+        height, nu = exact_maximum(x, y, found["params"])
+        losses.append(height - dense_log_likelihood(x, y, found["params"]))
+        row(d, losses[-1], found["nu"], nu, found["seconds"])
     row("mean", f"{np.mean(losses):.1f} ({at_most(np.mean(losses), 10)})", "", "", "")
 
 

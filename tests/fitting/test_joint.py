@@ -33,7 +33,7 @@ def dense(params, x, rows, kinds):
     return field + noise * (rows[:, None] == rows)
 
 
-def draw(n, seed=4):
+def draw(n, seed=3):
     rng = np.random.default_rng(seed)
     x, cells = 10 * rng.random((n, 2)), np.nonzero(np.ones((n, 2)))
     y = (np.linalg.cholesky(dense(TRUTH, x, *cells)) @ rng.standard_normal(2 * n)).reshape(n, 2)

@@ -70,9 +70,9 @@ def rungs(problem: Problem, n: int, with_pilots: bool) -> list[Rung]:
     if options.many_inputs:
         return [*_table_pilots(n, options.neighbors), top]
     # Several components need all the data, and the exact Hessian, to be told apart.
-    large = n >= _LARGE and problem.fields == 1
+    large = n >= _LARGE and options.components == 1
     pilots = [_pilot(n, problem, *p) for p in _map_pilots(n, options.neighbors, large)]
-    return [*pilots, top._replace(scoring_steps=_SCORING_STEPS * large)]
+    return [*pilots, top._replace(scoring_steps=_SCORING_STEPS * (large and not problem.is_joint))]
 
 
 def stops_early(problem: Problem) -> bool:
