@@ -20,7 +20,7 @@ def through_float32(values):
 
 
 def copied_rows(x, y, covariates=None, noise=None):
-    copies = without_copies(Data.read(x, y, covariates, noise), False)[0].copies
+    copies = without_copies(Data.read(x, y, covariates, noise=noise), False)[0].copies
     return [] if copies is None else np.flatnonzero(copies.any(1)).tolist()
 
 

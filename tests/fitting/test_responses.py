@@ -101,3 +101,14 @@ def test_arguments_in_another_order_warn(name, monkeypatch):
     options = {"trials": 99 if name == "offset" else None, name: table[name][::-1]}
     with pytest.warns(gp.FitWarning, match=f"y and {name} hold"), pytest.raises(NameError):
         gp.fit_matern(X, table.y, family=family, **options)
+
+
+def test_counts_with_less_spread_than_any_field_would_give():
+    with pytest.warns(gp.FitWarning, match="white noise"):
+        result = gp.fit_matern(X, np.full(40, 3), family="poisson")
+    assert result.converged and abs(result.predict(X[:1]).mean[0] - 3) < 0.05
+
+
+def test_binary_values_without_a_family_get_a_hint():
+    with pytest.warns(gp.FitWarning, match="pass family='binomial'"):
+        gp.fit_matern(X, Y > 5)

@@ -65,7 +65,7 @@ def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
         )
     if "nugget" not in options.fixed and family.why_no_nugget(responses):
         options = replace(options, fixed={**options.fixed, "nugget": 0.0})
-    return data, options, _hints(responses)
+    return data, options, _hints(responses, options)
 
 
 def _check_arguments(data: Data, options: Options) -> None:
@@ -105,7 +105,9 @@ def _check_joint(data: Data, options: Options) -> None:
         raise ValueError(f"{name} is not served with joint=True. Fit each variable on its own.")
 
 
-def _hints(responses: Responses) -> list[str]:
+def _hints(responses: Responses, options: Options) -> list[str]:
+    if options.family == "gaussian" and not options.joint and np.isin(responses.y, (0, 1)).all():
+        return ["y is binary, and is fitted as Gaussian. For presences, pass family='binomial'."]
     above, exact = responses.y[responses.censored > 0], responses.y[responses.censored == 0]
     if not (len(above) and len(exact)) or np.median(above) > np.quantile(exact, 0.25):
         return []

@@ -29,7 +29,7 @@ _OFFSET_OF_COUNTS, _OFFSET = 1e-2, 1e-5
 # Likewise the ranges' relevance. Beyond ten times the sites' spread, an input is all but idle.
 _RELEVANCE = 1e-2
 # The field's standard deviation on a link's scale. Beyond these, it is absent or a sharp boundary.
-_SIGMAS = 1e-3, 50.0
+_SIGMAS = 0.01, 50.0
 # Beyond a variance of 1 over this, the likelihood is linear in 1 / variance, as in a nugget.
 _SCALE_RELEVANCE = 1e-2
 # Sweeps aim at this share of the search's tolerance.
@@ -50,6 +50,7 @@ class LatentSurface(Surface):
     _previous: tuple[np.ndarray, Local] | None = None  # with the responses held
     _inherited: tuple[np.ndarray, np.ndarray] | None = None  # a curvature, as learned and as held
     _differenced: tuple[str, Local] | None = None
+    _pushed: tuple[str, np.ndarray] | None = None
     _scale_place = -1
 
     def rebase(self, state: Parameters, offset: float, relevance: Any = 0.0) -> np.ndarray:
@@ -179,6 +180,11 @@ class LatentSurface(Surface):
 
     def beta_covariance(self, z: np.ndarray) -> np.ndarray:
         """A small push on beta moves it by its covariance times that push."""
+        if self._pushed is None or self._pushed[0] != self._key(z):
+            self._pushed = self._key(z), self._by_pushes(z)
+        return self._pushed[1]
+
+    def _by_pushes(self, z: np.ndarray) -> np.ndarray:
         centre = self._refined(z)
         if not len(centre.beta) or not centre.sites.variance.any():
             return centre.beta_covariance

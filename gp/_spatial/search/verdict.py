@@ -4,6 +4,7 @@ import collections
 from dataclasses import dataclass, field
 
 import numpy as np
+from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.coupling import Coupling
 from ..._engine.parameters import Parameters
@@ -11,7 +12,7 @@ from ..._optimize.information import invert_information
 from ..model.joint_values import MATRICES, pair_name
 from ..model.parameter_names import Label, covariance_labels, in_data_units
 from ..model.problem import Problem
-from .climb import Climb
+from .climb import MAX_ITERATIONS, Climb
 from .components import is_in_order, least_evidence
 from .search_space import NU_BOUNDS
 from .white_noise import white_noise_value
@@ -22,6 +23,7 @@ _FLAT = 10.0
 _ROUNDING = 1e-13
 # A joint search only approaches these: a correlation's size, and a nugget's share of the variance.
 PERFECT, _NO_NUGGET = 0.999, 1e-6
+_UNSETTLED = "expectation propagation did not settle. Pass more neighbors, or fix nu"
 
 
 @dataclass
@@ -54,7 +56,12 @@ def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
     if interrupted or not found.search.converged:
         verdict.messages.append(_why_not_converged(found, interrupted))
         return verdict
-    local = surface.local(found.search.z, 2)
+    try:
+        local = surface.local(found.search.z, 2)
+        surface.beta_covariance(found.search.z)
+    except NotPSDError:  # only sweeps can fail where the value did not
+        verdict.messages.append(f"There are no standard errors, because {_UNSETTLED}.")
+        return verdict
     assert local.hessian is not None
     verdict.free = surface.free(found.search.z)
     stuck = surface.estimated & ~verdict.free
@@ -204,6 +211,8 @@ def _remark(problem: Problem, state: Parameters, label: Label) -> str | None:
 def _why_not_converged(found: Climb, interrupted: bool) -> str:
     if interrupted:
         cause = "it was interrupted. Pass init=result.params to go on"
+    elif found.surface.problem.is_propagated and found.search.iterations < MAX_ITERATIONS:
+        cause = _UNSETTLED
     elif found.search.stalled:
         cause = (
             f"it stalled at nu = {found.state.nu.max():.3g}: the covariance is singular to "
