@@ -41,7 +41,8 @@ def test_elementwise_functions(name, tuned):
     function = getattr(tb, name, paper)
     nu = torch.tensor([[0.01], [2.5], [30.0]], dtype=torch.float64)
     x = torch.logspace(-1, 2, 2**14 if tuned else 40, dtype=torch.float64)
-    for a, b in COLUMNS[:: 2 if tuned else 1]:
+    # The paper's series take thousands of calls for each further derivative.
+    for a, b in COLUMNS[:2] if name == "paper" else COLUMNS[:: 2 if tuned else 1]:
         there = derivative(function, nu.to(DEVICE), x.to(DEVICE), a, b)
         assert there.device == DEVICE
         assert_close(there, derivative(function, nu, x, a, b), 1e-9, 1e-13)
@@ -115,7 +116,7 @@ def test_fit_and_laplace(kind, has_float64):
         {},
         {"neighbors": 1, "anisotropy": "full", "reml": True, "nu": 1.1},
         {"components": 2, "nu": 1.1, "noise": np.full(60, 0.01), "init": {"rho": [1, 4]}},
-        {"varying": ["sigma", "nu"]},
+        {"varying": ["nu"], "method": "fisher"},
     ],
     ids=lambda options: "-".join(options),
 )
@@ -150,6 +151,20 @@ def test_fit_matern(options, tmp_path):
         assert_close(there.profile(grid, grid[0] / 2), here.profile([3], [1.5]), 1e-6)
         assert_close(there.compare(grid[0]), here.compare(3.0), 1e-3)
         assert_close(there.confint(), here.confint(), 1e-3)
+
+
+@pytest.mark.parametrize("options", [{"family": "poisson", "neighbors": 1}, {"joint": True}])
+def test_counts_and_several_variables(options):
+    x, y, _ = simulate(n=30, replicates=2 if "joint" in options else 1)
+    held = {"nu": 1.1, "nugget": False, "init": {"rho": 3.0, "sigma": 1.0}, **options}
+    there, here = (gp.fit_matern(torch.tensor(x).to(d), y.round(), **held) for d in (DEVICE, "cpu"))
+    new = tasks.rand(5, 2) * 10
+    assert_same(there.predict(new).mean, here.predict(new.cpu()).mean, 1e-3)
+
+
+def test_the_multivariate_kernel():
+    kernel, x = gp.MultivariateMaternKernel(2, task_feature=0).double(), tasks.rand(20, 3).round()
+    assert_same(copy.deepcopy(kernel).to(DEVICE)(x).to_dense(), kernel(x.cpu()).to_dense())
 
 
 def test_fit_matern_moves_to_the_cpu_without_float64():

@@ -23,6 +23,8 @@ from .problem import Problem
 
 # The error of an entry of V, from its table and its factorisation.
 _ENTRY_ERROR = 4e-16
+# Rounding can take a quadratic form of 0 this far below it.
+_EXACT_FIT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class Nll:
         self.beta = self._inverse @ (sums.gram[:p, p] - push)
         self._w = np.append(-self.beta, 1)
         squares, self._count = self._w @ sums.gram @ self._w, likelihood.count - p * reml
-        if not squares > 0:
+        # The responses that stand in for equal counts may be fitted exactly.
+        if not squares > (-_EXACT_FIT if problem.is_propagated else 0):
             raise NotPSDError("The covariance is singular to rounding.")
         self.scale = float(squares / self._count) if scale is None else scale
         self._fit = squares / self.scale
