@@ -91,7 +91,7 @@ def test_close_sites_that_differ_stay():
 def test_a_copy_keeps_what_only_it_observed():
     y = Y[AGAIN]
     y[0, 1] = np.nan
-    data = without_copies(Data.read(np.vstack([X, X[:8] + 1e-13]), y, None, None), False)[0]
+    data = without_copies(Data.read(np.vstack([X, X[:8] + 1e-13]), y, None), False)[0]
     assert data.copies[60:].tolist() == [[True, False]] + [[True, True]] * 7
 
 

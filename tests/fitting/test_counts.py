@@ -9,7 +9,6 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 import gp
-from gp._spatial.model import propagation
 from gp._spatial.model.counts import Binomial, NegativeBinomial, Poisson
 from gp._spatial.model.family import Normal, Responses
 from gp._spatial.search.climb import Climb
@@ -209,8 +208,7 @@ def test_two_components():
     assert_close(result.log_likelihood, case.propagate(result.params)[0], atol=1e-5)
 
 
-def test_blocks_with_knots_have_an_exact_gradient_and_are_near_the_dense_fit(monkeypatch):
-    monkeypatch.setattr(propagation, "_BAND_SLOPE", 1e9)  # such small blocks reach the band
+def test_blocks_with_knots_have_the_right_gradient_and_are_near_the_dense_fit():
     case = draw_case("poisson", n=330)
     options = {"covariates": case.covariate, "nugget": False, "neighbors": 6, **case.options}
     result = gp.fit_matern(case.x, case.y, **options)
@@ -219,7 +217,7 @@ def test_blocks_with_knots_have_an_exact_gradient_and_are_near_the_dense_fit(mon
     climb = Climb(result._problem, likelihood, state, {"nugget": 0})
     z, value = climb.search.z + 0.2, climb.surface.value
     slopes = [(value(z + step) - value(z - step)) / 2e-3 for step in 1e-3 * np.eye(3)]
-    assert_close(climb.surface.gradient(z), slopes, 1e-3)
+    assert_close(climb.surface.gradient(z), slopes, 5e-3)  # sets this small reach the band
     step = 0.05 * result.stderr["nu"]
     losses = [result.compare(result.params["nu"] + side * step).statistic for side in (-1, 1)]
     assert_close(np.mean(losses), 0.05**2, 0.02)

@@ -103,7 +103,9 @@ def test_derivatives_against_differences(neighbors, anisotropy, components, vary
     options = Options.read(
         "constant", True, None, anisotropy, "newton", True, neighbors, components, varying
     )
-    problem = Problem(Data.read(x, y, covariate, np.full(80, 0.1)), options, torch.device("cpu"))
+    problem = Problem(
+        Data.read(x, y, covariate, noise=np.full(80, 0.1)), options, torch.device("cpu")
+    )
     blank = problem.blank()
     state = replace(blank, variance=np.array([1, 0.4][:components]), nugget=0.1)
     state = replace(

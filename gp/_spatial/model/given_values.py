@@ -36,7 +36,7 @@ def by_name(problem: Problem, given: Any, role: str) -> dict[str, float]:
 
 
 def _shaped(value: Any, shape: tuple[int, ...], name: str, is_matrix: bool) -> np.ndarray:
-    entries = np.array(_on_host(value), dtype=object)
+    entries = np.array(on_host(value), dtype=object)
     if is_matrix and entries.size == 1:
         return np.where(np.eye(shape[0], dtype=bool), 1.0, entries.reshape(()))
     if entries.size == 1 or (len(shape) == 2 and entries.shape == shape[:1] and not is_matrix):
@@ -46,9 +46,9 @@ def _shaped(value: Any, shape: tuple[int, ...], name: str, is_matrix: bool) -> n
     return np.broadcast_to(entries, shape)
 
 
-def _on_host(value: Any) -> Any:
+def on_host(value: Any) -> Any:
     if isinstance(value, list | tuple):
-        return list(map(_on_host, value))
+        return list(map(on_host, value))
     return value.tolist() if isinstance(value, torch.Tensor) else value
 
 

@@ -50,9 +50,9 @@ class Options:
         neighbors: Any,
         components: Any,
         varying: Any,
-        family: Any,
-        transform: Any,
-        variables: int | None,
+        family: Any = "gaussian",
+        transform: Any = None,
+        variables: int | None = None,
     ) -> "Options":
         """``variables`` is None unless the fit is joint."""
         if mean not in ("constant", "zero"):

@@ -177,8 +177,7 @@ class Propagated:
 
     def _swept(self, sites: Normal) -> _Sweep:
         problem, latent = self._problem, self._latent
-        known = self._known
-        model: Any = Substitution(self._covariance, sites.mean, sites.variance + known)
+        model: Any = Substitution(self._covariance, sites.mean, sites.variance + self._known)
         prior = latent.ridge, self._push
         held = Nll(problem, latent.gaussian, model, self.scale, averaged=True, prior=prior)
         weights, diagonal, pulls = latent.gaussian.by_row(model, held.mix)
@@ -188,7 +187,8 @@ class Propagated:
         v = self.scale / np.maximum(pulls**2 + 2 * weights, 0) - sites.variance
         band = 1 + np.minimum(_BAND_SLOPE * left_out / sites.variance, 1)
         stationary, v = v, np.clip(v, left_out / band, left_out * band)
-        slack = float((np.abs(np.fmin(stationary, 2 * most) - v) / (v + sites.variance)).sum()) / 2
+        slopes = np.abs(np.fmin(stationary, 2 * most) - v) / (v + sites.variance) / 2
+        slack = float(slopes[sites.variance > 0].sum())
         m = sites.mean - pulls / math.sqrt(self.scale) * (v + sites.variance)
         return _Sweep(held, sites, Normal(m, v), self._tilted(Normal(m, v)), slack)
 

@@ -68,7 +68,10 @@ class Profiler:
         if estimates.stand_ins is None:
             self._likelihood = MarginalLikelihood(Observations(problem).likelihood(*layout))
         else:
-            self._how = "fisher", max(self._how[1], latent_tolerance(problem))
+            self._how = (
+                "fisher",
+                min(max(self._how[1], latent_tolerance(problem)), _LOOSE_TOLERANCE),
+            )
             observations = LatentObservations(problem, Normal(*estimates.stand_ins))
             self._likelihood = observations.likelihood(Team(), *layout, self._how[1])
         self._labels = covariance_labels(problem)

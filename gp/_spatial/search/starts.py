@@ -12,6 +12,7 @@ from torch_besselk import matern_correlation
 
 from ..._arguments import as_number, as_positive
 from ..._engine.parameters import Parameters
+from ..model.given_values import on_host
 from ..model.problem import Problem
 
 # Starting ranges fall from this share of the sites' spread, by this factor each, to their spacing.
@@ -65,16 +66,10 @@ def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[list[Paramet
 
 def _entries(init: Mapping[str, Any], name: str, default: Any, shape: tuple[int, ...]) -> Any:
     """One value serves for all, and with several components, one for each serves all its axes."""
-    values = np.ravel(_on_host(init.get(name, default)))
+    values = np.ravel(on_host(init.get(name, default)))
     if len(values) not in (1, shape[0], math.prod(shape)):
         raise ValueError(f"init[{name!r}] has {len(values)} values. Pass 1 or {math.prod(shape)}.")
     return np.repeat(values, math.prod(shape) // max(1, len(values))).reshape(shape)
-
-
-def _on_host(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return list(map(_on_host, value))
-    return value.tolist() if isinstance(value, torch.Tensor) else value
 
 
 def _read(init: Mapping[str, Any], name: str, default: Any, *shape: int, zero: bool = False) -> Any:
