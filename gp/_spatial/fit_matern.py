@@ -15,10 +15,11 @@ from .._engine.matern import compile_look_ups
 from .._engine.shards import Team, team
 from .._optimize.information import warn
 from .._optimize.progress import announced, progress_bar, show_step
+from .model.given_values import with_fixed
 from .model.joint_problem import JointProblem, problem_of
 from .model.options import Options
 from .model.problem import Problem
-from .model.responses import checked, family_of
+from .model.responses import checked, family_of, holds_a_nugget
 from .reading.copies import check_distinct, without_copies
 from .reading.dataset import Data
 from .reading.x_columns import planar_degrees
@@ -59,6 +60,7 @@ def fit_matern(
     censored: Any = None,
     transform: str | float | None = None,
     joint: bool = False,
+    fixed: Mapping[str, Any] | None = None,
 ) -> MaternFit:
     """Fit y = mean + covariates beta + field + noise, in float64, on the device of ``x``.
 
@@ -96,6 +98,8 @@ def fit_matern(
     :param transform: "log", a Box-Cox power, or "boxcox" to learn ``params["power"]``.
     :param joint: The columns of y are different variables. Each has its own sigma, rho, nu, nugget
         and beta, on a first axis, and ``params`` gains correlation and nugget_correlation.
+    :param fixed: Values to hold, named and shaped as in ``result.params``. One number serves for
+        all entries, and an entry that is None is estimated.
 
     A fit with missing standard errors says why in ``result.messages`` and in a ``FitWarning``.
     Ctrl-C during the search returns the best parameters so far, marked as not converged.
@@ -109,9 +113,11 @@ def fit_matern(
     data = Data.read(x, y, covariates, noise=noise, trials=trials, offset=offset, censored=censored)
     model = mean, nugget, nu, anisotropy, method, reml, neighbors, components, varying
     options = Options.read(*model, family, transform, data.y.shape[1] if joint else None)
+    if fixed is not None:
+        options = with_fixed(data, options, fixed)
     data, options, notes = checked(data, options)
     if not family_of(options).is_discrete:  # equal counts at one site are no copies
-        data, copies = without_copies(data, bool(options.fixed.get("nugget")))
+        data, copies = without_copies(data, holds_a_nugget(options))
         notes += copies
         if options.fixed.get("nugget") == 0:
             check_distinct(data)
@@ -149,7 +155,7 @@ def _maximize(
             with announced(bar, "Compiling"):
                 compile_look_ups(problem.device)
         try:
-            found = fit_joint(ladder) if problem.is_joint else fit_components(ladder, bool(init))
+            found = fit_joint(ladder) if problem.is_joint else fit_components(ladder)
             if problem.options.varying:
                 found = fit_variation(ladder, found)
         except KeyboardInterrupt:

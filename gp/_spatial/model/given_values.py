@@ -1,49 +1,91 @@
 """A user's values of parameters, shaped as in ``params``, checked and named one by one."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..._arguments import as_number, as_positive
-from .joint_values import MATRICES
-from .parameter_names import by_stem, parameter_names
-from .problem import Problem
+from ..reading.dataset import Data
+from ..reading.messages import listing
+from .options import Options
+from .shapes import MATRICES, Shapes, entries, shapes_of, stem_of
 
 # A correlation matrix that was printed and typed in again is valid to within this.
 _ROUNDING = 1e-6
 
 
-def by_name(problem: Problem, given: Any, role: str) -> dict[str, float]:
-    """One number serves for all entries, and one for each field serves for all its axes."""
+def with_fixed(data: Data, options: Options, fixed: Any) -> Options:
+    """``options.fixed``, which has what ``nu=`` and ``nugget=`` hold, gains these values."""
+    shapes = shapes_of(data, options)
+    given = by_name(shapes, fixed, "fixed")
+    for name, value in given.items():
+        stem = stem_of(name)
+        if (other := options.fixed.get(name, options.fixed.get(stem, value))) != value:
+            raise ValueError(
+                f"fixed holds {name} at {value}, but {stem}= holds it at {other}. Pass only one."
+            )
+    if not any(given.get(name, 1) for name in entries("sigma", shapes["sigma"])):
+        raise ValueError("fixed['sigma'] is 0 for every component. Pass a positive one.")
+    if "angle" in shapes:
+        _check_ellipses(shapes, given)
+    return replace(options, fixed=options.fixed | given)
+
+
+def _check_ellipses(shapes: Shapes, given: dict[str, float]) -> None:
+    """The search has no coordinate for a principal range or an angle alone."""
+    rho, angle = (
+        np.reshape([given.get(name, np.nan) for name in entries(stem, shape)], (-1, shape[-1]))
+        for stem, shape in (("rho", shapes["rho"]), ("angle", shapes["angle"]))
+    )
+    is_free = np.isnan(np.hstack([rho, angle]))
+    if (is_free.any(1) != is_free.all(1)).any():
+        raise ValueError(
+            "Under anisotropy='full', fixed holds a field's ranges and angles all together. Pass "
+            "both rho and angle. To hold the direction alone, turn x and pass anisotropy='axes'."
+        )
+    if (np.diff(rho) > 0).any():
+        raise ValueError(
+            "Under anisotropy='full', rho has the longest range first, and angle is that of its "
+            "axis. Pass fixed['rho'] in that order."
+        )
+
+
+def by_name(shapes: Shapes, given: Any, role: str) -> dict[str, float]:
+    """One number serves for all entries, and one for each field serves for all its axes. An entry
+    that is None is left out."""
     if not isinstance(given, Mapping):
         raise ValueError(f"{role} is {given!r}. Pass a dict, named as result.params is.")
-    names = parameter_names(problem)
-    places = by_stem(problem, np.arange(len(names), dtype=float), np.nan)
-    if unknown := [stem for stem in given if stem not in places]:
-        raise ValueError(f"{role} has unknown names {unknown}. Use {', '.join(places)}.")
+    if unknown := [repr(stem) for stem in given if stem not in shapes]:
+        raise ValueError(f"{role} has unknown names {listing(unknown)}. Use {', '.join(shapes)}.")
     found = {}
     for stem, value in given.items():
-        where, called = np.asarray(places[stem]), f"{role}[{stem!r}]"
-        entries = _shaped(value, where.shape, called, stem in MATRICES)
-        for place, entry in zip(where.flat, entries.flat, strict=True):
-            if not np.isnan(place):
-                found[names[int(place)]] = _checked(problem, stem, entry, called)
+        if value is None:
+            continue
+        called = f"{role}[{stem!r}]"
+        table = _shaped(value, shapes[stem], called, stem)
         if stem in MATRICES:
-            _check_correlation(entries, called)
+            _check_correlation(table, called)
+        for name, index in entries(stem, shapes[stem]).items():
+            if table[index] is not None:
+                found[name] = _checked(shapes, stem, table[index], called)
     return found
 
 
-def _shaped(value: Any, shape: tuple[int, ...], name: str, is_matrix: bool) -> np.ndarray:
-    entries = np.array(on_host(value), dtype=object)
-    if is_matrix and entries.size == 1:
-        return np.where(np.eye(shape[0], dtype=bool), 1.0, entries.reshape(()))
-    if entries.size == 1 or (len(shape) == 2 and entries.shape == shape[:1] and not is_matrix):
-        entries = entries.reshape(entries.shape + (1,) if entries.size > 1 else ())
-    elif entries.shape != shape:
-        raise ValueError(f"{name} has shape {entries.shape}. Pass shape {shape}, or one number.")
-    return np.broadcast_to(entries, shape)
+def _shaped(value: Any, shape: tuple[int, ...], name: str, stem: str) -> np.ndarray:
+    table = np.array(on_host(value), dtype=object)
+    if stem in MATRICES and table.size == 1:
+        return np.where(np.eye(shape[0], dtype=bool), 1.0, table.reshape(()))
+    if table.shape == shape:
+        return table
+    if stem in ("rho", "angle") and len(shape) == 2 and table.shape == shape[:1]:
+        return np.broadcast_to(table[:, None], shape)
+    if table.ndim == 0 or table.size == np.prod(shape) == 1:
+        return np.broadcast_to(table.reshape(()), shape)
+    remedy = f"shape {shape}, or one number" if shape else "one number"
+    raise ValueError(f"{name} has shape {table.shape}. Pass {remedy}.")
 
 
 def on_host(value: Any) -> Any:
@@ -52,15 +94,15 @@ def on_host(value: Any) -> Any:
     return value.tolist() if isinstance(value, torch.Tensor) else value
 
 
-def _checked(problem: Problem, stem: str, value: Any, name: str) -> float:
+def _checked(shapes: Shapes, stem: str, value: Any, name: str) -> float:
     if stem in ("angle", "beta", "power", *MATRICES):
         return as_number(value, name)
-    may_vanish = stem == "nugget" or (stem == "sigma" and problem.options.components > 1)
-    return as_positive(value, name, zero=may_vanish)
+    is_sum = bool(shapes["sigma"]) and "correlation" not in shapes
+    return as_positive(value, name, zero=stem == "nugget" or (stem == "sigma" and is_sum))
 
 
-def _check_correlation(entries: np.ndarray, name: str) -> None:
-    matrix = np.reshape([as_number(entry, name) for entry in entries.flat], entries.shape)
+def _check_correlation(table: np.ndarray, name: str) -> None:
+    matrix = np.reshape([as_number(entry, name) for entry in table.flat], table.shape)
     errors = np.abs(matrix - matrix.T).max(), np.abs(np.diag(matrix) - 1).max()
     if max(*errors, -np.linalg.eigvalsh(matrix).min()) > _ROUNDING:
         raise ValueError(

@@ -10,7 +10,6 @@ import torch
 
 from ..._engine.bumps import Bumps
 from ..._engine.coupling import Coupling
-from ..._engine.geometry import Geometry
 from ..._engine.joint import JointMatern
 from ..._engine.parameters import Parameters
 from ..reading.dataset import Data
@@ -18,6 +17,7 @@ from .family import Own
 from .options import Options
 from .problem import Problem
 from .responses import responses_of
+from .shapes import MATRICES, entries, entry_name
 
 # Variables are dependent if a combination of them keeps under this share of their variance. The
 # likelihood then has no maximum that a search could reach, so each gets this share as known noise.
@@ -32,7 +32,6 @@ class JointProblem(Problem):
     def _choose_rows(self) -> None:
         self.rows, self.kinds = np.nonzero(self.data.observed)
         self.observed, self.fields = np.ones((len(self.rows), 1), dtype=bool), self.data.y.shape[1]
-        self.p *= self.fields
         self.pairs = list(itertools.combinations(range(self.fields), 2))
         self.shared = self.data.observed.T.astype(int) @ self.data.observed
         for name, column in zip(self.data.y_labels, self.data.observed.T, strict=True):
@@ -61,9 +60,6 @@ class JointProblem(Problem):
         start = float(np.clip(np.mean([own.start for own in found]), *bounds))
         return found[0]._replace(start=start, bounds=bounds)
 
-    def _covariance_parameters(self, geometry: Geometry) -> int:
-        return self.fields * (geometry.size + 3) + 2 * len(self.pairs)
-
     def _standardise_responses(self) -> None:
         self.alone = [self._alone(v) for v in range(self.fields)]
         self.units = np.array([each.y_unit for each in self.alone])
@@ -75,11 +71,11 @@ class JointProblem(Problem):
             self.y[self.kinds == v] = each.y
         self.design = self.cell_design(self.data.covariates[self.rows], self.kinds)
         blocks = [gain * each.to_beta for gain, each in zip(self._gains, self.alone, strict=True)]
-        self.to_beta = scipy.linalg.block_diag(*blocks).reshape(self.p, self.p)
+        self.to_beta = scipy.linalg.block_diag(*blocks).reshape(len(self.held("beta")), self.p)
         self.least_squares = np.concatenate([each.least_squares for each in self.alone])
         self.log_volume = sum(each.log_volume for each in self.alone)
         if self.options.reml:
-            self.log_volume -= self.p / self.fields * float(np.log(self._gains).sum())
+            self.log_volume -= float(np.log(self._gains) @ [each.p for each in self.alone])
         self.dependent = self._dependent()
         added = ADDED_NOISE * np.isin(self.kinds, self.dependent)
         self.known_noise = self.data.at_cells(self.data.noise, 0) / self.y_unit**2 + added
@@ -87,11 +83,16 @@ class JointProblem(Problem):
         self.inputs = np.column_stack([self.sites, self.kinds, self.rows])
 
     def _alone(self, v: int) -> Problem:
-        held = {stem: self.options.fixed.get(f"{stem}[{v}]") for stem in ("nu", "nugget")}
+        held = {
+            entry_name(stem, *index[1:]): self.options.fixed[name]
+            for stem, shape in self.shapes.items()
+            for name, index in entries(stem, shape).items()
+            if name in self.options.fixed and index[:1] == (v,) and stem not in MATRICES
+        }
         options = replace(
             self.options,
             joint=False,
-            fixed={name: value for name, value in held.items() if value is not None},
+            fixed=held,
             transform=self.own.start if self.own else self.options.transform,
         )
         try:
@@ -105,10 +106,8 @@ class JointProblem(Problem):
         table[self.rows, self.kinds] = self.y[:, 0]
         for chosen in map(list, [*self.pairs, range(self.fields)]):
             rows = ~np.isnan(table[:, chosen]).any(1)
-            design, values = (
-                self.alone[0].standard_design(self.data.covariates[rows]),
-                table[rows],
-            )
+            widest, values = max(self.alone, key=lambda each: each.p), table[rows]
+            design = widest.mean.standard_design(self.data.covariates[rows])
             if rows.sum() > 2 * (len(chosen) + design.shape[1]):
                 residuals = (
                     values[:, chosen] - design @ np.linalg.lstsq(design, values[:, chosen])[0]
@@ -119,7 +118,7 @@ class JointProblem(Problem):
         return sorted(involved)
 
     def cell_design(self, covariates: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-        blocks = (each.standard_design(covariates) for each in self.alone)
+        blocks = (each.mean.standard_design(covariates) for each in self.alone)
         return np.hstack([b * self._gains[v] * (kinds == v)[:, None] for v, b in enumerate(blocks)])
 
     def with_floor(self, state: Parameters, floor: float, scale: float) -> Parameters:

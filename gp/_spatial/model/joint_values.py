@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,12 +18,7 @@ from ..._engine.joint import differentiated
 from ..._engine.parameters import Parameters
 from ..._kernels.cross_terms import task_pairs
 from .problem import Problem
-
-MATRICES = ("correlation", "nugget_correlation")
-
-
-def pair_name(stem: str, i: Any, j: Any) -> str:
-    return f"{stem}[{i}, {j}]"
+from .shapes import MATRICES, entry_name
 
 
 def coupled_values(problem: Problem, state: Parameters) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +68,7 @@ def hold_coupling(
             values.noise[v] = math.asinh(values.held_noise[v] / math.sqrt(state.variance[v]))
             values.held_noise[v] = 0
     for stem, angles, is_held in zip(MATRICES, values[2:4], mask[2:4], strict=True):
-        given = np.array([fixed.get(pair_name(stem, i, j), np.nan) for j, i in below])
+        given = np.array([fixed.get(entry_name(stem, i, j), np.nan) for j, i in below])
         given *= [signs[i] * signs[j] if stem != "correlation" else 1 for j, i in below]
         is_held[:] = ~np.isnan(given)
         if is_held.all():

@@ -71,8 +71,8 @@ class Nll:
         self.beta = self._inverse @ (sums.gram[:p, p] - push)
         self._w = np.append(-self.beta, 1)
         squares, self._count = self._w @ sums.gram @ self._w, likelihood.count - p * reml
-        # The responses that stand in for equal counts may be fitted exactly.
-        if not squares > (-_EXACT_FIT if problem.is_propagated else 0):
+        # Equal counts, and any values under a held sigma, may be fitted exactly.
+        if not squares > (-_EXACT_FIT if problem.is_propagated or problem.holds("sigma") else 0):
             raise NotPSDError("The covariance is singular to rounding.")
         self.scale = float(squares / self._count) if scale is None else scale
         self._fit = squares / self.scale

@@ -10,8 +10,9 @@ import scipy.spatial
 
 from ..._engine.coupling import Coupling
 from ..._engine.parameters import Parameters
-from .joint_values import MATRICES, coupled_values, hold_coupling, pair_name
+from .joint_values import coupled_values, hold_coupling
 from .problem import Problem
+from .shapes import MATRICES, entries, entry_name, stem_of
 
 
 class Label(NamedTuple):
@@ -35,8 +36,8 @@ def covariance_labels(problem: Problem) -> list[Label]:
     labels = []
     for stem, table in by_stem.items():
         for index, place in np.ndenumerate(table):
-            shown = list(index if problem.fields > 1 else index[1:])
-            labels.append(Label(stem + (str(shown) if shown else ""), stem, index[0], int(place)))
+            name = entry_name(stem, *index[problem.fields == 1 :])
+            labels.append(Label(name, stem, index[0], int(place)))
     if problem.is_joint:
         labels += _coupling_labels(problem, Coupling.of(places))
     else:
@@ -51,37 +52,26 @@ def _coupling_labels(problem: Problem, places: Coupling) -> list[Label]:
     for stem, angles in zip(MATRICES, places[2:4], strict=True):
         for i, j in itertools.combinations(range(problem.fields), 2):
             labels.append(
-                Label(pair_name(stem, i, j), stem, None, int(angles[j * (j - 1) // 2 + i]))
+                Label(entry_name(stem, i, j), stem, None, int(angles[j * (j - 1) // 2 + i]))
             )
     return labels
 
 
 def parameter_names(problem: Problem) -> list[str]:
-    names = [label.name for label in covariance_labels(problem)]
-    return names + [f"beta{list(index)}" for index in np.ndindex(_beta_shape(problem))]
-
-
-def _beta_shape(problem: Problem) -> tuple[int, ...]:
-    return (problem.fields, problem.p // problem.fields) if problem.is_joint else (problem.p,)
+    return [name for stem, shape in problem.shapes.items() for name in entries(stem, shape)]
 
 
 def by_stem(problem: Problem, values: np.ndarray, diagonal: float = 1.0) -> dict[str, Any]:
     """``values``, which follow ``parameter_names``, as in ``MaternFit.params``. Correlation
     matrices get this ``diagonal``."""
-    names, mapping = parameter_names(problem), dict[str, Any]()
-    stems = np.array([name.partition("[")[0] for name in names])
-    for stem in dict.fromkeys([*stems.tolist(), "beta"]):
-        chosen = np.flatnonzero(stems == stem)
-        if stem in names:
-            mapping[stem] = float(values[chosen[0]])
-        elif stem in MATRICES:
-            mapping[stem] = scipy.spatial.distance.squareform(values[chosen])
+    stems, mapping = np.array(list(map(stem_of, parameter_names(problem)))), dict[str, Any]()
+    for stem, shape in problem.shapes.items():
+        chosen = values[stems == stem]
+        if stem in MATRICES:
+            mapping[stem] = scipy.spatial.distance.squareform(chosen)
             np.fill_diagonal(mapping[stem], diagonal)
-        elif stem == "beta":
-            mapping[stem] = values[chosen].reshape(_beta_shape(problem))
         else:
-            is_table = "," in names[chosen[0]]
-            mapping[stem] = values[chosen].reshape((problem.fields, -1) if is_table else -1)
+            mapping[stem] = chosen.reshape(shape) if shape else float(chosen[0])
     return mapping
 
 
@@ -131,8 +121,8 @@ def with_held(
             assert held[shape].all()
             values[shape] = geometry.coordinates(*np.split(values[shape], [geometry.ranges]))
     absent = places.components(values[places.variance] == 0)
-    for entries in (absent.variance, absent.shape, absent.nu, absent.bumps, places.noise):
-        held[entries] = True
+    for each in (absent.variance, absent.shape, absent.nu, absent.bumps, places.noise):
+        held[each] = True
     if problem.is_joint:
         held[places.nugget] = True
         hold_coupling(problem, fixed, state.with_vector(values), state.with_vector(held))

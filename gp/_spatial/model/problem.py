@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -21,12 +22,9 @@ from ..reading.x_columns import check_anisotropy, warn_of_mixed_units
 from .family import Family, Normal, Own
 from .options import Options
 from .responses import family_of, responses_of, separation
+from .shapes import entries, shapes_of
+from .trend import Trend, is_noise, spread
 
-# A column is taken for a combination of others when less than this share of it is left; and for
-# a constant when its spread is within this many ulps of its size.
-_COLLINEAR, _CONSTANT_ULPS = 1e-7, 16
-# An error names the columns that have at least this share in such a combination.
-_INVOLVED = 1e-5
 # The spacing is this quantile of so many sites' nearest-neighbour distances. It is low, so that
 # tight clusters count even if they hold a small share of the sites.
 _SPACING_QUANTILE, _SPACING_SITES = 0.05, 2000
@@ -63,18 +61,20 @@ class Problem:
         check_anisotropy(data.x_columns, options.anisotropy)
         self.data, self.options, self.device = data, options, device
         self.intercept = options.mean == "constant"
-        self.p = self.intercept + data.covariates.shape[1]
+        self.shapes = shapes_of(data, options)
         self._choose_rows()
         self.n, self.replicates = self.observed.shape
         self.count = int(self.observed.sum())
         self.family, self.responses = family_of(options), responses_of(data)
-        self.own = self._own()
+        self.own = own = self._own()
+        if own and own.name in options.fixed:
+            self.own = own._replace(start=own.coordinate(options.fixed[own.name]))
         self.family = self.family_at([self.own.start] if self.own else [])
         self.is_propagated = self.family.is_discrete or data.is_censored
         self.is_latent = self.is_propagated or self.own is not None
         x = data.x[self.rows]
         groups, rotated = options.groups(x.shape[1]), options.anisotropy == "full"
-        self._check_count(Geometry(groups, rotated, np.ones(len(groups))))
+        self._count_parameters()
         self.centre = x.mean(0)
         self.geometry = Geometry(groups, rotated, self._units(x - self.centre, groups))
         self.sites = self.standard_sites(x)
@@ -95,19 +95,25 @@ class Problem:
     def _standardise_responses(self) -> None:
         data, y = self.data, np.full(self.observed.shape, np.nan)
         y[self.observed] = self.family.rough(self.responses).mean - data.at_cells(data.offset, 0)
-        self._standardise_mean(data.covariates[self.rows], y)
+        self._standardise_mean(y)
         self.noise = None if data.noise is None else data.noise[self.rows] / self.y_unit**2
         self.units = np.full(self.fields, self.y_unit)  # of each sigma
         self.inputs = self.sites  # of the covariance
 
-    def _covariance_parameters(self, geometry: Geometry) -> int:
-        return self.fields * (geometry.size + 2) + 1
+    def held(self, stem: str) -> np.ndarray:
+        """The entries of one of ``params``, in a row, with NaN for those that are estimated."""
+        names = entries(stem, self.shapes[stem]) if stem in self.shapes else ()
+        return np.array([self.options.fixed.get(name, np.nan) for name in names])
 
-    def _check_count(self, geometry: Geometry) -> None:
-        # The number of parameters, those of the mean included.
-        self.estimated = self.p + self._covariance_parameters(geometry) + (self.own is not None)
-        self.estimated -= len(self.options.fixed)
-        if self.n < max(3, self.p + 1) or self.count <= self.estimated:
+    def holds(self, stem: str, how_many: Callable[[Any], bool] = all) -> bool:
+        return how_many(~np.isnan(self.held(stem)))
+
+    def _count_parameters(self) -> None:
+        """``estimated`` includes the mean's, which are ``p``."""
+        counts = {stem: int(np.isnan(self.held(stem)).sum()) for stem in self.shapes}
+        self.estimated, self.p = sum(counts.values()), counts["beta"]
+        self.is_searched = self.estimated > self.p or bool(self.options.varying)
+        if self.n < max(2 + self.is_searched, self.p + 1) or self.count <= self.estimated:
             raise ValueError(
                 f"Too few points: {self.n} rows with a response cannot give {self.estimated} "
                 "parameters. Add data, or fix nu or the nugget."
@@ -119,16 +125,16 @@ class Problem:
         if not varies.any():
             raise ValueError("All rows of x are the same site. Pass coordinates that vary.")
         members = np.equal.outer(groups, groups)
-        if (constant := ~(members & varies).any(1)).any():
+        held = self.held("rho").reshape(self.fields, -1).mean(0)[groups]
+        if (constant := ~(members & varies).any(1) & np.isnan(held)).any():
             names = np.array([axis.label for axis in self.data.x_columns])
             raise ValueError(
                 f"Columns {listing(names[constant])} of x are constant, so they have no range to "
                 "estimate. Drop them."
             )
-        spreads = {
-            group: _spread(centred[:, members[groups.index(group)]]) for group in set(groups)
-        }
-        return np.array([spreads[group] for group in groups]) * np.sqrt(len(groups))
+        spreads = {group: spread(centred[:, members[groups.index(group)]]) for group in set(groups)}
+        units = np.array([spreads[group] for group in groups]) * np.sqrt(len(groups))
+        return np.where((members & varies).any(1), units, held)
 
     @cached_property
     def spacing(self) -> float:
@@ -171,7 +177,7 @@ class Problem:
 
     def trend(self) -> np.ndarray:
         """By least squares, and shaped like ``y``."""
-        return self.restore(np.zeros(self.observed.shape), self.design)
+        return self.restore(np.zeros(self.observed.shape), self.data.covariates[self.rows])
 
     @cached_property
     def known_noise(self) -> np.ndarray:
@@ -208,73 +214,34 @@ class Problem:
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units
 
-    def _standardise_mean(self, covariates: np.ndarray, y: np.ndarray) -> None:
-        seen = y[self.observed]
-        if np.ptp(seen) == 0 and not self.family.is_discrete:
+    def _standardise_mean(self, y: np.ndarray) -> None:
+        seen, sigmas = y[self.observed], self.held("sigma")
+        needs_variation = not self.family.is_discrete and not self.holds("sigma")
+        if np.ptp(seen) == 0 and needs_variation:
             raise ValueError(
                 f"y is constant at {seen[0]}, so it has no covariance. Check the column."
             )
-        self._offsets = covariates.mean(0) * self.intercept
-        centred = self._centred_design(covariates)
-        triangle = np.linalg.qr(centred, mode="r") / np.sqrt(self.n) if self.p else np.eye(0)
-        for k, column in enumerate(covariates.T):
-            place = k + self.intercept
-            if _is_noise(
-                abs(triangle[place, place]), _COLLINEAR * _spread(centred[:, place]), column
-            ):
-                raise ValueError(self._collinear(triangle[: place + 1, : place + 1], column))
-        self._whiten = np.linalg.inv(triangle)
-        self.design = centred @ self._whiten
-        self._level = seen.mean() * self.intercept
-        self._trend = self.design.T @ np.nanmean(y - self._level, axis=1) / self.n
-        residual = y - self._level - (self.design @ self._trend)[:, None]
-        self.y_unit = _spread(residual[self.observed])
+        self.mean = mean = Trend(self.data, self.rows, y, self.held("beta"))
+        self.design, residual = mean.design, mean.residual
+        self.y_unit = spread(residual[self.observed])
         if self.family.is_discrete:  # a link's scale has its own unit
             self.y_unit = 1.0
-        elif _is_noise(self.y_unit, 1e-12 * _spread(seen - self._level), seen):
-            raise ValueError(
-                "y is constant once the mean and covariates are taken out, so it has no "
-                "covariance. Check that y is not among the covariates."
-            )
+        elif is_noise(self.y_unit, 1e-12 * spread(seen - seen.mean() * self.intercept), seen):
+            if needs_variation:
+                raise ValueError(
+                    "y is constant once the mean and covariates are taken out, so it has no "
+                    "covariance. Check that y is not among the covariates."
+                )
+            self.y_unit, residual = spread(sigmas), 0 * residual
         self.y = residual / self.y_unit
-        uncentre = np.eye(self.p)
-        uncentre[:1, self.intercept :] -= self._offsets
-        self.to_beta = uncentre @ self._whiten * self.y_unit
-        self.least_squares = (
-            uncentre @ self._whiten @ self._trend + self._level * np.eye(1, self.p)[0]
-        )
+        self.to_beta, self.least_squares = mean.to_beta * self.y_unit, mean.least_squares
         # What the standardised log-likelihood has over that of the data.
         self.log_volume = (self.count - self.p * self.options.reml) * math.log(self.y_unit)
-        self.log_volume += self.options.reml * float(np.log(np.abs(np.diag(triangle))).sum())
+        self.log_volume += self.options.reml * mean.log_determinant
 
-    def _collinear(self, triangle: np.ndarray, column: np.ndarray) -> str:
-        """Names the user's columns behind the last term of ``triangle`` and those it depends on."""
-        owners = [c.label for c in self.data.covariate_columns for _ in c.terms]
-        *earlier, own = owners[: len(triangle) - self.intercept]
-        sizes = np.hypot.reduce(triangle, axis=0)
-        shares = np.abs(np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])) * sizes[:-1]
-        involved = shares[self.intercept :] > _INVOLVED * sizes[-1]
-        others = [k for k, used in zip(earlier, involved, strict=True) if used and k != own]
-        if not others or _is_noise(sizes[-1], 0, column):
-            what = "the same in every row, like the constant mean" if self.intercept else "all zero"
-            return f"The covariates are collinear: column {own!r} is {what}. Drop it."
-        return (
-            f"The covariates are collinear: column {own!r} repeats, in whole or in part, a "
-            f"combination of {'the constant mean and ' * self.intercept}columns "
-            f"{listing(map(repr, dict.fromkeys(others)))}. Drop one of them, or merge levels."
-        )
-
-    def _centred_design(self, covariates: np.ndarray) -> np.ndarray:
-        return np.hstack(
-            [np.ones((len(covariates), int(self.intercept))), covariates - self._offsets]
-        )
-
-    def standard_design(self, covariates: np.ndarray) -> np.ndarray:
-        return self._centred_design(covariates) @ self._whiten
-
-    def restore(self, values: np.ndarray, design: np.ndarray) -> np.ndarray:
+    def restore(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         """Standardised values, a row a site, in the units of y."""
-        trend = self._level + design @ self._trend
+        trend = self.mean.at(covariates)
         return values * self.y_unit + trend.reshape(-1, *[1] * (values.ndim - 1))
 
     def tensor(self, array: np.ndarray) -> torch.Tensor:
@@ -295,13 +262,3 @@ class Problem:
         shape = np.zeros((k, self.geometry.size))
         own = np.array([self.own.start] if self.own else [])
         return Parameters(np.zeros(k), shape, np.ones(k), bumps, 0.0, own=own)
-
-
-def _spread(values: np.ndarray) -> float:
-    """The root mean square, without overflow."""
-    size = float(np.abs(values).max())
-    return size and size * float(np.sqrt(np.square(values / size).mean()))
-
-
-def _is_noise(left: float, least: float, original: np.ndarray) -> bool:
-    return left <= max(least, _CONSTANT_ULPS * np.spacing(np.abs(original).max()))

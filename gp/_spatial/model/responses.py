@@ -12,6 +12,7 @@ from .continuous import BoxCox, Gaussian
 from .counts import Binomial, NegativeBinomial, Poisson
 from .family import Family, Responses
 from .options import Options
+from .shapes import entries, shapes_of, stem_of
 
 _COUNTS: dict[str, Callable[[], Family]] = {
     "binomial": Binomial,
@@ -56,7 +57,9 @@ def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
         data = replace(data, y=np.where(data.trials == 0, np.nan, data.y))
         responses = responses_of(data)
     sides = family.open_sides(responses)
-    if len(sides) and abs(sides.sum()) == len(sides):
+    coefficients = entries("beta", shapes_of(data, options)["beta"]).keys()
+    holds_level = bool(coefficients) and coefficients <= options.fixed.keys()
+    if len(sides) and abs(sides.sum()) == len(sides) and not holds_level:
         what = "zero" if sides[0] < 0 else "as large as their trials"
         raise ValueError(
             f"The responses are all {what if family.is_discrete else 'censored on one side'}, so "
@@ -72,22 +75,29 @@ def _check_arguments(data: Data, options: Options) -> None:
     family, is_censored = f"family={options.family!r}", data.is_censored
     is_count, is_learned = options.family in _COUNTS, options.transform == "boxcox"
     cause = family if is_count else "censored" if is_censored else "transform='boxcox'"
-    has_variance = data.noise is not None or options.fixed.get("nugget")
+    unknown = "a scale that is yet unknown" if is_learned and "power" not in options.fixed else ""
+    has_variance = data.noise is not None or holds_a_nugget(options)
+    has_size = any(stem_of(name) in ("sigma", "beta") for name in options.fixed)
     refusals = [
         (data.trials is not None and options.family != "binomial", "trials", family),
         (is_count and data.censored is not None, "censored", family),
         (is_count and options.transform is not None, "transform", family),
         (is_count and data.noise is not None, "noise", family),
         ((is_count or is_censored or is_learned) and options.reml, "reml", cause),
-        (is_learned and has_variance, "noise or a fixed nugget", "a scale that is yet unknown"),
-        (is_learned and data.offset is not None, "offset", "a scale that is yet unknown"),
+        (unknown and has_variance, "noise or a fixed nugget", unknown),
+        (unknown and has_size, "A fixed sigma or beta", unknown),
+        (unknown and data.offset is not None, "offset", unknown),
     ]
     for applies, name, reason in refusals:
         if applies:
-            remedy = ", or fix the power" * (is_learned and not is_censored)
+            remedy = ", or fix the power with transform=" * (is_learned and not is_censored)
             raise ValueError(f"{name} has no meaning with {reason}. Leave it out{remedy}.")
     if (is_count or is_censored or is_learned) and options.varying:
         raise ValueError(f"varying is not served with {cause}. Leave it out, or add components.")
+
+
+def holds_a_nugget(options: Options) -> bool:
+    return any(value for name, value in options.fixed.items() if stem_of(name) == "nugget")
 
 
 def _check_joint(data: Data, options: Options) -> None:
@@ -106,7 +116,8 @@ def _check_joint(data: Data, options: Options) -> None:
 
 
 def _hints(responses: Responses, options: Options) -> list[str]:
-    if options.family == "gaussian" and not options.joint and np.isin(responses.y, (0, 1)).all():
+    is_binary = np.array_equal(np.unique(responses.y), (0, 1))
+    if options.family == "gaussian" and not options.joint and is_binary:
         return ["y is binary, and is fitted as Gaussian. For presences, pass family='binomial'."]
     above, exact = responses.y[responses.censored > 0], responses.y[responses.censored == 0]
     if not (len(above) and len(exact)) or np.median(above) > np.quantile(exact, 0.25):
@@ -122,7 +133,7 @@ def separation(
 ) -> str | None:
     """A message, if the coefficients can run off at no cost: if some b has sides * (design b) >= 0,
     not all zero, with design b = 0 in the rows that have no open side."""
-    if not sides.any() or not data.covariates.shape[1]:
+    if not (sides.any() and data.covariates.shape[1] and design.shape[1]):
         return None
     closed = design[sides == 0]
     if len(closed) and np.linalg.matrix_rank(closed) == design.shape[1]:

@@ -52,4 +52,4 @@ class JointPredictor(Predictor):
     def _restored(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         values = values.reshape(len(covariates), self._problem.fields, *values.shape[2:])
         by_variable = zip(self._problem.alone, values.swapaxes(0, 1), strict=True)
-        return np.stack([p.restore(v, p.standard_design(covariates)) for p, v in by_variable], 1)
+        return np.stack([p.restore(v, covariates) for p, v in by_variable], 1)

@@ -37,7 +37,11 @@ class MaternGP(gpytorch.models.ExactGP):
 
     def __init__(self, problem: Problem, estimates: Estimates) -> None:
         data, params = problem.data, by_stem(problem, estimates.values)
-        y = data.y[problem.rows] if problem.is_plain else problem.restore(problem.y, problem.design)
+        y = (
+            data.y[problem.rows]
+            if problem.is_plain
+            else problem.trend() + problem.y * problem.y_unit
+        )
         y = np.where(problem.observed, y, np.nanmean(y))
         super().__init__(
             problem.tensor(np.hstack([data.x, data.covariates])[problem.rows]),
@@ -99,18 +103,18 @@ def _likelihood(problem: Problem, nugget: float) -> Any:
 
 
 def _mean(problem: Problem, beta: np.ndarray) -> gpytorch.means.Mean:
-    if columns := problem.p - problem.intercept:
+    if columns := len(beta) - problem.intercept:
         # Built without drawing the random weights from the user's generator.
         with torch.device("meta"):
             linear = gpytorch.means.LinearMean(columns, bias=problem.intercept)
         mean = linear.to_empty(device=problem.device)
     else:
-        mean = gpytorch.means.ConstantMean() if problem.p else gpytorch.means.ZeroMean()
+        mean = gpytorch.means.ConstantMean() if len(beta) else gpytorch.means.ZeroMean()
     mean.to(problem.device, torch.float64)
     for name, parameter in mean.named_parameters():
         part = beta[problem.intercept :] if name == "weights" else beta[:1]
         parameter.data.copy_(problem.tensor(part).reshape(parameter.shape))
-    return mean
+    return mean.requires_grad_(not problem.holds("beta"))
 
 
 def _kernel(
@@ -133,7 +137,10 @@ def _kernel(
     kernel.to(problem.device, torch.float64)
     matern.nu, kernel.outputscale = nu[0], sigma[0] ** 2
     matern.lengthscale = rho[geometry.groups] if options.anisotropy else rho
-    matern.raw_nu.requires_grad_(not {"nu", f"nu[{c}]"} & set(options.fixed))
+    raw = {"sigma": kernel.raw_outputscale, "rho": matern.raw_lengthscale, "nu": matern.raw_nu}
+    for stem, parameter in raw.items():
+        held = problem.held(stem).reshape(options.components, -1)[c]
+        parameter.requires_grad_(bool(np.isnan(held).any()))
     return kernel
 
 

@@ -104,10 +104,10 @@ class Predictor:
     def _rows(self, sites: np.ndarray, covariates: np.ndarray, nugget: bool) -> tuple[Points, Any]:
         """Standardised, with their design."""
         problem = self._problem
-        return self.points(problem.standard_sites(sites)), problem.standard_design(covariates)
+        return self.points(problem.standard_sites(sites)), problem.mean.standard_design(covariates)
 
     def _restored(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        return self._problem.restore(values, self._problem.standard_design(covariates))
+        return self._problem.restore(values, covariates)
 
     def points(self, sites: np.ndarray) -> Points:
         return Points(self._problem.tensor(sites), sites @ self._metric.T)

@@ -15,11 +15,11 @@ from ..._engine.shards import Team
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
 from ..model.family import Normal
-from ..model.joint_values import MATRICES
 from ..model.latent_patterns import LatentObservations
 from ..model.parameter_names import Label, covariance_labels
 from ..model.patterns import Observations
 from ..model.problem import Problem
+from ..model.shapes import MATRICES
 from ..search.climb import Climb
 from ..search.estimates import Estimates, log_likelihood
 from ..search.rungs import latent_tolerance, stops_early

@@ -31,9 +31,10 @@ def summarise(problem: Problem, estimates: Estimates) -> str:
         shown = _why_no_error(problem, estimates, name) if math.isnan(error) else f"{error:.3g}"
         lines.append(f"{name:{width}}{value:>12.5g}{shown:>12}  {note}".rstrip())
     status = "converged in" if estimates.converged else "NOT CONVERGED after"
+    status += f" {estimates.iterations} iterations ({problem.options.method})"
     lines.append(
         f"log-likelihood {estimates.log_likelihood:.2f}, AIC {estimates.aic(problem):.2f}, "
-        f"{status} {estimates.iterations} iterations ({problem.options.method})"
+        + (status if problem.is_searched or not estimates.converged else "nothing was searched")
     )
     return "\n".join(
         [*lines, *_smoothing(problem, estimates), *_pairs(problem, estimates), *estimates.messages]

@@ -33,12 +33,12 @@ def least_evidence(parameters: int) -> float:
     return float(scipy.special.chdtri(parameters, 0.05)) / 2
 
 
-def fit_components(ladder: Ladder, from_init: bool) -> Climb:
-    problem = ladder.problem
+def fit_components(ladder: Ladder) -> Climb:
+    problem, from_init = ladder.problem, ladder.has_ranges
     fixed = problem.options.fixed
     alike = has_interchangeable_components(problem)
-    # Until all components are present, it is unknown which fixed order belongs to which.
-    early = fixed if alike else {name: fixed[name] for name in fixed if name == "nugget"}
+    # Until all components are present, it is unknown which fixed value belongs to which.
+    early = fixed if alike else {name: fixed[name] for name in fixed if "[" not in name}
     found, simpler = ladder.first_climb(fixed if from_init else early), []
     for count in range(1, 1 if from_init else problem.options.components):
         last = count == problem.options.components - 1
@@ -49,7 +49,7 @@ def fit_components(ladder: Ladder, from_init: bool) -> Climb:
         found = grown
     found = ladder.to_the_top(found)
     while np.count_nonzero(found.state.variance) > 1:
-        candidates = [simpler.pop()] if alike and simpler else _each_removed(found.state)
+        candidates = [simpler.pop()] if alike and simpler else _each_removed(problem, found.state)
         if (reduced := _if_as_good(ladder, found, candidates)) is None:
             break
         found = ladder.best = reduced
@@ -57,11 +57,9 @@ def fit_components(ladder: Ladder, from_init: bool) -> Climb:
 
 
 def has_interchangeable_components(problem: Problem) -> bool:
-    options = problem.options
-    return (
-        not problem.is_joint
-        and len({options.fixed.get(f"nu[{c}]") for c in range(options.components)}) == 1
-    )
+    if problem.is_joint or problem.holds("sigma", any) or problem.holds("rho", any):
+        return problem.fields == 1
+    return len(np.unique(problem.held("nu"))) == 1
 
 
 def is_in_order(problem: Problem, state: Parameters) -> bool:
@@ -92,8 +90,8 @@ def _add_component(
     return min(in_order or finalists, key=lambda trial: trial.value)
 
 
-def _each_removed(state: Parameters) -> list[Parameters]:
-    others = 1 - np.eye(len(state.variance))[state.variance > 0]
+def _each_removed(problem: Problem, state: Parameters) -> list[Parameters]:
+    others = 1 - np.eye(len(state.variance))[(state.variance > 0) & np.isnan(problem.held("sigma"))]
     return [replace(state, variance=state.variance * kept) for kept in others]
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..._engine.parameters import Parameters
 from ..model.family import Family, Normal
-from ..model.joint_values import MATRICES, at_one_place
+from ..model.joint_values import at_one_place
 from ..model.parameter_names import covariance_labels, in_data_units, parameter_names
 from ..model.problem import Problem
+from ..model.shapes import MATRICES
 from .climb import Climb
 from .components import by_range, has_interchangeable_components
 from .smoothing import freedom
@@ -76,7 +77,8 @@ def conclude(found: Climb, metric: np.ndarray, interrupted: bool, notes: list[st
     verdict, end = judge(found, source, interrupted), surface.nll(found.search.z)
     values, jacobian = in_data_units(problem, state)
     for row, label in enumerate(covariance_labels(problem)):
-        is_own_value = label.name in verdict.at_bound or label.stem in MATRICES
+        is_partial = label.stem in MATRICES and not problem.holds(label.stem)
+        is_own_value = label.name in verdict.at_bound or is_partial
         if label.name in problem.options.fixed and not is_own_value:
             values[row] = problem.options.fixed[label.name]  # to the last digit
     return Estimates(

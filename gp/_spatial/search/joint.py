@@ -13,9 +13,9 @@ from ..._engine.shards import Team
 from ..._optimize.minimize import Search
 from ..model.given_values import by_name
 from ..model.joint_problem import ADDED_NOISE, JointProblem
-from ..model.joint_values import MATRICES
-from ..model.parameter_names import by_stem, in_data_units, with_held
+from ..model.parameter_names import by_stem, in_data_units, parameter_names, with_held
 from ..model.problem import Problem
+from ..model.shapes import MATRICES, stem_of
 from ..reading.messages import listing
 from .climb import Climb
 from .components import least_evidence
@@ -37,9 +37,10 @@ def joint_ladder(
     problem: JointProblem, init: Mapping[str, Any], team: Team, report: Callable[[Search], None]
 ) -> tuple[Ladder, list[str]]:
     """And messages about the data."""
-    given = by_name(problem, init, "init")
+    given = by_name(problem.shapes, init, "init")
     known, messages = {**given, **problem.options.fixed}, _never_shared(problem)
-    if all(any(name.startswith(f"{stem}[") for name in known) for stem in ("sigma", "rho", "nu")):
+    needed = ("sigma", "rho", "angle", "nu")
+    if all(name in known for name in parameter_names(problem) if stem_of(name) in needed):
         guesses = [{"nugget": _RATIOS[0] * problem.units**2}]
     else:
         fits = [_alone(each, team, report) for each in problem.alone]
@@ -54,8 +55,8 @@ def joint_ladder(
         )
     matrices = dict.fromkeys(MATRICES, _valid(correlation))
     starts = []
-    for guess in guesses[: 1 if init else None]:
-        values = by_name(problem, guess | matrices, "init") | known
+    for guess in guesses[: 1 if init or problem.holds("rho") else None]:
+        values = by_name(problem.shapes, guess | matrices, "init") | known
         starts.append([with_held(problem, problem.blank(), values)[0]])
     return Ladder(problem, init, team, report, starts), messages
 
@@ -90,7 +91,7 @@ def _params(problem: Problem, state: Parameters) -> dict[str, Any]:
     variance = np.array([total / (1 + ratio)])
     tame = replace(state, variance=variance, shape=shape, nu=state.nu.clip(*_ORDERS))
     values = in_data_units(problem, replace(tame, nugget=ratio * variance[0]))[0]
-    return by_stem(problem, np.append(values, np.zeros(problem.p)))
+    return by_stem(problem, np.append(values, np.zeros(problem.shapes["beta"])))
 
 
 def _residual_correlation(problem: JointProblem) -> np.ndarray:

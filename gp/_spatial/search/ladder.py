@@ -15,6 +15,7 @@ from ..._engine.shards import Team
 from ..._optimize.minimize import STALLED_TOLERANCE, Search
 from ..model.latent_patterns import LatentObservations, paired_sample
 from ..model.neighbor_metric import neighbor_metric
+from ..model.parameter_names import with_held
 from ..model.patterns import Observations, check_room
 from ..model.problem import Problem
 from . import starts
@@ -81,15 +82,18 @@ class Ladder:
     ) -> None:
         self.problem, self._init, self._team, self._report = problem, init, team, report
         self.starts = first_starts or starts.first_starts(problem, init)
+        self.has_ranges = "rho" in init or problem.holds("rho")
         self._observations: Any = (LatentObservations if problem.is_latent else Observations)(
             problem
         )
         check_room(problem, self._observations.most_sites)
-        self._rungs = rungs(problem, self._observations.most_sites, with_pilots=not init)
+        with_pilots = problem.is_searched and not init
+        self._rungs = rungs(problem, self._observations.most_sites, with_pilots)
         # Neighbours are the nearest under this linear map.
         self.metric = np.eye(len(problem.centre))
-        if "rho" in init:
-            self.metric = neighbor_metric(problem, self.starts[0][0])
+        if self.has_ranges:
+            start = with_held(problem, self.starts[0][0], problem.options.fixed)[0]
+            self.metric = neighbor_metric(problem, start)
         self.stage = self._next_stage()
         # The best climb of the real likelihood so far, which an interrupted fit returns.
         self.best: Climb | None = None
@@ -130,7 +134,10 @@ class Ladder:
         by_range = [best_of([stage.start(s, fixed=fixed) for s in row]) for row in self.starts]
         heights, first = [climb.value for climb in by_range], best_of(by_range)
         if first.value == math.inf:
-            first = self._better_conditioned(fixed)
+            is_held = self.problem.holds("rho")
+            first = (
+                self.resumed(self.starts[0][0], 0.0) if is_held else self._better_conditioned(fixed)
+            )
         self.run(first)
         if self._init:
             return first
@@ -164,7 +171,7 @@ class Ladder:
 
     def _better_conditioned(self, fixed: Mapping[str, float]) -> Climb:
         """Shorter ranges are; a range that the user chose is kept."""
-        rows = [] if "rho" in self._init else self.starts
+        rows = [] if self.has_ranges else self.starts
         shorter = [starts.shortened(self.problem, s, self.problem.n) for row in rows for s in row]
         for state in shorter:
             if (climb := self.stage.start(state, fixed=fixed)).value < math.inf:

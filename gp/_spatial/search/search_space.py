@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._engine.coupling import Coupling
 from ..._engine.matern import MaternSum
 from ..._engine.parameters import Parameters
 from ..._optimize.minimize import pinned
@@ -149,6 +150,10 @@ class Surface:
         bounds[:, self.is_ratio] = np.log([[self.offset], [self.offset + _MAX_RATIO]])
         if self.problem.is_joint:
             bounds[0, self.is_ratio] = math.log(2 * _LEAST_VARIABLE)
+            start, places = Coupling.of(self._start), Coupling.of(self._places)
+            if start.noise_angles[Coupling.of(self._held).noise_angles].any():
+                # A noise that changed its sign would change that of a held correlation.
+                bounds[(start.noise < 0).astype(int), places.noise] = 0
         if self.problem.own:
             bounds[:, self._places.own[0]] = self.problem.own.bounds
         bounds[:, self._scale_place] = -_MAX_LOG_SCALE, _MAX_LOG_SCALE

@@ -35,11 +35,11 @@ def ranges(problem: Problem) -> np.ndarray:
 def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[list[Parameters]]:
     """For each range, starts that agree with ``init`` and span whatever it leaves open. Without
     ranges in ``init``, only the first component is present."""
-    geometry, k = problem.geometry, problem.options.components
-    known = ["sigma", "rho", *(["angle"] if geometry.planes else []), "nu", "nugget", "beta"]
-    known += [problem.own.name] if problem.own else []
+    geometry, k, known = problem.geometry, problem.options.components, problem.shapes
     if unknown := [name for name in init if name not in known]:
         raise ValueError(f"init has unknown names {unknown}. Use {', '.join(known)}.")
+    if problem.holds("rho"):
+        init = {**init, "rho": problem.held("rho")}
     if init and k > 1 and "rho" not in init:
         raise ValueError("With several components, init needs a rho for each. Add it, or no init.")
     variance = (_read(init, "sigma", problem.y_unit / k**0.5, k, zero=k > 1) / problem.y_unit) ** 2

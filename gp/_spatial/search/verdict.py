@@ -9,9 +9,9 @@ from linear_operator.utils.errors import NotPSDError
 from ..._engine.coupling import Coupling
 from ..._engine.parameters import Parameters
 from ..._optimize.information import invert_information
-from ..model.joint_values import MATRICES, pair_name
 from ..model.parameter_names import Label, covariance_labels, in_data_units
 from ..model.problem import Problem
+from ..model.shapes import MATRICES, entry_name
 from .climb import MAX_ITERATIONS, Climb
 from .components import is_in_order, least_evidence
 from .search_space import NU_BOUNDS
@@ -105,7 +105,7 @@ def _coupling_bounds(problem: Problem, state: Parameters, verdict: Verdict) -> l
     shares = Coupling.of(state).noise ** 2
     silent = [b for b in labels if b.stem == "nugget" and shares[b.component] < _NO_NUGGET]
     moot = {
-        pair_name("nugget_correlation", *sorted((b.component or 0, v)))
+        entry_name("nugget_correlation", *sorted((b.component or 0, v)))
         for b in silent
         for v in range(problem.fields)
     }
@@ -162,17 +162,18 @@ def _undetermined(idle: list[str], vague: list[str]) -> str | None:
 def _needed(problem: Problem, state: Parameters, verdict: Verdict) -> list[Label]:
     """The labels of the nugget and of the components that are present. The others are flagged."""
     labels, absent = covariance_labels(problem), np.flatnonzero(state.variance == 0).tolist()
-    for c in absent:
+    for c in (c for c in absent if f"sigma[{c}]" not in problem.options.fixed):
         verdict.at_bound.append(f"sigma[{c}]")
         verdict.messages.append(
             f"The data do not need component {c}, so sigma[{c}] is 0 and its other parameters mean "
             "nothing. The rest are those of the model without it. Pass fewer components."
         )
     verdict.without_error += [label.name for label in labels if label.component in absent]
-    if not is_in_order(problem, state):
+    if not (is_in_order(problem, state) or problem.holds("rho", any)):
+        held = "sigma" if problem.holds("sigma", any) else "nu"
         verdict.messages.append(
-            "The components follow the order of nu, and their ranges do not rise in it. Pass nu in "
-            "another order."
+            f"The components follow the order of {held}, and their ranges do not rise in it. Pass "
+            f"{held} in another order."
         )
     return [label for label in labels if label.component not in absent]
 

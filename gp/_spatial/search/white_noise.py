@@ -26,6 +26,8 @@ def white_noise_value(found: Climb) -> float:
     problem = found.surface.problem
     if problem.is_joint:  # each variable is tested alone
         return math.inf
+    if problem.holds("sigma", any) or problem.holds("rho", any):  # white noise is out of reach
+        return math.inf
     return _by_propagation(found) if problem.is_latent else _by_least_squares(problem)
 
 
@@ -35,6 +37,8 @@ def _by_propagation(found: Climb) -> float:
     metric = np.eye(len(problem.centre))
     likelihood = LatentObservations(problem).likelihood(Team(), 0, metric, _TOLERANCE)
     fixed = {b.name: 1.0 for b in covariance_labels(problem) if b.stem in ("rho", "angle", "nu")}
+    if problem.own and problem.holds(problem.own.name):
+        fixed[problem.own.name] = problem.options.fixed[problem.own.name]
     fixed["nugget"], variance = 0.0, state.variance.sum() + state.nugget
     if problem.family.why_no_nugget(problem.responses):
         fixed[covariance_labels(problem)[0].name] = math.sqrt(_NO_VARIANCE)
