@@ -12,6 +12,7 @@ from . import (
     estimator,
     fitting,
     fused,
+    jax_peer,
     joint,
     launches,
     real_data,
@@ -27,6 +28,7 @@ from .harness import describe_machine, watch_for_contention
 SECTIONS = {
     "bessel": bessel.run,
     "paper": bessel.run_paper_cases,
+    "chebax": jax_peer.run,
     "fused": fused.run,
     "training": training.run,
     "small": small_models.run,
@@ -37,6 +39,7 @@ SECTIONS = {
     "table-designs": designs.run_tables,
     "fields": approximation.run_fields,
     "layouts": approximation.run_layouts,
+    "averages": approximation.run_averages,
     "loss": approximation.run_loss,
     "varying": varying.run,
     "varying-large": varying.run_large,

@@ -1,4 +1,4 @@
-"""How near Vecchia fits with 30 neighbours come to exact ones, beside version 0.1.0."""
+"""How near Vecchia fits with 30 neighbours come to exact ones."""
 
 import time
 import warnings
@@ -12,7 +12,6 @@ import gp
 
 from .fields import draw
 from .harness import at_least, at_most, heading, medians, peak_bytes, row
-from .release import fit_in_release, zero_nll, zero_nll_in_release
 
 # Exact fits of this many points take half a minute each.
 SITES = 4000
@@ -29,19 +28,15 @@ def quiet_fit(x: np.ndarray, y: np.ndarray, **options) -> gp.MaternFit:
 
 def run_kaust(folder: Path) -> None:
     """The 2021 KAUST competition's data, from exageostatR: columns x, y, z, and perhaps train."""
-    heading(
-        "Data", "log-likelihood", "target", "ν", "seconds", "0.1.0: log-likelihood", "ν", "seconds"
-    )
+    heading("Data", "log-likelihood", "target", "ν", "seconds")
     for name, mean, least in [("kaust_10k", "constant", -8422.2), ("kaust_100k", "zero", -70250)]:
         table = np.loadtxt(folder / f"{name}.csv.gz", delimiter=",", skiprows=1)
         table = table[table[:, 3] == 1] if table.shape[1] > 3 else table
         start = time.perf_counter()
         result = quiet_fit(table[:, :2], table[:, 2], mean=mean, neighbors=30)
         seconds, height = time.perf_counter() - start, result.log_likelihood
-        old = fit_in_release(table[:, :2], table[:, 2], mean=mean, neighbors=30)
         nu = f"{result.params['nu']:.3f} ± {result.stderr['nu']:.3f}"
-        ours = f"{height:.1f}", at_least(height, least), nu, seconds
-        row(name, *ours, f"{old['log_likelihood']:.1f}", old["nu"], old["seconds"])
+        row(name, f"{height:.1f}", at_least(height, least), nu, seconds)
     print(f"\nThe exact fit of kaust_10k: {EXACT_10K}")
 
 
@@ -91,17 +86,33 @@ def layouts(rng: np.random.Generator) -> dict[str, np.ndarray]:
 def run_layouts(device: torch.device) -> None:
     """The Kullback-Leibler divergence of each approximation, which for Vecchia's is half the excess
     of its log-determinant. So it is the nll of zeros, less the exact one."""
-    heading(
-        "Expected log-likelihood lost at ν = 1.5", "no noise", "0.1.0", "noise of σ / 2", "0.1.0"
-    )
+    heading("Expected log-likelihood lost at ν = 1.5", "no noise", "noise of σ / 2")
     for label, x in layouts(np.random.default_rng(0)).items():
-        cells = []
+        cells, sites = [], torch.tensor(x, device=device)
         for nugget in (1e-10, 0.25):
-            exact = zero_nll(x, nugget, None)
-            cells += [
-                f"{nll(x, nugget, 30) - exact:.2f}" for nll in (zero_nll, zero_nll_in_release)
-            ]
+            held = {"sigma": 1.0, "rho": 0.1, "nu": 1.5, "nugget": nugget, "beta": 0.0}
+            exact, blocks = (
+                quiet_fit(sites, 0 * x[:, 0], neighbors=count, fixed=held) for count in (None, 30)
+            )
+            cells.append(f"{exact.log_likelihood - blocks.log_likelihood:.2f}")
         row(label, *cells)
+
+
+def run_averages(device: torch.device) -> None:
+    """Regional means over a 64 x 64 grid after local kriging, against those after exact kriging."""
+    heading("ν, noise / σ", "regions", "worst error of a mean, in sd", "worst error of an sd")
+    side = (np.arange(64) + 0.5) / 64
+    grid = np.stack(np.meshgrid(side, side), -1)
+    for nu, noise in [(0.5, 0.0), (0.5, 0.5), (1.5, 0.2), (2.5, 0.01)]:
+        x, y = draw(SITES, 0, nu, rho=0.1, nugget=noise**2, exact=True)
+        held = {"sigma": 1.0, "rho": 0.1, "nu": nu, "nugget": noise**2}
+        result = quiet_fit(torch.tensor(x, device=device), y, fixed=held)
+        for count in (1, 4, 16):
+            labels = (grid * count).astype(int) @ [1, count]
+            exact, local = (result.average(grid, labels, neighbors=k) for k in (None, 30))
+            shift = np.abs(local.mean - exact.mean) / np.sqrt(exact.variance)
+            error = np.abs(np.sqrt(local.variance / exact.variance) - 1)
+            row(f"{nu}, {noise}", count**2, shift.max(), f"{error.max():.1%}")
 
 
 class Model(gpytorch.models.ExactGP):

@@ -1,4 +1,4 @@
-"""Whole fits, standard errors included, against GPBoost and version 0.1.0; and large data."""
+"""Whole fits, standard errors included, against GPBoost; and large data."""
 
 import concurrent.futures
 import multiprocessing
@@ -14,7 +14,6 @@ import gp
 
 from .fields import draw
 from .harness import at_least, at_most, heading, medians, row, seconds
-from .release import fit_in_release
 
 
 def ours(x: np.ndarray, y: np.ndarray, neighbors: int | None, device: torch.device) -> gp.MaternFit:
@@ -58,26 +57,14 @@ def peak_gigabytes() -> float:
 
 
 def run_scaling(device: torch.device) -> None:
-    """Beside version 0.1.0, as medians of three turns. The kernels are compiled beforehand;
-    ``fused`` times that."""
+    """The kernels are compiled beforehand; ``fused`` times that."""
     gp.fit_matern(*draw(100), fused=True, progress=False)
-    heading("Vecchia fit", "0.1.0, s", "eager, s", "times faster", "fused, s", "times faster")
-    for n, seed in [(10_000, 0), (10_000, 1), (100_000, 0), (100_000, 1)]:
-        x, y = draw(n, seed)
-        sites = torch.tensor(x, device=device)
-        fit = partial(gp.fit_matern, sites, y, neighbors=30, progress=False)
-        turns = [
-            (
-                fit_in_release(x, y, neighbors=30)["seconds"],
-                seconds(partial(fit, fused=False)),
-                seconds(partial(fit, fused=True)),
-            )
-            for _ in range(3)
-        ]
-        (old, *times), cells = np.median(turns, axis=0), []
-        for new, target in zip(times, (1, 2 if n == 100_000 else 1), strict=True):
-            cells += [new, f"{old / new:.2f} ({at_least(old / new, target)})"]
-        row(f"n = {n:,}, seed {seed}", old, *cells)
+    heading("Vecchia fit", "eager, s", "fused, s")
+    for n in (10_000, 100_000):
+        x, y = draw(n)
+        fit = partial(gp.fit_matern, torch.tensor(x, device=device), y, neighbors=30)
+        tasks = (partial(fit, fused=fused, progress=False) for fused in (False, True))
+        row(f"n = {n:,}", *medians(*tasks, rounds=1))
 
 
 def after_the_fit(device: torch.device) -> None:
@@ -85,11 +72,14 @@ def after_the_fit(device: torch.device) -> None:
     start = time.perf_counter()
     result = ours(x, y, 30, device)
     fitting, side = time.perf_counter() - start, np.linspace(0, 1, 1000)
+    grid = np.stack(np.meshgrid(side, side), -1)
+    regions = np.arange(1000)[:, None] // 25 * 25 + np.arange(1000) // 40
     tasks = {
         "Leave-one-out": result.cross_validate,
         "Ten random folds": partial(result.cross_validate, 10),
         "25 spatial blocks": partial(result.cross_validate, x // 0.2 @ [1, 5]),
-        "A million grid cells": partial(result.predict, np.stack(np.meshgrid(side, side), -1)),
+        "A million grid cells": partial(result.predict, grid),
+        "Their means in 1,000 regions": partial(result.average, grid, regions),
     }
     heading("From 100,000 sites", "seconds", "times the fit", "process peak so far, GB")
     row("The fit, with any compiling", fitting, 1, peak_gigabytes())

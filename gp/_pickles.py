@@ -6,6 +6,7 @@ from types import ModuleType
 from ._engine.kriging import Prediction
 from ._likelihoods.fit import FitReport
 from ._likelihoods.laplace import LaplaceApproximation
+from ._spatial.result.averages import Averages
 from ._spatial.result.gpytorch_model import LogFactor, MaternGP
 from ._spatial.result.joint_model import JointGP, SampleNoise
 from ._spatial.result.matern_fit import from_bytes
@@ -22,6 +23,7 @@ class _Attributes:
 RESULT_TYPES = {
     kind.__name__: kind
     for kind in (
+        Averages,
         CrossValidation,
         FitReport,
         JointGP,

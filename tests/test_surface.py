@@ -13,7 +13,9 @@ from tests.reference import DATA
 STORED = DATA / "stored"
 LIKELIHOOD = dict.fromkeys(("nll", "gradient", "hessian", "fisher"), "theta=None, raw=False")
 SCALE = "trials=None, offset=None, link=False"
-FORECAST = f"covariates=None, *, nugget=True, neighbors=None, progress=None, {SCALE}"
+FORECAST = (
+    f"covariates=None, *, nugget=True, neighbors=None, progress=None, {SCALE}, component=None"
+)
 SIGNATURES = {
     torch_besselk: {
         "PAPER_PARTITION": None,
@@ -39,7 +41,8 @@ SIGNATURES = {
         "fit_matern": "x, y, mean='constant', covariates=None, nugget=True, nu=None, "
         "anisotropy=None, method='newton', reml=False, init=None, neighbors=None, progress=None, "
         "*, distributed=False, components=1, noise=None, varying=(), fused=None, "
-        "family='gaussian', trials=None, offset=None, censored=None, transform=None, joint=False",
+        "family='gaussian', trials=None, offset=None, censored=None, transform=None, joint=False, "
+        "fixed=None",
         "laplace": "mll",
         "load_fit": "path",
         "lonlat_to_xyz": "longitude, latitude, radius=6371.0088",
@@ -52,6 +55,8 @@ SIGNATURES = {
     },
     gp.VecchiaLikelihood: {"predict": "x_new"},
     gp.MaternFit: {
+        "average": "points, regions, covariates=None, weights=None, *, neighbors=None, "
+        "progress=None",
         "compare": "nu",
         "confint": "name='nu', level=0.95",
         "cross_validate": "folds=None, *, progress=None, variable=None",
@@ -70,8 +75,11 @@ SIGNATURES = {
         "summary": "",
     },
     gp.MaternRegressor: {
-        "fit": "X, y, noise=None",
-        "predict": "X, return_std=False",
+        "fit": "X, y, noise=None, *, trials=None, offset=None, censored=None",
+        "get_params": "deep=True",
+        "predict": "X, return_std=False, return_cov=False, *, trials=None, offset=None",
+        "sample_y": "X, n_samples=1, random_state=0, *, trials=None, offset=None",
+        "transform": None,
         # scikit-learn writes these three, for its routing of metadata.
         **dict.fromkeys(("set_fit_request", "set_predict_request", "set_score_request")),
     },
@@ -107,13 +115,14 @@ def test_the_regressor():
     assert [name for name in dir(gp) if name[0] != "_"] == sorted([*gp.__all__, "MaternRegressor"])
     assert signature(gp.MaternRegressor) == (
         "*, mean='constant', nugget=True, nu=None, anisotropy=None, method='newton', reml=False, "
-        "init=None, neighbors=None, components=1, varying=(), progress=None, fused=None"
+        "init=None, neighbors=None, components=1, varying=(), progress=None, fused=None, "
+        "family='gaussian', transform=None, fixed=None"
     )
     x, y, _ = simulate(replicates=1)
     model = gp.MaternRegressor().fit(pd.DataFrame(x, columns=["east", "north"]), y)
     fitted = ["feature_names_in_", "n_features_in_", "nu_", "result_"]
-    assert public(model) == sorted([*model.get_params(), *fitted])
+    assert public(model) == sorted({*model.get_params(), *fitted} - {"transform"})
 
 
 def test_the_version():
-    assert torch_besselk.__version__ == "0.2.0"
+    assert torch_besselk.__version__ == "0.3.0"

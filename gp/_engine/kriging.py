@@ -73,8 +73,8 @@ class Factor:
     """L for the sites in ``rows``, which is (..., sites)."""
 
     def __init__(self, field: Field, known: Known, rows: np.ndarray) -> None:
-        self._field, self._inputs = field, take(known.points.inputs, rows)
-        matrix = field.between(self._inputs, self._inputs)
+        self._field, self.inputs = field, take(known.points.inputs, rows)
+        matrix = field.between(self.inputs, self.inputs)
         matrix.diagonal(dim1=-2, dim2=-1).add_(take(known.noise, rows))
         self._factor = cholesky_with_floor(matrix)
 
@@ -84,9 +84,13 @@ class Factor:
     def inverse(self) -> Tensor:
         return cholesky_inverse(self._factor)
 
-    def cross(self, inputs: Tensor) -> Tensor:
-        """L^-1 c for each new point."""
-        return self.whiten(self._field.between(inputs, self._inputs).mT)
+    def cross(self, inputs: Tensor, part: Field | None = None) -> Tensor:
+        """L^-1 c for each new point, of the field or of a ``part`` of it."""
+        return self.whiten((part or self._field).between(inputs, self.inputs).mT)
+
+    def weights(self, inputs: Tensor) -> Tensor:
+        """V^-1 c for each new point."""
+        return torch.linalg.solve_triangular(self._factor.mT, self.cross(inputs), upper=True)
 
 
 class Reach(NamedTuple):
@@ -135,14 +139,16 @@ class Kriging:
         new: Points,
         advance: Callable[[int], object] = lambda count: None,
         values: Tensor | None = None,
+        part: Field | None = None,
     ) -> Kriged:
-        """``values`` replaces the known ones, and ``advance`` is told of each step's progress."""
+        """``values`` replaces the known ones, and ``advance`` is told of each step's progress. A
+        ``part`` is one of the independent fields in a sum, which is then predicted alone."""
         values = self.known.values if values is None else values
         result = Kriged(np.empty((len(new), values.shape[1])), np.empty(len(new)))
         for factor, white, rows in self.batches(new, values):
             inputs = take(new.inputs, rows)
-            cross = factor.cross(inputs)
-            prior = self.field.variance(inputs)
+            cross = factor.cross(inputs, part)
+            prior = (part or self.field).variance(inputs)
             variance = torch.maximum(prior - cross.square().sum(-2), _ROUNDING * prior)
             result.values[rows] = (cross.mT @ white).cpu().numpy()
             result.variance[rows] = variance.cpu().numpy()

@@ -9,6 +9,7 @@ import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from .._arguments import as_count
 from .fit_matern import fit_matern
 from .reading.tables import as_matrix
 
@@ -43,6 +44,9 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         varying: Sequence[str] = (),
         progress: bool | None = None,
         fused: bool | None = None,
+        family: str = "gaussian",
+        transform: str | float | None = None,
+        fixed: Mapping[str, Any] | None = None,
     ) -> None:
         self.mean = mean
         self.nugget = nugget
@@ -56,36 +60,51 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         self.varying = varying
         self.progress = progress
         self.fused = fused
+        self.family = family
+        self.transform = transform
+        self.fixed = fixed
 
-    def fit(self, X: Any, y: Any, noise: Any = None) -> Self:
+    @property
+    def transform(self) -> str | float | None:
+        """It can be set but not read, or scikit-learn would take this for a transformer."""
+        raise AttributeError("MaternRegressor is no transformer. See get_params()['transform'].")
+
+    @transform.setter
+    def transform(self, value: str | float | None) -> None:
+        self._transform = value
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return self._values_of(self._get_param_names())
+
+    def _values_of(self, names: list[str]) -> dict[str, Any]:
+        return {k: self._transform if k == "transform" else getattr(self, k) for k in names}
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        noise: Any = None,
+        *,
+        trials: Any = None,
+        offset: Any = None,
+        censored: Any = None,
+    ) -> Self:
         """Maximise the likelihood. After an error, the estimator is as it was.
 
         :param X: Sites, (n, d).
         :param y: One response, (n,), with none missing. Several columns are refused.
         :param noise: Known variances, (n,) or one number, which are added to the nugget: the
             ``alpha`` of ``GaussianProcessRegressor``. Cross-validation slices them with the rows.
+        :param trials: As in ``fit_matern``, like ``offset`` and ``censored``.
 
         Data that cannot give a covariance, such as too few rows or a constant y, raise a
         ``ValueError``. A doubtful fit says why in ``result_.messages`` and in a ``FitWarning``.
         """
         self._check_data(X, y)
         # X goes on as it came, so that result_ knows the names of its columns.
+        options = self._values_of(MaternRegressor._get_param_names())
         result = fit_matern(
-            X,
-            y,
-            noise=noise,
-            mean=self.mean,
-            nugget=self.nugget,
-            nu=self.nu,
-            anisotropy=self.anisotropy,
-            method=self.method,
-            reml=self.reml,
-            init=self.init,
-            neighbors=self.neighbors,
-            components=self.components,
-            varying=self.varying,
-            progress=self.progress,
-            fused=self.fused,
+            X, y, noise=noise, trials=trials, offset=offset, censored=censored, **options
         )
         validate_data(self, X, skip_check_array=True)  # records the columns' number and names
         self.result_, self.nu_ = result, copy.copy(result.params["nu"])
@@ -107,20 +126,55 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         as_matrix(y, "y")  # refuses masked values, which scikit-learn's scores would count
 
     def predict(
-        self, X: Any, return_std: bool = False
+        self,
+        X: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        trials: Any = None,
+        offset: Any = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The kriging mean, (m,), and with ``return_std`` its standard deviation too.
+        """The mean on the scale of y, (m,), and its standard deviation or its covariance, (m, m).
 
-        The deviation is that of a new observation. As for ``GaussianProcessRegressor`` with a
-        ``WhiteKernel``, it includes the nugget and leaves out known noise. It also includes the
-        uncertainty of an estimated mean. For the field alone, call
-        ``result_.predict(X, nugget=False)``.
+        These are of new observations. As for ``GaussianProcessRegressor`` with a ``WhiteKernel``,
+        they include the nugget and leave out known noise. They also include the uncertainty of an
+        estimated mean. For the field alone, call ``result_.predict(X, nugget=False)``.
         """
+        if return_std and return_cov:  # of the type that GaussianProcessRegressor raises
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        sites = self._sites(X)
+        forecast = self.result_._forecast(None, sites, None, True, False, trials, offset)
+        if return_cov:
+            return forecast.covariance()
+        mean, variance = forecast.moments(self.progress)
+        return (mean, np.sqrt(variance)) if return_std else mean
+
+    def sample_y(
+        self,
+        X: Any,
+        n_samples: int = 1,
+        random_state: Any = 0,
+        *,
+        trials: Any = None,
+        offset: Any = None,
+    ) -> np.ndarray:
+        """Joint draws of what ``predict`` describes, (m, n_samples). ``random_state`` is a whole
+        number, a NumPy generator of either kind, or None for new draws every time."""
+        sites, draws = self._sites(X), as_count(n_samples, "n_samples")
+        if isinstance(random_state, np.random.RandomState):
+            random_state = random_state.randint(2**31, size=4)
+        return self.result_.simulate(
+            sites, draws=draws, seed=random_state, trials=trials, offset=offset
+        )
+
+    def _sites(self, X: Any) -> Any:
         check_is_fitted(self)
         validate_data(self, X, reset=False)
         # validate_data's own array has lost any mask, and shows the values that lay under it.
         matrix = as_matrix(X, "X")
         # X goes on as it came, since scikit-learn does not check the names of every kind of table.
-        sites = matrix if isinstance(X, torch.Tensor) else X
-        mean, variance = self.result_.predict(sites, progress=self.progress)
-        return (mean, np.sqrt(variance)) if return_std else mean
+        return matrix if isinstance(X, torch.Tensor) else X
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle lacks the newer options."""
+        super().__setstate__(vars(MaternRegressor()) | state)

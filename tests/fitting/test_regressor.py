@@ -53,7 +53,7 @@ def test_scikit_learns_checks():
 def test_the_options_are_fit_materns(monkeypatch, fitted):
     options = inspect.signature(gp.fit_matern).parameters
     others = ("x", "y", "covariates", "noise", "distributed", "joint")
-    others += ("family", "trials", "offset", "censored", "transform")
+    others += ("trials", "offset", "censored")
     defaults = {name: option.default for name, option in options.items() if name not in others}
     assert gp.MaternRegressor().get_params() == {"fused": None} | defaults
     given, passed = {name: object() for name in gp.MaternRegressor().get_params()}, {}
@@ -64,7 +64,7 @@ def test_the_options_are_fit_materns(monkeypatch, fitted):
 
     monkeypatch.setattr(regressor, "fit_matern", record)
     gp.MaternRegressor(**given).fit(X, Y)
-    assert passed == given | {"noise": None}
+    assert passed == given | dict.fromkeys(("noise", "trials", "offset", "censored"))
 
 
 @pytest.mark.parametrize(
@@ -206,3 +206,37 @@ def test_a_doubtful_fit_warns_at_the_users_call():
     with pytest.warns(gp.FitWarning, match="nu ran to its bound") as caught:
         gp.MaternRegressor(nugget=1e-4).fit(X, np.sin(X[:, 0] / 3))
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("neighbors", [None, 30])
+def test_the_covariance_and_draws_are_scikit_learns(neighbors):
+    x, y, _ = simulate(900 if neighbors else 60, replicates=1)
+    new, held = x[:40] + 0.3, {"sigma": 2, "rho": 3, "nu": 1.5, "nugget": 0.3}
+    ours = gp.MaternRegressor(mean="zero", neighbors=neighbors, fixed=held).fit(x, y - 8)
+    kernel = 4 * Matern(3, nu=1.5) + WhiteKernel(0.3)
+    peer = GaussianProcessRegressor(kernel, optimizer=None, alpha=0).fit(x, y - 8)
+    (mean, matrix), expected = (
+        ours.predict(new, return_cov=True),
+        peer.predict(new, return_cov=True),
+    )
+    assert_close(mean, expected[0], atol=0.02 if neighbors else 1e-10)
+    assert_close(matrix, expected[1], atol=2e-3 if neighbors else 1e-10)
+    assert_close(np.diag(matrix), ours.predict(new, True)[1] ** 2, 1e-12)
+    assert_close(np.cov(ours.sample_y(new[:4], 4000)), matrix[:4, :4], atol=0.1 * matrix.max())
+    first, second = (ours.sample_y(new, random_state=np.random.RandomState(1)) for _ in range(2))
+    assert first.shape == peer.sample_y(new).shape and np.array_equal(first, second)
+    with pytest.raises(RuntimeError, match="At most one"):
+        ours.predict(new, True, True)
+
+
+def test_counts_and_transforms_in_a_pipeline():
+    x, y, _ = simulate(60, replicates=1)
+    new, held = x[:3] / 4, {"sigma": 0.5, "rho": 3, "nu": 1.5, "nugget": 0.05}
+    for options in ({"family": "poisson"}, {"transform": "log"}):
+        pipeline = make_pipeline(StandardScaler(), gp.MaternRegressor(fixed=held, **options))
+        assert not hasattr(pipeline.set_output(transform="default"), "transform")
+        model = clone(pipeline[-1]).fit(x, y.round(), offset=1.0)
+        mean, matrix = model.predict(new, return_cov=True, offset=[0, 1, 2])
+        draws = model.sample_y(new, 100_000, offset=[0, 1, 2])
+        assert_close(mean, draws.mean(1), 0.01)
+        assert_close(matrix, np.cov(draws), 0.1)

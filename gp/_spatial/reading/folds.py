@@ -10,7 +10,7 @@ from ..._arguments import is_flag
 from .column_kinds import is_missing
 from .dataset import Data
 from .messages import listing
-from .rows import read_per_row
+from .rows import read_labels
 
 
 def read_folds(folds: Any, data: Data, used: np.ndarray) -> np.ndarray | None:
@@ -27,19 +27,15 @@ def read_folds(folds: Any, data: Data, used: np.ndarray) -> np.ndarray | None:
         )
     else:
         splits = _splits(folds, data)
-        given = _labels(folds, data) if splits is None else _test_sets(splits, len(data.y), used)
+        given = (
+            read_labels(folds, "folds", data.rows)
+            if splits is None
+            else _test_sets(splits, len(data.y), used)
+        )
         labels = _numbered(given, used)
     if labels.max() == 0:
         raise ValueError("All rows are in one fold, which leaves nothing to predict from.")
     return None if labels.max() == count - 1 else labels
-
-
-def _labels(folds: Any, data: Data) -> list[Any]:
-    columns = read_per_row(folds, "folds", data.rows).columns
-    if len(columns) != 1:
-        raise ValueError(f"folds has {len(columns)} columns. Pass one label for each row.")
-    # As they are, since large whole numbers, like the cells of a global index, exceed a float.
-    return columns[0].tolist() if hasattr(columns[0], "tolist") else columns[0].to_list()
 
 
 def _numbered(labels: list[Any], used: np.ndarray) -> np.ndarray:

@@ -77,7 +77,7 @@ def is_geometry(cells: Any) -> bool:
     )
 
 
-def _shapes(points: Any) -> np.ndarray:
+def shapes_in(points: Any) -> np.ndarray:
     """With None for a missing or empty one."""
     shapely, shapes = sys.modules["shapely"], np.asarray(points)
     shapes = np.where(shapely.is_geometry(shapes), shapes, np.array(None))
@@ -87,7 +87,7 @@ def _shapes(points: Any) -> np.ndarray:
 def coordinates(points: Any, crs: Crs | None, name: str) -> list[np.ndarray]:
     """The two coordinates in ``crs`` of a column of points; NaN for a missing or empty one. Bare
     shapely points are taken to be in ``crs``, as plain numbers are."""
-    shapely, shapes = sys.modules["shapely"], _shapes(points)
+    shapely, shapes = sys.modules["shapely"], shapes_in(points)
     if (others := shapely.get_type_id(shapes) > shapely.GeometryType.POINT).any():
         raise ValueError(
             f"{name} holds {listing(sorted({shape.geom_type for shape in shapes[others]}))} "
@@ -95,13 +95,13 @@ def coordinates(points: Any, crs: Crs | None, name: str) -> list[np.ndarray]:
             "such as their .centroid or .representative_point()."
         )
     if declares_crs(points):
-        _check_crs(points.array.crs, crs, name)
+        check_crs(points.array.crs, crs, name)
         if crs and (present := shapely.is_geometry(shapes)).any():
             shapes[present] = np.asarray(points.array[present].to_crs(crs.wkt))
     return [shapely.get_x(shapes), shapely.get_y(shapes)]
 
 
-def _check_crs(declared: Any, fitted: Crs | None, name: str) -> None:
+def check_crs(declared: Any, fitted: Crs | None, name: str) -> None:
     if fitted and declared is None:
         raise ValueError(
             f"{name} has no CRS, but the fit was made in {fitted.name}. Declare its CRS with "
@@ -115,7 +115,7 @@ def _check_crs(declared: Any, fitted: Crs | None, name: str) -> None:
 
 
 def warn_of_heights(points: Any) -> None:
-    heights = sys.modules["shapely"].get_z(_shapes(points))
+    heights = sys.modules["shapely"].get_z(shapes_in(points))
     if len(np.unique(heights[~np.isnan(heights)])) > 1:
         warn(
             "The points of x have heights, which are ignored. To use them, pass .z as a covariate, "

@@ -11,7 +11,7 @@ from .compass import angle_direction, east_and_north
 from .dataset import Data
 from .encodings import Encoding, encode_all
 from .geometries import is_geometry
-from .messages import refuse_cells
+from .messages import listing, refuse_cells
 from .per_response import read_at_points
 from .placing import inferred_axes, with_coordinates
 from .rows import Rows, read_per_row, read_points
@@ -26,8 +26,11 @@ _ON_SPHERE = 1e-3
 @dataclass(frozen=True)
 class Grid:
     """``present`` has the shape of the user's points, and marks those that lack nothing. Only those
-    have a row in ``sites``, ``covariates`` and each of the ``further`` arguments."""
+    have a row in ``sites``, ``covariates`` and each of the ``further`` arguments. ``every_site``
+    has one for each of the ``rows``."""
 
+    rows: Rows
+    every_site: np.ndarray
     present: np.ndarray
     sites: np.ndarray
     covariates: np.ndarray
@@ -45,39 +48,46 @@ class Grid:
 
 def read_sites(data: Data, x_new: Any) -> Grid:
     sites, rows = _sites(data, x_new)
-    return _without_gaps(rows.shape, sites, sites[:, :0], {})
+    return _without_gaps(rows, sites, sites[:, :0], {})
 
 
 def read_grid(
-    data: Data, x_new: Any, covariates: Any, columns: list[Any], **per_response: Any
+    data: Data,
+    x_new: Any,
+    covariates: Any,
+    columns: list[Any],
+    needs_trend: bool = True,
+    **per_response: Any,
 ) -> Grid:
     """``columns`` labels the variables for which ``per_response`` may differ."""
     encodings = data.covariate_columns
-    if covariates is None and encodings:
+    if covariates is None and encodings and needs_trend:
         raise ValueError(
             f"The fit has {len(encodings)} covariates. Pass their values at x_new too."
         )
     if covariates is not None and not encodings:
         raise ValueError("The fit has no covariates. Pass x_new alone.")
     sites, rows = _sites(data, x_new)
-    given, design = {k: v for k, v in per_response.items() if v is not None}, sites[:, :0]
-    if encodings or given:
-        rows = replace(rows, axes=inferred_axes(data, sites, rows.axes))
-    if encodings:
+    given = {name: values for name, values in per_response.items() if values is not None}
+    rows = replace(rows, axes=inferred_axes(data, sites, rows.axes))
+    design = np.zeros((len(sites), data.covariates.shape[1]))
+    if covariates is not None:
         labels = [encoding.label for encoding in encodings]
         table = read_per_row(covariates, "covariates", rows, labels, scalar=True)
         table = _matched(table, "covariates", encodings, data.covariate_names is not None)
         design = _encoded(table, encodings, "covariates", ~np.isnan(sites).any(1))
     further = {name: read_at_points(values, name, rows, columns) for name, values in given.items()}
-    return _without_gaps(rows.shape, sites, design, further)
+    return _without_gaps(rows, sites, design, further)
 
 
 def _without_gaps(
-    shape: tuple[int, ...], sites: np.ndarray, covariates: np.ndarray, further: dict[str, Any]
+    rows: Rows, sites: np.ndarray, covariates: np.ndarray, further: dict[str, Any]
 ) -> Grid:
     present = ~np.any([np.isnan(a).any(1) for a in (sites, covariates, *further.values())], axis=0)
     further = {name: values[present] for name, values in further.items()}
-    return Grid(present.reshape(shape), sites[present], covariates[present], further)
+    return Grid(
+        rows, sites, present.reshape(rows.shape), sites[present], covariates[present], further
+    )
 
 
 def _sites(data: Data, x_new: Any) -> tuple[np.ndarray, Rows]:
@@ -134,7 +144,9 @@ def _matched(table: Table, name: str, encodings: list[Encoding], named: bool) ->
     fitted = [encoding.label for encoding in encodings]
     table = table.in_order_of(fitted)
     if named and table.framed and (missing := [c for c in fitted if c not in table.labels]):
-        raise ValueError(f"{name} lacks the fitted columns {missing}. Add or rename them.")
+        raise ValueError(
+            f"{name} lacks the fitted columns {listing(map(repr, missing))}. Add or rename them."
+        )
     if len(table.columns) != (count := len(encodings)):
         raise ValueError(
             f"{name} has {len(table.columns)} columns, but the fit has {count}. Pass shape "

@@ -25,6 +25,7 @@ _RULES: dict[str, tuple[Any, str, str]] = {
     ),
     "offset": (np.isfinite, "missing values", "Pass a number for every response"),
     "threshold": (np.isfinite, "missing values", "Pass a number for every point"),
+    "weights": (np.isfinite, "missing values", "Pass a number for every point"),
     "censored": (
         lambda values: np.isin(values, (-1, 0, 1)),
         "missing values, or others than -1, 0 and 1,",

@@ -1,7 +1,7 @@
 """Which of a fit's columns new points fill, and along which of them a grid's axes run."""
 
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +31,7 @@ def with_coordinates(table: Table, data: Data, axes: list[Encoding]) -> Table:
         raise ValueError("x_new has several geometry columns. Select one.")
     if len(axes) < 2:
         raise ValueError("x_new holds points, but the fit has one column. Pass that column.")
-    points, pair = table.columns[places[0]], pair or _plain_pair(table, axes)
+    points, pair = table.columns[places[0]], planar_pair(axes, table.names or ())
     located, labels = coordinates(points, data.crs, "x_new"), [axes[k].label for k in pair]
     if not (data.on_sphere or (data.crs and declares_crs(points))):
         _warn_if_astray(np.column_stack(located), data, pair, labels)
@@ -44,10 +44,13 @@ def with_coordinates(table: Table, data: Data, axes: list[Encoding]) -> Table:
     return replace(rest, columns=[*located, *rest.columns], labels=[*labels, *rest.labels])
 
 
-def _plain_pair(table: Table, axes: list[Encoding]) -> list[int]:
-    """The columns named for east and north; or the two that the table lacks; or the first two."""
+def planar_pair(axes: list[Encoding], given: Sequence[str] = ()) -> list[int]:
+    """The columns that came from points; or are named for east and north; or the two that are not
+    ``given``; or the first two."""
+    if pair := [k for k, axis in enumerate(axes) if axis.kind == "planar"]:
+        return pair
     labels = [axis.label for axis in axes]
-    lacking = [k for k, label in enumerate(labels) if label not in (table.names or ())]
+    lacking = [k for k, label in enumerate(labels) if label not in given]
     return east_and_north(labels) or (lacking if len(lacking) == 2 else [0, 1])
 
 

@@ -81,6 +81,14 @@ def read_per_row(
     return table.in_order_of(labels)
 
 
+def read_labels(values: Any, name: str, rows: Rows, *, scalar: bool = False) -> list[Any]:
+    columns = read_per_row(values, name, rows, scalar=scalar).columns
+    if len(columns) != 1:
+        raise ValueError(f"{name} has {len(columns)} columns. Pass one label for each row.")
+    # As they are, since large whole numbers, like the cells of a global index, exceed a float.
+    return columns[0].tolist() if hasattr(columns[0], "tolist") else columns[0].to_list()
+
+
 def _split(values: Any, cells: Any, name: str, count: int | None, one_column: bool) -> Table:
     """One dimension is a column, unless several are expected: then it is a single point."""
     if len(cells.shape) == 1 and not one_column:

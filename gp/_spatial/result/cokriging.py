@@ -48,8 +48,3 @@ class JointPredictor(Predictor):
             if len(rows := np.flatnonzero(data.observed.any(1) & ~column)):
                 found[v] = rows, build_tree(self._problem.standard_sites(data.x[rows]))
         return found
-
-    def _restored(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        values = values.reshape(len(covariates), self._problem.fields, *values.shape[2:])
-        by_variable = zip(self._problem.alone, values.swapaxes(0, 1), strict=True)
-        return np.stack([p.restore(v, covariates) for p, v in by_variable], 1)

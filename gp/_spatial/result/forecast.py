@@ -1,17 +1,21 @@
 """A fit at new points, on the scale of y."""
 
+import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..._arguments import is_flag
 from ..._engine.kriging import Prediction
 from ..._optimize.information import warn
 from ..model.continuous import Gaussian
 from ..model.family import Family, Normal
 from ..model.problem import Problem
+from ..model.series import hermite_series
 from ..reading.new_points import read_grid
 from ..reading.tables import as_cells
-from .prediction import Predictor, like
+from .prediction import Component, Predictor, like
 
 
 class Forecast:
@@ -27,6 +31,7 @@ class Forecast:
         covariates: Any,
         nugget: bool,
         link: bool,
+        component: Any = None,
         **further: Any,
     ) -> None:
         if further["trials"] is not None and problem.options.family != "binomial":
@@ -34,16 +39,35 @@ class Forecast:
                 f"trials has no meaning with family={problem.options.family!r}. Leave it out."
             )
         self._family, self._predictor = Gaussian() if link else family, predictor
-        self._x_new, self._nugget = x_new, bool(nugget)
+        self._x_new, self._nugget = x_new, bool(nugget) and component is None
+        self._component = _component(problem, self._family, component, further["offset"])
         columns = problem.data.y_labels if problem.is_joint else [0]
-        self._grid = read_grid(problem.data, x_new, covariates, columns, **further)
+        needs_trend = not isinstance(self._component, int)
+        self._grid = read_grid(problem.data, x_new, covariates, columns, needs_trend, **further)
 
     def moments(self, progress: bool | None) -> Prediction:
         belief = self._belief(progress)
         if caveat := self._family.caveat():
             warn(caveat)
         found = self._family.moments(*self._flat(belief), self._nugget)
-        return Prediction(*(self._output(a.reshape(belief.mean.shape)) for a in found))
+        pairs = zip(found, (np.asarray, np.zeros_like), strict=True)
+        return Prediction(*(self._output(self._unless_certain(a, belief, f)) for a, f in pairs))
+
+    def covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the whole matrix, for one column of y at points that lack nothing."""
+        grid, family = self._grid, self._family
+        ((_, belief, errors),) = self._predictor.errors(grid.sites, grid.covariates, self._nugget)
+        flat = self._flat(Normal(belief.mean + grid.further.get("offset", 0), belief.variance))
+        if caveat := family.caveat():
+            warn(caveat)
+        correlation = errors.correlation()
+        power, matrix = np.ones_like(correlation), np.zeros_like(correlation)
+        for term in hermite_series(family, *flat)[1]:
+            power *= correlation
+            matrix += power * np.outer(term, term)
+        mean, variance = family.moments(*flat, self._nugget)
+        np.fill_diagonal(matrix, variance)
+        return mean, matrix
 
     def quantile(self, q: Any, progress: bool | None) -> Any:
         levels = np.asarray(as_cells(q, "q"))
@@ -52,6 +76,7 @@ class Forecast:
             raise ValueError(f"q is {q!r}. Pass a probability between 0 and 1, or a list of them.")
         belief = self._belief(progress)
         found = [self._family.quantile(*self._flat(belief), self._nugget, p) for p in levels.flat]
+        found = [self._unless_certain(each, belief, np.asarray) for each in found]
         return self._output(np.stack(found, axis=-1).reshape(belief.mean.shape + levels.shape))
 
     def exceedance(self, progress: bool | None) -> Any:
@@ -66,7 +91,7 @@ class Forecast:
                 "nugget=False."
             )
         found = self._family.exceedance(*self._flat(belief), self._nugget, threshold)
-        return self._output(found.reshape(belief.mean.shape))
+        return self._output(self._unless_certain(found, belief, lambda value: value > threshold))
 
     def draws(self, count: int, conditional: bool, seed: Any) -> Any:
         rng = np.random.default_rng(seed)
@@ -77,12 +102,26 @@ class Forecast:
 
     def _belief(self, progress: bool | None) -> Normal:
         grid = self._grid
-        mean, variance = self._predictor.at(grid.sites, grid.covariates, self._nugget, progress)
+        request = grid.sites, grid.covariates, self._nugget, progress, self._component
+        mean, variance = self._predictor.at(*request)
         return Normal(mean + grid.further.get("offset", 0), variance)
 
     def _flat(self, belief: Normal) -> tuple[Normal, np.ndarray]:
         """And the trials."""
-        return Normal(*map(np.ravel, belief)), self._per_value("trials", 1, belief.mean.shape)
+        variance = np.where(belief.variance == 0, 1, belief.variance).ravel()
+        return Normal(belief.mean.ravel(), variance), self._per_value(
+            "trials", 1, belief.mean.shape
+        )
+
+    def _unless_certain(
+        self, found: np.ndarray, belief: Normal, of_value: Callable[[Any], Any]
+    ) -> np.ndarray:
+        """A held trend has no variance, which families cannot take, and is just its value."""
+        if (is_certain := belief.variance.ravel() == 0).any():
+            flat, trials = self._flat(belief)
+            value = self._family.drawn(flat.mean, trials, False, np.random.default_rng(0))
+            found = np.where(is_certain, of_value(value), found)
+        return found.reshape(belief.mean.shape)
 
     def _per_value(self, name: str, default: float, shape: tuple[int, ...]) -> np.ndarray:
         values = self._grid.further.get(name, np.full((1, 1), float(default)))
@@ -92,3 +131,22 @@ class Forecast:
 
     def _output(self, array: np.ndarray) -> Any:
         return like(self._grid.fill(array[:, 0] if array.shape[1] == 1 else array), self._x_new)
+
+
+def _component(problem: Problem, family: Family, component: Any, offset: Any) -> Component:
+    count = problem.options.components
+    if component is None or (isinstance(component, str) and component == "trend"):
+        return component
+    is_number = isinstance(component, numbers.Integral) and not is_flag(component)
+    if not (is_number and -count <= component < count):
+        raise ValueError(
+            f"component is {component!r}. Pass 'trend' for the mean alone, or the number of a "
+            f"field, from 0 to {count - 1}."
+        )
+    if type(family) is not Gaussian:
+        raise ValueError(
+            "The components add up on the link's scale, and not on that of y. Pass link=True."
+        )
+    if offset is not None:
+        raise ValueError("offset is part of the trend, and of no field. Leave it out.")
+    return int(component) % count

@@ -20,6 +20,7 @@ from ..model.problem import Problem
 from ..reading.tables import as_matrix
 from ..search.estimates import Estimates
 from . import plots, storage
+from .averages import Averages, average
 from .cokriging import JointPredictor
 from .cross_variograms import draw_cross_variograms
 from .forecast import Forecast
@@ -90,6 +91,7 @@ class MaternFit:
         trials: Any = None,
         offset: Any = None,
         link: bool = False,
+        component: int | str | None = None,
     ) -> Prediction:
         """The mean and variance on the scale of y, with the uncertainty of the estimated beta.
 
@@ -97,6 +99,7 @@ class MaternFit:
         the field, a prevalence or a rate. Known noise is never in it. ``link=True`` gives the
         Gaussian value under a family or a transform. ``trials`` and ``offset`` are one number or
         one for each point, and 1 and 0 by default. ``neighbors`` defaults to the fit's.
+        ``component`` numbers one field of a sum, or is "trend" for the mean; neither has noise.
 
         ``x_new`` is a table, GeoPandas or shapely points, or a grid of shape (..., d);
         ``covariates`` is (..., p), (...) for one, or a Dataset, dict or list of layers. xarray's
@@ -105,8 +108,8 @@ class MaternFit:
         Both results are (...), or (..., replicates): tensors if ``x_new`` is one, and arrays
         otherwise. A point with a missing coordinate or covariate gives NaN.
         """
-        forecast = self._forecast(neighbors, x_new, covariates, nugget, link, trials, offset)
-        return forecast.moments(progress)
+        request = x_new, covariates, nugget, link, trials, offset, component
+        return self._forecast(neighbors, *request).moments(progress)
 
     def quantile(
         self,
@@ -120,10 +123,11 @@ class MaternFit:
         trials: Any = None,
         offset: Any = None,
         link: bool = False,
+        component: int | str | None = None,
     ) -> Any:
         """Of the distribution that ``predict`` describes. A list in ``q`` adds a last axis."""
-        forecast = self._forecast(neighbors, x_new, covariates, nugget, link, trials, offset)
-        return forecast.quantile(q, progress)
+        request = x_new, covariates, nugget, link, trials, offset, component
+        return self._forecast(neighbors, *request).quantile(q, progress)
 
     def exceedance(
         self,
@@ -137,10 +141,11 @@ class MaternFit:
         trials: Any = None,
         offset: Any = None,
         link: bool = False,
+        component: int | str | None = None,
     ) -> Any:
         """The probability of a value above ``threshold``, which is one number or one for each
         point. The rest is as in ``predict``: pass ``nugget=False`` for a prevalence or a rate."""
-        request = x_new, covariates, nugget, link, trials, offset
+        request = x_new, covariates, nugget, link, trials, offset, component
         return self._forecast(neighbors, *request, threshold).exceedance(progress)
 
     def simulate(
@@ -165,6 +170,27 @@ class MaternFit:
         """
         forecast = self._forecast(neighbors, x_new, covariates, nugget, link, trials, offset)
         return forecast.draws(as_count(draws, "draws"), bool(conditional), seed)
+
+    def average(
+        self,
+        points: Any,
+        regions: Any,
+        covariates: Any = None,
+        weights: Any = None,
+        *,
+        neighbors: int | None = None,
+        progress: bool | None = None,
+    ) -> Averages:
+        """Of what ``predict(nugget=False)`` describes, over the ``points`` in each region. The
+        variance includes the correlation between them.
+
+        ``regions`` has a label for each point, where a missing one means none; or is GeoPandas or
+        shapely polygons. With ``weights``, one number or one for each point, the result is the
+        total of weight times value. Its ``mean`` and ``variance`` follow its ``regions``: the
+        sorted labels, or the polygons' index.
+        """
+        fitted = self._problem, self._estimates.family(self._problem), self._predictor(neighbors)
+        return average(*fitted, points, regions, covariates, weights, progress)
 
     def local(self, x_new: Any) -> dict[str, Any]:
         """``sigma``, ``rho`` and ``nu`` at points of shape (..., d), each of shape (...), and NaN
@@ -204,11 +230,12 @@ class MaternFit:
         link: bool,
         trials: Any,
         offset: Any,
+        component: Any = None,
         threshold: Any = None,
     ) -> Forecast:
         fitted = self._problem, self._estimates.family(self._problem), self._predictor(neighbors)
         further = {"trials": trials, "offset": offset, "threshold": threshold}
-        return Forecast(*fitted, x_new, covariates, nugget, link, **further)
+        return Forecast(*fitted, x_new, covariates, nugget, link, component, **further)
 
     def _predictor(self, neighbors: int | None) -> Predictor:
         fitted = self._problem.options.neighbors

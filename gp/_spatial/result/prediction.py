@@ -5,6 +5,7 @@ design, which adds to its variance.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,13 @@ import torch
 from torch import Tensor
 
 from ..._device import float64_device
+from ..._engine.errors import Errors
 from ..._engine.kriging import Kriging, Points, Prediction, Reach
 from ..._engine.simulation import draw_errors, draw_field
 from ..._engine.varying import QUANTITIES
 from ..._optimize.progress import progress_bar
+from ..model.family import Normal
+from ..model.joint_problem import JointProblem
 from ..model.neighbor_metric import neighbor_metric
 from ..model.parameter_names import by_stem
 from ..model.patterns import Pattern, patterns_of
@@ -25,6 +29,9 @@ from ..search.estimates import Estimates
 
 # The bumps are evaluated at so many points at a time, since each point has a row of them all.
 _BUMP_POINTS = 2**14
+
+# One field of a sum by its number, "trend" for the mean alone, or None for everything.
+Component = int | str | None
 
 
 class Predictor:
@@ -38,6 +45,7 @@ class Predictor:
         self._metric = neighbor_metric(problem, self._state)
         self._patterns = patterns_of(problem)
         self._kept: Kriging | None = None
+        self._variables = problem.alone if isinstance(problem, JointProblem) else [problem]
 
     def _krigings(self) -> Iterator[tuple[list[int], Kriging]]:
         """A factorisation is kept only if it is the only one, so that memory stays bounded."""
@@ -51,35 +59,87 @@ class Predictor:
         return Kriging(self._field, known, self._reach)
 
     def _krige(
-        self, kriging: Kriging, new: Points, design: np.ndarray, advance: Callable[[int], object]
+        self,
+        kriging: Kriging,
+        new: Points,
+        design: np.ndarray,
+        advance: Callable[[int], object],
+        component: Component = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The predictions, their variance at a known beta, and how they move with each independent
         error in beta."""
-        values, variance = kriging.predict(new, advance)
-        residuals, kriged_design = np.hsplit(values, [values.shape[1] - self._problem.p])
+        problem, state = self._problem, self._state
+        design = 0 * design if isinstance(component, int) else design
+        if component is None or (component == 0 and problem.options.components == 1):
+            values, variance = kriging.predict(new, advance)
+        elif (kept := state.variance * [c == component for c in range(problem.fields)]).any():
+            part = problem.covariance(replace(state, variance=kept))
+            values, variance = kriging.predict(new, advance, part=part)
+        else:
+            values, variance = (
+                np.zeros((len(new), kriging.known.values.shape[1])),
+                np.zeros(len(new)),
+            )
+        residuals, kriged_design = np.hsplit(values, [values.shape[1] - problem.p])
         loadings = (design - kriged_design) @ self._beta_root
         return residuals + (design @ self._beta)[:, None], variance, loadings
 
     def at(
-        self, sites: np.ndarray, covariates: np.ndarray, nugget: bool, progress: bool | None
+        self,
+        sites: np.ndarray,
+        covariates: np.ndarray,
+        nugget: bool,
+        progress: bool | None,
+        component: Component = None,
     ) -> Prediction:
         """For encoded points with no gaps. Both results have a column for each replicate."""
-        mean, variance = self.standardised(*self._rows(sites, covariates, nugget), nugget, progress)
-        mean, units = self._restored(mean, covariates), self._problem.units
+        rows, units = self._rows(sites, covariates, nugget), self._problem.units
+        found = self.standardised(*rows, nugget, progress, component)
+        mean, variance = (a.reshape(len(sites), self._problem.data.y.shape[1]) for a in found)
         units = units if self._problem.is_joint else units[0]
-        return Prediction(mean, variance.reshape(mean.shape) * units**2)
+        mean = mean * units if isinstance(component, int) else self._restored(mean, covariates)
+        return Prediction(mean, variance * units**2)
 
     def standardised(
-        self, new: Points, design: np.ndarray, nugget: bool, progress: bool | None
+        self,
+        new: Points,
+        design: np.ndarray,
+        nugget: bool,
+        progress: bool | None,
+        component: Component = None,
     ) -> Prediction:
         problem = self._problem
         mean, variance = np.empty((2, len(new), problem.replicates))
         with progress_bar(progress, "Predicting", len(new) * len(self._patterns)) as bar:
             for replicates, kriging in self._krigings() if len(new) else ():
-                centre, spread, loadings = self._krige(kriging, new, design, bar.update)
+                centre, spread, loadings = self._krige(kriging, new, design, bar.update, component)
                 mean[:, replicates] = centre
                 variance[:, replicates] = (spread + np.square(loadings).sum(1))[:, None]
         return Prediction(mean, variance + self._state.nugget * nugget)
+
+    @property
+    def passes(self) -> int:
+        """How many results ``errors`` gives."""
+        return len(self._patterns) * len(self._variables)
+
+    def errors(
+        self,
+        sites: np.ndarray,
+        covariates: np.ndarray,
+        nugget: bool,
+        advance: Callable[[int], object] = lambda count: None,
+    ) -> Iterator[tuple[list[int], Normal, Errors]]:
+        """For each set of columns of y whose errors are correlated alike: what ``at`` gives."""
+        rows, designs = self._rows(sites, covariates, nugget)
+        for replicates, kriging in self._krigings() if len(sites) else ():
+            for v, problem in enumerate(self._variables):
+                own = np.arange(v, len(rows), len(self._variables))
+                new = rows[own]
+                mean, spread, loadings = self._krige(kriging, new, designs[own], advance)
+                variance = spread + np.square(loadings).sum(1) + self._state.nugget * nugget
+                scaled = np.broadcast_to(problem.y_unit**2 * variance[:, None], mean.shape)
+                belief = Normal(problem.restore(mean, covariates), scaled)
+                yield [v + r for r in replicates], belief, Errors(kriging, new, variance, loadings)
 
     def simulate(
         self, grid: Grid, draws: int, conditional: bool, nugget: bool, rng: np.random.Generator
@@ -107,10 +167,18 @@ class Predictor:
         return self.points(problem.standard_sites(sites)), problem.mean.standard_design(covariates)
 
     def _restored(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        return self._problem.restore(values, covariates)
+        if not self._problem.is_joint:
+            return self._problem.restore(values, covariates)
+        values = values.reshape(len(covariates), len(self._variables), *values.shape[2:])
+        by_variable = zip(self._variables, values.swapaxes(0, 1), strict=True)
+        return np.stack([problem.restore(own, covariates) for problem, own in by_variable], 1)
 
     def points(self, sites: np.ndarray) -> Points:
         return Points(self._problem.tensor(sites), sites @ self._metric.T)
+
+    def places(self, sites: np.ndarray) -> np.ndarray:
+        """Of encoded points, in coordinates that say which are near."""
+        return self._problem.standard_sites(sites) @ self._metric.T
 
 
 def local_values(

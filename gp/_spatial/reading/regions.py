@@ -1,0 +1,97 @@
+"""Which new points lie in which region: by a label for each, or by polygons."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .column_kinds import is_from, is_missing
+from .dataset import Data
+from .geometries import check_crs, declares_crs, is_geometry, shapes_in
+from .messages import listing
+from .new_points import Grid
+from .placing import planar_pair
+from .rows import read_labels
+from .sphere import in_degrees
+from .tables import as_cells
+
+# Degrees that come back from chords are rounded, so that a point on an edge stays on it.
+_DECIMALS = 10
+
+
+class Regions(NamedTuple):
+    """Each of ``points``, which number the cells of the grid, is in the region of that place in
+    ``numbers``. Polygons may overlap, so a point may be listed several times."""
+
+    labels: np.ndarray
+    points: np.ndarray
+    numbers: np.ndarray
+
+
+def read_regions(regions: Any, data: Data, grid: Grid) -> Regions:
+    if is_from(regions, "geopandas", "GeoDataFrame"):
+        regions = regions.geometry
+    elif is_from(regions, "shapely", "Geometry"):
+        regions = [regions]
+    if isinstance(regions, list | tuple) and any(
+        is_from(r, "shapely", "Geometry") for r in regions
+    ):
+        regions = as_cells(regions, "regions")
+    if is_geometry(regions):
+        return _by_polygons(regions, data, grid.every_site)
+    codes, given = dict[Any, int](), read_labels(regions, "regions", grid.rows, scalar=True)
+    numbers = np.array(
+        [-1 if is_missing(k) else codes.setdefault(k, len(codes)) for k in given], int
+    )
+    is_uniform = len({isinstance(label, str) for label in codes}) == 1
+    labels = sorted(codes) if is_uniform else list(codes)
+    ranks, points = np.argsort([codes[label] for label in labels]), np.flatnonzero(numbers >= 0)
+    return Regions(np.array(labels, None if is_uniform else object), points, ranks[numbers[points]])
+
+
+def _by_polygons(polygons: Any, data: Data, sites: np.ndarray) -> Regions:
+    """A point on the edge of several polygons belongs to the first."""
+    shapely, shapes = sys.modules["shapely"], shapes_in(polygons).ravel()
+    if (others := np.isin(shapely.get_dimensions(shapes), (0, 1))).any():
+        raise ValueError(
+            f"regions holds points or lines in rows {listing(np.flatnonzero(others))} (counting "
+            "from 0). Pass polygons, such as their .buffer, or a label for each point."
+        )
+    east, north, owners = _positions(polygons, data, sites)
+    is_claimed, members = np.zeros(len(sites), dtype=bool), [owners[:0]]
+    for shape, (west, low, far, high) in zip(shapes, shapely.bounds(shapes), strict=True):
+        near = np.arange(east.searchsorted(west), east.searchsorted(far, "right"))
+        near = near[(low <= north[near]) & (north[near] <= high)]
+        near = near[shapely.intersects_xy(shape, east[near], north[near])]
+        on_edge = ~shapely.contains_xy(shape, east[near], north[near])
+        members.append(np.unique(owners[near[~(on_edge & is_claimed[owners[near]])]]))
+        is_claimed[owners[near[on_edge]]] = True
+    numbers = np.arange(len(shapes))
+    labels = np.array(polygons.index) if is_from(polygons, "pandas", "Series") else numbers
+    return Regions(labels, np.concatenate(members), numbers.repeat(list(map(len, members[1:]))))
+
+
+def _positions(polygons: Any, data: Data, sites: np.ndarray) -> list[np.ndarray]:
+    """The two coordinates of the sites in the polygons' system, sorted by the first, and the site
+    that each stands for. Edges are straight in that system, so it is the points that move."""
+    crs, target = data.crs, polygons.array.crs if declares_crs(polygons) else None
+    chords, source = data.sphere_columns, crs.wkt if crs else None
+    if declares_crs(polygons) and (crs or not chords):
+        check_crs(target, crs, "regions")
+    if chords:
+        east, north = np.round(in_degrees(sites[:, chords]), _DECIMALS)
+        source = source or "OGC:CRS84"
+        if crs and crs.degrees:
+            east, north = (east - crs.meridian) / crs.degrees, north / crs.degrees
+    elif sites.shape[1] < 2:
+        raise ValueError("regions holds polygons, but the fit has one column. Pass labels.")
+    else:
+        east, north = sites[:, planar_pair(data.x_columns)].T
+    if target is not None:
+        convert = sys.modules["pyproj"].Transformer.from_crs(source, target, always_xy=True)
+        east, north = convert.transform(east, north)
+    in_angles = bool(chords) if target is None else target.is_geographic
+    turns = [-360, 0, 360] if in_angles else [0]
+    east, north = np.add.outer(turns, east).ravel(), np.tile(north, len(turns))
+    order = east.argsort()
+    return [east[order], north[order], order % max(1, len(sites))]
