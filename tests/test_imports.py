@@ -20,7 +20,7 @@ LAYERS = {
         ["_optimize"],
         ["_engine"],
         ["_kernels"],
-        ["_arguments", "_device"],
+        ["_arguments", "_device", "_listing"],
     ],
     "gp._spatial": [["regressor"], ["fit_matern"], ["result"], ["search"], ["model"], ["reading"]],
     "torch_besselk": [

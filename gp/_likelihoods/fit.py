@@ -10,6 +10,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from .._listing import listing
 from .._optimize.information import invert_information, warn
 from .._optimize.minimize import STALLED_TOLERANCE, Search, check_method, descend, minimize
 from .._optimize.progress import progress_bar, show_step
@@ -124,7 +125,7 @@ def _store(mll: ExactMarginalLikelihood, theta: Tensor, nll: float) -> float:
         trainable.assign(theta)
         if labels := trainable.not_holding(theta):
             raise _not_stored(
-                f"{', '.join(labels)} did not keep the fitted value",
+                f"{listing(labels)} did not keep the fitted value",
                 "two parameters that share memory, or a value beyond the range of its type. Tie "
                 "weights by giving both modules the same Parameter, and standardise the data",
             )
@@ -185,7 +186,7 @@ def _report(names: list[str], objective: LogScale, search: Search, recheck: bool
         free = ~objective.at_bound(search.z)
         at_bound = tuple(name for name, inside in zip(names, free, strict=True) if not inside)
         if at_bound:
-            messages.append(f"On a bound, and so with no standard error: {', '.join(at_bound)}.")
+            messages.append(f"On a bound, and so with no standard error: {listing(at_bound)}.")
         if recheck and not objective.flaw:
             objective.check_hessian(search.z)
         if not objective.flaw:

@@ -1,6 +1,7 @@
 """Tables with many inputs, whose blocks have knots."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gp
@@ -141,3 +142,13 @@ def test_a_learned_order_never_ends_below_a_fixed_one():
         gp.fit_matern(x, y, anisotropy="axes", nu=nu).log_likelihood for nu in (None, 0.5, 1.5, 50)
     )
     assert learned > max(fixed) - 0.01
+
+
+def test_thirty_inputs_fit_on_a_screen():
+    x, y = table(100, [0.5, 1] + [1e3] * 28)
+    frame = pd.DataFrame(x, columns=[f"a_very_long_name_{k}" for k in range(30)])
+    result = gp.fit_matern(frame, y, anisotropy="axes", nu=1.2)
+    lines, rho, error = result.summary().splitlines(), result.params["rho"], result.stderr["rho"]
+    assert sum(len(line) // 100 + 1 for line in lines) <= 24 and len(result.at_bound) > 10
+    assert f"a_very…name_1 {rho[1]:8.3g} ± {error[1]:.2g}" in result.summary()
+    assert " more ran to their bound" in result.messages[0]

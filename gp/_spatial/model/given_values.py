@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from ..._arguments import as_number, as_positive
+from ..._listing import listing
 from ..reading.dataset import Data
-from ..reading.messages import listing
 from .options import Options
 from .shapes import MATRICES, Shapes, entries, shapes_of, stem_of
 

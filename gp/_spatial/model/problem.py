@@ -16,8 +16,8 @@ from ..._engine.matern import MaternSum
 from ..._engine.neighbors import build_tree, nearest
 from ..._engine.parameters import Parameters
 from ..._engine.varying import VaryingSum
+from ..._listing import listing
 from ..reading.dataset import Data
-from ..reading.messages import listing
 from ..reading.x_columns import check_anisotropy, warn_of_mixed_units
 from .family import Family, Normal, Own
 from .options import Options

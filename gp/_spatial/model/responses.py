@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.optimize
 
+from ..._listing import listing
+from ..reading.bad_cells import refuse_cells
 from ..reading.dataset import Data
-from ..reading.messages import listing, refuse_cells
 from .continuous import BoxCox, Gaussian
 from .counts import Binomial, NegativeBinomial, Poisson
 from .family import Family, Responses

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._listing import listing
 from ..reading.dataset import Data
-from ..reading.messages import listing
 
 # A column is taken for a combination of others when less than this share of it is left; and for
 # a constant when its spread is within this many ulps of its size.

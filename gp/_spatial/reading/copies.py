@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._engine.repeats import Repeats
+from ..._listing import listing
 from .close_sites import Clusters, clusters
 from .compass import east_and_north
 from .dataset import Data
-from .messages import listing
 from .x_columns import POINT_KINDS
 
 # Rounding as a share of a column's size: float32's step, and some thousands of float64's.

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .bad_cells import refuse_cells
 from .column_kinds import Column, read_column
 from .encodings import Encoding, encode_all
 from .geometries import Crs
-from .messages import refuse_cells
 from .per_response import read_per_response
 from .rasters import Axis
 from .rows import Rows, read_per_row, read_points

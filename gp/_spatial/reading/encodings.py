@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._listing import listing
 from .column_kinds import Column, in_words
 from .days import TIME_KINDS
 from .levels import Level, as_level, levels_in
-from .messages import listing
 
 _NUMBER_KINDS = ("number", "boolean", "planar", "chord")
 # Dates must span this many of float64's steps, so that rounding cannot move the estimates.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._arguments import is_flag
+from ..._listing import listing
 from .column_kinds import is_missing
 from .dataset import Data
-from .messages import listing
 from .rows import read_labels
 
 

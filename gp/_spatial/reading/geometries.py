@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._listing import listing
 from ..._optimize.information import warn
 from .column_kinds import is_from, is_missing
-from .messages import listing
 from .sphere import EARTH_RADIUS_KM, check_degrees, on_sphere
 
 # The Earth's ellipsoids are all within this share of its mean radius, and no other planet's is.

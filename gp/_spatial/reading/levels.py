@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._listing import listing
 from .column_kinds import Column, as_text
-from .messages import listing
 
 Level = str | int | float | bool
 

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..._listing import listing
 from ..._optimize.information import warn
+from .bad_cells import refuse_cells
 from .column_kinds import read_column
 from .compass import angle_direction, east_and_north
 from .dataset import Data
 from .encodings import Encoding, encode_all
 from .geometries import is_geometry
-from .messages import listing, refuse_cells
 from .per_response import read_at_points
 from .placing import inferred_axes, with_coordinates
 from .rows import Rows, read_per_row, read_points

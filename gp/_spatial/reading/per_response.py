@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._arguments import is_flag
+from .bad_cells import refuse_cells
 from .column_kinds import read_column
-from .messages import refuse_cells
 from .rows import Rows, read_per_row
 from .tables import with_gaps
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._listing import listing
 from ..._optimize.information import warn
 from .column_kinds import is_from
 from .compass import direction
-from .messages import listing
 
 # Coordinates are those of one cell within this share of a step. That allows for float32, and not
 # for a cell's corner in place of its centre.

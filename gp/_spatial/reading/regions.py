@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._listing import listing
 from .column_kinds import is_from, is_missing
 from .dataset import Data
 from .geometries import check_crs, declares_crs, is_geometry, shapes_in
-from .messages import listing
 from .new_points import Grid
 from .placing import planar_pair
 from .rows import read_labels

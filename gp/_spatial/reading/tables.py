@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .bad_cells import refuse_cells
 from .column_kinds import Column, from_arrow_dictionary, in_words, is_from, read_column
-from .messages import refuse_cells
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from ..._listing import listing
 from ..._optimize.information import warn
 from .column_kinds import Column, read_column
 from .compass import angle_direction, east_and_north
 from .days import TIME_KINDS
 from .encodings import Encoding
 from .geometries import Crs, coordinates, is_geometry, warn_of_heights
-from .messages import listing
 from .tables import Table
 
 POINT_KINDS = ("planar", "chord")

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..._engine.kriging import Prediction
 from ..._engine.regions import tree_order, variance_of_totals
+from ..._listing import listing
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
 from ..model.family import Family, Normal
 from ..model.problem import Problem
 from ..model.series import hermite_series
-from ..reading.messages import listing
 from ..reading.new_points import Grid, read_grid
 from ..reading.regions import Regions, read_regions
 from .prediction import Predictor, like

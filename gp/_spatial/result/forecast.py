@@ -49,9 +49,11 @@ class Forecast:
         belief = self._belief(progress)
         if caveat := self._family.caveat():
             warn(caveat)
-        found = self._family.moments(*self._flat(belief), self._nugget)
-        pairs = zip(found, (np.asarray, np.zeros_like), strict=True)
-        return Prediction(*(self._output(self._unless_certain(a, belief, f)) for a, f in pairs))
+        mean, variance = self._family.moments(*self._flat(belief), self._nugget)
+        return Prediction(
+            self._output(self._unless_certain(mean, belief, np.asarray)),
+            self._output(self._unless_certain(variance, belief, np.zeros_like)),
+        )
 
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:
         """The means and the whole matrix, for one column of y at points that lack nothing."""

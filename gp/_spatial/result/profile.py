@@ -12,6 +12,7 @@ from linear_operator.utils.errors import NotPSDError
 from ..._engine.marginal import MarginalLikelihood
 from ..._engine.parameters import Parameters
 from ..._engine.shards import Team
+from ..._listing import listing
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
 from ..model.family import Normal
@@ -133,8 +134,10 @@ class Profiler:
     def _label(self, name: str) -> Label:
         choices = {label.name.replace(" ", ""): label for label in self._choices()}
         if (label := choices.get(str(name).replace(" ", ""))) is None:
-            names = [label.name for label in choices.values()]
-            raise ValueError(f"This fit has no profile in {name!r}. Choose from {names}.")
+            # Those that stand alone come first, since a table has dozens of ranges.
+            names = sorted((repr(b.name) for b in choices.values()), key=lambda text: "[" in text)
+            remedy = f"Choose from {listing(names)}" if names else "Fit with fewer values fixed"
+            raise ValueError(f"This fit has no profile in {name!r}. {remedy}.")
         return label
 
     def compare(self, orders: Mapping[str, float]) -> LikelihoodRatio:

@@ -2,34 +2,41 @@
 
 import itertools
 import math
+import re
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._listing import listing
 from ..model.family import Family
 from ..model.parameter_names import Label, covariance_labels, parameter_names
 from ..model.problem import Problem
 from ..reading.dataset import Data
 from ..reading.encodings import Encoding
-from ..reading.messages import listing
 from ..search.estimates import Estimates
 
 _NAME_WIDTH = 10
+# An array with more entries than this is set in columns, on lines of this width, so that thirty
+# inputs fit on a screen. There, a column's name is cut to so many characters.
+_LONGEST_LIST, _LINE_WIDTH, _NOTE_WIDTH = 10, 100, 13
+_LAST_INDEX = re.compile(r"\[\d+]|, \d+(?=])")
+
+
+class _Entry(NamedTuple):
+    name: str
+    value: float
+    error: float
+    note: str
+    column: str  # of x or of the covariates, if it belongs to one
 
 
 def summarise(problem: Problem, estimates: Estimates) -> str:
-    names = parameter_names(problem)
-    width = max(_NAME_WIDTH, *map(len, names))
-    notes = [_note(problem, label) for label in covariance_labels(problem)] + _terms(problem)
     lines = [
         _title(problem),
         *_about_the_responses(problem, estimates.family(problem)),
         *_about_the_data(problem),
-        f"{'':{width}}{'estimate':>12}{'std. error':>12}",
+        *_table(problem, estimates),
     ]
-    errors = np.sqrt(np.diag(estimates.covariance))
-    for name, value, error, note in zip(names, estimates.values, errors, notes, strict=True):
-        shown = _why_no_error(problem, estimates, name) if math.isnan(error) else f"{error:.3g}"
-        lines.append(f"{name:{width}}{value:>12.5g}{shown:>12}  {note}".rstrip())
     status = "converged in" if estimates.converged else "NOT CONVERGED after"
     status += f" {estimates.iterations} iterations ({problem.options.method})"
     lines.append(
@@ -39,6 +46,47 @@ def summarise(problem: Problem, estimates: Estimates) -> str:
     return "\n".join(
         [*lines, *_smoothing(problem, estimates), *_pairs(problem, estimates), *estimates.messages]
     )
+
+
+def _table(problem: Problem, estimates: Estimates) -> list[str]:
+    notes = [(_note(problem, b), _axes_of(problem, b)) for b in covariance_labels(problem)]
+    errors, names = np.sqrt(np.diag(estimates.covariance)), parameter_names(problem)
+    entries = map(
+        _Entry, names, estimates.values, errors, *zip(*notes, *_terms(problem), strict=True)
+    )
+    rows, blocks = list[_Entry](), []
+    for array, group in itertools.groupby(entries, lambda entry: _LAST_INDEX.sub("", entry.name)):
+        if len(members := list(group)) > _LONGEST_LIST:
+            blocks += [f"{array}:", *_in_columns(problem, estimates, members)]
+        else:
+            rows += members
+    width = max([_NAME_WIDTH, *(len(entry.name) for entry in rows)])
+    lines = [f"{'':{width}}{'estimate':>12}{'std. error':>12}"]
+    for name, value, error, note, _ in rows:
+        shown = _why_no_error(problem, estimates, name) if math.isnan(error) else f"{error:.3g}"
+        lines.append(f"{name:{width}}{value:>12.5g}{shown:>12}  {note}".rstrip())
+    return lines + blocks
+
+
+def _in_columns(problem: Problem, estimates: Estimates, entries: list[_Entry]) -> list[str]:
+    labels = [_cut(entry.column or entry.name) for entry in entries]
+    cells = [
+        f"{label:{max(map(len, labels))}} {value:8.3g} "
+        + (_why_no_error(problem, estimates, name) if math.isnan(error) else f"± {error:.2g}")
+        for label, (name, value, error, *_) in zip(labels, entries, strict=True)
+    ]
+    width = max(map(len, cells))
+    count = _LINE_WIDTH // (width + 2)
+    return [
+        "".join(f"  {cell:{width}}" for cell in cells[start : start + count]).rstrip()
+        for start in range(0, len(cells), count)
+    ]
+
+
+def _cut(text: str) -> str:
+    """In the middle, since names tend to differ at one end."""
+    kept = _NOTE_WIDTH // 2
+    return text if len(text) <= _NOTE_WIDTH else f"{text[:kept]}…{text[-kept:]}"
 
 
 def _title(problem: Problem) -> str:
@@ -171,14 +219,13 @@ def _spanned(axes: list[Encoding]) -> str:
     return f"column{'s' if len(axes) > 1 else ''} {names}"
 
 
-def _terms(problem: Problem) -> list[str]:
-    terms = [f"covariate {term}" for term in problem.data.covariate_terms]
-    terms = ["constant"] * problem.intercept + terms
-    return (
-        [f"{v}, {term}" for v in _variables(problem) for term in terms]
-        if problem.is_joint
-        else terms
-    )
+def _terms(problem: Problem) -> list[tuple[str, str]]:
+    """The note and the column of each coefficient."""
+    terms = [(f"covariate {term}", str(term)) for term in problem.data.covariate_terms]
+    terms = [("constant", "constant")] * problem.intercept + terms
+    if not problem.is_joint:
+        return terms
+    return [(f"{v}, {note}", column) for v in _variables(problem) for note, column in terms]
 
 
 def _why_no_error(problem: Problem, estimates: Estimates, name: str) -> str:

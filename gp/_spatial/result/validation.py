@@ -24,6 +24,7 @@ from ..._engine.leave_out import krige_folds, precision_products
 from ..._engine.likelihood import Part
 from ..._engine.parameters import Parameters
 from ..._engine.shards import Team
+from ..._listing import listing
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
 from ..model.family import Normal
@@ -33,7 +34,6 @@ from ..model.patterns import Observations, Pattern
 from ..model.problem import Problem
 from ..model.propagation import Propagated
 from ..reading.folds import read_folds
-from ..reading.messages import listing
 from ..search.estimates import Estimates
 from .prediction import Predictor
 from .scores import CrossValidation, scored, side_by_side

@@ -10,13 +10,13 @@ import numpy as np
 from ..._engine.neighbors import build_tree, nearest
 from ..._engine.parameters import Parameters
 from ..._engine.shards import Team
+from ..._listing import listing
 from ..._optimize.minimize import Search
 from ..model.given_values import by_name
 from ..model.joint_problem import ADDED_NOISE, JointProblem
 from ..model.parameter_names import by_stem, in_data_units, parameter_names, with_held
 from ..model.problem import Problem
 from ..model.shapes import MATRICES, stem_of
-from ..reading.messages import listing
 from .climb import Climb
 from .components import least_evidence
 from .ladder import Ladder, best_of

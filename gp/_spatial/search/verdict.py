@@ -8,6 +8,7 @@ from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.coupling import Coupling
 from ..._engine.parameters import Parameters
+from ..._listing import listing
 from ..._optimize.information import invert_information
 from ..model.parameter_names import Label, covariance_labels, in_data_units
 from ..model.problem import Problem
@@ -77,7 +78,7 @@ def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
         )
     elif None in remarks:
         verdict.messages.append(
-            f"The fit ended on a bound of {', '.join(verdict.at_bound)}, so there are no standard "
+            f"The fit ended on a bound of {listing(verdict.at_bound)}, so there are no standard "
             "errors. A range that runs off suggests a trend: add it as covariates."
         )
     else:
@@ -114,7 +115,7 @@ def _coupling_bounds(problem: Problem, state: Parameters, verdict: Verdict) -> l
     verdict.at_bound += names + [b.name for b in labels if b.name in moot]
     verdict.without_error = [name for name in verdict.without_error if name not in verdict.at_bound]
     return [
-        f"{', '.join(names)} ran to a bound, which is 0 for a nugget and 1 or -1 for a "
+        f"{listing(names)} ran to a bound, which is 0 for a nugget and 1 or -1 for a "
         "correlation. The other errors are those with it fixed there."
     ] * bool(names)
 
@@ -152,10 +153,10 @@ def _undetermined(idle: list[str], vague: list[str]) -> str | None:
     clauses = []
     if idle:
         bound, axes = ("its", "that axis") if len(idle) == 1 else ("their", "those axes")
-        clauses.append(f"{', '.join(idle)} ran to {bound} bound: the field does not vary on {axes}")
+        clauses.append(f"{listing(idle)} ran to {bound} bound: the field does not vary on {axes}")
     if vague:
         lead = "the" if idle else "The"
-        clauses.append(f"{lead} data do not determine {', '.join(vague)}, so no error is given")
+        clauses.append(f"{lead} data do not determine {listing(vague)}, so no error is given")
     return "; and ".join(clauses) + "." if clauses else None
 
 

@@ -26,8 +26,8 @@ def white_noise_value(found: Climb) -> float:
     problem = found.surface.problem
     if problem.is_joint:  # each variable is tested alone
         return math.inf
-    if problem.holds("sigma", any) or problem.holds("rho", any):  # white noise is out of reach
-        return math.inf
+    if problem.holds("sigma", any) or (problem.holds("rho", any) and problem.holds("nugget")):
+        return math.inf  # the held values rule it out
     return _by_propagation(found) if problem.is_latent else _by_least_squares(problem)
 
 

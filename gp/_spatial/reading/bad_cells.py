@@ -1,17 +1,10 @@
-"""Lists of rows and columns in messages, and the error that names bad cells."""
+"""The error that names bad cells."""
 
 from typing import Any
 
 import numpy as np
 
-# Messages name this many rows or columns.
-_LISTED = 5
-
-
-def listing(items: Any) -> str:
-    items = list(items)
-    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
-    return ", ".join(map(str, items[:_LISTED])) + more
+from ..._listing import listing
 
 
 def refuse_cells(
