@@ -1,7 +1,7 @@
 """Everything that users store must open in every later release.
 
-The files in data/stored were written by version 0.1.0, and those in its format_2 by 0.2.0. Never
-regenerate them; add new ones.
+The files in data/stored were written by version 0.1.0, those in its format_2 by 0.2.0, and those in
+format_3 by 0.3.0. Never regenerate them; add new ones.
 """
 
 import json
@@ -25,6 +25,7 @@ FORMAT_2 = json.loads((STORED / "format_2/values.json").read_text(encoding="utf-
 # What 0.2.0 computed from a fit of each further kind, and from more_objects.pickle.xz.
 EACH_KIND = json.loads((STORED / "format_2/more_values.json").read_text(encoding="utf-8"))
 FROM_OBJECTS = EACH_KIND.pop("objects")
+FORMAT_3 = json.loads((STORED / "format_3/values.json").read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("name", ["vecchia_fit", "vecchia_anisotropic_fit", "axes_fit"])
@@ -58,6 +59,7 @@ def test_pickles_of_the_classes_that_came_with_format_2():
     points = torch.tensor(stored["points"]).double()
     assert_close(objects["kernel"](points).to_dense(), stored["covariance"], 1e-10)
     assert_close(objects["regressor"].predict(stored["points"]), stored["mean"], 1e-8)
+    assert objects["regressor"].get_params().keys() == gp.MaternRegressor().get_params().keys()
     assert objects["check"].crps == stored["crps"]
 
 
@@ -104,6 +106,34 @@ def test_results_pickled_with_format_2(objects_of_format_2):
     assert_close(objects["prediction"], fit["prediction"])
     assert_close(objects["fit"].compare(0.5), objects["ratio"], 1e-5)
     assert isinstance(objects["warning"], gp.FitWarning)
+
+
+@pytest.mark.parametrize("name", [name for name in FORMAT_3 if name != "objects"])
+def test_each_kind_of_fit_of_format_3(name):
+    result, stored = gp.load_fit(STORED / f"format_3/{name}.npz"), FORMAT_3[name]
+    assert result.summary() == stored["summary"]
+    assert_close(result.predict(*stored["new"]), stored["prediction"], 1e-8)
+    assert_close(result.cross_validate().log_score, stored["log_score"], 1e-6)
+    assert_close(result.compare(1.0).statistic, stored["compare"], atol=1e-3)
+
+
+def test_pickles_of_format_3():
+    objects = pickle.loads(lzma.decompress((STORED / "format_3/objects.pickle.xz").read_bytes()))
+    stored, restored = FORMAT_3["objects"], gp.MultivariateMaternKernel(2).double()
+    points = torch.tensor(stored["points"], dtype=torch.float64)
+    restored.load_state_dict(torch.load(STORED / "format_3/multivariate_state.pt"))
+    for kernel in (objects["kernel"], restored):
+        assert_close(kernel(points).to_dense(), stored["kernel"], 1e-10)
+    for name in ("exact", "vecchia"):
+        assert_close(objects[name].nll(), stored[name], 1e-10)
+    with_tasks = torch.column_stack([points, torch.arange(2)])
+    assert_close(objects["joint_model"](with_tasks).mean, stored["joint_model"], 1e-8)
+    assert_close(objects["regressor"].predict(stored["points"]), stored["regressor"], 1e-8)
+    assert objects["regressor"].get_params()["transform"] == "log"
+    assert_close(objects["averages"], stored["averages"])
+    assert objects["averages"].regions.tolist() == ["east", "west"]
+    assert objects["check"].brier == stored["brier"]
+    assert objects["fit"].summary() == FORMAT_3["joint"]["summary"]
 
 
 @pytest.fixture
