@@ -6,6 +6,7 @@ from types import ModuleType
 from ._engine.kriging import Prediction
 from ._likelihoods.fit import FitReport
 from ._likelihoods.laplace import LaplaceApproximation
+from ._spatial.model.variation import VaryingParams
 from ._spatial.result.averages import Averages
 from ._spatial.result.gpytorch_model import LogFactor, MaternGP
 from ._spatial.result.joint_model import JointGP, SampleNoise
@@ -33,6 +34,7 @@ RESULT_TYPES = {
         MaternGP,
         Prediction,
         SampleNoise,
+        VaryingParams,
     )
 }
 # The modules that pickles of version 0.1.0 name, and what they may ask of them besides the names

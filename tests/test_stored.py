@@ -117,6 +117,15 @@ def test_each_kind_of_fit_of_format_3(name):
     assert_close(result.compare(1.0).statistic, stored["compare"], atol=1e-3)
 
 
+def test_a_stored_variation_is_still_held():
+    source, points = gp.load_fit(STORED / "format_2/varying.npz"), FORMAT_2["varying"]["new"][0]
+    params = pickle.loads((STORED / "format_3/varying_params.pickle").read_bytes())
+    varying = source._problem.options.varying
+    anew = gp.fit_matern(points, np.zeros(len(points)), varying=varying, fixed=params)
+    for result in (gp.load_fit(STORED / "format_3/held_variation.npz"), anew):
+        assert_close(flat(result.local(points)), flat(source.local(points)), 1e-10)
+
+
 def test_pickles_of_format_3():
     objects = pickle.loads(lzma.decompress((STORED / "format_3/objects.pickle.xz").read_bytes()))
     stored, restored = FORMAT_3["objects"], gp.MultivariateMaternKernel(2).double()

@@ -79,7 +79,7 @@ SIGNATURES = {
         "get_params": "deep=True",
         "predict": "X, return_std=False, return_cov=False, *, trials=None, offset=None",
         "sample_y": "X, n_samples=1, random_state=0, *, trials=None, offset=None",
-        "transform": None,
+        **dict.fromkeys(("family", "fixed", "transform")),
         # scikit-learn writes these three, for its routing of metadata.
         **dict.fromkeys(("set_fit_request", "set_predict_request", "set_score_request")),
     },

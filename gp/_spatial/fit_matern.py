@@ -156,7 +156,7 @@ def _maximize(
                 compile_look_ups(problem.device)
         try:
             found = fit_joint(ladder) if problem.is_joint else fit_components(ladder)
-            if problem.options.varying:
+            if problem.fits_variation:
                 found = fit_variation(ladder, found)
         except KeyboardInterrupt:
             # Other ranks may have been left in the middle of a pass.

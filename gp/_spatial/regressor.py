@@ -29,6 +29,11 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
     :ivar feature_names_in_: Their names, if X had any.
     """
 
+    # For older pickles and subclasses, which do not set these.
+    family: str = "gaussian"
+    fixed: Mapping[str, Any] | None = None
+    _transform: str | float | None = None
+
     def __init__(
         self,
         *,
@@ -74,7 +79,11 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         self._transform = value
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return self._values_of(self._get_param_names())
+        params = self._values_of(self._get_param_names())
+        for name, value in list(params.items()):
+            if deep and isinstance(value, BaseEstimator):  # a subclass may hold one
+                params |= {f"{name}__{key}": inner for key, inner in value.get_params().items()}
+        return params
 
     def _values_of(self, names: list[str]) -> dict[str, Any]:
         return {k: self._transform if k == "transform" else getattr(self, k) for k in names}
@@ -174,7 +183,3 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         matrix = as_matrix(X, "X")
         # X goes on as it came, since scikit-learn does not check the names of every kind of table.
         return matrix if isinstance(X, torch.Tensor) else X
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle lacks the newer options."""
-        super().__setstate__(vars(MaternRegressor()) | state)

@@ -136,6 +136,8 @@ def test_fit_matern(options, tmp_path):
         lambda fit, at: fit.predict(at, at[:, 0]).variance,
         lambda fit, at: fit.simulate(at, at[:, 0], seed=0),
         lambda fit, at: fit.simulate(at, at[:, 0], seed=0, conditional=False),
+        lambda fit, at: fit.average(at, np.arange(30) % 3, at[:, 0]).variance,
+        lambda fit, at: fit.predict(at, component=0).variance,
         lambda fit, at: fit.local(at)["nu"],
         lambda fit, at: fit.model(torch.cat([at, at[:, :1]], 1)).mean,
     ]:

@@ -157,11 +157,29 @@ def test_several_variables():
     assert_close(result.log_likelihood, joint.log_likelihood(result.params), atol=1e-8)
 
 
-def test_what_varies_keeps_its_typical_value():
-    result = gp.fit_matern(X, Y * X[:, 0], varying=["sigma"], fixed={"sigma": 9.0, "nu": 1.5})
-    local = result.local(X)["sigma"]
+def test_what_varies_keeps_its_typical_value_and_is_handed_on():
+    y, options = Y * X[:, 0], {"varying": ["sigma"]}
+    result = gp.fit_matern(X, y, fixed={"sigma": 9.0, "nu": 1.5}, **options)
+    local, params = result.local(X)["sigma"], pickle.loads(pickle.dumps(result.params))
     assert np.ptp(local) > 5
     assert_close(stats.gmean(local), 9.0, 1e-9)
+    later = pickle.loads(pickle.dumps(gp.fit_matern(X[:40], y[:40], fixed=params, **options)))
+    assert later.iterations == 0 and later.aic == -2 * later.log_likelihood
+    assert_close(later.local(X)["sigma"], local, 1e-12)
+    field = covariance(params | {"sigma": 1}, X[:40], X[:40]) * np.outer(local[:40], local[:40])
+    assert_close(
+        later.log_likelihood, -nll(params, X[:40], y[:40], DESIGN[:40, :1], field=field), 1e-9
+    )
+    with pytest.raises(ValueError, match="other columns, anisotropy or varying"):
+        gp.fit_matern(X, y, fixed=params, varying=["rho"])
+
+
+def test_a_floor_is_no_clash_with_having_no_nugget():
+    y = np.sin(X[:, 0] / 3) + np.cos(X[:, 1] / 4)
+    params = gp.fit_matern(X, y, nugget=False).params
+    again = gp.fit_matern(X, y, nugget=False, fixed=params)
+    assert params["nugget"] > 0
+    assert_close(again.predict(X).mean, y, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 
 from ..._arguments import as_number, as_positive
+from ..._engine.linalg import FLOORS
 from ..._listing import listing
 from ..reading.dataset import Data
 from .options import Options
 from .shapes import MATRICES, Shapes, entries, shapes_of, stem_of
+from .variation import VaryingParams
 
 # A correlation matrix that was printed and typed in again is valid to within this.
 _ROUNDING = 1e-6
@@ -21,9 +23,12 @@ def with_fixed(data: Data, options: Options, fixed: Any) -> Options:
     """``options.fixed``, which has what ``nu=`` and ``nugget=`` hold, gains these values."""
     shapes = shapes_of(data, options)
     given = by_name(shapes, fixed, "fixed")
+    # A fit with nugget=False reports any floor that it needed as its nugget.
+    floor = 2 * FLOORS[-1] * max(given.get(k, 0) for k in entries("sigma", shapes["sigma"])) ** 2
     for name, value in given.items():
         stem = stem_of(name)
-        if (other := options.fixed.get(name, options.fixed.get(stem, value))) != value:
+        other = options.fixed.get(name, options.fixed.get(stem, value))
+        if other != value and not (other == 0 and value < floor):
             raise ValueError(
                 f"fixed holds {name} at {value}, but {stem}= holds it at {other}. Pass only one."
             )
@@ -31,7 +36,13 @@ def with_fixed(data: Data, options: Options, fixed: Any) -> Options:
         raise ValueError("fixed['sigma'] is 0 for every component. Pass a positive one.")
     if "angle" in shapes:
         _check_ellipses(shapes, given)
-    return replace(options, fixed=options.fixed | given)
+    variation = fixed._variation if isinstance(fixed, VaryingParams) and options.varying else None
+    if variation and variation["model"] != [options.varying, options.groups(data.x.shape[1])]:
+        raise ValueError(
+            "fixed comes from a fit with other columns, anisotropy or varying. Pass the same, or "
+            "dict(params) to hold only its typical values."
+        )
+    return replace(options, fixed=options.fixed | given, variation=variation)
 
 
 def _check_ellipses(shapes: Shapes, given: dict[str, float]) -> None:

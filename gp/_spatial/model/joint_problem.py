@@ -43,9 +43,7 @@ class JointProblem(Problem):
         """Noise can be correlated only between variables that have some, in one sample."""
         fixed = dict(self.options.fixed)
         if "nugget" in fixed:
-            fixed |= dict.fromkeys(
-                (f"nugget[{v}]" for v in range(self.fields)), fixed.pop("nugget")
-            )
+            fixed = dict.fromkeys(entries("nugget", (self.fields,)), fixed.pop("nugget")) | fixed
         for i, j in self.pairs:
             if not self.shared[i, j] or 0 in (fixed.get(f"nugget[{v}]") for v in (i, j)):
                 fixed.setdefault(f"nugget_correlation[{i}, {j}]", 0.0)

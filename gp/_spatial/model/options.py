@@ -37,6 +37,8 @@ class Options:
     family: str = "gaussian"
     transform: float | str | None = None  # a Box-Cox power, or "boxcox" to learn it
     joint: bool = False
+    # That of an earlier fit, which is held: see ``with_variation``.
+    variation: dict[str, Any] | None = None
 
     @classmethod
     def read(

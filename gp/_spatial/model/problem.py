@@ -75,8 +75,13 @@ class Problem:
         x = data.x[self.rows]
         groups, rotated = options.groups(x.shape[1]), options.anisotropy == "full"
         self._count_parameters()
-        self.centre = x.mean(0)
-        self.geometry = Geometry(groups, rotated, self._units(x - self.centre, groups))
+        if earlier := options.variation:  # whose bumps lie in its own standard coordinates
+            self.centre, units = np.array(earlier["centre"]), np.array(earlier["units"])
+            bumps = Bumps(**{name: np.array(array) for name, array in earlier["bumps"].items()})
+        else:
+            self.centre = x.mean(0)
+            units = self._units(x - self.centre, groups)
+        self.geometry = Geometry(groups, rotated, units)
         self.sites = self.standard_sites(x)
         self.bumps = bumps or (Bumps.covering(self.sites) if options.varying else None)
         self._standardise_responses()
@@ -112,7 +117,7 @@ class Problem:
         """``estimated`` includes the mean's, which are ``p``."""
         counts = {stem: int(np.isnan(self.held(stem)).sum()) for stem in self.shapes}
         self.estimated, self.p = sum(counts.values()), counts["beta"]
-        self.is_searched = self.estimated > self.p or bool(self.options.varying)
+        self.is_searched = self.estimated > self.p or self.fits_variation
         if self.n < max(2 + self.is_searched, self.p + 1) or self.count <= self.estimated:
             raise ValueError(
                 f"Too few points: {self.n} rows with a response cannot give {self.estimated} "
@@ -155,10 +160,15 @@ class Problem:
         return self.options.many_inputs or self.has_many_ranges or self.is_joint
 
     @property
+    def fits_variation(self) -> bool:
+        return bool(self.options.varying) and not self.options.variation
+
+    @property
     def varies_widely(self) -> bool:
         """The same, for the bumps' coefficients on large data."""
-        options = self.options
-        return bool(options.varying and options.neighbors) and self.n >= _MANY_VARYING_SITES
+        return (
+            self.fits_variation and bool(self.options.neighbors) and self.n >= _MANY_VARYING_SITES
+        )
 
     @property
     def is_plain(self) -> bool:
@@ -256,9 +266,10 @@ class Problem:
         return MaternSum(self.geometry, parameters, wanted, self.fused)
 
     def blank(self) -> Parameters:
-        """Parameters of this model's shape, with no field and no nugget."""
+        """Parameters of this model's shape, with no field and no nugget, and any held variation."""
         k = self.fields
         bumps = np.zeros((k, len(self.options.varying), len(self.bumps.knots) if self.bumps else 0))
+        bumps += self.options.variation["coefficients"] if self.options.variation else 0
         shape = np.zeros((k, self.geometry.size))
         own = np.array([self.own.start] if self.own else [])
         return Parameters(np.zeros(k), shape, np.ones(k), bumps, 0.0, own=own)

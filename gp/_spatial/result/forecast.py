@@ -56,8 +56,10 @@ class Forecast:
         )
 
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the whole matrix, for one column of y at points that lack nothing."""
+        """The means and the whole matrix, for one column of y at a table of points."""
         grid, family = self._grid, self._family
+        if not grid.present.all():
+            raise ValueError("trials or offset has missing values. Pass one for every point.")
         ((_, belief, errors),) = self._predictor.errors(grid.sites, grid.covariates, self._nugget)
         flat = self._flat(Normal(belief.mean + grid.further.get("offset", 0), belief.variance))
         if caveat := family.caveat():

@@ -17,6 +17,7 @@ from ..model.joint_problem import JointProblem
 from ..model.options import fixed_orders
 from ..model.parameter_names import by_stem, parameter_names
 from ..model.problem import Problem
+from ..model.variation import with_variation
 from ..reading.tables import as_matrix
 from ..search.estimates import Estimates
 from . import plots, storage
@@ -57,7 +58,8 @@ class MaternFit:
         self._predictors: dict[int | None, Predictor] = {}
         self._gaussian = estimates.gaussian(problem)
         self.names = parameter_names(problem)
-        self.params = by_stem(problem, estimates.values)
+        params = by_stem(problem, estimates.values)
+        self.params = with_variation(params, problem, estimates.parameters(problem))
         self.stderr = by_stem(problem, np.sqrt(np.diag(estimates.covariance)), math.nan)
         self.covariance = estimates.covariance.copy()
         self.log_likelihood = estimates.log_likelihood

@@ -149,6 +149,8 @@ def _about_the_encodings(data: Data) -> list[str]:
 
 
 def _smoothing(problem: Problem, estimates: Estimates) -> list[str]:
+    if problem.options.variation:
+        return [f"The variation of {listing(problem.options.varying)} with place is fixed"]
     if estimates.sizes is None or estimates.freedom is None:
         return []
     lines = [

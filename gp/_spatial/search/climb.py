@@ -35,7 +35,7 @@ _JOINT_ERROR_SHARE = 0.01
 class Climb:
     """``fixed`` names parameters as ``result.names`` does, in the data's units. A component that
     starts with no variance stays out. ``sizes`` are the prior standard deviations of each
-    component's log-factors; one that is 0, as by default, is constant."""
+    component's log-factors; one that is 0, as by default, is constant or held."""
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class Climb:
         start, held = with_held(problem, start, fixed)
         self.sizes = np.zeros(start.bumps.shape[:2]) if sizes is None else sizes
         constant = self.sizes == 0
-        start.bumps[constant], held.bumps[constant] = 0, True
+        start.bumps[constant], held.bumps[constant] = problem.blank().bumps[constant], True
         self.surface = (LatentSurface if problem.is_latent else Surface)(
             problem, likelihood, start, held, floor, _precision(start, self.sizes)
         )

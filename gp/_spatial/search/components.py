@@ -57,7 +57,8 @@ def fit_components(ladder: Ladder) -> Climb:
 
 
 def has_interchangeable_components(problem: Problem) -> bool:
-    if problem.is_joint or problem.holds("sigma", any) or problem.holds("rho", any):
+    is_pinned = problem.holds("sigma", any) or problem.holds("rho", any)
+    if problem.is_joint or is_pinned or problem.options.variation:
         return problem.fields == 1
     return len(np.unique(problem.held("nu"))) == 1
 

@@ -1,0 +1,32 @@
+"""How a fit varies with place, handed on to another fit beside its ``params``."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..._engine.parameters import Parameters
+from .problem import Problem
+
+
+class VaryingParams(dict[str, Any]):
+    """The typical values of a fit with ``varying``. As ``fixed``, they hold its variation too."""
+
+    _variation: dict[str, Any]
+
+
+def with_variation(params: dict[str, Any], problem: Problem, state: Parameters) -> dict[str, Any]:
+    """It is in plain lists, as ``Options.variation`` stores it."""
+    if problem.bumps is None:
+        return params
+    found, geometry = VaryingParams(params), problem.geometry
+    found._variation = {
+        "model": [problem.options.varying, geometry.groups],
+        "centre": problem.centre.tolist(),
+        "units": geometry.units.tolist(),
+        "bumps": {
+            name: np.asarray(array).tolist() for name, array in asdict(problem.bumps).items()
+        },
+        "coefficients": state.bumps.tolist(),
+    }
+    return found
