@@ -18,7 +18,7 @@ from ..._engine.parameters import Parameters
 from ..._engine.varying import VaryingSum
 from ..._listing import listing
 from ..reading.dataset import Data
-from ..reading.x_columns import check_anisotropy, warn_of_mixed_units
+from ..reading.x_columns import warn_of_mixed_units
 from .family import Family, Normal, Own
 from .options import Options
 from .responses import family_of, responses_of, separation
@@ -58,7 +58,6 @@ class Problem:
         reopened: bool = False,
     ) -> None:
         data = data.for_zero_mean() if options.mean == "zero" else data
-        check_anisotropy(data.x_columns, options.anisotropy)
         self.data, self.options, self.device = data, options, device
         self.intercept = options.mean == "constant"
         self.shapes = shapes_of(data, options)

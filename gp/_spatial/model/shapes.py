@@ -7,6 +7,7 @@ from typing import SupportsInt
 import numpy as np
 
 from ..reading.dataset import Data
+from ..reading.x_columns import check_anisotropy
 from .options import Options
 
 MATRICES = ("correlation", "nugget_correlation")
@@ -16,6 +17,7 @@ Shapes = dict[str, tuple[int, ...]]
 
 def shapes_of(data: Data, options: Options) -> Shapes:
     data = data.for_zero_mean() if options.mean == "zero" else data
+    check_anisotropy(data.x_columns, options.anisotropy)
     count, columns = data.y.shape[1] if options.joint else options.components, data.x.shape[1]
     fields = (count,) * (count > 1)
     variables, ranges = fields if options.joint else (), max(options.groups(columns)) + 1

@@ -146,7 +146,7 @@ def _matched(table: Table, name: str, encodings: list[Encoding], named: bool) ->
     table = table.in_order_of(fitted)
     if named and table.framed and (missing := [c for c in fitted if c not in table.labels]):
         raise ValueError(
-            f"{name} lacks the fitted columns {listing(map(repr, missing))}. Add or rename them."
+            f"{name} lacks the fitted columns [{listing(map(repr, missing))}]. Add or rename them."
         )
     if len(table.columns) != (count := len(encodings)):
         raise ValueError(
