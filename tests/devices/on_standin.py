@@ -152,7 +152,7 @@ def test_fit_matern(options, tmp_path):
         grid = torch.tensor([3.0]).to(DEVICE)
         assert_close(there.profile(grid, grid[0] / 2), here.profile([3], [1.5]), 1e-6)
         assert_close(there.compare(grid[0]), here.compare(3.0), 1e-3)
-        assert_close(there.confint(), here.confint(), 1e-3)
+        assert_close(there.confint(level=0.2), here.confint(level=0.2), 1e-3)
 
 
 @pytest.mark.parametrize("options", [{"family": "poisson", "neighbors": 1}, {"joint": True}])

@@ -10,7 +10,6 @@ from typing import NamedTuple
 from unittest import mock
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from torch_besselk import _device
@@ -77,21 +76,29 @@ def _wrap(host):
     return _point(torch._C._acc.create_empty_tensor((0,), host.dtype), host)
 
 
-def _check_devices(op, name, takes_scalars, args, kwargs):
+def _mapped(function, value):
+    """Over nested arguments or results. torch's pytrees would double the time of these tests."""
+    if isinstance(value, dict):
+        return {key: _mapped(function, each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_mapped(function, each) for each in value]
+    return function(value)
+
+
+def _check_devices(op, name, takes_scalars, args, kwargs, foreign):
     """CPU tensors may serve as indices, and as scalars of pointwise operations."""
     arguments = zip(op._schema.arguments, args, strict=False)
     written = [v for a, v in arguments if a.alias_info and a.alias_info.is_write] + [
         kwargs.get("out")
     ]
-    for t in tree_leaves((args, kwargs)):
+    for t in foreign:
         if isinstance(t, torch.Generator):
             raise RuntimeError(f"A CPU generator was passed to {op} on the device.")
-        if isinstance(t, torch.Tensor) and not _ours(t):
-            indexing = name in _INDEXING and _ours(args[0])
-            is_index = indexing and (t.dim() == 0 or any(t is i for i in args[1]))
-            is_scalar = takes_scalars and t.dim() == 0 and not any(t is w for w in written)
-            if not (is_index or is_scalar):
-                raise RuntimeError(f"Expected all tensors to be on the same device in {op}.")
+        indexing = name in _INDEXING and _ours(args[0])
+        is_index = indexing and (t.dim() == 0 or any(t is i for i in args[1]))
+        is_scalar = takes_scalars and t.dim() == 0 and not any(t is w for w in written)
+        if not (is_index or is_scalar):
+            raise RuntimeError(f"Expected all tensors to be on the same device in {op}.")
 
 
 def _layout(host):
@@ -104,18 +111,20 @@ def _kernel(op):
     tags = [getattr(getattr(functional, o), "tags", ()) for o in functional.overloads()]
     fills = name.rstrip("_") in ("fill", "masked_fill", "index_fill")
     takes_scalars = fills or any(torch.Tag.pointwise in each for each in tags)
+    are_tensors = [str(argument.type) == "Tensor" for argument in op._schema.arguments]
 
     def run(*args, **kwargs):
         if name in _METADATA:
             return op.redispatch(_CPU, *args, **kwargs)
-        _check_devices(op, name, takes_scalars, args, kwargs)
-        pairs = {}
+        pairs, foreign = {}, []
 
         def down(v):
             if _ours(v):
                 host = _host(v)
                 pairs[id(host)] = v, host, _layout(host)
                 return host
+            if isinstance(v, torch.Tensor | torch.Generator):
+                foreign.append(v)
             return torch.device("cpu") if isinstance(v, torch.device) else v
 
         def up(v):
@@ -123,10 +132,12 @@ def _kernel(op):
                 return v
             return pairs[id(v)][0] if id(v) in pairs else _wrap(v)
 
-        a, k = tree_map(down, (args, kwargs))
+        a, k = _mapped(down, (args, kwargs))
+        if foreign:
+            _check_devices(op, name, takes_scalars, args, kwargs, foreign)
         # Wrapped numbers arrive as Python numbers, which only a Scalar overload may accept.
-        typed = zip(op._schema.arguments, a, strict=False)
-        number = any(str(p.type) == "Tensor" and not isinstance(v, torch.Tensor) for p, v in typed)
+        typed = zip(are_tensors, a, strict=False)
+        number = any(is_tensor and not isinstance(v, torch.Tensor) for is_tensor, v in typed)
         function = op.overloadpacket if number else op
         result = (aten.zeros if name == "_efficientzerotensor" else function)(*a, **k)
         for t, host, before in pairs.values():
@@ -135,7 +146,7 @@ def _kernel(op):
         launches[name] += name not in _FREE
         masks = name in _INDEXING and any(i is not None and i.dtype == torch.bool for i in args[1])
         syncs[name] += name in _SYNCING or masks
-        return tree_map(up, result)
+        return _mapped(up, result)
 
     return run
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist, squareform
 
 from tests.reference import assert_close, scipy_matern
 
@@ -16,9 +16,13 @@ def covariance(params, x1, x2):
     turn = np.eye(x1.shape[1])
     if angle:
         turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    return params["sigma"] ** 2 * scipy_matern(
-        params["nu"], cdist(x1 @ turn / rho, x2 @ turn / rho)
-    )
+    if x2 is x1:  # kv takes most of these tests' time, so it sees each pair once
+        correlation = squareform(scipy_matern(params["nu"], pdist(x1 @ turn / rho))) + np.eye(
+            len(x1)
+        )
+    else:
+        correlation = scipy_matern(params["nu"], cdist(x1 @ turn / rho, x2 @ turn / rho))
+    return params["sigma"] ** 2 * correlation
 
 
 def nll(params, x, y, design, reml=False, noise=0.0, field=None):
@@ -26,11 +30,13 @@ def nll(params, x, y, design, reml=False, noise=0.0, field=None):
     y = y.reshape(len(x), -1)
     field = covariance(params, x, x) if field is None else field
     noise = np.broadcast_to(np.reshape(noise, (len(x), -1)) if np.ndim(noise) else noise, y.shape)
-    replicates = []
+    replicates, roots = [], {}
     for column, variances in zip(y.T, noise.T + params["nugget"], strict=True):
         seen = ~np.isnan(column)
-        root = np.linalg.cholesky(field[seen][:, seen] + np.diag(variances[seen]))
-        white = solve_triangular(root, np.column_stack([design[seen], column[seen]]), lower=True)
+        if (key := (seen.tobytes(), variances.tobytes())) not in roots:
+            roots[key] = np.linalg.cholesky(field[seen][:, seen] + np.diag(variances[seen]))
+        root, sides = roots[key], np.column_stack([design[seen], column[seen]])
+        white = solve_triangular(root, sides, lower=True, check_finite=False)
         replicates.append((np.log(2 * np.pi * np.diag(root) ** 2).sum(), white))
     logdet, white = sum(part[0] for part in replicates), np.vstack([part[1] for part in replicates])
     beta, restricted = params["beta"], 0.0

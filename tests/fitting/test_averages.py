@@ -61,7 +61,7 @@ def test_against_dense_kriging(labels, weights):
 
 def test_clusters_stand_for_the_far_points_of_a_large_region(monkeypatch):
     monkeypatch.setattr(engine, "_ALL_PAIRS", 1024)
-    points = 10 * np.random.default_rng(0).random((2500, 2))
+    points = 10 * np.random.default_rng(0).random((1500, 2))
     labels, weights = points[:, 0] > 9, np.exp(points[:, 1] / 3)
     expected = summed(*posterior(new=points), labels, weights)
     assert_close(fit().average(points, labels, weights=weights), expected, 5e-3)

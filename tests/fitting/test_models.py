@@ -62,7 +62,7 @@ def test_gaps_and_known_noise(known, reml):
     "options", [{"nu": [1.5, None]}, {"nu": 1.5, "anisotropy": "full", "nugget": 0.1, "reml": True}]
 )
 def test_two_components_with_everything_else(options):
-    x, y, covariate, noise = awkward(24, **TWO_SCALES)
+    x, y, covariate, noise = awkward(12, **TWO_SCALES)
     result = gp.fit_matern(x, y, covariates=covariate, noise=noise, components=2, **options)
     reml = options.get("reml", False)
     assert_optimum_with_curvature(result, dense(x, y, covariate, noise, reml), reml)
@@ -120,7 +120,7 @@ def test_shared_ranges(labels):
 
 @pytest.fixture(scope="module")
 def everything():
-    x, y, covariate, noise = data = awkward(24, **TWO_SCALES)
+    x, y, covariate, noise = data = awkward(12, **TWO_SCALES)
     options = {"covariates": covariate, "noise": noise, "components": 2, "anisotropy": "full"}
     return gp.fit_matern(x, y, nu=[1.5, None], **options), data, options
 

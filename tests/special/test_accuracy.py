@@ -76,11 +76,14 @@ CUT_OFFS = [
 def test_both_sides_of_every_cut_off(nu, x):
     orders = double([math.nextafter(nu, 0), nu, math.nextafter(nu, 99)])[:, None]
     arguments = double([math.nextafter(x, 0), x, math.nextafter(x, 99)])
-    for a, b in COLUMNS:
+    # mpmath takes seconds for each derivative at a whole order and a large argument.
+    is_slow = nu % 1 == 0 and 16 <= x <= 64
+    expected = by_equal_steps(nu, x) if is_slow else [exact("besselk", nu, x, *c) for c in COLUMNS]
+    for (a, b), value in zip(COLUMNS, expected, strict=True):
         # A step of one ulp moves K by this much, which is no error of the method.
         conditioning = 3e-16 * (x + nu * (1 + math.asinh(nu / x)))
         got = derivative(tb.besselk, orders, arguments, a, b)
-        assert_close(got, exact("besselk", nu, x, a, b), rtol=1e-14 + conditioning)
+        assert_close(got, value, rtol=1e-14 + conditioning)
 
 
 def by_equal_steps(nu, x):
