@@ -69,3 +69,5 @@ if __name__ == "__main__":
     if fault in GROUPS:
         torch.distributed.init_process_group(*GROUPS[fault])
     (folder / f"{rank}.json").write_text(json.dumps(fit(fault, rank, distributed=True)))
+    if fault in GROUPS:  # gloo's threads can abort an interpreter that exits while they live
+        torch.distributed.destroy_process_group()
