@@ -26,7 +26,7 @@ def hermite_series(
     """The mean of each, and b, (terms, values). The last term takes all that is left, so that the
     variance is that of ``moments``."""
     mean, variance = family.moments(belief, trials, False)
-    if type(family) is Gaussian or family.caveat() or not len(mean):
+    if type(family) is Gaussian or family.caveat():
         return mean, np.sqrt(variance)[None]
     nodes, weights = roots_hermitenorm(_NODES)
     orders, rng = range(1, _TERMS + 1), np.random.default_rng(0)

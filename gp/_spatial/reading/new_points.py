@@ -70,7 +70,8 @@ def read_grid(
         raise ValueError("The fit has no covariates. Pass x_new alone.")
     sites, rows = _sites(data, x_new)
     given = {name: values for name, values in per_response.items() if values is not None}
-    rows = replace(rows, axes=inferred_axes(data, sites, rows.axes))
+    if covariates is not None or given:
+        rows = replace(rows, axes=inferred_axes(data, sites, rows.axes))
     design = np.zeros((len(sites), data.covariates.shape[1]))
     if covariates is not None:
         labels = [encoding.label for encoding in encodings]

@@ -1,6 +1,7 @@
 """Which new points lie in which region: by a label for each, or by polygons."""
 
 import sys
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from .column_kinds import is_from, is_missing
 from .dataset import Data
 from .geometries import check_crs, declares_crs, is_geometry, shapes_in
 from .new_points import Grid
-from .placing import planar_pair
+from .placing import inferred_axes, planar_pair
 from .rows import read_labels
 from .sphere import in_degrees
 from .tables import as_cells
@@ -39,7 +40,8 @@ def read_regions(regions: Any, data: Data, grid: Grid) -> Regions:
         regions = as_cells(regions, "regions")
     if is_geometry(regions):
         return _by_polygons(regions, data, grid.every_site)
-    codes, given = dict[Any, int](), read_labels(regions, "regions", grid.rows, scalar=True)
+    rows = replace(grid.rows, axes=inferred_axes(data, grid.every_site, grid.rows.axes))
+    codes, given = dict[Any, int](), read_labels(regions, "regions", rows, scalar=True)
     numbers = np.array(
         [-1 if is_missing(k) else codes.setdefault(k, len(codes)) for k in given], int
     )
