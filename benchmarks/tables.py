@@ -11,7 +11,7 @@ import torch
 
 import gp
 from examples.elevation import scores
-from gp._engine.shards import Team
+from gp._engine.likelihood.shards import Team
 from gp._spatial.model.options import Options
 from gp._spatial.model.problem import Problem
 from gp._spatial.reading.dataset import Data

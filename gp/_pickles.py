@@ -3,7 +3,7 @@
 import sys
 from types import ModuleType
 
-from ._engine.kriging import Prediction
+from ._engine.prediction.kriging import Prediction
 from ._likelihoods.fit import FitReport
 from ._likelihoods.laplace import LaplaceApproximation
 from ._spatial.model.variation import VaryingParams

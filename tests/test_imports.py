@@ -17,11 +17,11 @@ LAYERS = {
         ["__init__"],
         ["_extras", "_pickles"],
         ["_spatial", "_likelihoods"],
-        ["_optimize"],
+        ["_kernels", "_optimize"],
         ["_engine"],
-        ["_kernels"],
         ["_arguments", "_device", "_listing"],
     ],
+    "gp._engine": [["prediction"], ["likelihood"], ["covariances"], ["solvers"], ["sites"]],
     "gp._spatial": [["regressor"], ["fit_matern"], ["result"], ["search"], ["model"], ["reading"]],
     "torch_besselk": [
         ["__init__"],
@@ -54,7 +54,7 @@ def test_imports_run_down_the_layers(package):
     depth = {part: level for level, parts in enumerate(LAYERS[package]) for part in parts}
     prefix, size = package.split("."), package.count(".") + 1
     edges = {(part, name[size]) for part, name in imports(package) if name[:size] == prefix}
-    assert len(edges) > 10
+    assert len(edges) >= len(depth)
     assert not [(a, b) for a, b in edges if a != b and depth[a] >= depth[b]]
 
 

@@ -12,9 +12,9 @@ from torch_besselk import matern_matrix
 
 from .._arguments import as_count, is_flag
 from .._device import widen
-from .cross_terms import overlaps, pair_means, task_pairs
+from .._engine.covariances.cross_terms import overlaps, pair_means, task_pairs
+from .._engine.covariances.task_groups import TaskGroups, split_tasks
 from .order import KernelWithOrder
-from .task_groups import TaskGroups, split_tasks
 
 # A correlation matrix in float32 is symmetric with a unit diagonal to within this.
 _ROUNDING = 1e-6

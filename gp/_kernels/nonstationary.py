@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .local_matern import Local, covariance, local_terms
+from .._engine.covariances.local_matern import Local, covariance, local_terms
+from .._engine.covariances.pairs import pairs_of
 from .order import KernelWithOrder
-from .pairs import pairs_of
 
 LogFactor = Callable[[Tensor], Tensor]
 

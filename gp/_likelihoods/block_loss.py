@@ -20,14 +20,14 @@ import torch
 from torch import Tensor
 
 from .._device import widen
-from .._engine.blocks import Blocks, independent_sites
-from .._engine.conditionals import Conditionals
-from .._engine.covariance import Slopes, load_of
-from .._engine.knots import KNOT_NOISE
-from .._engine.likelihood import BlockLikelihood, Chunk, Part, response_columns
-from .._engine.marginal import MarginalLikelihood
-from .._engine.repeats import Repeats
-from .._engine.slopes import from_matrices
+from .._engine.covariances.covariance import Slopes, load_of
+from .._engine.covariances.slopes import from_matrices
+from .._engine.likelihood.block_sums import BlockLikelihood, Chunk, Part, response_columns
+from .._engine.likelihood.marginal import MarginalLikelihood
+from .._engine.sites.blocks import Blocks, independent_sites
+from .._engine.sites.repeats import Repeats
+from .._engine.solvers.conditionals import Conditionals
+from .._engine.solvers.knots import KNOT_NOISE
 from .entries import Entries, Read, plain_read, unsupported
 from .private.second_order import refuse_first_order_functions
 

@@ -11,7 +11,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from torch import Tensor
 
 from .._device import widen
-from .._engine.linalg import cholesky
+from .._engine.solvers.linalg import cholesky
 from .._optimize.information import warn
 from .arguments import Arguments, Given, arguments_for, read_given, warn_if_ambiguous
 from .derivatives import derivatives

@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._engine.repeats import Repeats
+from .._engine.sites.repeats import Repeats
 from .entries import PROBE_POINTS, Entries, agree, plain_read
 
 # Up to this size the whole matrix costs no more than a pass or two over the blocks.

@@ -11,7 +11,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._device import widen
-from .._engine.kriging import Known, Kriging, Points, Prediction, Reach
+from .._engine.prediction.kriging import Known, Kriging, Points, Prediction, Reach
 from .._optimize.progress import progress_bar
 from .arguments import Given, arguments_for, noise_of
 from .entries import PROBE_POINTS, Entries, check_observed, entries_of, plain_read, unsupported

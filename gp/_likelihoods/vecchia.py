@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .._arguments import as_count
 from .._device import widen
-from .._engine.blocks import Blocks, Ordering, has_many_inputs, widest_block
-from .._engine.kriging import Prediction, Reach
-from .._engine.repeats import Repeats
+from .._engine.prediction.kriging import Prediction, Reach
+from .._engine.sites.blocks import Blocks, Ordering, has_many_inputs, widest_block
+from .._engine.sites.repeats import Repeats
 from .arguments import noise_of
 from .block_loss import BlockLoss
 from .entries import (

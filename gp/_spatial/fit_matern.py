@@ -10,9 +10,9 @@ import torch
 
 from .._arguments import is_flag
 from .._device import float64_device
-from .._engine.blocks import has_many_inputs
-from .._engine.matern import compile_look_ups
-from .._engine.shards import Team, team
+from .._engine.covariances.matern import compile_look_ups
+from .._engine.likelihood.shards import Team, team
+from .._engine.sites.blocks import has_many_inputs
 from .._optimize.information import warn
 from .._optimize.progress import announced, progress_bar, show_step
 from .model.given_values import with_fixed

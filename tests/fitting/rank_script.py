@@ -10,7 +10,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 
 import gp
-from gp._engine.likelihood import BlockLikelihood
+from gp._engine.likelihood.block_sums import BlockLikelihood
 from gp._optimize import minimize
 from tests.fitting.common import flat, simulate
 

@@ -12,7 +12,7 @@ import xarray
 from scipy.special import expit
 
 import gp
-from gp._engine import regions as engine
+from gp._engine.prediction import regions as engine
 from tests.fitting import test_joint as joint
 from tests.fitting.common import covariance, simulate, with_constant
 from tests.reference import assert_close, scipy_multivariate_matern

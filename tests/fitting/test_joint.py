@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import boxcox
 
 import gp
-from gp._engine.blocks import Ordering
+from gp._engine.sites.blocks import Ordering
 from tests.fitting.common import differences
 from tests.reference import assert_close, scipy_multivariate_matern
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gp
-from gp._engine import memory
+from gp._engine.solvers import memory
 from gp._spatial.model.patterns import Observations
 
 

@@ -4,7 +4,7 @@ import os
 import pytest
 import torch
 
-from gp._engine import memory as _memory
+from gp._engine.solvers import memory as _memory
 
 
 def process_folder(tmp_path, groups, root, kind, limits):

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import gp
-from gp._engine import kriging
+from gp._engine.prediction import kriging
 from tests.fitting.common import covariance, simulate, with_constant
 from tests.reference import assert_close
 

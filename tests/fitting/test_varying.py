@@ -9,7 +9,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 import gp
-from gp._engine.marginal import MarginalLikelihood
+from gp._engine.likelihood.marginal import MarginalLikelihood
 from gp._spatial.model.options import Options
 from gp._spatial.model.patterns import Observations
 from gp._spatial.model.problem import Problem

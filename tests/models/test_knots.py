@@ -8,7 +8,7 @@ from gpytorch import kernels, means
 from torch.autograd.functional import hessian, jacobian
 
 import gp
-from gp._engine.blocks import Blocks, knot_count
+from gp._engine.sites.blocks import Blocks, knot_count
 from tests.models.common import Model, eye, field, five_halves, plain_nll, squares
 from tests.reference import assert_close, assert_matrix_close, implied_covariance
 

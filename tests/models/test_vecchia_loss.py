@@ -9,7 +9,7 @@ from torch.autograd.functional import hessian, jacobian
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gp
-from gp._engine import likelihood as engine
+from gp._engine.likelihood import block_sums as engine
 from tests.models.common import (
     Model,
     eye,

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..._arguments import as_number, as_positive
-from ..._engine.linalg import FLOORS
+from ..._engine.solvers.linalg import FLOORS
 from ..._listing import listing
 from ..reading.dataset import Data
 from .options import Options

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from ..._engine.bumps import Bumps
-from ..._engine.coupling import Coupling
-from ..._engine.joint import JointMatern
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.bumps import Bumps
+from ..._engine.covariances.coupling import Coupling
+from ..._engine.covariances.joint import JointMatern
+from ..._engine.covariances.parameters import Parameters
 from ..reading.dataset import Data
 from .family import Own
 from .options import Options

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._engine.coupling import (
+from ..._engine.covariances.coupling import (
     Coupling,
     correlation_angles,
     correlation_matrix,
     noise_deviations,
     pair_table,
 )
-from ..._engine.joint import differentiated
-from ..._engine.parameters import Parameters
-from ..._kernels.cross_terms import task_pairs
+from ..._engine.covariances.cross_terms import task_pairs
+from ..._engine.covariances.joint import differentiated
+from ..._engine.covariances.parameters import Parameters
 from .problem import Problem
 from .shapes import MATRICES, entry_name
 

@@ -6,12 +6,12 @@ Each has a noise of its own, so every replicate is a part, and repeated sites ar
 import numpy as np
 import torch
 
-from ..._engine import blocks
-from ..._engine.likelihood import Part
-from ..._engine.neighbors import build_tree, nearest
-from ..._engine.parameters import Sites
-from ..._engine.shards import Team
-from ..._engine.sweeps import SweptLikelihood
+from ..._engine.covariances.parameters import Sites
+from ..._engine.likelihood.block_sums import Part
+from ..._engine.likelihood.shards import Team
+from ..._engine.likelihood.sweeps import SweptLikelihood
+from ..._engine.sites import blocks
+from ..._engine.sites.neighbors import build_tree, nearest
 from .family import Normal
 from .problem import Problem
 from .propagation import Latent, Latest

@@ -5,7 +5,7 @@ import torch
 
 from torch_besselk import matern_correlation
 
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.parameters import Parameters
 from .problem import Problem
 
 # Rounded to so many steps an octave, a metric is the same in any units and on any processor.

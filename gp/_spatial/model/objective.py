@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.matern import MaternSum
-from ..._engine.parameters import Parameters
-from ..._engine.totals import Likelihood
+from ..._engine.covariances.matern import MaternSum
+from ..._engine.covariances.parameters import Parameters
+from ..._engine.likelihood.totals import Likelihood
 from .problem import Problem
 
 # The error of an entry of V, from its table and its factorisation.

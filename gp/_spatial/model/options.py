@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from ..._arguments import as_count, as_positive, is_flag
-from ..._engine.kriging import Reach
-from ..._engine.varying import QUANTITIES
+from ..._engine.covariances.varying import QUANTITIES
+from ..._engine.prediction.kriging import Reach
 from ..._optimize.minimize import check_method
 
 FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial")

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.spatial
 
-from ..._engine.coupling import Coupling
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.coupling import Coupling
+from ..._engine.covariances.parameters import Parameters
 from .joint_values import coupled_values, hold_coupling
 from .problem import Problem
 from .shapes import MATRICES, entries, entry_name, stem_of

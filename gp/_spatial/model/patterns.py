@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._engine import blocks
-from ..._engine.kriging import Known, Points
-from ..._engine.likelihood import BlockLikelihood, Part, response_columns
-from ..._engine.memory import check_memory
-from ..._engine.parameters import Parameters, Sites
-from ..._engine.repeats import Repeats
+from ..._engine.covariances.parameters import Parameters, Sites
+from ..._engine.likelihood.block_sums import BlockLikelihood, Part, response_columns
+from ..._engine.prediction.kriging import Known, Points
+from ..._engine.sites import blocks
+from ..._engine.sites.repeats import Repeats
+from ..._engine.solvers.memory import check_memory
 from ..._optimize.information import warn
 from .problem import Problem
 

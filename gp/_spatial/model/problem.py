@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._engine.bumps import Bumps
-from ..._engine.geometry import Geometry
-from ..._engine.matern import MaternSum
-from ..._engine.neighbors import build_tree, nearest
-from ..._engine.parameters import Parameters
-from ..._engine.varying import VaryingSum
+from ..._engine.covariances.bumps import Bumps
+from ..._engine.covariances.geometry import Geometry
+from ..._engine.covariances.matern import MaternSum
+from ..._engine.covariances.parameters import Parameters
+from ..._engine.covariances.varying import VaryingSum
+from ..._engine.sites.neighbors import build_tree, nearest
 from ..._listing import listing
 from ..reading.dataset import Data
 from ..reading.x_columns import warn_of_mixed_units

@@ -26,9 +26,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.marginal import MarginalLikelihood
-from ..._engine.matern import MaternSum
-from ..._engine.sweeps import Substitution
+from ..._engine.covariances.matern import MaternSum
+from ..._engine.likelihood.marginal import MarginalLikelihood
+from ..._engine.likelihood.sweeps import Substitution
 from ..._optimize.acceleration import Anderson
 from .family import Normal, Tilt
 from .objective import Expansion, Nll

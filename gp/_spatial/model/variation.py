@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.parameters import Parameters
 from .problem import Problem
 
 

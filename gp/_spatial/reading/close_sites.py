@@ -8,8 +8,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..._engine.neighbors import build_tree
-from ..._engine.repeats import Repeats
+from ..._engine.sites.neighbors import build_tree
+from ..._engine.sites.repeats import Repeats
 
 # Each reach is tried in turn, as a share of the greatest rounding. Sites that are close by chance
 # within one are far apart within the next, where the copies of a finer rounding still meet.

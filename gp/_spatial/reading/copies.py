@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine.repeats import Repeats
+from ..._engine.sites.repeats import Repeats
 from ..._listing import listing
 from .close_sites import Clusters, clusters
 from .compass import east_and_north

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.kriging import Prediction
-from ..._engine.regions import tree_order, variance_of_totals
+from ..._engine.prediction.kriging import Prediction
+from ..._engine.prediction.regions import tree_order, variance_of_totals
 from ..._listing import listing
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar

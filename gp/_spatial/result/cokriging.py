@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.kriging import Points
-from ..._engine.neighbors import build_tree, nearest
+from ..._engine.prediction.kriging import Points
+from ..._engine.sites.neighbors import build_tree, nearest
 from ..model.joint_problem import JointProblem
 from .prediction import Predictor
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..._kernels.cross_terms import task_pairs
+from ..._engine.covariances.cross_terms import task_pairs
 from ..model.joint_problem import JointProblem
 from ..search.estimates import Estimates
 from .plots import CURVE_POINTS, VARIOGRAM_SITES, pyplot

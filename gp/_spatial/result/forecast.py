@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._arguments import is_flag
-from ..._engine.kriging import Prediction
+from ..._engine.prediction.kriging import Prediction
 from ..._optimize.information import warn
 from ..model.continuous import Gaussian
 from ..model.family import Family, Normal

@@ -13,7 +13,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
-from ..._engine.bumps import bump_values
+from ..._engine.covariances.bumps import bump_values
 from ..._kernels.matern import LearnableMaternKernel
 from ..._kernels.nonstationary import NonstationaryMaternKernel
 from ..model.parameter_names import by_stem

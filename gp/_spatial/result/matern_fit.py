@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._arguments import as_count, as_positive, is_flag
-from ..._engine.kriging import Prediction
+from ..._engine.prediction.kriging import Prediction
 from ..model.joint_problem import JointProblem
 from ..model.options import fixed_orders
 from ..model.parameter_names import by_stem, parameter_names

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
-from ..._engine.covariance import Field
+from ..._engine.covariances.covariance import Field
 from ..model.problem import Problem
 from ..search.estimates import Estimates
 

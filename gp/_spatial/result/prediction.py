@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from ..._device import float64_device
-from ..._engine.errors import Errors
-from ..._engine.kriging import Kriging, Points, Prediction, Reach
-from ..._engine.simulation import draw_errors, draw_field
-from ..._engine.varying import QUANTITIES
+from ..._engine.covariances.varying import QUANTITIES
+from ..._engine.prediction.errors import Errors
+from ..._engine.prediction.kriging import Kriging, Points, Prediction, Reach
+from ..._engine.prediction.simulation import draw_errors, draw_field
 from ..._optimize.progress import progress_bar
 from ..model.family import Normal
 from ..model.joint_problem import JointProblem

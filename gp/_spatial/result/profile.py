@@ -9,9 +9,9 @@ import scipy.optimize
 import scipy.special
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.marginal import MarginalLikelihood
-from ..._engine.parameters import Parameters
-from ..._engine.shards import Team
+from ..._engine.covariances.parameters import Parameters
+from ..._engine.likelihood.marginal import MarginalLikelihood
+from ..._engine.likelihood.shards import Team
 from ..._listing import listing
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar

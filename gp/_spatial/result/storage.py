@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._engine.bumps import Bumps
+from ..._engine.covariances.bumps import Bumps
 from ..model.joint_problem import problem_of
 from ..model.options import Options
 from ..model.parameter_names import parameter_names

@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._engine.blocks import Blocks
-from ..._engine.kriging import Reach
-from ..._engine.leave_out import krige_folds, precision_products
-from ..._engine.likelihood import Part
-from ..._engine.parameters import Parameters
-from ..._engine.shards import Team
+from ..._engine.covariances.parameters import Parameters
+from ..._engine.likelihood.block_sums import Part
+from ..._engine.likelihood.shards import Team
+from ..._engine.prediction.kriging import Reach
+from ..._engine.prediction.leave_out import krige_folds, precision_products
+from ..._engine.sites.blocks import Blocks
 from ..._listing import listing
 from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.linalg import FLOORS
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.parameters import Parameters
+from ..._engine.solvers.linalg import FLOORS
 from ..._optimize.minimize import TOLERANCE, Search, minimize
 from ..._optimize.secant import UpdatedHessian
 from ..model.parameter_names import with_held

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.special
 
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.parameters import Parameters
 from ..model.problem import Problem
 from . import starts
 from .climb import Climb

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.parameters import Parameters
 from ..model.family import Family, Normal
 from ..model.joint_values import at_one_place
 from ..model.parameter_names import covariance_labels, in_data_units, parameter_names

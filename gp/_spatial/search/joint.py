@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.neighbors import build_tree, nearest
-from ..._engine.parameters import Parameters
-from ..._engine.shards import Team
+from ..._engine.covariances.parameters import Parameters
+from ..._engine.likelihood.shards import Team
+from ..._engine.sites.neighbors import build_tree, nearest
 from ..._listing import listing
 from ..._optimize.minimize import Search
 from ..model.given_values import by_name

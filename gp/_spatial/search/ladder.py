@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.linalg import FLOORS
-from ..._engine.parameters import Parameters
-from ..._engine.shards import Team
+from ..._engine.covariances.parameters import Parameters
+from ..._engine.likelihood.shards import Team
+from ..._engine.solvers.linalg import FLOORS
 from ..._optimize.minimize import STALLED_TOLERANCE, Search
 from ..model.latent_patterns import LatentObservations, paired_sample
 from ..model.neighbor_metric import neighbor_metric

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.parameters import Parameters
 from ..model.objective import Expansion
 from ..model.propagation import Latent, Propagated
 from .search_space import Local, Surface

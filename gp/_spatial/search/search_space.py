@@ -18,9 +18,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.coupling import Coupling
-from ..._engine.matern import MaternSum
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.coupling import Coupling
+from ..._engine.covariances.matern import MaternSum
+from ..._engine.covariances.parameters import Parameters
 from ..._optimize.minimize import pinned
 from ..model.objective import Expansion, Nll
 from ..model.problem import Problem

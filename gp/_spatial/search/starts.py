@@ -11,7 +11,7 @@ import torch
 from torch_besselk import matern_correlation
 
 from ..._arguments import as_number, as_positive
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.parameters import Parameters
 from ..model.given_values import on_host
 from ..model.problem import Problem
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.coupling import Coupling
-from ..._engine.parameters import Parameters
+from ..._engine.covariances.coupling import Coupling
+from ..._engine.covariances.parameters import Parameters
 from ..._listing import listing
 from ..._optimize.information import invert_information
 from ..model.parameter_names import Label, covariance_labels, in_data_units

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.shards import Team
+from ..._engine.likelihood.shards import Team
 from ..model.latent_patterns import LatentObservations
 from ..model.parameter_names import covariance_labels
 from ..model.problem import Problem

@@ -4,14 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .blocks import Blocks, Ordering, widest_block
-from .covariance import Field
+from ..covariances.covariance import Field
+from ..likelihood.block_sums import blocks_per_chunk
+from ..sites.blocks import Blocks, Ordering, widest_block
+from ..sites.neighbors import build_tree, nearest
+from ..sites.repeats import Repeats
+from ..solvers.linalg import FLOORS, cholesky_with_floor
+from ..solvers.memory import check_memory
 from .kriging import Kriging, Points, Reach, take
-from .likelihood import blocks_per_chunk
-from .linalg import FLOORS, cholesky_with_floor
-from .memory import check_memory
-from .neighbors import build_tree, nearest
-from .repeats import Repeats
 
 # The field is drawn for as many draws at a time as fit in this many entries: 256 MB.
 _DRAWN_ENTRIES = 2**25

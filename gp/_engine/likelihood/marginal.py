@@ -16,10 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .covariance import Covariance
-from .knots import Posterior
-from .likelihood import BlockLikelihood, folded_gram, mixed
-from .linalg import cholesky
+from ..covariances.covariance import Covariance
+from ..solvers.knots import Posterior
+from ..solvers.linalg import cholesky
+from .block_sums import BlockLikelihood, folded_gram, mixed
 from .totals import Derivatives, Scores, Sums
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .conditionals import Conditionals
+from ..solvers.conditionals import Conditionals
+from ..solvers.knots import KnotConditionals
+from ..solvers.linalg import cholesky_inverse
 from .covariance import Reductions, Slopes
-from .knots import KnotConditionals
-from .linalg import cholesky_inverse
 
 
 def from_matrices(conditionals: Conditionals, matrices: Iterable[tuple[int, Tensor]]) -> Slopes:

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .blocks import knot_count
-from .covariance import Field
+from ..covariances.covariance import Field
+from ..sites.blocks import knot_count
+from ..sites.neighbors import ordering
+from ..solvers.linalg import cholesky_inverse, cholesky_with_floor
+from ..solvers.memory import check_memory
 from .districts import Districts, district_set_size
-from .linalg import cholesky_inverse, cholesky_with_floor
-from .memory import check_memory
-from .neighbors import ordering
 from .surroundings import CROSS_ENTRIES, Surroundings, set_size
 
 # A variance below this share of the field's is lost in rounding. At 0, no log score would exist.

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .neighbors import build_tree, nearest, ordering
+from ..sites.neighbors import build_tree, nearest, ordering
 
 # A few wide bumps carry trends across the region, and more narrow ones the detail: in a square, the
 # narrow ones are a fifth of its side apart.

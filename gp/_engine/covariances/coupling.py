@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.cross_terms import overlaps, pair_means, task_pairs
+from .cross_terms import overlaps, pair_means, task_pairs
 from .geometry import Geometry
 from .parameters import Parameters
 

@@ -18,10 +18,10 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from .blocks import Blocks
-from .conditionals import Conditionals
-from .covariance import BlockCovariance, Covariance
-from .knots import KnotConditionals, Posterior
+from ..covariances.covariance import BlockCovariance, Covariance
+from ..sites.blocks import Blocks
+from ..solvers.conditionals import Conditionals
+from ..solvers.knots import KnotConditionals, Posterior
 from .totals import Derivatives, Scores, Sums
 
 # Matrix entries in a chunk of blocks: enough to hide the torch calls and the table, and about

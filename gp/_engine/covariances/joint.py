@@ -14,16 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.cross_terms import task_pairs
-from .._kernels.pairs import pairs_of
-from .._kernels.task_groups import TaskGroups
-from .conditionals import Conditionals
+from ..solvers.conditionals import Conditionals
 from .coupling import pair_table
 from .covariance import BlockCovariance, Reductions, Slopes, load_of
+from .cross_terms import task_pairs
 from .lags import SomeLags
 from .matern import MaternSum, Term
+from .pairs import pairs_of
 from .parameters import Parameters, Sites
 from .slopes import from_matrices, reduced
+from .task_groups import TaskGroups
 
 # For a second difference that only guides a search.
 _STEP = 1e-3

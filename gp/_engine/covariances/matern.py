@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torch_besselk import matern_derivatives, matern_matrix
 
-from .._kernels.pairs import pairs_of
-from .conditionals import Conditionals
+from ..solvers.conditionals import Conditionals
 from .covariance import BlockCovariance, Reductions, Slopes, load_of
 from .geometry import Geometry
 from .lags import Lags
+from .pairs import pairs_of
 from .parameters import Parameters, Sites
 from .slopes import from_matrices, reduced
 

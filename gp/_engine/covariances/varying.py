@@ -19,12 +19,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.local_matern import Local, covariance, local_terms
-from .._kernels.pairs import Pairs, pairs_of
+from ..solvers.conditionals import Conditionals
 from .bumps import Bumps
-from .conditionals import Conditionals
 from .covariance import BlockCovariance, Reductions, Slopes
+from .local_matern import Local, covariance, local_terms
 from .matern import MaternSum
+from .pairs import Pairs, pairs_of
 from .parameters import Parameters, Sites
 from .slopes import SiteSlope, from_sites
 

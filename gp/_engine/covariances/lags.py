@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.pairs import Pairs
 from .geometry import Geometry
+from .pairs import Pairs
 
 # Up to this many axes, a tensor of differences for each costs less than the ways around it.
 _FEW_AXES = 4

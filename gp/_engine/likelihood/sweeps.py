@@ -17,12 +17,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .conditionals import Conditionals
-from .covariance import BlockCovariance, Covariance
-from .knots import KNOT_NOISE, Posterior
-from .likelihood import BlockLikelihood, Part, Posteriors, blocks_per_chunk, folded_gram, mixed
-from .linalg import cholesky
-from .matern import MaternSum
+from ..covariances.covariance import BlockCovariance, Covariance
+from ..covariances.matern import MaternSum
+from ..solvers.conditionals import Conditionals
+from ..solvers.knots import KNOT_NOISE, Posterior
+from ..solvers.linalg import cholesky
+from .block_sums import BlockLikelihood, Part, Posteriors, blocks_per_chunk, folded_gram, mixed
 from .totals import Scores, Sums
 
 # So many entries of the blocks' rests are kept, 400 MB, and as many of their factors.

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .conditionals import Conditionals
+from ..solvers.conditionals import Conditionals
 
 # A chunk of the usual size has room for this many matrices of derivatives.
 _MATRICES_PER_LOAD = 12

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from .likelihood import BlockLikelihood
+from .block_sums import BlockLikelihood
 from .marginal import MarginalLikelihood
 
 # A rank that dies closes its sockets and is noticed at once. This bounds the wait for one that

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from .neighbors import build_tree, equal_cells, first_distinct, nearest, ordering
+from ..sites.neighbors import build_tree, equal_cells, first_distinct, nearest, ordering
 
 # For each of ``neighbors`` + 2: the sites in a set, in its district, and in its sparse sample. For
 # 30 neighbours they are 3,008, at most 512, and 128.

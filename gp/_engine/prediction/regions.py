@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..sites.neighbors import build_tree, nearest
 from .errors import Errors
-from .neighbors import build_tree, nearest
 
 # Every pair is taken in a region of up to so many points: after exact kriging, and after local
 # kriging, whose own error is larger than that of the clusters.

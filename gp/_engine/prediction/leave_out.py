@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .covariance import Covariance, Field
-from .knots import KnotConditionals
+from ..covariances.covariance import Covariance, Field
+from ..likelihood.block_sums import BlockLikelihood, Part
+from ..likelihood.marginal import MarginalLikelihood
+from ..solvers.knots import KnotConditionals
+from ..solvers.linalg import cholesky_with_floor
+from ..solvers.memory import check_memory
 from .kriging import Factor, Known, Kriged, Kriging, Reach, take
-from .likelihood import BlockLikelihood, Part
-from .linalg import cholesky_with_floor
-from .marginal import MarginalLikelihood
-from .memory import check_memory
 
 # Where its own fold holds more than this share of a site's surroundings, too little of them is
 # left, and the site gets new ones from the other folds.

@@ -10,7 +10,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from torch import Tensor
 
-from .covariance import Covariance
+from ..covariances.covariance import Covariance
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""What the engine asks of a covariance, and the formulas of each kind."""

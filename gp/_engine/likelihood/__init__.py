@@ -1,0 +1,1 @@
+"""A Gaussian likelihood and its derivatives, as sums over blocks."""

@@ -1,0 +1,1 @@
+"""Kriging, its neighbourhoods and errors, draws, leave-out and regions."""

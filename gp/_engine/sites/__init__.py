@@ -1,0 +1,1 @@
+"""The order of the sites, their neighbours, their blocks and their repeats."""

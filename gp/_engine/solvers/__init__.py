@@ -1,0 +1,1 @@
+"""Linear algebra on covariance matrices, and the memory that it may use."""
