@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from gpytorch.priors import GammaPrior
 
 import gp
 from tests.fitting.common import covariance, flat, simulate, with_constant
@@ -26,6 +27,7 @@ FORMAT_2 = json.loads((STORED / "format_2/values.json").read_text(encoding="utf-
 EACH_KIND = json.loads((STORED / "format_2/more_values.json").read_text(encoding="utf-8"))
 FROM_OBJECTS = EACH_KIND.pop("objects")
 FORMAT_3 = json.loads((STORED / "format_3/values.json").read_text(encoding="utf-8"))
+MORE_OF_FORMAT_3 = json.loads((STORED / "format_3/more_values.json").read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("name", ["vecchia_fit", "vecchia_anisotropic_fit", "axes_fit"])
@@ -115,6 +117,36 @@ def test_each_kind_of_fit_of_format_3(name):
     assert_close(result.predict(*stored["new"]), stored["prediction"], 1e-8)
     assert_close(result.cross_validate().log_score, stored["log_score"], 1e-6)
     assert_close(result.compare(1.0).statistic, stored["compare"], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in MORE_OF_FORMAT_3 if name != "objects"])
+def test_replicates_and_known_noise_of_format_3(name):
+    result, stored = gp.load_fit(STORED / f"format_3/{name}.npz"), MORE_OF_FORMAT_3[name]
+    assert result.summary() == stored["summary"]
+    if "prediction" in stored:
+        assert_close(result.predict(stored["new"]), stored["prediction"], 1e-8)
+
+
+def test_kernels_and_results_pickled_with_format_3():
+    content = lzma.decompress((STORED / "format_3/more_objects.pickle.xz").read_bytes())
+    objects, stored = pickle.loads(content), MORE_OF_FORMAT_3["objects"]
+    points = torch.tensor(stored["points"], dtype=torch.float64)
+    layers = {name: torch.nn.Linear(2, 1) for name in ("rho", "nu")}
+    new_kernels = {
+        "kernel": gp.LearnableMaternKernel(nu_prior=GammaPrior(1.0, 1.0), ard_num_dims=2),
+        "nonstationary": gp.NonstationaryMaternKernel(**layers),
+    }
+    for name, restored in new_kernels.items():
+        restored.double().load_state_dict(objects[f"{name}_state"])
+        for kernel in (objects[name], restored):
+            assert_close(kernel(points).to_dense(), stored[name], 1e-10)
+    with_tasks = torch.column_stack([points, torch.tensor([0, 1, 0])])
+    assert_close(objects["model"](points).mean, stored["model"], 1e-8)
+    assert_close(objects["prediction"].mean, stored["model"], 1e-8)
+    assert_close(objects["joint_model"](with_tasks).mean, stored["joint_model"], 1e-8)
+    assert objects["report"].params == stored["report"]
+    assert list(objects["ratio"]) == stored["ratio"]
+    assert objects["replicates"].summary() == MORE_OF_FORMAT_3["poisson_replicates"]["summary"]
 
 
 def test_a_stored_variation_is_still_held():
