@@ -233,7 +233,7 @@ def test_stored_kernels_open():
         assert_close(kernel(x).to_dense()[0, 1], scipy_matern(0.8, 0.5 / 2), 1e-13)
 
 
-@pytest.mark.parametrize("options", [{}, {"neighbors": 8, "anisotropy": "full", "reml": True}])
+@pytest.mark.parametrize("options", [{}, {"neighbors": 1, "anisotropy": "full", "reml": True}])
 def test_saving_round_trip(options, tmp_path):
     x, y, covariate = simulate()
     result = gp.fit_matern(x, y, covariates=covariate, **options)

@@ -42,7 +42,7 @@ def test_points_on_a_line():
     assert_close(result.predict(t[:3].tolist()).mean, y[:3], 1e-9)
 
 
-@pytest.mark.parametrize("options", [{}, {"anisotropy": "full"}, {"neighbors": 8}])
+@pytest.mark.parametrize("options", [{}, {"anisotropy": "full"}, {"neighbors": 2}])
 def test_units_and_origins_do_not_matter(options):
     grid = np.stack(np.meshgrid(*[np.arange(11) * 0.7] * 2), -1).reshape(-1, 2)
     y = np.random.default_rng(0).standard_normal((11, 11)).cumsum(0).cumsum(1).ravel()

@@ -234,7 +234,7 @@ def test_blocks_hold_every_variable_and_are_near_the_dense_fit():
         and 0 < abs(result.log_likelihood - log_likelihood(result.params, x, y)) < 4
     )
     near, exact = (result.predict(x[100:120], neighbors=count) for count in (8, 500))
-    assert 0 < np.abs((near.mean - exact.mean) / np.sqrt(exact.variance)).max() < 0.2
+    assert 1e-6 < np.abs((near.mean - exact.mean) / np.sqrt(exact.variance)).max() < 0.2
     assert 0.85 < result.cross_validate(variable=0).coverage <= 1
     kinds = (np.arange(420) < 8).astype(int)
     for level in Ordering(x, kinds).shared_sets(8)[1:]:

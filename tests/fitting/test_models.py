@@ -191,8 +191,9 @@ def test_gaps_with_neighbours():
     x, y, covariate = simulate(n=300, replicates=3)
     for k, step in enumerate((3, 5)):
         y[::step, k] = np.nan
-    exact, vecchia = (gp.fit_matern(x, y, covariates=covariate, neighbors=m) for m in (None, 10))
-    assert 0 < np.abs((flat(vecchia.params) - flat(exact.params)) / flat(exact.stderr)).max() < 0.5
+    exact, vecchia = (gp.fit_matern(x, y, covariates=covariate, neighbors=m) for m in (None, 6))
+    shifts = (flat(vecchia.params) - flat(exact.params)) / flat(exact.stderr)
+    assert 1e-3 < np.abs(shifts).max() < 0.5
 
 
 X, Y, _ = simulate(n=40)

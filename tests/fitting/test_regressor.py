@@ -134,7 +134,7 @@ def test_a_parallel_search_over_a_pipeline():
 def test_pickles_and_clones(fitted):
     content = pickle.dumps(fitted)
     strings = [str(argument) for _, argument, _ in pickletools.genops(content)]
-    assert [s for s in strings if s.startswith(("gp", "torch_besselk", "sklearn"))] == ["gp"]
+    assert {s for s in strings if s.startswith(("gp", "torch_besselk", "sklearn"))} == {"gp"}
     assert "MaternRegressor" in strings
     assert np.array_equal(pickle.loads(content).predict(FRAME, True), fitted.predict(FRAME, True))
     with pytest.raises(NotFittedError):

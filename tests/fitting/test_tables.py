@@ -74,13 +74,13 @@ def test_small_blocks_come_near_the_exact_maximum(trend_and_texture):
     x, y = x[:1100], y[:1100]
     exact = gp.fit_matern(x, y, anisotropy="axes", init=result.params)
     assert result.converged and result.stderr["nu"] > 0
-    assert 0 < exact.log_likelihood + nll(result.params, x, y, np.ones((1100, 1))) < 10
+    assert 1e-6 < exact.log_likelihood + nll(result.params, x, y, np.ones((1100, 1))) < 10
 
 
 def test_districts_predict_like_exact_kriging_whatever_else_is_asked(trend_and_texture):
     x, _, result = trend_and_texture
     exact, local = (result.predict(x[1100:], nugget=False, neighbors=m) for m in (1100, 3))
-    assert 0 < np.mean((local.mean - exact.mean) ** 2 / exact.variance) < 0.25
+    assert 1e-6 < np.mean((local.mean - exact.mean) ** 2 / exact.variance) < 0.25
     assert_close(np.median(local.variance / exact.variance), 1, 0.2)
     assert_close(
         result.predict(x[1100::50], nugget=False, neighbors=3), np.array(local)[:, ::50], 1e-8
@@ -105,7 +105,7 @@ def test_folds_of_a_table_are_near_exact_kriging(trend_and_texture):
     matrix = field[~held][:, ~held] + small.params["nugget"] * np.eye(990)
     level, found = small.params["beta"][0], small.cross_validate(folds)
     exact = level + field[held][:, ~held] @ np.linalg.solve(matrix, y[:1100][~held] - level)
-    assert 0 < np.mean((found.mean[held] - exact) ** 2 / found.variance[held]) < 0.25
+    assert 1e-6 < np.mean((found.mean[held] - exact) ** 2 / found.variance[held]) < 0.25
 
 
 def test_a_fit_that_stops_early_has_a_profile_through_its_maximum(trend_and_texture):

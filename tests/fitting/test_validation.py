@@ -87,7 +87,7 @@ def test_with_neighbours(large, kind):
     }
     got = result.cross_validate(by_kind[kind])
     mean, variance = left_out(result.params, x, y, with_constant(covariate), by_kind[kind])
-    assert 0 < np.mean((got.mean - mean) ** 2 / variance) < 0.003
+    assert 1e-6 < np.mean((got.mean - mean) ** 2 / variance) < 0.003
     assert_close(got.variance, variance, 0.05)
 
 

@@ -79,7 +79,7 @@ def noisy():
 def test_predictions_are_near_exact_kriging_and_independent_of_each_other(noisy):
     new = np.vstack([np.random.default_rng(0).random((600, 2)) * 12 - 1, [[500.0, -70.0]]])
     exact, local = (noisy.predict(new, nugget=False, neighbors=m) for m in (1500, None))
-    assert 0 < np.mean((local.mean - exact.mean) ** 2 / exact.variance) < 0.05
+    assert 1e-6 < np.mean((local.mean - exact.mean) ** 2 / exact.variance) < 0.05
     assert_close(local.variance, exact.variance, 0.15)
     assert_close(noisy.predict(new[::7], nugget=False), np.array(local)[:, ::7], 1e-9)
 

@@ -127,12 +127,13 @@ def test_vecchias_likelihood_with_a_column_of_tasks():
     model = Model(with_tasks(sites, tasks), responses(sites, tasks), kernel_of(0))
     model.likelihood.noise, new = 0.05, with_tasks(NEW, NEW_TASKS)
     exact = gp.ExactMarginalLikelihood(model.likelihood, model)
-    blocks = gp.VecchiaLikelihood(model.likelihood, model, neighbors=10)
-    assert 0 < abs(blocks.nll() - exact.nll()) < 4
+    blocks = gp.VecchiaLikelihood(model.likelihood, model, neighbors=6)
+    assert 0.01 < abs(blocks.nll() - exact.nll()) < 4
     theta, step = blocks.theta(), 1e-5 * torch.linspace(-1, 1, len(blocks.names)).double()
     slope = (blocks.nll(theta + step) - blocks.nll(theta - step)) / 2
     assert_close(blocks.gradient() @ step, slope, 1e-5)
-    assert_close(blocks.predict(new).mean, copy.deepcopy(model).eval()(new).mean, atol=1e-6)
+    near, whole = blocks.predict(new), copy.deepcopy(model).eval()(new)
+    assert 1e-4 < ((near.mean - whole.mean) / whole.stddev).abs().max() < 0.5
 
 
 def test_bad_input():

@@ -216,7 +216,7 @@ def test_predictions_against_gpytorch(build):
         expected = model.eval()(*new)
     assert_close(whole.mean, expected.mean, atol=1e-9)
     assert_close(whole.variance, expected.variance, atol=1e-9)
-    assert 0 < ((local.mean - whole.mean) ** 2 / whole.variance).mean() < 0.5
+    assert 1e-6 < ((local.mean - whole.mean) ** 2 / whole.variance).mean() < 0.5
     assert (local.variance > whole.variance - 1e-12).all()
 
 
