@@ -15,10 +15,10 @@ from ._likelihoods.exact import ExactMarginalLikelihood
 from ._likelihoods.fit import fit
 from ._likelihoods.laplace import laplace
 from ._likelihoods.vecchia import VecchiaLikelihood
-from ._optimize.information import FitWarning
 from ._spatial.fit_matern import fit_matern
 from ._spatial.reading.lonlat_to_xyz import lonlat_to_xyz
 from ._spatial.result.matern_fit import MaternFit, load_fit
+from ._warnings import FitWarning
 
 if _typing.TYPE_CHECKING:
     from ._spatial.regressor import MaternRegressor as MaternRegressor

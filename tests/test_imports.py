@@ -19,7 +19,7 @@ LAYERS = {
         ["_spatial", "_likelihoods"],
         ["_kernels", "_optimize"],
         ["_engine"],
-        ["_arguments", "_device", "_listing"],
+        ["_arguments", "_device", "_listing", "_warnings"],
     ],
     "gp._engine": [["prediction"], ["likelihood"], ["covariances"], ["solvers"], ["sites"]],
     "gp._spatial": [["regressor"], ["fit_matern"], ["result"], ["search"], ["model"], ["reading"]],
@@ -60,7 +60,7 @@ def test_imports_run_down_the_layers(package):
 
 def test_the_optimisers_know_no_covariance():
     used = {name[1] for part, name in imports("gp") if part == "_optimize" and name[0] == "gp"}
-    assert used == {"_optimize"}
+    assert used <= {"_optimize"}
 
 
 def test_the_private_model_knows_no_likelihood():

@@ -10,7 +10,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from .._optimize.information import warn
+from .._warnings import warn
 from .private.copying import is_users
 from .private.stand_ins import original_class
 

@@ -11,11 +11,11 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from torch import Tensor
 
 from .._device import widen
+from .._engine.solvers.gaussian import log_density
 from .._engine.solvers.linalg import cholesky
-from .._optimize.information import warn
+from .._warnings import warn
 from .arguments import Arguments, Given, arguments_for, read_given, warn_if_ambiguous
 from .derivatives import derivatives
-from .gaussian import log_density
 from .hessian_check import WRONG_HESSIAN, contradicts
 from .private.compiling import never_compiled
 from .private.dense import densify

@@ -11,9 +11,10 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._listing import listing
-from .._optimize.information import invert_information, warn
+from .._optimize.information import invert_information
 from .._optimize.minimize import STALLED_TOLERANCE, Search, check_method, descend, minimize
 from .._optimize.progress import progress_bar, show_step
+from .._warnings import warn
 from .exact import ExactMarginalLikelihood
 from .log_scale import LogScale
 from .own_model import differing_moment

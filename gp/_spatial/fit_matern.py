@@ -13,8 +13,8 @@ from .._device import float64_device
 from .._engine.covariances.matern import compile_look_ups
 from .._engine.likelihood.shards import Team, team
 from .._engine.sites.blocks import has_many_inputs
-from .._optimize.information import warn
 from .._optimize.progress import announced, progress_bar, show_step
+from .._warnings import warn
 from .model.given_values import with_fixed
 from .model.joint_problem import JointProblem, problem_of
 from .model.options import Options

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import gp
-from gp._engine.likelihood import block_sums
 from gp._engine.prediction import leave_out
 from gp._engine.sites.blocks import Ordering, knot_count
+from gp._engine.solvers import memory
 from gp._spatial.search import rungs
 from tests.fitting.common import assert_optimum_with_curvature, covariance, flat, nll
 from tests.reference import assert_close, implied_covariance
@@ -40,7 +40,7 @@ def implied(result, x, neighbors):
     "options", [{"anisotropy": [0, 0, 1, 1, 2], "reml": True}, {"nugget": 0.05}]
 )
 def test_the_fit_is_the_optimum_of_the_dense_model_with_knots(options, monkeypatch):
-    monkeypatch.setattr(block_sums, "_CPU_ENTRIES", 5000)  # several chunks
+    monkeypatch.setattr(memory, "CPU_ENTRIES", 5000)  # several chunks
     x, y = table(100, [1.0, 1.0, 1.5, 1.5, 2.0], replicates=6)
     x[1] = x[0] + 1e-5  # too close for the matrix products
     result = gp.fit_matern(x, y, neighbors=1, **options)

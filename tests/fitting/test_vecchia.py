@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import gp
-from gp._engine.likelihood import block_sums
 from gp._engine.sites.blocks import Ordering, knot_count, thinned
 from gp._engine.sites.neighbors import earlier_neighbors, ordering
+from gp._engine.solvers import memory
 from gp._spatial.search import rungs
 from tests.fitting.common import (
     assert_optimum_with_curvature,
@@ -37,7 +37,7 @@ def sum_of_conditionals(blocks, params, x, y, design):
 
 @pytest.mark.parametrize("options", [{}, {"nugget": 0.2, "method": "fisher"}])
 def test_the_fit_is_the_optimum_of_dense_conditionals(options, monkeypatch):
-    monkeypatch.setattr(block_sums, "_CPU_ENTRIES", 2000)  # several chunks
+    monkeypatch.setattr(memory, "CPU_ENTRIES", 2000)  # several chunks
     x, y, covariate = simulate(n=130)
     result = gp.fit_matern(x, y, covariates=covariate, neighbors=2, **options)
     blocks, design = Ordering(x).shared_sets(2), with_constant(covariate)

@@ -9,7 +9,7 @@ from torch.autograd.functional import hessian, jacobian
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gp
-from gp._engine.likelihood import block_sums as engine
+from gp._engine.solvers import memory
 from tests.models.common import (
     Model,
     eye,
@@ -129,7 +129,7 @@ def signed_sets(mll):
 
 @pytest.mark.parametrize("build", BUILDS)
 def test_value_and_derivatives_against_dense_conditionals(build, monkeypatch):
-    monkeypatch.setattr(engine, "_CPU_ENTRIES", 1500)  # several chunks
+    monkeypatch.setattr(memory, "CPU_ENTRIES", 1500)  # several chunks
     model, moments = build()
     mll = gp.VecchiaLikelihood(model.likelihood, model, neighbors=1)
     theta = mll.theta() * 1.1

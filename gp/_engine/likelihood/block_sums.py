@@ -20,21 +20,14 @@ from torch import Tensor
 
 from ..covariances.covariance import BlockCovariance, Covariance
 from ..sites.blocks import Blocks
+from ..solvers import memory
 from ..solvers.conditionals import Conditionals
 from ..solvers.knots import KnotConditionals, Posterior
 from .totals import Derivatives, Scores, Sums
 
-# Matrix entries in a chunk of blocks: enough to hide the torch calls and the table, and about
-# 100 MB of working memory on a CPU.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**20, 2**24
 # Under knots, derivatives take a second pass. Up to this many entries, 270 MB, the first one's
 # factors are kept for it.
 _KEPT_ENTRIES = 2**25
-
-
-def blocks_per_chunk(entries: int, device: torch.device) -> int:
-    """For blocks that have so many ``entries`` each."""
-    return max(1, (_CPU_ENTRIES if device.type == "cpu" else _ACCELERATOR_ENTRIES) // entries)
 
 
 def response_columns(design: Tensor, y: Tensor) -> Tensor:
@@ -119,7 +112,7 @@ class BlockLikelihood:
         self._kept: tuple[Covariance, list[Chunk]] | None = None
         shapes = [level.rows.shape for part in parts for level in part.blocks]
         entries = sum(count * width**2 for count, width in shapes)
-        self._is_small = sum(count for count, _ in shapes) == 1 or entries <= 2 * _CPU_ENTRIES
+        self._is_small = sum(count for count, _ in shapes) == 1 or entries <= 2 * memory.CPU_ENTRIES
         self._factors: tuple[Covariance, list[Conditionals]] | None = None
 
     def share(self, rank: int, ranks: int, device: torch.device) -> "BlockLikelihood":
@@ -150,7 +143,7 @@ class BlockLikelihood:
                 )
             for level in part.blocks:
                 width = level.rows.shape[1]
-                size = blocks_per_chunk(
+                size = memory.blocks_per_chunk(
                     load * width * max(width, 4 * part.columns.shape[1]), device
                 )
                 for start in range(0, len(level.rows), size):

@@ -22,7 +22,8 @@ from ..covariances.matern import MaternSum
 from ..solvers.conditionals import Conditionals
 from ..solvers.knots import KNOT_NOISE, Posterior
 from ..solvers.linalg import cholesky
-from .block_sums import BlockLikelihood, Part, Posteriors, blocks_per_chunk, folded_gram, mixed
+from ..solvers.memory import blocks_per_chunk
+from .block_sums import BlockLikelihood, Part, Posteriors, folded_gram, mixed
 from .totals import Scores, Sums
 
 # So many entries of the blocks' rests are kept, 400 MB, and as many of their factors.

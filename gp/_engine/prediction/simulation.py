@@ -5,12 +5,11 @@ import torch
 from torch import Tensor
 
 from ..covariances.covariance import Field
-from ..likelihood.block_sums import blocks_per_chunk
 from ..sites.blocks import Blocks, Ordering, widest_block
 from ..sites.neighbors import build_tree, nearest
 from ..sites.repeats import Repeats
 from ..solvers.linalg import FLOORS, cholesky_with_floor
-from ..solvers.memory import check_memory
+from ..solvers.memory import blocks_per_chunk, check_memory
 from .kriging import Kriging, Points, Reach, take
 
 # The field is drawn for as many draws at a time as fit in this many entries: 256 MB.

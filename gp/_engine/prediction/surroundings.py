@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..likelihood.block_sums import blocks_per_chunk
 from ..sites.neighbors import build_tree, first_distinct, nearest, ordering
+from ..solvers.memory import blocks_per_chunk
 
 # Entries in a block of covariances between sites and new points: 32 MB.
 CROSS_ENTRIES = 2**22

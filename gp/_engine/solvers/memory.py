@@ -11,6 +11,14 @@ import torch
 # Windows does not say how much it has; this still refuses hopeless sizes.
 _UNKNOWN_BYTES = 64e9
 _PROCESS = Path("/proc/self")
+# Matrix entries in a chunk of blocks: enough to hide the torch calls and the table, and about
+# 100 MB of working memory on a CPU.
+CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**20, 2**24
+
+
+def blocks_per_chunk(entries: int, device: torch.device) -> int:
+    """For blocks that have so many ``entries`` each."""
+    return max(1, (CPU_ENTRIES if device.type == "cpu" else _ACCELERATOR_ENTRIES) // entries)
 
 
 def check_memory(n: int, matrices: int, device: torch.device, task: str) -> None:

@@ -13,7 +13,7 @@ from ..._engine.prediction.kriging import Known, Points
 from ..._engine.sites import blocks
 from ..._engine.sites.repeats import Repeats
 from ..._engine.solvers.memory import check_memory
-from ..._optimize.information import warn
+from ..._warnings import warn
 from .problem import Problem
 
 # Room to ask for, in matrices of the widest block: so many, and so many more for each parameter of

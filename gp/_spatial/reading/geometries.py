@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._listing import listing
-from ..._optimize.information import warn
+from ..._warnings import warn
 from .column_kinds import is_from, is_missing
 from .sphere import EARTH_RADIUS_KM, check_degrees, on_sphere
 

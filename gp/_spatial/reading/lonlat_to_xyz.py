@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._optimize.information import warn
+from ..._warnings import warn
 from .bad_cells import refuse_cells
 from .compass import angle_direction
 from .rasters import is_raster

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._listing import listing
-from ..._optimize.information import warn
+from ..._warnings import warn
 from .bad_cells import refuse_cells
 from .column_kinds import read_column
 from .compass import angle_direction, east_and_north

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._optimize.information import warn
+from ..._warnings import warn
 from .compass import east_and_north
 from .dataset import Data
 from .encodings import Encoding

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._listing import listing
-from ..._optimize.information import warn
+from ..._warnings import warn
 from .column_kinds import is_from
 from .compass import direction
 

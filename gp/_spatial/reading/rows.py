@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._optimize.information import warn
+from ..._warnings import warn
 from .column_kinds import is_from
 from .geometries import is_geometry
 from .rasters import Axis, aligned, axes_of, is_raster, layer_dimension

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._listing import listing
-from ..._optimize.information import warn
+from ..._warnings import warn
 from .column_kinds import Column, read_column
 from .compass import angle_direction, east_and_north
 from .days import TIME_KINDS

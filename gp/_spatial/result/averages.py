@@ -7,8 +7,8 @@ import numpy as np
 from ..._engine.prediction.kriging import Prediction
 from ..._engine.prediction.regions import tree_order, variance_of_totals
 from ..._listing import listing
-from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
+from ..._warnings import warn
 from ..model.family import Family, Normal
 from ..model.problem import Problem
 from ..model.series import hermite_series

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arguments import is_flag
 from ..._engine.prediction.kriging import Prediction
-from ..._optimize.information import warn
+from ..._warnings import warn
 from ..model.continuous import Gaussian
 from ..model.family import Family, Normal
 from ..model.problem import Problem

@@ -13,8 +13,8 @@ from ..._engine.covariances.parameters import Parameters
 from ..._engine.likelihood.marginal import MarginalLikelihood
 from ..._engine.likelihood.shards import Team
 from ..._listing import listing
-from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
+from ..._warnings import warn
 from ..model.family import Normal
 from ..model.latent_patterns import LatentObservations
 from ..model.parameter_names import Label, covariance_labels

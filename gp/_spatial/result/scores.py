@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._optimize.information import warn
+from ..._warnings import warn
 from ..model.family import Family, Normal, Responses
 from ..model.options import Options
 from ..model.responses import responses_of

@@ -25,8 +25,8 @@ from ..._engine.prediction.kriging import Reach
 from ..._engine.prediction.leave_out import krige_folds, precision_products
 from ..._engine.sites.blocks import Blocks
 from ..._listing import listing
-from ..._optimize.information import warn
 from ..._optimize.progress import progress_bar
+from ..._warnings import warn
 from ..model.family import Normal
 from ..model.latent_patterns import LatentObservations
 from ..model.neighbor_metric import neighbor_metric

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.solvers.linalg import cholesky, cholesky_inverse, is_batched, sandwich
+from .linalg import cholesky, cholesky_inverse, is_batched, sandwich
 
 
 def log_density(covariance: Tensor, residual: Tensor) -> Tensor:
