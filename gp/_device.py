@@ -1,4 +1,6 @@
-"""Where float64 work is done."""
+"""Where work is done, and in which precision."""
+
+import contextlib
 
 import torch
 from torch import Tensor
@@ -20,5 +22,13 @@ def widen(tensor: Tensor) -> Tensor:
 
 
 def like(tensor: Tensor, other: Tensor) -> Tensor:
-    """In the type of ``other`` and on its device, in the order that undoes ``widen``."""
+    """In the type of ``other`` and on its device, with no float64 on a device that lacks it."""
+    if other.dtype == torch.float64:
+        return tensor.to(other.device).double()
     return tensor.to(other.dtype).to(other.device)
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Within it, matrix products keep their type. Some devices refuse even to turn autocast off."""
+    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_on else contextlib.nullcontext()

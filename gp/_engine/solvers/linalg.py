@@ -1,6 +1,7 @@
 """Dense factorisations."""
 
 import math
+from typing import Any
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -132,6 +133,24 @@ def sandwich(inverse: Tensor, filling: Tensor, covariance: Tensor) -> Tensor:
         result.narrow(-2, *rows).narrow(-1, *rest).copy_(block)
         result.narrow(-2, *rest).narrow(-1, *rows).copy_(block.mT)
     return result
+
+
+class AddDiagonal(torch.autograd.Function):
+    """matrix + diag(diagonal). Autograd's own rule would copy the matrix three more times."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, diagonal: Tensor) -> Tensor:
+        total = matrix.to(torch.result_type(matrix, diagonal), copy=True)
+        total.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        return grad, grad.diagonal(dim1=-2, dim2=-1)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        return tangents[0] + torch.diag_embed(tangents[1])
 
 
 def is_batched(tensor: Tensor) -> bool:

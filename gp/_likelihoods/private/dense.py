@@ -9,6 +9,8 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 from torch import Tensor
 
+from ..._engine.solvers.linalg import AddDiagonal
+
 
 class EntrywiseProduct(operators.LinearOperator):
     """Evaluates neither factor until it is used. GPyTorch's own takes their square roots."""
@@ -103,26 +105,8 @@ def _evaluate(lazy: LazyEvaluatedKernelTensor) -> Any:
 def _add(total: Tensor, term: Any) -> Tensor:
     diagonal = isinstance(term, operators.DiagLinearOperator) and term.shape == total.shape
     if diagonal and not torch._C._are_functorch_transforms_active():
-        return _AddDiagonal.apply(total, term._diagonal())
+        return AddDiagonal.apply(total, term._diagonal())
     return total + densify(term)
-
-
-class _AddDiagonal(torch.autograd.Function):
-    """Autograd's own rule for this would copy the matrix three more times."""
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, diagonal: Tensor) -> Tensor:
-        total = matrix.to(torch.result_type(matrix, diagonal), copy=True)
-        total.diagonal(dim1=-2, dim2=-1).add_(diagonal)
-        return total
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        return grad, grad.diagonal(dim1=-2, dim2=-1)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        return tangents[0] + torch.diag_embed(tangents[1])
 
 
 def _kronecker(a: Tensor, b: Tensor) -> Tensor:

@@ -1,0 +1,166 @@
+"""The exact Gaussian likelihood without a dense factor, by whitened conjugate gradients.
+
+With a ``Whitener`` W, the matrix A = W K W^T is near I. One run of conjugate gradients solves A for
+the whitened data and for probes u of random signs (Gardner et al., 2018). Then
+
+    log det K = -log det W^T W + the mean of u^T log(A) u,
+    K^-1      =          W^T W + the mean of W^T (A^-1 u - u) (W^T u)^T.
+
+The first terms are exact, so the probes estimate only what the whitener misses (Wenger et al.,
+2022). The second line gives the gradient of log det K. The probes are the same at every call.
+
+A ``budget`` is what another method would cost, counted in products of K with one column. Work that
+would exceed it is left undone, and the result says that it is not accurate.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..solvers.conjugate_gradients import Run, conjugate_gradients
+from ..solvers.terms import Covariance
+from ..solvers.weights import Weights
+from ..solvers.whitener import Whitener
+
+# For the likelihood, a probe's residual is at most this long, where the probe's own length is
+# sqrt(n). What is left then moves an estimate by under 0.03 standard errors.
+_PROBE_RESIDUAL = 0.5
+# A solve's residual, as a share of its right-hand side. Predicted variances are small differences.
+_SOLVE_TOLERANCE = 1e-7
+# A fair whitener needs 3 to 30 iterations, and smooth data in many dimensions about 100.
+_MOST_ITERATIONS = 500
+# Reading K and applying W cost an iteration as much as this many further columns.
+_ITERATION_COST = 48
+# Probes are added until they move an estimate by about this many standard errors. Where the most
+# probes leave more than the second number, that is a flaw.
+_WANTED_ERROR, _TOLERATED_ERROR = 0.09, 0.2
+_FIRST_PROBES, _MOST_PROBES = 15, 255
+# A first run may take this share of the budget. One that is slower would need many more probes.
+_FIRST_SHARE = 1 / 3
+# Columns are solved so many at a time, since each takes six vectors of work.
+_COLUMNS_AT_ONCE = 256
+# With fewer iterations than this, a solve seldom converges.
+_FEWEST_ITERATIONS = 12
+
+
+class Solve:
+    """``solutions`` is K^-1 ``columns``. ``flaw`` says what is wrong with it, if anything is."""
+
+    def __init__(
+        self, covariance: Covariance, whitener: Whitener, columns: Tensor, budget: float = math.inf
+    ) -> None:
+        iterations, solutions, residual = _affordable(budget, columns.shape[1]), [], 0.0
+        for part in columns.split(_COLUMNS_AT_ONCE, dim=1):
+            run = _run(covariance, whitener, whitener.times(part), _SOLVE_TOLERANCE, iterations)
+            solutions.append(whitener.transposed_times(run.solutions))
+            residual = max(residual, run.residual)
+        self.solutions = torch.cat(solutions, dim=1)
+        self.flaw = _unconverged(residual, _SOLVE_TOLERANCE)
+        self.is_accurate = self.flaw is None
+
+    @staticmethod
+    def is_worth_trying(budget: float, columns: int) -> bool:
+        return _affordable(budget, columns) >= _FEWEST_ITERATIONS
+
+
+class Likelihood:
+    """``squares`` has y^T K^-1 y for each of the ``columns``, ``alphas`` has K^-1 y, and ``logdet``
+    estimates log det K. ``error`` is how far the probes are expected to move a maximum-likelihood
+    estimate, in its standard errors. ``flaw`` says what is wrong, if anything is."""
+
+    def __init__(
+        self, covariance: Covariance, whitener: Whitener, columns: Tensor, budget: float = math.inf
+    ) -> None:
+        self.covariance, self._whitener, (n, count) = covariance, whitener, columns.shape
+        self._tolerance = _PROBE_RESIDUAL / math.sqrt(n)
+        white, probes = whitener.times(columns), _signs(_FIRST_PROBES, columns)
+        iterations = _affordable(_FIRST_SHARE * budget, count + _FIRST_PROBES)
+        run = self._run(torch.cat([white, probes], dim=1), iterations)
+        self.squares = (white * run.solutions[:, :count]).sum(0)
+        self.alphas = whitener.transposed_times(run.solutions[:, :count])
+        solved, residual = run.solutions[:, count:], run.residual
+        nodes, shares = run.quadrature(slice(count, None))
+        logs = (shares * nodes.log()).sum(1)
+
+        variance = self._score_variance(nodes, shares, probes)
+        needed = min(math.ceil(variance / _WANTED_ERROR**2), _MOST_PROBES)
+        more = needed - _FIRST_PROBES
+        if more > 0 and run.has_converged and _affordable(budget, more) >= len(run.steps):
+            probes = _signs(needed, columns)
+            run = self._run(probes[:, _FIRST_PROBES:], _MOST_ITERATIONS)
+            solved, residual = torch.cat([solved, run.solutions], dim=1), run.residual
+            nodes, shares = run.quadrature(slice(None))
+            logs = torch.cat([logs, (shares * nodes.log()).sum(1)])
+
+        self.logdet = whitener.logdet + n * float(logs.mean())
+        self._probes, self._misses = probes, solved - probes
+        self.error = math.sqrt(variance / len(logs))
+        self.flaw = _unconverged(residual, self._tolerance) or self._too_few_probes()
+        self.is_accurate = self.flaw is None and self.error <= _WANTED_ERROR
+
+    def weights(self, of_squares: Tensor, of_logdet: Tensor) -> Weights:
+        """The gradient in K of ``squares`` and ``logdet``, each times its factor here:
+
+        G = of_logdet K^-1 - the sum of of_squares alpha alpha^T.
+        """
+        whitener, half = self._whitener, of_logdet / (2 * self._probes.shape[1])
+        probes, misses = map(whitener.transposed_times, (self._probes, self._misses))
+        low_rank = whitener.low_rank_part()
+        left = [-of_squares * self.alphas, -of_logdet * low_rank, half * probes, half * misses]
+        right = [self.alphas, low_rank, misses, probes]
+        return Weights(torch.cat(left, dim=1), torch.cat(right, dim=1), of_logdet, whitener.roots)
+
+    def _run(self, white: Tensor, iterations: int) -> Run:
+        return _run(self.covariance, self._whitener, white, self._tolerance, iterations)
+
+    def _score_variance(self, nodes: Tensor, shares: Tensor, probes: Tensor) -> float:
+        """The variance that one probe adds to a score, as a share of its information:
+
+            tr(A - 2 + A^-1) / |I - W N W^T|^2,
+
+        where N is the noise. The denominator counts the directions in which the field outweighs the
+        noise. They hold the information, and all of the whitener's miss may lie in them.
+        """
+        miss = len(probes) * float((shares * (nodes - 1).square() / nodes).sum(1).mean())
+        noise = self.covariance.noise[:, None] * self._whitener.transposed_times(probes)
+        directions = float((probes - self._whitener.times(noise)).square().sum(0).mean())
+        return miss / max(directions, 1)
+
+    def _too_few_probes(self) -> str | None:
+        if self.error <= _TOLERATED_ERROR:
+            return None
+        return (
+            "The likelihood's gradient is estimated from random probes, which here may move the "
+            f"estimates by about {self.error:.1f} standard errors."
+        )
+
+
+def _run(
+    covariance: Covariance, whitener: Whitener, white: Tensor, tolerance: float, iterations: int
+) -> Run:
+    def times(columns: Tensor) -> Tensor:
+        return whitener.times(covariance.times(whitener.transposed_times(columns)))
+
+    return conjugate_gradients(times, white, tolerance, iterations)
+
+
+def _affordable(budget: float, columns: int) -> int:
+    """The number of iterations, and at least one."""
+    return int(max(1, min(_MOST_ITERATIONS, budget / (columns + _ITERATION_COST))))
+
+
+def _signs(count: int, columns: Tensor) -> Tensor:
+    """The first ``count`` probes, from a generator of their own. They are like ``columns``."""
+    generator = torch.Generator("cpu").manual_seed(0)
+    bits = torch.randint(2, (count, len(columns)), generator=generator, device="cpu")
+    return (2 * bits - 1).T.to(columns)
+
+
+def _unconverged(residual: float, tolerance: float) -> str | None:
+    if residual <= tolerance:
+        return None
+    return (
+        f"Conjugate gradients did not converge: they left a residual of {residual:.0e}, where "
+        f"{tolerance:.0e} is needed."
+    )
