@@ -12,7 +12,14 @@ from torch import Tensor
 
 from .._listing import listing
 from .._optimize.information import invert_information
-from .._optimize.minimize import STALLED_TOLERANCE, Search, check_method, descend, minimize
+from .._optimize.minimize import (
+    STALLED_TOLERANCE,
+    Search,
+    check_method,
+    descend,
+    minimize,
+    value_or_inf,
+)
 from .._optimize.progress import progress_bar, show_step
 from .._warnings import warn
 from .exact import ExactMarginalLikelihood
@@ -27,6 +34,8 @@ from .vecchia import VecchiaLikelihood
 _MAX_ITERATIONS = 200
 # Neighbours are chosen again between these runs of BFGS, which end at so small a gain.
 _PILOT_STEPS, _PILOT_GAIN = (10, 15, 60), 0.01
+# Each step from a bound widens the gap by a factor e^2. Together they span float64's digits.
+_STEP_FROM_BOUND, _STEPS_FROM_BOUND = 2.0, 20
 
 
 @dataclass(frozen=True)
@@ -74,6 +83,9 @@ def _fit(mll: ExactMarginalLikelihood, method: str, progress: bool | None) -> Fi
             if isinstance(mll, VecchiaLikelihood):
                 _learn_what_is_near(mll, objective, search, show)
             minimize(objective, search, method, _MAX_ITERATIONS, show)
+            while search.converged and _leave_bounds(objective, search):
+                search.restart()
+                minimize(objective, search, method, _MAX_ITERATIONS, show)
         report = _report(mll.names, objective, search, recheck=method == "newton")
     except KeyboardInterrupt:
         if search.value < math.inf:
@@ -88,6 +100,21 @@ def _fit(mll: ExactMarginalLikelihood, method: str, progress: bool | None) -> Fi
     if report.messages:
         warn(" ".join(report.messages))
     return report
+
+
+def _leave_bounds(objective: LogScale, search: Search) -> bool:
+    """A parameter that starts at a bound, as nu does after a fit to smooth data, has so small a
+    slope that the search takes it for converged. Walk each away while the likelihood rises, and
+    say whether that gained anything."""
+    before, directions = search.value, objective.held_near_bound(search.z)
+    for step in _STEP_FROM_BOUND * np.diag(directions)[directions != 0]:
+        for z in search.z + np.outer(np.arange(1, _STEPS_FROM_BOUND + 1), step):
+            value = value_or_inf(objective, z)
+            if value > search.value + STALLED_TOLERANCE:
+                break
+            if value < search.value - STALLED_TOLERANCE:
+                search.z, search.value = z, value
+    return search.value < before
 
 
 def _learn_what_is_near(

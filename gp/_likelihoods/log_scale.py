@@ -121,9 +121,18 @@ class LogScale:
         return (rows + rows.T) / (4 * _STEP)
 
     def at_bound(self, z: np.ndarray) -> np.ndarray:
-        """Where the optimum lies at a bound: the map's curvature outweighs the likelihood's."""
+        """Where the optimum lies at a bound."""
+        return self._pressure(z) > 0
+
+    def held_near_bound(self, z: np.ndarray) -> np.ndarray:
+        """Where the likelihood rises away from a bound, but the map is too flat to show it. It is
+        the direction in which z leaves that bound, 1 or -1, and elsewhere 0."""
+        return np.where(self._pressure(z) < 0, -np.sign(self.gradient(z)), 0)
+
+    def _pressure(self, z: np.ndarray) -> np.ndarray:
+        """The map's curvature where it outweighs the likelihood's, and elsewhere 0."""
         own = self.gradient(z) * self.natural(z)[2]
-        return own > np.abs(np.diag(self.curvature(z, False)) - own) / 2
+        return np.where(np.abs(own) > np.abs(np.diag(self.curvature(z, False)) - own) / 2, own, 0)
 
     def check_hessian(self, z: np.ndarray) -> None:
         """The first Hessian has been checked, but a wrong term may vanish where a search starts."""

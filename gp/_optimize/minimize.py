@@ -118,7 +118,7 @@ def _trust_region(
         length = math.sqrt(step @ step + search.error_share * abs(step @ hessian @ step))
         promised = -(gradient @ step + step @ hessian @ step / 2)
         gradient_first = search.iterations + 1 < search.scoring_steps
-        value = _try(objective, trial, gradient_first) if promised > 0 else math.inf
+        value = value_or_inf(objective, trial, gradient_first) if promised > 0 else math.inf
         gained = search.value - value
         if gained < 0.25 * promised or promised <= 0:
             search.radius = length / 3
@@ -137,7 +137,7 @@ def _hidden_gain(search: Search) -> float:
     return max(STALLED_TOLERANCE, 4 * search.rounding(search.z))
 
 
-def _try(objective: Objective, z: np.ndarray, gradient_first: bool = False) -> float:
+def value_or_inf(objective: Objective, z: np.ndarray, gradient_first: bool = False) -> float:
     """The gradient's pass brings the value too, which saves one if the step is then accepted."""
     with contextlib.suppress(NotPSDError):
         if gradient_first:
@@ -235,7 +235,7 @@ def descend(
     scale = max(1.0, float(np.linalg.norm(objective.gradient(search.z))))
 
     def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value = _try(objective, z)
+        value = value_or_inf(objective, z)
         if value == math.inf:  # a finite wall lets the line search step back
             return search.value / scale + 1, np.zeros_like(z)
         if value < search.value:
