@@ -9,6 +9,7 @@ import typing as _typing
 from . import _extras, _pickles
 from ._kernels import botorch_features as _botorch_features
 from ._kernels.matern import LearnableMaternKernel
+from ._kernels.matern_grad import LearnableMaternKernelGrad
 from ._kernels.multivariate import MultivariateMaternKernel
 from ._kernels.nonstationary import NonstationaryMaternKernel
 from ._likelihoods.exact import ExactMarginalLikelihood
@@ -27,6 +28,7 @@ __all__ = [
     "ExactMarginalLikelihood",
     "FitWarning",
     "LearnableMaternKernel",
+    "LearnableMaternKernelGrad",
     "MaternFit",
     "MultivariateMaternKernel",
     "NonstationaryMaternKernel",

@@ -32,6 +32,8 @@ SIGNATURES = {
         "FitWarning": None,
         "LearnableMaternKernel": "nu=1.5, nu_prior=None, nu_constraint=None, *, fused=False, "
         "**kernel_args",
+        "LearnableMaternKernelGrad": "nu=2.5, nu_prior=None, nu_constraint=None, *, fused=False, "
+        "**kernel_args",
         "MaternFit": None,
         "MultivariateMaternKernel": "num_tasks, task_feature=None, *, variance_prior=None, "
         "variance_constraint=None, correlation_prior=None, **kernel_args",
@@ -52,6 +54,10 @@ SIGNATURES = {
         "forward": "function_dist, target, *params, **kwargs",
         "names": None,
         "theta": "raw=False",
+    },
+    gp.LearnableMaternKernel: {
+        "forward": "x1, x2, diag=False, **params",
+        "with_priors": "ard_num_dims, **kernel_args",
     },
     gp.VecchiaLikelihood: {"predict": "x_new"},
     gp.MaternFit: {

@@ -1,25 +1,41 @@
 """A Matérn kernel for GPyTorch whose smoothness is a parameter."""
 
-from typing import Any
+import math
+from typing import Any, Self
 
+import torch
+from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import MaternKernel
+from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
 from torch_besselk import matern_matrix
 
+from .._arguments import as_count
+from .large_orders import watched_order
 from .order import KernelWithOrder
+from .solving.callers import Callers
+from .solving.marked import is_watched, marked_if_solved
+from .solving.matern_operator import MaternOperator
+from .solving.takeover import is_large
+
+# BoTorch's prior on a lengthscale in one dimension, and its lower bound, for the unit cube.
+_LENGTHSCALE_LOCATION, _LENGTHSCALE_SCALE, _LEAST_LENGTHSCALE = math.sqrt(2), math.sqrt(3), 0.025
+# Of the log-normal prior on nu. The benchmark ``prior-choice`` compares it with others.
+_NU_MODE, _NU_SCALE = 2.5, 0.5
 
 
 def matern_forward(
     kernel: Any,
+    nu: Tensor | float,
     x1: Tensor,
     x2: Tensor,
     diag: bool = False,
     last_dim_is_batch: bool = False,
     **_: Any,
 ) -> Tensor:
-    """GPyTorch's ``forward`` for any kernel that has ``nu`` and ``lengthscale``."""
-    nu, lengthscale, fused = kernel.nu, kernel.lengthscale, getattr(kernel, "_fused", False)
+    """GPyTorch's ``forward`` at the order ``nu``, for any kernel that has a ``lengthscale``."""
+    lengthscale, fused = kernel.lengthscale, getattr(kernel, "_fused", False)
     extra_batch_dims = int(last_dim_is_batch) + int(diag)
     if last_dim_is_batch:
         x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
@@ -44,7 +60,45 @@ class LearnableMaternKernel(KernelWithOrder, MaternKernel):
         and ``lengthscale_constraint``, as for GPyTorch's ``MaternKernel``.
 
     ``nu`` and ``raw_nu`` have shape ``batch_shape``. ``raw_nu.requires_grad_(False)`` fixes it.
+
+    In an exact GP above GPyTorch's ``max_cholesky_size``, the kernel brings its own solver, since
+    GPyTorch's would bias nu. With inducing points, nu runs far too high whatever the solver.
     """
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        return matern_forward(self, x1, x2, diag, **params)
+    @classmethod
+    def with_priors(cls, ard_num_dims: int, **kernel_args: Any) -> Self:
+        """The kernel for Bayesian optimisation in the unit cube, with standardised outcomes.
+
+        A few dozen points cannot tell a smooth function from an infinitely smooth one, so without
+        a prior nu runs to its bound. Here nu is log-normal with the mode 2.5. The lengthscales have
+        BoTorch's default prior, a log-normal whose location grows with the number of dimensions
+        (Hvarfner, Hellsten and Nardi, 2024). Both start at their prior's mode.
+
+        ``kernel_args`` are the constructor's, and replace these defaults.
+        """
+        dimensions = as_count(ard_num_dims, "ard_num_dims")
+        location = _LENGTHSCALE_LOCATION + math.log(dimensions) / 2
+        mode = math.exp(location - _LENGTHSCALE_SCALE**2)
+        defaults: dict[str, Any] = {
+            "nu": _NU_MODE,
+            "nu_prior": LogNormalPrior(math.log(_NU_MODE) + _NU_SCALE**2, _NU_SCALE),
+            "lengthscale_prior": LogNormalPrior(location, _LENGTHSCALE_SCALE),
+            "lengthscale_constraint": GreaterThan(_LEAST_LENGTHSCALE, initial_value=mode),
+        }
+        return cls(ard_num_dims=dimensions, **defaults | kernel_args)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
+        nu = watched_order(self)
+        is_matrix = not (diag or params.get("last_dim_is_batch"))
+        if is_matrix and self._may_wait(x1, x2) and Callers().take_an_operator:
+            return MaternOperator.of(x1, nu, self.lengthscale, self._fused)
+        return marked_if_solved(matern_forward(self, nu, x1, x2, diag, **params), self, x1, diag)
+
+    def _may_wait(self, x1: Tensor, x2: Tensor) -> bool:
+        """Whether this is a large covariance that our solver could read in tiles."""
+        if not (is_watched(self) and x1.dim() > 1 and is_large(x1.shape[-2])):
+            return False
+        is_plain = x1.dtype in (torch.float32, torch.float64) and not x1.is_meta
+        if not is_plain or self.raw_lengthscale.shape[-1] not in (1, x1.shape[-1]):
+            return False
+        return x1 is x2 or (not (x1.requires_grad or x2.requires_grad) and torch.equal(x1, x2))

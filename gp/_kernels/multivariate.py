@@ -14,7 +14,9 @@ from .._arguments import as_count, is_flag
 from .._device import widen
 from .._engine.covariances.cross_terms import overlaps, pair_means, task_pairs
 from .._engine.covariances.task_groups import TaskGroups, split_tasks
+from .large_orders import watched_order
 from .order import KernelWithOrder
+from .solving.marked import marked_if_solved
 
 # A correlation matrix in float32 is symmetric with a unit diagonal to within this.
 _ROUNDING = 1e-6
@@ -140,6 +142,9 @@ class MultivariateMaternKernel(KernelWithOrder):
     ) -> Tensor:
         if last_dim_is_batch:
             raise NotImplementedError("MultivariateMaternKernel takes no last_dim_is_batch.")
+        return marked_if_solved(self._covariance(x1, x2, diag), self, x1, diag)
+
+    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         count, numbers = (
             self.num_tasks,
             torch.tensor(task_pairs(self.num_tasks)[2], device=x1.device),
@@ -164,7 +169,7 @@ class MultivariateMaternKernel(KernelWithOrder):
                 f"The kernel has {lengths.shape[-1]} lengthscales for each task, but x has {d} "
                 "columns beside any of tasks. Pass that number as ard_num_dims."
             )
-        nu, (first, second, _) = widen(self.nu), task_pairs(self.num_tasks)
+        nu, (first, second, _) = widen(watched_order(self)), task_pairs(self.num_tasks)
         spreads = widen(lengths).square() / (2 * nu.unsqueeze(-1))
         means, orders = pair_means(spreads, -2), pair_means(nu)
         shares = overlaps(nu, d * spreads.log().mean(-1), d * means.log().mean(-1))

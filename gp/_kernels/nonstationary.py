@@ -9,7 +9,9 @@ from torch import Tensor
 
 from .._engine.covariances.local_matern import Local, covariance, local_terms
 from .._engine.covariances.pairs import pairs_of
+from .large_orders import watched_order
 from .order import KernelWithOrder
+from .solving.marked import marked_if_solved
 
 LogFactor = Callable[[Tensor], Tensor]
 
@@ -81,12 +83,12 @@ class NonstationaryMaternKernel(KernelWithOrder):
             Local(amplitude, spread, nu), squares, x1.shape[-1], ahead, self._fused
         )
         entries = entries.to(torch.promote_types(x1.dtype, self.raw_nu.dtype))
-        return entries if pairs is None else pairs.spread(entries)
+        return marked_if_solved(entries if pairs is None else pairs.spread(entries), self, x1, diag)
 
     def _local(self, x: Tensor) -> Local:
         """Each has a last axis for the points; ``nu`` has length 1 there if it does not vary."""
         log_sigma, log_rho = (_log_factor(m, x) for m in (self.sigma_module, self.rho_module))
-        log_nu = self.nu.double().log().unsqueeze(-1)
+        log_nu = watched_order(self).double().log().unsqueeze(-1)
         if self.nu_module is not None:
             log_nu = log_nu + _log_factor(self.nu_module, x)
         return local_terms([log_sigma, log_rho, log_nu], x.shape[-1])

@@ -14,7 +14,9 @@ from torch import Tensor
 # At 0.01 the field is all but white, and at 200 the correlation is within 0.002 of the Gaussian,
 # so the likelihood is flat beyond both. Far below 200 the sigmoid acts as an exponential, and an
 # optimiser's step changes nu by a ratio.
-_DEFAULT_BOUNDS = (0.01, 200.0)
+_LEAST_ORDER, GREATEST_ORDER = 0.01, 200.0
+# Bounds are made in float32, and an order that a kernel holds may pass them by its rounding.
+_ROUNDING = 3e-7
 _KERNEL_ARGUMENTS = (
     "ard_num_dims",
     "batch_shape",
@@ -37,6 +39,7 @@ class KernelWithOrder(Kernel):
     """A kernel with a lengthscale, and with ``nu`` under a constraint and perhaps a prior."""
 
     has_lengthscale = True
+    task_feature: int | None = None  # the column of x that holds tasks, if there is one
     _task_shape: tuple[int, ...] = ()  # the axes of nu that follow the batch's
     _fused = False  # for pickles that were written without it
 
@@ -55,7 +58,9 @@ class KernelWithOrder(Kernel):
                 f"the kernel takes {', '.join(_KERNEL_ARGUMENTS)}."
             )
         Kernel.__init__(self, **kernel_args)  # MaternKernel's own admits three orders only
-        constraint = Interval(*_DEFAULT_BOUNDS) if nu_constraint is None else nu_constraint
+        constraint = (
+            Interval(_LEAST_ORDER, GREATEST_ORDER) if nu_constraint is None else nu_constraint
+        )
         if not isinstance(constraint, Interval) or (constraint.lower_bound < 0).any():
             raise ValueError(
                 "nu_constraint must be a GPyTorch constraint that admits only positive orders, "
@@ -83,21 +88,11 @@ class KernelWithOrder(Kernel):
     @nu.setter
     def nu(self, value: float | Tensor) -> None:
         wanted = _on_host(value)
+        self._check_order(wanted)
         # A tensor keeps its graph, through which Pyro differentiates a sampled order.
         raw = self._to_raw(value if isinstance(value, Tensor) else wanted)
-        refusal = (
-            f"nu = {wanted.tolist()} is out of bounds of its current constraints, where the map to "
-            "raw_nu is singular or undefined"
-        )
-        if not ((wanted > 0) & (wanted < math.inf)).all():
-            raise _OutOfBounds(
-                f"{refusal}. It must be positive and finite. For nu = inf, use an RBFKernel."
-            )
-        if not raw.isfinite().all() or not self.raw_nu_constraint.check(wanted.to(raw)):
-            raise _OutOfBounds(
-                f"{refusal}. It must be strictly inside {self.raw_nu_constraint}. Choose another "
-                "value, or pass a wider nu_constraint."
-            )
+        if not raw.isfinite().all():
+            raise self._refusal(wanted, "Choose another value, or another nu_constraint.")
         try:
             self.initialize(raw_nu=raw)
         except RuntimeError as error:
@@ -108,8 +103,30 @@ class KernelWithOrder(Kernel):
             ) from error
         self._assigned_nu = wanted.tolist()
 
+    def _check_order(self, nu: Tensor) -> None:
+        if not ((nu > 0) & (nu < math.inf)).all():
+            raise self._refusal(nu, "It must be positive and finite. For inf, use an RBFKernel.")
+        low, high = map(_on_host, self.raw_nu_constraint)
+        if ((nu < low * (1 - _ROUNDING)) | (nu > high * (1 + _ROUNDING))).any():
+            raise self._refusal(
+                nu,
+                f"It must be within {self.raw_nu_constraint}. Choose another value, or pass a "
+                "wider nu_constraint.",
+            )
+
+    def _refusal(self, nu: Tensor, remedy: str) -> Exception:
+        return _OutOfBounds(
+            f"nu = {nu.tolist()} is out of bounds of its current constraints, where the map to "
+            f"raw_nu is singular or undefined. {remedy}"
+        )
+
     def _to_raw(self, nu: Tensor) -> Tensor:
-        return self.raw_nu_constraint.inverse_transform(nu.to(self.raw_nu))
+        """Training can round an order onto a bound, which has no finite raw value. Such an order
+        is moved inside by a rounding error."""
+        constraint, nu = self.raw_nu_constraint, nu.to(self.raw_nu)
+        low, high = (bound.to(nu) for bound in constraint)
+        inset = 2 * torch.finfo(nu.dtype).eps if constraint.enforced else 0
+        return constraint.inverse_transform(nu.clamp(low * (1 + inset), high * (1 - inset)))
 
     # Bound methods, unlike lambdas, can be pickled.
     def _nu_param(self, module: "KernelWithOrder") -> Tensor:

@@ -92,6 +92,27 @@ def test_likelihoods(kind):
         )
 
 
+@pytest.mark.parametrize("kind", ["tiled", "stored"])
+@pytest.mark.parametrize("has_float64", [True, False])
+def test_the_iterative_solver(kind, has_float64):
+    def results(model):
+        x, y = model.train_inputs[0], model.train_targets
+        with gpytorch.settings.max_cholesky_size(0):
+            loss = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
+            loss.backward()
+            posterior = model.eval()(x[:4] + 0.01)
+            return loss, *(p.grad for p in model.parameters()), posterior.mean, posterior.variance
+
+    kernel = gpytorch.kernels.ScaleKernel(gp.LearnableMaternKernel())
+    kernel = kernel if kind == "tiled" else gpytorch.kernels.ConstantKernel() + kernel
+    here = Model(*(t.float() for t in field(100, 1.0)), kernel)
+    there = copy.deepcopy(here).to(DEVICE)
+    with contextlib.nullcontext() if has_float64 else without_float64():
+        got = results(there)
+    for pair in zip(got, results(here), strict=True):
+        assert_same(*pair, 1e-3)
+
+
 @pytest.mark.parametrize("kind", ["exact", "vecchia"])
 @pytest.mark.parametrize("has_float64", [True, False])
 def test_fit_and_laplace(kind, has_float64):

@@ -31,6 +31,15 @@ mll = gp.ExactMarginalLikelihood(model.likelihood, model)
 botorch.fit_gpytorch_mll(mll)
 assert model.covar_module.nu > 2
 
+# With so few points, only a prior keeps nu from its bound.
+kernel = gp.LearnableMaternKernel.with_priors(2)
+default = botorch.models.SingleTaskGP(x[:12], y[:12, None]).covar_module
+assert_close(kernel.lengthscale, default.lengthscale, 1e-6)
+assert_close(*(k.lengthscale_prior.log_prob(x[:9, 0]) for k in (kernel, default)), 1e-5)
+small = botorch.models.SingleTaskGP(x[:12], x[:12].square().sum(1, True), covar_module=kernel)
+botorch.fit_gpytorch_mll(gp.ExactMarginalLikelihood(small.likelihood, small))
+assert 2.5 < kernel.nu < 15
+
 # In eval mode BoTorch holds transformed inputs, which must not be transformed again.
 in_eval = mll.hessian()
 assert not model.training

@@ -5,7 +5,7 @@ import unittest
 
 import pytest
 import torch
-from gpytorch.constraints import Interval, Positive
+from gpytorch.constraints import GreaterThan, Interval, Positive
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.priors import GammaPrior
 from gpytorch.test import base_kernel_test_case
@@ -80,12 +80,44 @@ def test_indexing_and_expanding_keep_active_dims():
     assert_close(kernel.nu, [0.7, 2.0], 1e-15)
 
 
-@pytest.mark.parametrize("nu", [0, -1.0, math.inf, math.nan, 0.01, 200, 1000, double([1.0, 2.0])])
+@pytest.mark.parametrize(
+    "nu", [0, -1.0, math.inf, math.nan, 0.0099, 200.01, 1000, double([1.0, 2.0])]
+)
 def test_bad_orders_are_refused_and_change_nothing(nu):
     kernel = LearnableMaternKernel(nu=1.25)
     with pytest.raises(ValueError, match="nu"):
         kernel.nu = nu
     assert_close(kernel.nu, 1.25, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("raw", [-200.0, -30.0, -17.0, 0.0, 15.0, 21.5, 40.0, 1e4])
+@pytest.mark.parametrize("bounds", [None, (0.3, 7.7), (0.7,)])
+def test_any_order_that_a_kernel_holds_can_be_assigned(dtype, raw, bounds):
+    def new_kernel(nu):
+        constraint = bounds and (Interval if len(bounds) == 2 else GreaterThan)(*bounds)
+        return LearnableMaternKernel(nu, nu_constraint=constraint)
+
+    kernel = new_kernel(1.0).to(dtype)
+    kernel.raw_nu.data.fill_(raw)
+    held = kernel.nu.detach()
+    kernel.nu = held
+    for other in (kernel, new_kernel(held.item()), new_kernel(held.item()).double()):
+        assert other.raw_nu.isfinite()
+        assert_close(other.nu, held, 2e-6)
+
+
+def test_with_priors():
+    kernel = LearnableMaternKernel.with_priors(9, batch_shape=torch.Size([2]))
+    assert [name for name, *_ in kernel.named_priors()] == ["lengthscale_prior", "nu_prior"]
+    assert_close(kernel.nu, [2.5, 2.5], 1e-6)
+    assert_close(kernel.nu_prior.mode, 2.5, 1e-6)
+    assert_close(kernel.lengthscale, torch.full((2, 1, 9), 3 * math.exp(2**0.5 - 3)), 1e-6)
+    own = LearnableMaternKernel.with_priors(2, nu=0.8, nu_prior=None, active_dims=(0, 3))
+    assert len(list(pickle.loads(pickle.dumps(own)).named_priors())) == 1
+    assert_close(own.nu, 0.8, 1e-6)
+    with pytest.raises(ValueError, match="ard_num_dims is 0"):
+        LearnableMaternKernel.with_priors(0)
 
 
 def test_bad_arguments():

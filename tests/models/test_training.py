@@ -110,3 +110,55 @@ def test_variational_classification():
 def test_botorch(script):
     """In a process of its own, because importing BoTorch changes GPyTorch's global settings."""
     subprocess.run([sys.executable, "-m", f"tests.models.{script}"], check=True, timeout=300)
+
+
+def at_the_upper_bound(raw):
+    """As after a fit to smooth data, but with rough data."""
+    model = Model(*field(80, 0.5, d=1, rho=0.2), kernels.ScaleKernel(LearnableMaternKernel()))
+    model.kernel.base_kernel.raw_nu.data.fill_(raw)
+    model.kernel.base_kernel.lengthscale, model.likelihood.noise = 0.1, 0.1
+    return model
+
+
+def run_lbfgs(model):
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=60, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := -mll(model(*model.train_inputs), model.train_targets)).backward()
+        return loss
+
+    optimizer.step(closure)
+    return model.kernel.base_kernel.nu
+
+
+@pytest.mark.filterwarnings("error::gp.FitWarning")
+def test_an_order_that_is_stuck_warns_and_the_remedy_works():
+    model = at_the_upper_bound(20.0)
+    with pytest.warns(gp.FitWarning, match="Set kernel.nu = 2.5"):
+        assert run_lbfgs(model) > 199
+    model.kernel.base_kernel.nu = 2.5
+    assert run_lbfgs(model) < 1
+    x = torch.linspace(0, 1, 12).double()
+    assert run_lbfgs(Model(x, (6 * x).sin(), kernels.ScaleKernel(LearnableMaternKernel()))) > 100
+
+
+@pytest.mark.filterwarnings("ignore:On a bound")
+@pytest.mark.parametrize("method", ["newton", "fisher", "bfgs"])
+@pytest.mark.parametrize("raw", [12.0, 50.0])
+def test_a_fit_leaves_the_upper_bound(method, raw):
+    model = at_the_upper_bound(raw)
+    report = gp.fit(gp.ExactMarginalLikelihood(model.likelihood, model), method)
+    expected = gp.fit_matern(*model.train_inputs, model.train_targets)
+    assert report.converged
+    assert_close(model.kernel.base_kernel.nu, expected.params["nu"], 0.01)
+
+
+def test_inducing_points_that_send_nu_up_warn():
+    x, y = field(200, 0.8)
+    model = Model(x, y, kernels.ScaleKernel(LearnableMaternKernel(nu=20.0)))
+    model.kernel = kernels.InducingPointKernel(model.kernel, x[:20].clone(), model.likelihood)
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    with pytest.warns(gp.FitWarning, match="inducing points.*VecchiaLikelihood"):
+        train(model, lambda: -mll(model(x), y), steps=60, rate=0.2)

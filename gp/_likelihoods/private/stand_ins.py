@@ -102,6 +102,7 @@ class LazyKernel(LazyEvaluatedKernelTensor):
 class _Kernel(kernels.Kernel):
     """Evaluated at once: GPyTorch evaluates a lazy kernel by switching a process-wide setting."""
 
+    is_private_copy = True  # our kernels then return plain tensors
     stays_lazy = False
     _call_eagerly = _isolated(kernels.Kernel.__call__, lazily_evaluate_kernels=False)
     _call_lazily = _isolated(kernels.Kernel.__call__, lazily_evaluate_kernels=True)
@@ -150,7 +151,7 @@ def _is_euclidean(kernel: Any) -> bool:
 class _Matern(kernels.MaternKernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if _is_euclidean(self):
-            return matern_forward(self, x1, x2, diag, **params)
+            return matern_forward(self, self.nu, x1, x2, diag, **params)
         return super().forward(x1, x2, diag=diag, **params)
 
 

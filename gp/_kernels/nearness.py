@@ -1,0 +1,100 @@
+"""Which points a kernel takes to be near each other."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import kernels
+from torch import Tensor, nn
+
+from .order import KernelWithOrder
+
+# Marks a column that no kernel reads. NaN marks one whose kernels have no lengthscale.
+_UNREAD = -1.0
+# Ratios of lengthscales are rounded to this many steps an octave, so that training seldom changes
+# which points are near. A finer choice makes no better whitener.
+_STEPS_PER_OCTAVE = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """A kernel's ``points`` (..., n, d), and their ``inverse_lengths`` (..., 1, d or 1)."""
+
+    points: Tensor
+    inverse: Tensor
+
+    def member(self, batch: torch.Size, number: int) -> "Inputs":
+        """Those of one member of a flattened batch. If the model has reshaped its batch, they may
+        be another member's, which slows the solver and does not mislead it."""
+        index = np.unravel_index(number, batch)
+
+        def chosen(tensor: Tensor) -> Tensor:
+            own = tensor.shape[:-2]
+            aligned = ((0,) * len(own) + index)[len(index) :]
+            return tensor[tuple(int(k) % size for k, size in zip(aligned, own, strict=True))]
+
+        return Inputs(chosen(self.points), chosen(self.inverse))
+
+
+def places_of(inputs: list[Inputs], rows: int) -> tuple[np.ndarray, int]:
+    """The scaled points of the kernels in a matrix, side by side, and the matrix's rows for each
+    point. Only the ratios of the lengthscales count."""
+    count = max(len(each.points) for each in inputs if rows % len(each.points) == 0)
+    tables: list[np.ndarray] = []
+    weights: list[np.ndarray] = []
+    for each in (each for each in inputs if len(each.points) == count):
+        points = _on_host(each.points)
+        inverse = _known(points, _on_host(each.inverse)[0] * np.ones(points.shape[1]))
+        same = [np.array_equal(points, table) for table in tables]
+        if any(same):
+            weights[same.index(True)] = np.maximum(weights[same.index(True)], inverse)
+        else:
+            tables.append(points)
+            weights.append(inverse)
+    with np.errstate(all="ignore"):  # a column of weight 0 keeps it, and NaN is refused later
+        octaves = np.log2(np.hstack(weights) / np.hstack(weights).max())
+        rounded = np.exp2(np.round(octaves * _STEPS_PER_OCTAVE) / _STEPS_PER_OCTAVE)
+    return np.nan_to_num(np.hstack(tables) * rounded, posinf=0, neginf=0), rows // count
+
+
+def scaled(x: Tensor, inverse: np.ndarray) -> np.ndarray:
+    """Points (n, d) over their lengthscales."""
+    points = _on_host(x)
+    return points * _known(points, inverse)
+
+
+def _known(points: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """``inverse_lengths`` without its marks: columns that have no lengthscale get their spread."""
+    if (unknown := np.isnan(inverse)).any():
+        inverse = np.where(unknown, 1 / (np.sqrt(points[:, unknown].var(0).sum()) or 1.0), inverse)
+    return np.maximum(inverse, 0)
+
+
+def inverse_lengths(kernel: Any, columns: int) -> np.ndarray:
+    """For each column that the kernel's ``forward`` takes. Where kernels or a batch share a
+    column, the shortest lengthscale decides. Tasks at one place count as near."""
+    if isinstance(kernel, kernels.IndexKernel | kernels.ConstantKernel):
+        return np.zeros(columns)
+    if kernel.lengthscale is not None:
+        shortest = _on_host(kernel.lengthscale).reshape(-1, kernel.lengthscale.shape[-1]).min(0)
+        if isinstance(kernel, KernelWithOrder) and kernel.task_feature is not None:
+            return np.insert(np.ones(columns - 1) / shortest, kernel.task_feature % columns, 0)
+        if len(shortest) in (1, columns):
+            return np.ones(columns) / shortest
+    if isinstance(kernel, kernels.ScaleKernel):  # it has already applied its base's active_dims
+        return inverse_lengths(kernel.base_kernel, columns)
+    if not isinstance(getattr(kernel, "kernels", None), nn.ModuleList):
+        return np.full(columns, np.nan)
+    parts = np.full((len(kernel.kernels), columns), _UNREAD)
+    for part, member in zip(parts, kernel.kernels, strict=True):
+        dims = (
+            np.arange(columns) if member.active_dims is None else member.active_dims.cpu().numpy()
+        )
+        part[dims] = inverse_lengths(member, dims.size)
+    known = np.nan_to_num(parts, nan=_UNREAD).max(0)
+    return np.where((known <= 0) & np.isnan(parts).any(0), np.nan, known)
+
+
+def _on_host(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
