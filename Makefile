@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench accuracy notebooks
+.PHONY: demo test test-all bench accuracy notebooks
 
 demo: .venv/has-plot
 	$(BIN)/python examples/elevation.py
@@ -11,6 +11,10 @@ test: .venv/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+# The laws of tests/laws on every pair of options, of which `make test` runs a share.
+test-all: test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 tests/laws --all-pairs
 
 # For example: make bench ARGS="--device cuda --only bessel"
 bench: .venv/has-bench

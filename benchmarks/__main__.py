@@ -8,6 +8,7 @@ import torch
 from . import (
     approximation,
     bessel,
+    coverage,
     designs,
     estimator,
     fitting,
@@ -42,6 +43,7 @@ SECTIONS = {
     "launches": launches.run,
     "fitting": fitting.run,
     "estimator": estimator.run,
+    "coverage": coverage.run,
     "designs": designs.run,
     "table-designs": designs.run_tables,
     "fields": approximation.run_fields,

@@ -6,6 +6,7 @@ from types import ModuleType
 from ._engine.prediction.kriging import Prediction
 from ._likelihoods.fit import FitReport
 from ._likelihoods.laplace import LaplaceApproximation
+from ._spatial.model.labelled_values import LabelledArray
 from ._spatial.model.variation import VaryingParams
 from ._spatial.result.averages import Averages
 from ._spatial.result.gpytorch_model import LogFactor, MaternGP
@@ -28,6 +29,7 @@ RESULT_TYPES = {
         CrossValidation,
         FitReport,
         JointGP,
+        LabelledArray,
         LaplaceApproximation,
         LikelihoodRatio,
         LogFactor,

@@ -17,6 +17,8 @@ from gpytorch.priors import GammaPrior
 
 import gp
 from tests.fitting.common import covariance, flat, simulate, with_constant
+from tests.laws.cases import Case
+from tests.laws.laws import it_is_the_dense_calculation
 from tests.reference import DATA, assert_close, assert_matrix_close, scipy_matern
 
 STORED = DATA / "stored"
@@ -125,6 +127,29 @@ def test_replicates_and_known_noise_of_format_3(name):
     assert result.summary() == stored["summary"]
     if "prediction" in stored:
         assert_close(result.predict(stored["new"]), stored["prediction"], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("poisson_replicates", {"family": "poisson"}),
+        ("binomial_replicates_gaps", {"family": "binomial"}),
+        ("censored_replicates", {}),
+        ("boxcox_replicates", {"transform": "boxcox"}),
+    ],
+)
+def test_stand_ins_of_format_3_are_put_in_order(name, options):
+    result = pickle.loads(pickle.dumps(gp.load_fit(STORED / f"format_3/{name}.npz")))
+    data = result._problem.data
+    given = {key: getattr(data, key) for key in ("trials", "offset", "censored")}
+    case = Case(
+        data.x,
+        data.y,
+        {k: v for k, v in given.items() if v is not None} | options,
+        data.x[:5] + 0.01,
+        None,
+    )
+    it_is_the_dense_calculation(case, result)
 
 
 def test_kernels_and_results_pickled_with_format_3():

@@ -61,8 +61,8 @@ SIGNATURES = {
     },
     gp.VecchiaLikelihood: {"predict": "x_new"},
     gp.MaternFit: {
-        "average": "points, regions, covariates=None, weights=None, *, neighbors=None, "
-        "progress=None",
+        "average": "points, regions, covariates=None, weights=None, *, nugget=True, "
+        "neighbors=None, progress=None",
         "compare": "nu",
         "confint": "name='nu', level=0.95",
         "cross_validate": "folds=None, *, progress=None, variable=None",
@@ -85,6 +85,7 @@ SIGNATURES = {
         "get_params": "deep=True",
         "predict": "X, return_std=False, return_cov=False, *, trials=None, offset=None",
         "sample_y": "X, n_samples=1, random_state=0, *, trials=None, offset=None",
+        "score": "X, y, sample_weight=None, *, trials=None, offset=None",
         **dict.fromkeys(("family", "fixed", "transform")),
         # scikit-learn writes these three, for its routing of metadata.
         **dict.fromkeys(("set_fit_request", "set_predict_request", "set_score_request")),

@@ -17,7 +17,7 @@ from .._optimize.progress import announced, progress_bar, show_step
 from .._warnings import warn
 from .model.given_values import with_fixed
 from .model.joint_problem import JointProblem, problem_of
-from .model.options import Options
+from .model.options import Options, check_family
 from .model.problem import Problem
 from .model.responses import checked, family_of, holds_a_nugget
 from .reading.copies import check_distinct, without_copies
@@ -110,7 +110,18 @@ def fit_matern(
         raise ValueError(f"joint is {joint!r}. Pass True if y's columns are different variables.")
     if distributed and neighbors is None:
         raise ValueError("Only the Vecchia likelihood can be distributed. Pass neighbors=30.")
-    data = Data.read(x, y, covariates, noise=noise, trials=trials, offset=offset, censored=censored)
+    check_family(family)
+    data = Data.read(
+        x,
+        y,
+        covariates,
+        are_counts=family != "gaussian",
+        are_presences=family == "binomial" and trials is None,
+        noise=noise,
+        trials=trials,
+        offset=offset,
+        censored=censored,
+    )
     model = mean, nugget, nu, anisotropy, method, reml, neighbors, components, varying
     options = Options.read(*model, family, transform, data.y.shape[1] if joint else None)
     if fixed is not None:

@@ -1,20 +1,33 @@
 """``fit_matern`` as a scikit-learn estimator. Nothing imports this module until it is used."""
 
 import copy
+import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .._arguments import as_count
+from .._warnings import warn
 from .fit_matern import fit_matern
-from .reading.tables import as_matrix
+from .model.options import Options
+from .reading.codings import as_presences
+from .reading.column_kinds import read_column
+from .reading.dataset import Data
+from .reading.days import TIME_KINDS
+from .reading.rows import read_points
+from .reading.tables import as_matrix, with_gaps
 
 # No model of fit_matern can do with fewer. Most need more, and it then says so itself.
 _MIN_ROWS = 3
+# The range of a column that is constant in training. Over it, no input changes a prediction.
+_ENDLESS = 1e100
+_DEFAULTS = {"trials": 1, "offset": 0}
+_ROUTING = "call sklearn.set_config(enable_metadata_routing=True), and keep scoring=None"
 
 
 class MaternRegressor(RegressorMixin, BaseEstimator):
@@ -28,6 +41,13 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
     :ivar n_features_in_: The number of columns of X.
     :ivar feature_names_in_: Their names, if X had any.
     """
+
+    # With metadata routing on, these go to every method that takes them, unasked.
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ("noise", "trials", "offset", "censored"), True
+    )
+    __metadata_request__predict: ClassVar = dict.fromkeys(("trials", "offset"), True)
+    __metadata_request__score: ClassVar = dict.fromkeys(("trials", "offset"), True)
 
     # For older pickles and subclasses, which do not set these.
     family: str = "gaussian"
@@ -79,13 +99,16 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         self._transform = value
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        params = self._values_of(self._get_param_names())
+        params = self._arguments_of(type(self))
         for name, value in list(params.items()):
             if deep and isinstance(value, BaseEstimator):  # a subclass may hold one
                 params |= {f"{name}__{key}": inner for key, inner in value.get_params().items()}
         return params
 
-    def _values_of(self, names: list[str]) -> dict[str, Any]:
+    def _arguments_of(self, kind: type) -> dict[str, Any]:
+        """The values of what the constructor of ``kind`` takes."""
+        arguments = inspect.signature(kind).parameters.values()
+        names = sorted(a.name for a in arguments if a.kind != a.VAR_KEYWORD)
         return {k: self._transform if k == "transform" else getattr(self, k) for k in names}
 
     def fit(
@@ -111,7 +134,8 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         """
         self._check_data(X, y)
         # X goes on as it came, so that result_ knows the names of its columns.
-        options = self._values_of(MaternRegressor._get_param_names())
+        options = self._arguments_of(MaternRegressor)
+        options["fixed"] = self._with_idle_ranges(_numbers_in(X))
         result = fit_matern(
             X, y, noise=noise, trials=trials, offset=offset, censored=censored, **options
         )
@@ -119,7 +143,29 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         self.result_, self.nu_ = result, copy.copy(result.params["nu"])
         return self
 
+    def _with_idle_ranges(self, X: Any) -> Any:
+        """``fixed``, with the range of any column that is constant, as a rare one is in a fold."""
+        fixed, matrix = self.fixed or {}, as_matrix(X, "X")
+        is_constant = np.ptp(matrix, axis=0) == 0
+        if not is_constant.any() or not isinstance(fixed, Mapping) or "rho" in fixed:
+            return self.fixed
+        options = Options.read("zero", True, None, self.anisotropy, "newton", False, None, 1, ())
+        groups = options.groups(len(is_constant))
+        if options.anisotropy in (None, "full") or len(groups) != len(is_constant):
+            return self.fixed
+        is_idle = np.bincount(groups, ~is_constant) == 0
+        rho, count = [_ENDLESS if idle else None for idle in is_idle], self.components
+        return {**fixed, "rho": rho if count == 1 else [rho] * as_count(count, "components")}
+
+    def _responses(self, y: Any) -> Any:
+        """Presences that come as words, or as 1 and -1, become 1 and 0."""
+        if self.family != "binomial" or y is None:
+            return y
+        values = with_gaps(as_presences(read_points(y, "y")[0]), "y")
+        return values.reshape(np.shape(y))
+
     def _check_data(self, X: Any, y: Any) -> None:
+        X, y = _numbers_in(X), self._responses(y)
         # validate_data records the columns at once, and the fit may yet fail, so it gets a copy.
         _, targets = validate_data(
             copy.copy(self), X, y, y_numeric=True, multi_output=True, ensure_min_samples=_MIN_ROWS
@@ -131,7 +177,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
                 "replicates that share one mean and one covariance, call gp.fit_matern."
             )
         column_or_1d(targets, warn=True)
-        as_matrix(X, "X")  # refuses now what predict would: dates and masked values
+        as_matrix(X, "X")  # refuses now what predict would: masked values
         as_matrix(y, "y")  # refuses masked values, which scikit-learn's scores would count
 
     def predict(
@@ -152,11 +198,39 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         if return_std and return_cov:  # of the type that GaussianProcessRegressor raises
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         sites = self._sites(X)
+        if name := self._left_out(trials, offset):
+            warn(
+                f"The fit had {name}, and predict has none, so it assumes {_DEFAULTS[name]}. Pass "
+                f"{name}={_DEFAULTS[name]} if that is meant. In cross-validation, {_ROUTING}."
+            )
         forecast = self.result_._forecast(None, sites, None, True, False, trials, offset)
         if return_cov:
             return forecast.covariance()
         mean, variance = forecast.moments(self.progress)
         return (mean, np.sqrt(variance)) if return_std else mean
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, trials: Any = None, offset: Any = None
+    ) -> float:
+        """R^2 of ``predict``. A fit that had ``trials`` or an ``offset`` needs those of y too."""
+        check_is_fitted(self)
+        if name := self._left_out(trials, offset):
+            raise ValueError(
+                f"The fit had {name}, so y cannot be scored without. Pass {name}=. In "
+                f"cross-validation, {_ROUTING}."
+            )
+        # A subclass's predict may take no more than X.
+        given = {k: v for k, v in (("trials", trials), ("offset", offset)) if v is not None}
+        mean = self.predict(X, **given)
+        return float(r2_score(self._responses(y), mean, sample_weight=sample_weight))
+
+    def _left_out(self, trials: Any, offset: Any) -> str | None:
+        """An argument that mattered to the fit, and is missing now."""
+        data: Data = self.result_._problem.data
+        for (name, default), given in zip(_DEFAULTS.items(), (trials, offset), strict=True):
+            if given is None and (data.at_cells(getattr(data, name), default) != default).any():
+                return name
+        return None
 
     def sample_y(
         self,
@@ -178,8 +252,22 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
 
     def _sites(self, X: Any) -> Any:
         check_is_fitted(self)
+        if (numbers := _numbers_in(X)) is not X:
+            validate_data(self, X, reset=False, skip_check_array=True)
+            check_array(numbers)
+            return X
         validate_data(self, X, reset=False)
         # validate_data's own array has lost any mask, and shows the values that lay under it.
         matrix = as_matrix(X, "X")
         # X goes on as it came, since scikit-learn does not check the names of every kind of table.
         return matrix if isinstance(X, torch.Tensor) else X
+
+
+def _numbers_in(X: Any) -> Any:
+    """For scikit-learn's checks: a matrix with days in place of dates, or X if it has none."""
+    if not (hasattr(X, "columns") or getattr(getattr(X, "dtype", None), "kind", "") in ("M", "m")):
+        return X
+    columns = [read_column(column) for column in read_points(X, "X")[0].columns]
+    if not any(column.kind in TIME_KINDS for column in columns):
+        return X
+    return np.column_stack([column.values for column in columns])

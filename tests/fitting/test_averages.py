@@ -97,13 +97,15 @@ def test_several_variables():
         assert_close(np.array(found)[..., v], summed(*dense, QUARTERS), 1e-8)
 
 
-def test_totals_of_a_lognormal_field():
-    mean, matrix = posterior()
-    mean = np.exp(mean + np.diag(matrix) / 2)
+@pytest.mark.parametrize("nugget", [True, False])
+@pytest.mark.parametrize("sigma", [2.0, 12.0])
+def test_totals_of_a_lognormal_field(sigma, nugget):
+    held = HELD | {"sigma": sigma}
+    mean, matrix = posterior(params=held)
+    mean = np.exp(mean + (np.diag(matrix) + nugget * held["nugget"]) / 2)
     expected = summed(mean, np.outer(mean, mean) * np.expm1(matrix), QUARTERS, 0.25)
-    assert_close(
-        fit(y=np.exp(Y), transform="log").average(GRID, QUARTERS, weights=0.25), expected, 1e-6
-    )
+    result = fit(y=np.exp(Y), transform="log", fixed=held)
+    assert_close(result.average(GRID, QUARTERS, weights=0.25, nugget=nugget), expected, 1e-6)
 
 
 def test_a_prevalence_is_averaged_and_not_its_logit():
@@ -111,7 +113,7 @@ def test_a_prevalence_is_averaged_and_not_its_logit():
     grid, labels = GRID[::3, ::3], QUARTERS[::3, ::3]
     draws = expit(result.simulate(grid, draws=40_000, nugget=False, link=True, seed=0))
     means = np.array([draws[labels == k].mean(0) for k in range(4)])
-    assert_close(result.average(grid, labels), (means.mean(1), means.var(1)), 0.02)
+    assert_close(result.average(grid, labels, nugget=False), (means.mean(1), means.var(1)), 0.02)
 
 
 def test_medians_stand_in_under_a_negative_power():

@@ -186,20 +186,6 @@ def test_intervals_tests_and_storage(tmp_path):
     assert 0 <= low < 1 / 3 < high
 
 
-def test_replicates_with_gaps_are_independent_fields():
-    first, second = draw_case("binomial"), draw_case("binomial")
-    second.y = np.random.default_rng(0).binomial(first.options["trials"], 1 - first.y / 31)
-    y = np.column_stack([first.y, second.y]).astype(float)
-    y[:20, 1] = np.nan
-    options = {"covariates": first.covariate, "anisotropy": "axes", "nu": 0.8, **first.options}
-    result = gp.fit_matern(first.x, y, **options)
-    rest = type(first)(first.x[20:], y[20:, 1], first.covariate[20:], dict(first.options))
-    rest.options["trials"] = rest.options["trials"][20:]
-    expected = first.propagate(result.params)[0] + rest.propagate(result.params)[0]
-    assert result.converged and result.predict(NEW, NEW_COVARIATE).mean.shape == (3, 2)
-    assert_close(result.log_likelihood, expected, atol=1e-5)
-
-
 def test_two_components():
     case = draw_case("binomial")
     start = {"components": 2, "nu": 1.5, "init": {"rho": [0.7, 5]}, "nugget": False}

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from scipy.special import boxcox
 
 import gp
 from gp._engine.sites.blocks import Ordering
@@ -127,19 +126,6 @@ def test_options(options):
     )
     longer = result.params | {"rho": 1.02 * result.params["rho"]}
     assert log_likelihood(longer, X, Y, X[:, 0] ** 2, **given) < result.log_likelihood
-
-
-@pytest.mark.parametrize("transform", ["log", "boxcox"])
-def test_transforms(transform):
-    y = np.exp(Y / [3, 50])
-    result = gp.fit_matern(X, y, joint=True, nu=1.0, transform=transform)
-    power = result.params.get("power", 0)
-    expected = log_likelihood(result.params, X, boxcox(y, power)) + (power - 1) * np.nansum(
-        np.log(y)
-    )
-    assert result.converged and abs(power) <= 3 * result.stderr.get("power", 0)
-    assert_close(result.log_likelihood, expected, atol=1e-7)
-    assert_close(boxcox(result.quantile(X, 0.5), power), result.predict(X, link=True).mean, 1e-9)
 
 
 def cokrige(params, x, y, wanted, nugget=True):

@@ -1,9 +1,11 @@
 import math
 import os
 
+import numpy as np
 import pytest
 import torch
 
+import gp
 from gp._engine.solvers import memory as _memory
 
 
@@ -61,3 +63,21 @@ def test_a_gpu_counts_what_is_free(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2e9)
     with pytest.raises(ValueError, match="there are 2.0 GB"):
         _memory.check_memory(10_000, 17, torch.device("cuda"), "Fitting")
+
+
+@pytest.mark.parametrize(
+    "request_of",
+    [
+        lambda model, new: model.predict(new, return_cov=True),
+        lambda model, new: model.sample_y(new),
+        lambda model, new: model.sample_y(new[:100], 10**6),
+        lambda model, new: model.result_.quantile(new, np.linspace(0.1, 0.9, 10**4)),
+    ],
+)
+def test_requests_beyond_ulimit_are_refused(request_of, monkeypatch):
+    resource, rng = pytest.importorskip("resource"), np.random.default_rng(0)
+    held = {"sigma": 1.0, "rho": 0.3, "nu": 1.0, "nugget": 0.1}
+    model = gp.MaternRegressor(fixed=held).fit(rng.random((20, 2)), rng.random(20))
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (10**9, resource.RLIM_INFINITY))
+    with pytest.raises(ValueError, match="GB of memory"):
+        request_of(model, rng.random((12_000, 2)))

@@ -170,12 +170,10 @@ REFUSED = {
     "Too few points": (X[:4], Y[:4]),
     "y is constant": (X, np.ones_like(Y)),
     "the same site": (np.ones_like(X), Y),
-    "Columns height of x are constant": (FRAME.assign(height=1.0), Y),
     "MultiOutputRegressor": (X, np.column_stack([Y, Y])),
     "y contains NaN": (X, masked(Y).filled(np.nan)),
     "y holds NaN, inf or missing": (X, masked(Y)),
     "X holds NaN, inf or missing": (masked(X), Y),
-    "X holds .*dates": (np.arange(len(Y)).astype("datetime64[D]")[:, None], Y),
     "noise holds negative": (X, Y, -NOISE),
     "noise has 5": (X, Y, NOISE[:5]),
 }
@@ -240,3 +238,41 @@ def test_counts_and_transforms_in_a_pipeline():
         draws = model.sample_y(new, 100_000, offset=[0, 1, 2])
         assert_close(mean, draws.mean(1), 0.01)
         assert_close(matrix, np.cov(draws), 0.1)
+
+
+HELD = {"sigma": 1.0, "rho": 3.0, "nu": 1.0, "nugget": 0.0}
+
+
+def test_offsets_reach_the_score_or_it_says_so():
+    rng, model = np.random.default_rng(0), gp.MaternRegressor(family="poisson", fixed=HELD)
+    offset = np.log(rng.choice([1.0, 30.0], len(Y)))
+    y, expected = rng.poisson(np.exp(offset + Y / 4)), []
+    for train, test in KFold(3).split(X):
+        errors = y[test] - model.fit(X[train], y[train], offset=offset[train]).predict(
+            X[test], offset=offset[test]
+        )
+        expected.append(1 - np.mean(errors**2) / y[test].var())
+    with sklearn.config_context(enable_metadata_routing=True):
+        found = cross_validate(make_pipeline(model), X, y, params={"offset": offset}, cv=3)
+    assert_close(found["test_score"], expected, 1e-9)
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        model.score(X, y)
+    with pytest.warns(gp.FitWarning, match="The fit had offset"):
+        model.predict(X)
+
+
+@pytest.mark.parametrize("options", [{}, {"neighbors": 30}])
+def test_a_constant_column_is_ignored(options):
+    model = gp.MaternRegressor(anisotropy="axes", nu=1.5, **options)
+    found = clone(model).fit(np.c_[X, 0 * Y], Y).predict(np.c_[NEW, np.arange(7)])
+    assert_close(found, model.fit(X, Y).predict(NEW), 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:One range spans")
+def test_dates_and_classes():
+    days = np.round(X[:, 1])
+    table = pd.DataFrame({"east": X[:, 0], "day": pd.to_datetime(days, unit="D")})
+    model, present = gp.MaternRegressor(family="binomial", fixed=HELD), np.median(Y) < Y
+    expected = model.fit(np.c_[X[:, 0], days], present).score(np.c_[X[:, 0], days], present)
+    for y in (np.where(present, "yes", "no"), 2 * present - 1):
+        assert_close(model.fit(table, y).score(table, y), expected, 1e-9)

@@ -26,7 +26,7 @@ def changed(values, row, value):
         (Y, {"family": "binomial"}, "more successes than trials"),
         (Y, BINOMIAL | {"trials": changed(TRIALS, 3, np.nan)}, "trials holds .* rows 3 "),
         (Y, BINOMIAL | {"trials": TRIALS[:-1]}, "lengths differ"),
-        (Y, POISSON | {"offset": changed(Y, 2, -np.inf)}, "offset holds inf in rows 2 "),
+        (Y, POISSON | {"offset": changed(Y, 2, np.inf)}, "offset holds inf in rows 2 "),
         (changed(Y + 1, 4, 0), {"transform": "log"}, "cannot take.* rows 4 "),
         (changed(Y + 1, 4, -2), {"transform": "boxcox"}, "cannot take.* rows 4 "),
         (Y, {"censored": changed(0 * Y, 5, 2)}, "censored holds .* rows 5 "),

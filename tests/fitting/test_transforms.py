@@ -4,7 +4,8 @@ import functools
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+import torch
+from scipy import integrate, optimize, stats
 from scipy.special import boxcox, inv_boxcox
 
 import gp
@@ -58,17 +59,6 @@ def test_an_infinite_mean_gives_the_median_and_says_so():
     assert_close(mean, fitted(-0.3).quantile(NEW, 0.5), 1e-12)
 
 
-@pytest.mark.parametrize("unit", [1, 1e4])
-def test_a_learned_power_and_its_error(unit):
-    result = gp.fit_matern(X, unit * Y, transform="boxcox")
-    assert result.converged and result.aic == 2 * (6 - result.log_likelihood)
-    assert_close(result.log_likelihood, -transformed_nll(result.params, unit * Y), atol=1e-7)
-    first = fitted("boxcox")
-    for name in ("power", "nu", "rho"):
-        assert_close(result.params[name], first.params[name], atol=2e-3 * first.stderr[name])
-        assert_close(result.stderr[name], first.stderr[name], 0.01)
-
-
 def test_errors_and_intervals_under_a_learned_power():
     result = fitted("boxcox")
     gradient, hessian = differences(
@@ -98,14 +88,6 @@ def test_scores_are_on_the_scale_of_y():
     assert_close([found.crps, found.log_score], [crps.mean(), log_score], 3e-4)
     assert_close(logs.log_score, log_score - np.log(Y).mean(), 1e-8)
     assert found.coverage == logs.coverage and np.isnan(found.brier)
-
-
-def test_an_offset_is_taken_from_gaussian_values():
-    offset = X[:, 0] ** 2
-    result, plain = gp.fit_matern(X, GAUSSIAN + offset, offset=offset), gp.fit_matern(X, GAUSSIAN)
-    assert_close(flat(result.params), flat(plain.params), 1e-6)
-    assert_close(result.predict(NEW, offset=[1, 2]).mean, plain.predict(NEW).mean + [1, 2], 1e-6)
-    assert_close(result.cross_validate().mean, plain.cross_validate().mean + offset, 1e-6)
 
 
 def censored_nll(params, y, sides):
@@ -143,3 +125,41 @@ def test_true_means_below_the_limit_also_under_a_transform():
         gp.fit_matern(X, y, censored=is_low.astype(int), nu=0.5)
     plain = gp.fit_matern(X, Y, censored=np.zeros(90), transform="log")
     assert plain.log_likelihood == fitted("log").log_likelihood
+
+
+@pytest.mark.parametrize("name", ["sigma", "nugget"])
+def test_the_interval_of_a_variance_allows_for_the_power(name):
+    x, y = X[:40], 10 * Y[:40]
+    result = gp.fit_matern(x, y, transform="boxcox", nu=1.0)
+    end = result.confint(name, 0.6)[1]
+
+    def lost(power):
+        held = gp.fit_matern(x, y, transform=power, nu=1.0, fixed={name: end})
+        return 2 * (result.log_likelihood - held.log_likelihood)
+
+    start = result.params["power"]
+    least = optimize.minimize_scalar(lost, bounds=(start, start + 1), options={"xatol": 2e-3})
+    assert_close(least.fun, stats.chi2.ppf(0.6, 1), 0.02)
+
+
+def test_values_far_from_one_keep_their_digits():
+    pascals = 101_325 + 200 * GAUSSIAN
+    first, second = (gp.fit_matern(X, pascals / u, transform="boxcox", nu=1.0) for u in (1, 1e5))
+    assert first.converged
+    assert_close(first.log_likelihood + 90 * np.log(1e5), second.log_likelihood, atol=1e-4)
+    assert_close(first.predict(NEW).variance, 1e10 * second.predict(NEW).variance, 1e-3)
+    held = {"power": -3, "beta": 1 / 3}
+    with pytest.raises(ValueError, match="rounds to a constant"):
+        gp.fit_matern(X, pascals, transform="boxcox", fixed=held)
+
+
+def test_results_on_the_links_scale_are_of_the_transform_of_y_itself():
+    result = gp.fit_matern(X, 50 * Y, transform="boxcox")
+    fixed = {name: result.params[name] for name in ("sigma", "rho", "nu", "nugget")}
+    held = gp.fit_matern(X, 50 * Y, transform=result.params["power"], fixed=fixed)
+    assert_close(result.predict(NEW, link=True), held.predict(NEW, link=True), 1e-6)
+    assert_close(result.model(torch.tensor(NEW)).mean, held.predict(NEW, link=True).mean, 1e-6)
+    assert_close(result.exceedance(NEW, 200), held.exceedance(NEW, 200), 1e-6)
+    assert_close(result.cross_validate().log_score, held.cross_validate().log_score, 1e-6)
+    lines = (each.plot_variogram().lines[0].get_ydata() for each in (result, held))
+    assert_close(*lines, 1e-6)

@@ -10,6 +10,8 @@ import torch
 
 # Windows does not say how much it has; this still refuses hopeless sizes.
 _UNKNOWN_BYTES = 64e9
+# Smaller requests are not worth the files that the check reads.
+_ALWAYS_FITS = 1e6
 _PROCESS = Path("/proc/self")
 # Matrix entries in a chunk of blocks: enough to hide the torch calls and the table, and about
 # 100 MB of working memory on a CPU.
@@ -23,11 +25,17 @@ def blocks_per_chunk(entries: int, device: torch.device) -> int:
 
 def check_memory(n: int, matrices: int, device: torch.device, task: str) -> None:
     """Refuse work on ``matrices`` n x n float64 matrices if the device cannot hold them."""
-    needed, available = matrices * 8 * n * n, available_bytes(device)
-    if needed > available:
+    remedy = "Pass neighbors=30 for the Vecchia approximation"
+    check_numbers(matrices * n * n, device, f"{task} {n:,} points exactly", remedy)
+
+
+def check_numbers(count: int, device: torch.device, task: str, remedy: str) -> None:
+    """Refuse a ``task`` that holds so many float64 numbers if the device cannot."""
+    needed = 8 * count
+    if needed > _ALWAYS_FITS and needed > (available := available_bytes(device)):
         raise ValueError(
-            f"{task} {n:,} points exactly needs about {needed / 1e9:,.1f} GB of memory, and there "
-            f"are {available / 1e9:,.1f} GB. Pass neighbors=30 for the Vecchia approximation."
+            f"{task} needs about {needed / 1e9:,.1f} GB of memory, and there are "
+            f"{available / 1e9:,.1f} GB. {remedy}."
         )
 
 
@@ -39,7 +47,21 @@ def available_bytes(device: torch.device) -> float:
         return backend.mem_get_info(device)[0] + cached
     if not hasattr(os, "sysconf"):
         return _UNKNOWN_BYTES
-    return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), cgroup_limit(_PROCESS))
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min(physical, cgroup_limit(_PROCESS), _left_under_ulimit())
+
+
+def _left_under_ulimit() -> float:
+    """``ulimit -v`` and ``-d`` count all that the process has mapped, which is gigabytes."""
+    import resource  # Windows has none
+
+    statm = _PROCESS / "statm"
+    pages = statm.read_text().split() if statm.exists() else ["0"] * 7
+    left = [math.inf]
+    for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left.append(max(0, limit - int(used) * resource.getpagesize()))
+    return min(left)
 
 
 def cgroup_limit(process: Path) -> float:

@@ -92,6 +92,14 @@ class Gaussian(Family):
         return self.inverse(self.link(responses.y) - offset)
 
 
+def slope_in_power(y: np.ndarray, power: float) -> np.ndarray:
+    """Of the Box-Cox transform: log(y)^2 g(power log y), where g(a) = (e^a - exprel(a)) / a."""
+    a = power * np.log(y)
+    is_small = np.abs(a) < 1e-4  # where the series has as many digits as the quotient
+    g = np.where(is_small, 1 / 2 + a / 3 + a**2 / 8, (np.exp(a) - exprel(a)) / (a + is_small))
+    return np.log(y) ** 2 * g
+
+
 @dataclass(frozen=True)
 class BoxCox(Gaussian):
     """f = (y^power - 1) / power, or log y for the power 0. The coordinate is the power. Values of f
@@ -115,8 +123,9 @@ class BoxCox(Gaussian):
         return f"The parameters describe the {scale}; the log-likelihood is that of y itself"
 
     def faults(self, responses: Responses) -> Iterator[tuple[np.ndarray, str, str]]:
-        remedy = "Add a constant, or pass a detection limit with censored="
-        yield responses.y <= 0, "values that the transform cannot take, zero or negative", remedy
+        what, is_bad = "values that the transform cannot take, zero or negative", responses.y <= 0
+        yield is_bad & (responses.censored != 0), what, "Put each detection limit in y"
+        yield is_bad, what, "Add a constant, or put a detection limit in y and pass censored="
         if not self.learned and self.coordinate * np.log(responses.y).mean() < _LEAST_LOG:
             what = "values that this power rounds to a constant"
             yield responses.y > 0, what, "Change the unit of y, so that its values are near 1"
@@ -137,12 +146,8 @@ class BoxCox(Gaussian):
         return float(np.log(responses.y).mean())
 
     def _own_slope(self, responses: Responses, in_limit: np.ndarray) -> np.ndarray:
-        """df / dpower = log(y)^2 g(power log y), where g(a) = (e^a - exprel(a)) / a."""
-        logs = np.log(responses.y)
-        a = self.coordinate * logs
-        is_small = np.abs(a) < 1e-4  # where the series has as many digits as the quotient
-        g = np.where(is_small, 1 / 2 + a / 3 + a**2 / 8, (np.exp(a) - exprel(a)) / (a + is_small))
-        return in_limit * logs**2 * g + logs * (responses.censored == 0)
+        in_power = slope_in_power(responses.y, self.coordinate)
+        return in_limit * in_power + np.log(responses.y) * (responses.censored == 0)
 
     def own_information(self, responses: Responses, tilt: Tilt) -> float:
         """For independent values that are nearly normal, it is 3 / 2 of sum (log y - mean)^2."""

@@ -11,6 +11,7 @@ from ..._arguments import as_number, as_positive
 from ..._engine.solvers.linalg import FLOORS
 from ..._listing import listing
 from ..reading.dataset import Data
+from .labelled_values import check_order_of_columns, column_names, paired
 from .options import Options
 from .shapes import MATRICES, Shapes, entries, shapes_of, stem_of
 from .variation import VaryingParams
@@ -22,7 +23,9 @@ _ROUNDING = 1e-6
 def with_fixed(data: Data, options: Options, fixed: Any) -> Options:
     """``options.fixed``, which has what ``nu=`` and ``nugget=`` hold, gains these values."""
     shapes = shapes_of(data, options)
-    given = by_name(shapes, fixed, "fixed")
+    given = by_name(
+        shapes, paired(fixed, data, options) if isinstance(fixed, Mapping) else fixed, "fixed"
+    )
     # A fit with nugget=False reports any floor that it needed as its nugget.
     floor = 2 * FLOORS[-1] * max(given.get(k, 0) for k in entries("sigma", shapes["sigma"])) ** 2
     for name, value in given.items():
@@ -42,6 +45,8 @@ def with_fixed(data: Data, options: Options, fixed: Any) -> Options:
             "fixed comes from a fit with other columns, anisotropy or varying. Pass the same, or "
             "dict(params) to hold only its typical values."
         )
+    if variation:
+        check_order_of_columns(variation.get("columns"), column_names(data), "a variation")
     return replace(options, fixed=options.fixed | given, variation=variation)
 
 

@@ -16,7 +16,6 @@ from ..reading.dataset import Data
 from .family import Own
 from .options import Options
 from .problem import Problem
-from .responses import responses_of
 from .shapes import MATRICES, entries, entry_name
 
 # Variables are dependent if a combination of them keeps under this share of their variance. The
@@ -51,7 +50,7 @@ class JointProblem(Problem):
 
     def _own(self) -> Own | None:
         """One power serves all variables."""
-        owns = [self.family.own(responses_of(self.data.column(v))) for v in range(self.fields)]
+        owns = [self.family.own(self.responses.take(self.kinds == v)) for v in range(self.fields)]
         if not (found := [own for own in owns if own]):
             return None
         bounds = max(own.bounds[0] for own in found), min(own.bounds[1] for own in found)
@@ -92,6 +91,7 @@ class JointProblem(Problem):
             joint=False,
             fixed=held,
             transform=self.own.start if self.own else self.options.transform,
+            y_scales=self.options.y_scales and [self.options.y_scales[v]],
         )
         try:
             return Problem(self.data.column(v), options, self.device, reopened=True)
@@ -118,6 +118,11 @@ class JointProblem(Problem):
     def cell_design(self, covariates: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         blocks = (each.mean.standard_design(covariates) for each in self.alone)
         return np.hstack([b * self._gains[v] * (kinds == v)[:, None] for v, b in enumerate(blocks)])
+
+    def as_reported(self, power: float) -> "JointProblem":
+        twin: Any = super().as_reported(power)
+        twin.alone = [each.as_reported(power) for each in self.alone]
+        return twin
 
     def with_floor(self, state: Parameters, floor: float, scale: float) -> Parameters:
         """A search would evade one that followed a single variable's variance."""

@@ -22,7 +22,7 @@ from .shapes import MATRICES, entry_name
 
 
 def coupled_values(problem: Problem, state: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    """In the layout of ``state.coupling``: each nugget in the data's units in place of its u, and
+    """In the layout of ``state.coupling``: each nugget in ``problem.units`` in place of its u, and
     each correlation in place of its angle. And their Jacobian in ``state.vector()``."""
     below = np.tril_indices(problem.fields, -1)
 
@@ -60,7 +60,7 @@ def hold_coupling(
     mask.held_noise[:], signs = True, np.where(values.noise + values.held_noise < 0, -1.0, 1.0)
     mask.floor[:] = True
     below = list(zip(*np.tril_indices(problem.fields, -1), strict=True))
-    for v, unit in enumerate(problem.units):
+    for v, unit in enumerate(problem.units_at(problem.power(state))):
         if (name := f"nugget[{v}]") in fixed:
             values.noise[v], mask.noise[v] = 0, True
             values.held_noise[v] = signs[v] * math.sqrt(fixed[name]) / unit

@@ -154,7 +154,7 @@ class Nll:
     ) -> Expansion:
         """The nugget's information is tr V^-2 / 2."""
         trace = max(2 * fisher[nugget_place, nugget_place], np.finfo(float).tiny)
-        eigenvalue = math.sqrt(self._likelihood.count / trace)
+        eigenvalue = math.sqrt(self._likelihood.count) / math.sqrt(trace)
         rounding = _ENTRY_ERROR * math.sqrt(self._problem.replicates * trace)
         return Expansion(gradient, fisher, hessian, beta_slopes, eigenvalue, rounding)
 

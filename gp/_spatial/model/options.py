@@ -39,6 +39,9 @@ class Options:
     joint: bool = False
     # That of an earlier fit, which is held: see ``with_variation``.
     variation: dict[str, Any] | None = None
+    # Under a learned power, what each column of y is divided by before the transform. Fits of
+    # formats 1 to 3 have none.
+    y_scales: list[float] | None = None
 
     @classmethod
     def read(
@@ -62,8 +65,6 @@ class Options:
                 f"mean is {mean!r}. Pass 'constant' or 'zero', and trends as covariates."
             )
         check_method(method)
-        if not (isinstance(family, str) and family in FAMILIES):
-            raise ValueError(f"family is {family!r}. Pass one of {', '.join(map(repr, FAMILIES))}.")
         components = as_count(components, "components")
         fixed = fixed_orders(nu, variables or components)
         if not is_flag(nugget):
@@ -99,6 +100,11 @@ class Options:
                 "one label a column."
             )
         return self.anisotropy
+
+
+def check_family(family: Any) -> None:
+    if not (isinstance(family, str) and family in FAMILIES):
+        raise ValueError(f"family is {family!r}. Pass one of {', '.join(map(repr, FAMILIES))}.")
 
 
 def _as_list(value: Any) -> list[Any] | None:

@@ -7,12 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.spatial
+from scipy.special import boxcox
 
 from ..._engine.covariances.coupling import Coupling
 from ..._engine.covariances.parameters import Parameters
+from .continuous import slope_in_power
 from .joint_values import coupled_values, hold_coupling
 from .problem import Problem
 from .shapes import MATRICES, entries, entry_name, stem_of
+
+# The power of y's unit that each of these has.
+_DEGREES = {"sigma": 1, "nugget": 2}
 
 
 class Label(NamedTuple):
@@ -90,8 +95,33 @@ def in_data_units(problem: Problem, state: Parameters) -> tuple[np.ndarray, np.n
         values[places.coupling], jacobian[places.coupling] = coupled_values(problem, state)
     if problem.own and problem.own.is_logarithm:
         values[places.own] = jacobian[places.own, places.own] = np.exp(state.own)
-    chosen = [label.place for label in covariance_labels(problem)]
+    labels = covariance_labels(problem)
+    for label in (b for b in labels if b.stem in _DEGREES and problem.options.y_scales):
+        log_gain = _DEGREES[label.stem] * math.log(problem.field_scales[label.component or 0])
+        gain = math.exp(log_gain * problem.power(state))
+        values[label.place] *= gain
+        jacobian[label.place] *= gain
+        jacobian[label.place, places.own] += log_gain * values[label.place]
+    chosen = [label.place for label in labels]
     return values[chosen], jacobian[chosen]
+
+
+def beta_in_data_units(
+    problem: Problem, state: Parameters, standardised: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The coefficients, and their Jacobians in the ``standardised`` ones and in the state's vector.
+    For y's scale g they are g^power times ours, and the constant gains the transform of g."""
+    beta = problem.least_squares + problem.to_beta @ standardised
+    in_state = np.zeros((len(beta), len(state.vector())))
+    if problem.options.y_scales is None:
+        return beta, problem.to_beta, in_state
+    count, power = problem.shapes["beta"][-1], problem.power(state)
+    scales = problem.y_scales[: len(beta) // count].repeat(count)
+    gains, is_constant = scales**power, np.arange(len(beta)) % count == 0
+    in_power = np.log(scales) * gains * beta + is_constant * slope_in_power(scales, power)
+    in_state[:, state.places().own] = in_power[:, None]
+    reported = gains * beta + is_constant * boxcox(scales, power)
+    return reported, gains[:, None] * problem.to_beta, in_state
 
 
 def with_held(
@@ -101,10 +131,11 @@ def with_held(
     Under full anisotropy, a field's ranges and angles are fixed all together."""
     values, places, geometry = state.vector(), state.places(), problem.geometry
     held = np.zeros(len(values), dtype=bool)
+    units = problem.units_at(fixed.get("power", problem.power(state)))
     for label in covariance_labels(problem):
         if label.name not in fixed or label.place in places.coupling:
             continue
-        value, unit = fixed[label.name], problem.units[label.component or 0]
+        value, unit = fixed[label.name], units[label.component or 0]
         if label.stem == "sigma":
             value = (value / unit) ** 2
         elif label.stem == "nugget":

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import boxcox
 
 from ..._engine.covariances.bumps import Bumps
 from ..._engine.covariances.geometry import Geometry
@@ -21,7 +22,8 @@ from ..reading.dataset import Data
 from ..reading.x_columns import warn_of_mixed_units
 from .family import Family, Normal, Own
 from .options import Options
-from .responses import family_of, responses_of, separation
+from .responses import family_of, responses_of
+from .separation import runaway_directions, separation
 from .shapes import entries, shapes_of
 from .trend import Trend, is_noise, spread
 
@@ -32,6 +34,8 @@ _SPACING_QUANTILE, _SPACING_SITES = 0.05, 2000
 _FEW_RANGES = 3
 # From here on, a search by Fisher's information in all the bumps takes minutes.
 _MANY_VARYING_SITES = 5000
+# A field with this share of a count's own standard deviation adds 1e-4 to its variance.
+_LOST_SHARE = 0.01
 
 
 class Problem:
@@ -40,13 +44,16 @@ class Problem:
     ``least_squares`` + ``to_beta`` @ (its standardised estimate).
 
     If it ``is_latent``, that y is only a first guess at the values on the link's scale: they are
-    unseen, so that it ``is_propagated``, or depend on a power that is to be learned.
+    unseen, so that it ``is_propagated``, or depend on a power that is to be learned. That power is
+    taken of y over ``y_scales``, g. Users see the transform of y itself, which is g^power times
+    ours, plus the transform of g.
     """
 
     fused = False  # whether the engine's look-ups are compiled; it is no part of the model
     is_joint = False
     kinds: Any = None  # each row's variable, if there are several
     y_unit: Any
+    _shift = 0.0  # what ``restore`` adds: see ``as_reported``
 
     def __init__(
         self,
@@ -64,7 +71,9 @@ class Problem:
         self._choose_rows()
         self.n, self.replicates = self.observed.shape
         self.count = int(self.observed.sum())
-        self.family, self.responses = family_of(options), responses_of(data)
+        self.y_scales = np.array(options.y_scales or np.ones(data.y.shape[1]))
+        self.family, self.responses = family_of(options), responses_of(data, self.y_scales)
+        self.gains = np.ones(len(self.y_scales))
         self.own = own = self._own()
         if own and own.name in options.fixed:
             self.own = own._replace(start=own.coordinate(options.fixed[own.name]))
@@ -118,9 +127,13 @@ class Problem:
         self.estimated, self.p = sum(counts.values()), counts["beta"]
         self.is_searched = self.estimated > self.p or self.fits_variation
         if self.n < max(2 + self.is_searched, self.p + 1) or self.count <= self.estimated:
+            has_rows = self.n >= max(3, self.p + 1)
+            free = [stem for stem in ("nu", "nugget") if counts[stem]]
+            helps = has_rows and self.count > self.estimated - sum(counts[stem] for stem in free)
+            remedy = f", or fix {' and '.join(free)}" if helps else ""
             raise ValueError(
                 f"Too few points: {self.n} rows with a response cannot give {self.estimated} "
-                "parameters. Add data, or fix nu or the nugget."
+                f"parameters. Add data{remedy}."
             )
 
     def _units(self, centred: np.ndarray, groups: list[int]) -> np.ndarray:
@@ -199,6 +212,41 @@ class Problem:
         design = self.design[np.nonzero(self.observed)[0]]
         return separation(self.data, design, self.family.open_sides(self.responses), self.to_beta)
 
+    def runaway_directions(self, kept: np.ndarray | None = None) -> np.ndarray:
+        """Of beta, given the rows that are ``kept``."""
+        rows, sides = np.nonzero(self.observed)[0], self.family.open_sides(self.responses)
+        chosen = slice(None) if kept is None else kept[rows]
+        return runaway_directions(self.design[rows[chosen]], sides[chosen])
+
+    @cached_property
+    def least_sigma(self) -> float:
+        """A field of this size is lost in the noise of every count, and stands for none."""
+        family = self.family_at(self.own.bounds[:1] if self.own else [])
+        return _LOST_SHARE * math.sqrt(min(1.0, family.rough(self.responses).variance.min()))
+
+    @property
+    def field_scales(self) -> np.ndarray:
+        """The entry of ``y_scales`` for each sigma."""
+        return self.y_scales if self.is_joint else self.y_scales[:1].repeat(self.fields)
+
+    def power(self, state: Parameters) -> float:
+        """That which ``y_scales`` are raised to. They are 1 unless it is a Box-Cox power."""
+        return self.family_at(state.own).coordinate
+
+    def units_at(self, power: float) -> np.ndarray:
+        """Of each sigma, as users see it."""
+        return self.units * self.field_scales**power
+
+    def as_reported(self, power: float) -> "Problem":
+        """For kriging: it restores values to the transform of y itself, ``gains`` times ours."""
+        if self.options.y_scales is None:
+            return self
+        twin = copy.copy(self)
+        twin.gains, twin.units = self.y_scales**power, self.units_at(power)
+        twin.y_unit = twin.units[0 if self.kinds is None else self.kinds]
+        twin._shift = boxcox(self.y_scales[0], power)
+        return twin
+
     def as_gaussian(self, stand_ins: Normal, observed: np.ndarray | None = None) -> "Problem":
         """With standardised Gaussian responses in place of ours, or of those still ``observed``."""
         twin = copy.copy(self)
@@ -241,16 +289,18 @@ class Problem:
                     "y is constant once the mean and covariates are taken out, so it has no "
                     "covariance. Check that y is not among the covariates."
                 )
-            self.y_unit, residual = spread(sigmas), 0 * residual
+            self.y_unit = spread(sigmas) / self.y_scales[0] ** self.family.coordinate
+            residual = 0 * residual
         self.y = residual / self.y_unit
         self.to_beta, self.least_squares = mean.to_beta * self.y_unit, mean.least_squares
         # What the standardised log-likelihood has over that of the data.
         self.log_volume = (self.count - self.p * self.options.reml) * math.log(self.y_unit)
         self.log_volume += self.options.reml * mean.log_determinant
+        self.log_volume += math.log(self.y_scales[0]) * (self.responses.censored == 0).sum()
 
     def restore(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         """Standardised values, a row a site, in the units of y."""
-        trend = self.mean.at(covariates)
+        trend = self.gains[0] * self.mean.at(covariates) + self._shift
         return values * self.y_unit + trend.reshape(-1, *[1] * (values.ndim - 1))
 
     def tensor(self, array: np.ndarray) -> torch.Tensor:

@@ -211,6 +211,11 @@ class Propagated:
             whole[self._latent.cells] = part
         self._latent.latest.variance = self._variance
 
+    @property
+    def sites_by_row(self) -> np.ndarray:
+        """z and s in the order of the problem's responses, for a likelihood that has them all."""
+        return np.array(self.sites)[:, np.argsort(self._latent.cells)]
+
     def expansion(self, order: int, scale_place: int, nugget_place: int, *_: Any) -> Expansion:
         """The information is that with z and s held, which overstates it."""
         if self._expansion is None:

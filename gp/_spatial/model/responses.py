@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import scipy.optimize
 
-from ..._listing import listing
 from ..reading.bad_cells import refuse_cells
 from ..reading.dataset import Data
 from .continuous import BoxCox, Gaussian
@@ -20,9 +19,6 @@ _COUNTS: dict[str, Callable[[], Family]] = {
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
 }
-# A direction of the coefficients separates if it moves some row this far and none the wrong way.
-# A column takes part in it with the same share of the largest one's effect.
-_SEPARATED = 1e-6
 
 
 def family_of(options: Options) -> Family:
@@ -35,11 +31,22 @@ def family_of(options: Options) -> Family:
     )
 
 
-def responses_of(data: Data) -> Responses:
-    """Those that count, row by row."""
-    return Responses(
-        data.y[data.observed], data.at_cells(data.trials, 1), data.at_cells(data.censored, 0)
-    )
+def responses_of(data: Data, scales: Any = 1.0) -> Responses:
+    """Those that count, row by row, with each column of y divided by its scale."""
+    y = (data.y / scales)[data.observed]
+    return Responses(y, data.at_cells(data.trials, 1), data.at_cells(data.censored, 0))
+
+
+def _y_scales(data: Data, options: Options) -> list[float] | None:
+    """Geometric means. Far from 1, a power all but rounds y to a constant, and changing it moves
+    every variance by decades. A free constant takes up the shift that dividing causes."""
+    holds_beta = any(stem_of(name) == "beta" for name in options.fixed)
+    has_own_scale = holds_beta or data.offset is not None or data.noise is not None
+    if options.transform != "boxcox" or options.mean == "zero" or has_own_scale:
+        return None
+    logs = np.ma.masked_array(np.log(np.where(data.observed, data.y, 1)), ~data.observed)
+    means = logs.mean(0).filled(0) if options.joint else np.full(logs.shape[1], logs.mean())
+    return np.exp(means).tolist()
 
 
 def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
@@ -50,10 +57,10 @@ def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
     family, responses = family_of(options), responses_of(data)
     if not len(responses.y):
         return data, options, []
-    for bad, what, remedy in family.faults(responses):
-        cells = np.zeros(data.y.shape, dtype=bool)
-        cells[data.observed] = bad
-        refuse_cells(cells, data.y_labels, "y", what, remedy)
+    _refuse_faults(data, family, responses)
+    options = replace(options, y_scales=_y_scales(data, options))
+    if "power" in options.fixed and not options.y_scales:
+        _refuse_faults(data, BoxCox(options.fixed["power"]), responses)
     if data.trials is not None:
         data = replace(data, y=np.where(data.trials == 0, np.nan, data.y))
         responses = responses_of(data)
@@ -70,6 +77,13 @@ def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
     if "nugget" not in options.fixed and family.why_no_nugget(responses):
         options = replace(options, fixed={**options.fixed, "nugget": 0.0})
     return data, options, _hints(responses, options)
+
+
+def _refuse_faults(data: Data, family: Family, responses: Responses) -> None:
+    for bad, what, remedy in family.faults(responses):
+        cells = np.zeros(data.y.shape, dtype=bool)
+        cells[data.observed] = bad
+        refuse_cells(cells, data.y_labels, "y", what, remedy)
 
 
 def _check_arguments(data: Data, options: Options) -> None:
@@ -91,7 +105,9 @@ def _check_arguments(data: Data, options: Options) -> None:
     ]
     for applies, name, reason in refusals:
         if applies:
-            remedy = ", or fix the power with transform=" * (is_learned and not is_censored)
+            needs_only_a_power = is_learned and not (is_censored or is_count) and name != "trials"
+            is_about_the_scale = needs_only_a_power or reason == unknown
+            remedy = ", or fix the power with transform=" if is_about_the_scale else ""
             raise ValueError(f"{name} has no meaning with {reason}. Leave it out{remedy}.")
     if (is_count or is_censored or is_learned) and options.varying:
         raise ValueError(f"varying is not served with {cause}. Leave it out, or add components.")
@@ -127,33 +143,3 @@ def _hints(responses: Responses, options: Options) -> list[str]:
         "censored is 1, which means above the limit, in rows whose limits are among the lowest "
         "values. For values below a limit, pass -1 or True."
     ]
-
-
-def separation(
-    data: Data, design: np.ndarray, sides: np.ndarray, to_beta: np.ndarray
-) -> str | None:
-    """A message, if the coefficients can run off at no cost: if some b has sides * (design b) >= 0,
-    not all zero, with design b = 0 in the rows that have no open side."""
-    if not (sides.any() and data.covariates.shape[1] and design.shape[1]):
-        return None
-    closed = design[sides == 0]
-    if len(closed) and np.linalg.matrix_rank(closed) == design.shape[1]:
-        return None
-    pulls = np.unique((sides[:, None] * design)[sides != 0], axis=0)
-    held = np.linalg.qr(closed, mode="r") if len(closed) else np.zeros((1, design.shape[1]))
-    best = scipy.optimize.linprog(
-        -pulls.sum(0), -pulls, np.zeros(len(pulls)), held, np.zeros(len(held)), bounds=(-1, 1)
-    )
-    if not best.success or (pulls @ best.x).max() < _SEPARATED:
-        return None
-    owners = [column.label for column in data.covariate_columns for _ in column.terms]
-    spans = np.ptp(data.covariates[data.observed.any(1)], axis=0)
-    effects = np.abs(to_beta @ best.x)[-len(owners) :] * spans
-    names = [
-        repr(k) for k, e in zip(owners, effects, strict=True) if e >= _SEPARATED * effects.max()
-    ]
-    return (
-        f"The fit did not converge, and has no standard errors, because the covariates "
-        f"{listing(dict.fromkeys(names))} separate the responses, as a level with only zeros does. "
-        "Their coefficients would be infinite, and were held back. Drop them, or merge levels."
-    )

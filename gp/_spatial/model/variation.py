@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._engine.covariances.parameters import Parameters
+from .labelled_values import column_names
 from .problem import Problem
 
 
@@ -22,6 +23,7 @@ def with_variation(params: dict[str, Any], problem: Problem, state: Parameters) 
     found, geometry = VaryingParams(params), problem.geometry
     found._variation = {
         "model": [problem.options.varying, geometry.groups],
+        "columns": column_names(problem.data),
         "centre": problem.centre.tolist(),
         "units": geometry.units.tolist(),
         "bumps": {

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .bad_cells import refuse_cells
+from .codings import as_presences, nearest_whole
 from .column_kinds import Column, read_column
 from .encodings import Encoding, encode_all
 from .geometries import Crs
@@ -53,17 +54,32 @@ class Data:
     y_names: list[str] | None = None
 
     @classmethod
-    def read(cls, x: Any, y: Any, covariates: Any, **per_response: Any) -> "Data":
+    def read(
+        cls,
+        x: Any,
+        y: Any,
+        covariates: Any,
+        are_counts: bool = False,
+        are_presences: bool = False,
+        **per_response: Any,
+    ) -> "Data":
         points, rows = read_points(x, "x")
         if len(rows.shape) != 1:
             raise ValueError(
                 f"The points of x have shape {rows.shape}. Pass (n,) or (n, columns), a row a site."
             )
         measured = read_per_row(y, "y", rows)
-        responses = with_gaps(measured, "y")
+        responses = with_gaps(as_presences(measured) if are_presences else measured, "y")
+        responses = nearest_whole(responses) if are_counts else responses
         refuse_cells(np.isinf(responses), measured.labels, "y", "inf")
-        observed = ~np.isnan(responses)
-        used = observed.any(1)
+        further: dict[str, Any] = {
+            name: read_per_response(values, name, rows, measured.labels, responses, are_counts)
+            for name, values in per_response.items()
+            if values is not None
+        }
+        if "offset" in further:  # counts without effort say nothing
+            responses = np.where(np.isnan(further["offset"]), np.nan, responses)
+        used = ~np.isnan(responses).all(1)
         columns, labels, crs = read_coordinates(points)
         sites, x_encodings = _encode(columns, labels, used, "x")
         design, encodings, table = sites[:, :0], list[Encoding](), None
@@ -71,11 +87,6 @@ class Data:
             table = read_per_row(covariates, "covariates", rows)
             columns = [read_column(column) for column in table.columns]
             design, encodings = _encode(columns, table.labels, used, "covariates")
-        further: dict[str, Any] = {
-            name: read_per_response(values, name, rows, measured.labels, observed)
-            for name, values in per_response.items()
-            if values is not None
-        }
         return cls(
             sites,
             responses,

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..._arguments import is_flag
 from .bad_cells import refuse_cells
+from .codings import nearest_whole, with_true_as_below
 from .column_kinds import read_column
 from .rows import Rows, read_per_row
-from .tables import with_gaps
+from .tables import Table, with_gaps
 
 # For each argument: which values it can have, what the others are, and the remedy.
 _RULES: dict[str, tuple[Any, str, str]] = {
@@ -35,13 +36,16 @@ _RULES: dict[str, tuple[Any, str, str]] = {
 
 
 def read_per_response(
-    values: Any, name: str, rows: Rows, labels: Sequence[Any], observed: np.ndarray
+    values: Any, name: str, rows: Rows, labels: Sequence[Any], y: np.ndarray, are_counts: bool
 ) -> np.ndarray:
-    """With one column, or one for each of y's ``labels``. Only the ``observed`` need a value."""
+    """With one column, or one for each of y's ``labels``. Only observed responses need a value.
+    Counts of 0 may have the offset -inf, which stands for no effort, and becomes NaN."""
+    observed = ~np.isnan(y)
+    values = with_true_as_below(values) if name == "censored" else values
     if name == "noise" and is_flag(values):
         raise ValueError(f"noise is {values!r}. Pass known variances, or use nugget={values!r}.")
     given = read_per_row(values, name, rows, labels, scalar=True)
-    table = with_gaps(given, name)
+    table = _numbers(given, name)
     if table.shape[1] not in (1, len(labels)):
         raise ValueError(
             f"{name} has shape {table.shape}, but y has {observed.shape}. Pass a value for each "
@@ -50,8 +54,15 @@ def read_per_response(
     if name == "censored":
         kinds = (read_column(column).without_categories().kind for column in given.columns)
         table *= [-1 if kind == "boolean" else 1 for kind in kinds]
+        _check_limits(table, observed, list(labels))
+    if name == "offset" and are_counts:
+        no_effort = table == -np.inf
+        remedy = "Correct the effort, or mark the count as missing"
+        refuse_cells(
+            no_effort & (y > 0), list(labels), "y", "counts with an offset of -inf", remedy
+        )
+        observed = observed & ~no_effort
     needed = observed if table.shape == observed.shape else observed.any(1, keepdims=True)
-    # An effort of 0 has the offset -inf, which is harmless where nothing was counted.
     _check(table, given.labels, name, needed | (np.isinf(table) & (name == "noise")))
     return np.where(np.isinf(table), np.nan, table)
 
@@ -68,9 +79,22 @@ def read_at_points(values: Any, name: str, rows: Rows, labels: Sequence[Any]) ->
     if len(given.columns) not in (1, len(labels)):
         choices = "one" if len(labels) == 1 else f"one, or {len(labels)}"
         raise ValueError(f"{name} has {len(given.columns)} values for each point. Pass {choices}.")
-    table = with_gaps(given, name)
+    table = _numbers(given, name)
     _check(table, given.labels, name, ~np.isnan(table))
     return table
+
+
+def _numbers(given: Table, name: str) -> np.ndarray:
+    table = with_gaps(given, name)
+    return nearest_whole(table) if name == "trials" else table
+
+
+def _check_limits(flags: np.ndarray, observed: np.ndarray, labels: list[Any]) -> None:
+    """A flag for a whole row needs a limit in at least one of its replicates."""
+    has_limit = observed if flags.shape == observed.shape else observed.any(1, keepdims=True)
+    remedy = "Put each detection limit in y, or clear the flag of a value that is missing"
+    what = "no limit beside a censored flag"
+    refuse_cells((np.abs(flags) == 1) & ~has_limit, labels, "y", what, remedy)
 
 
 def _check(table: np.ndarray, labels: list[Any], name: str, needed: np.ndarray) -> None:

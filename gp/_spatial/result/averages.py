@@ -1,4 +1,9 @@
-"""Block kriging: the mean or the total of a field over each of some regions."""
+"""Block kriging: the mean or the total of a field over each of some regions.
+
+Over a region the nugget's noise e averages out. But under a link or a transform h it leaves its
+share of the mean: what is averaged is E[h(f + e) | f]. If f has the variance v, and f + e has V,
+its Hermite series is that of h under V, with the k-th term times (v / V)^(k / 2).
+"""
 
 from typing import Any
 
@@ -9,6 +14,7 @@ from ..._engine.prediction.regions import tree_order, variance_of_totals
 from ..._listing import listing
 from ..._optimize.progress import progress_bar
 from ..._warnings import warn
+from ..model.continuous import Gaussian
 from ..model.family import Family, Normal
 from ..model.problem import Problem
 from ..model.series import hermite_series
@@ -27,12 +33,14 @@ def average(
     problem: Problem,
     family: Family,
     predictor: Predictor,
+    nuggets: np.ndarray,
     points: Any,
     regions: Any,
     covariates: Any,
     weights: Any,
     progress: bool | None,
 ) -> Averages:
+    """``nuggets`` has a variance for each column of y, on the scale that ``predictor`` gives."""
     grid = read_grid(problem.data, points, covariates, [0], weights=weights)
     labels, rows, numbers = _complete(read_regions(regions, problem.data, grid), grid)
     counts = np.bincount(numbers, minlength=len(labels))
@@ -41,6 +49,8 @@ def average(
         warn(f"The regions {empty} hold no point, and give NaN. Pass a finer or a wider grid.")
     if family.caveat():
         warn("Under a negative power the mean of y is infinite, so the medians are averaged.")
+    if family.caveat() or type(family) is Gaussian:  # noise moves no median, and no plain mean
+        nuggets = 0 * nuggets
     shares = 1 / counts[numbers] if weights is None else grid.further["weights"][rows, 0]
     order = tree_order(predictor.places(grid.sites[rows]), numbers)
     rows, numbers, shares = rows[order], numbers[order], shares[order]
@@ -48,12 +58,15 @@ def average(
     with progress_bar(progress, "Averaging", 2 * len(rows) * predictor.passes) as bar:
         found = predictor.errors(grid.sites[rows], grid.covariates[rows], False, bar.update)
         for columns, belief, errors in found:
-            flat = Normal(*map(np.ravel, belief))
+            noisy = belief.variance + nuggets[columns]
+            flat = Normal(belief.mean.ravel(), noisy.ravel())
             mean, series = hermite_series(family, flat, np.ones(len(flat.mean)))
             series = series.reshape(-1, *belief.mean.shape)
-            series *= shares[:, None]
+            orders = np.arange(1, len(series) + 1)[:, None, None]
+            scaled = shares[:, None] * problem.y_scales[columns]
+            series *= scaled * (belief.variance / noisy) ** (orders / 2)
             variance = variance_of_totals(errors, numbers, series, bar.update)
-            mean = mean.reshape(variance.shape) * shares[:, None]
+            mean = mean.reshape(variance.shape) * scaled
             for total, terms in zip(totals, (mean, variance), strict=True):
                 np.add.at(total, (numbers[:, None], columns), terms)
     totals[1], totals[:, counts == 0] = totals[1].clip(min=0), np.nan

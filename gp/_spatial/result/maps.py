@@ -50,7 +50,8 @@ def draw_maps(
         mean, variance = family.moments(belief, np.ones(len(view.points)), False)
         first, second = family.headings()
         first += f" of {problem.data.y_labels[column]}" if problem.is_joint else ""
-        panels += [(first, mean, "viridis"), (second, np.sqrt(variance), "magma")]
+        scale = problem.y_scales[column]
+        panels += [(first, scale * mean, "viridis"), (second, scale * np.sqrt(variance), "magma")]
     local, several = local_values(problem, estimates, view.points), problem.options.components > 1
     for c in np.flatnonzero(estimates.parameters(problem).variance):
         for name in problem.options.varying:
@@ -78,7 +79,7 @@ def draw_maps(
 def _observed(problem: Problem, family: Family) -> np.ndarray:
     """As for one trial and no offset."""
     values, data = np.full(problem.observed.shape, np.nan), problem.data
-    values[problem.observed] = family.unit_response(
+    values[problem.observed] = data.at_cells(problem.y_scales, 1) * family.unit_response(
         problem.responses, data.at_cells(data.offset, 0)
     )
     return values

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._arguments import as_count, as_positive, is_flag
 from ..._engine.prediction.kriging import Prediction
 from ..model.joint_problem import JointProblem
+from ..model.labelled_values import labelled
 from ..model.options import fixed_orders
 from ..model.parameter_names import by_stem, parameter_names
 from ..model.problem import Problem
@@ -55,10 +56,11 @@ class MaternFit:
 
     def __init__(self, problem: Problem, estimates: Estimates) -> None:
         self._problem, self._estimates = problem, estimates
-        self._predictors: dict[int | None, Predictor] = {}
+        self._predictors: dict[tuple[int | None, bool], Predictor] = {}
         self._gaussian = estimates.gaussian(problem)
+        self._reported = self._gaussian.as_reported(estimates.family(problem).coordinate)
         self.names = parameter_names(problem)
-        params = by_stem(problem, estimates.values)
+        params = labelled(by_stem(problem, estimates.values), problem.data, problem.options)
         self.params = with_variation(params, problem, estimates.parameters(problem))
         self.stderr = by_stem(problem, np.sqrt(np.diag(estimates.covariance)), math.nan)
         self.covariance = estimates.covariance.copy()
@@ -79,7 +81,7 @@ class MaternFit:
         """The fit as an ExactGP in eval mode, on the link's scale and less any offset. Changing it
         does not change this result."""
         return (JointGP if self._problem.is_joint else MaternGP)(
-            self._gaussian, self._estimates
+            self._reported, self._estimates
         ).eval()
 
     def predict(
@@ -180,11 +182,15 @@ class MaternFit:
         covariates: Any = None,
         weights: Any = None,
         *,
+        nugget: bool = True,
         neighbors: int | None = None,
         progress: bool | None = None,
     ) -> Averages:
-        """Of what ``predict(nugget=False)`` describes, over the ``points`` in each region. The
-        variance includes the correlation between them.
+        """What a census of each region would find: the mean over its ``points``, with a variance
+        that includes the correlation between them.
+
+        The nugget's noise averages out, but under a family or a transform it changes the mean.
+        ``nugget=False`` leaves that out, and averages what ``predict(nugget=False)`` describes.
 
         ``regions`` has a label for each point, where a missing one means none; or is GeoPandas or
         shapely polygons. With ``weights``, one number or one for each point, the result is the
@@ -192,7 +198,8 @@ class MaternFit:
         sorted labels, or the polygons' index.
         """
         fitted = self._problem, self._estimates.family(self._problem), self._predictor(neighbors)
-        return average(*fitted, points, regions, covariates, weights, progress)
+        nuggets = np.ravel(self.params["nugget"]) * bool(nugget) / self._reported.gains**2
+        return average(*fitted, nuggets, points, regions, covariates, weights, progress)
 
     def local(self, x_new: Any) -> dict[str, Any]:
         """``sigma``, ``rho`` and ``nu`` at points of shape (..., d), each of shape (...), and NaN
@@ -235,17 +242,20 @@ class MaternFit:
         component: Any = None,
         threshold: Any = None,
     ) -> Forecast:
-        fitted = self._problem, self._estimates.family(self._problem), self._predictor(neighbors)
+        predictor = self._predictor(neighbors, bool(link))
+        fitted = self._problem, self._estimates.family(self._problem), predictor
         further = {"trials": trials, "offset": offset, "threshold": threshold}
         return Forecast(*fitted, x_new, covariates, nugget, link, component, **further)
 
-    def _predictor(self, neighbors: int | None) -> Predictor:
+    def _predictor(self, neighbors: int | None, link: bool = False) -> Predictor:
+        """Its values are those that the family takes, or with ``link`` those that users see."""
         fitted = self._problem.options.neighbors
         count = fitted if neighbors is None else as_count(neighbors, "neighbors")
-        if count not in self._predictors:
+        problem = self._reported if link else self._gaussian
+        if (key := (count, problem is self._gaussian)) not in self._predictors:
             kind = JointPredictor if self._problem.is_joint else Predictor
-            self._predictors[count] = kind(self._gaussian, self._estimates, count)
-        return self._predictors[count]
+            self._predictors[key] = kind(problem, self._estimates, count)
+        return self._predictors[key]
 
     @cached_property
     def _profiler(self) -> Profiler:
@@ -302,9 +312,9 @@ class MaternFit:
     def plot_variogram(self, bins: int = 15, *, ax: Any = None) -> Any:
         """Draw the fitted against the empirical variogram. Returns the axes. A joint fit has a
         square array of them, with the cross-variograms below its diagonal."""
-        if isinstance(self._gaussian, JointProblem):
+        if isinstance(self._reported, JointProblem):
             return draw_cross_variograms(
-                ax, self._gaussian, self._estimates, as_count(bins, "bins")
+                ax, self._reported, self._estimates, as_count(bins, "bins")
             )
         if self._problem.is_propagated:
             raise ValueError(
@@ -312,7 +322,7 @@ class MaternFit:
                 "the field itself. Check the fit with cross_validate."
             )
         bins, ax = as_count(bins, "bins"), plots.axes_or_new(ax)
-        plots.draw_variogram(ax, self._gaussian, self._estimates, bins)
+        plots.draw_variogram(ax, self._reported, self._estimates, bins)
         return ax
 
     def plot_map(self, *, replicate: int = 0, progress: bool | None = None) -> Any:

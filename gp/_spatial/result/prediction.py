@@ -24,6 +24,7 @@ from ..model.neighbor_metric import neighbor_metric
 from ..model.parameter_names import by_stem
 from ..model.patterns import Pattern, patterns_of
 from ..model.problem import Problem
+from ..model.separation import given_directions
 from ..reading.new_points import Grid, read_sites
 from ..search.estimates import Estimates
 
@@ -35,11 +36,20 @@ Component = int | str | None
 
 
 class Predictor:
-    def __init__(self, problem: Problem, estimates: Estimates, neighbors: int | None) -> None:
-        """``problem`` has Gaussian responses: see ``Estimates.gaussian``."""
+    def __init__(
+        self,
+        problem: Problem,
+        estimates: Estimates,
+        neighbors: int | None,
+        runaway: np.ndarray | None = None,
+    ) -> None:
+        """``problem`` has Gaussian responses: see ``Estimates.gaussian``. The ``runaway``
+        directions of beta are taken as known, and by default are the problem's own."""
         self._problem, self._beta = problem, estimates.beta
         self._reach = Reach(neighbors, problem.options.many_inputs)
-        self._beta_root = np.linalg.cholesky(estimates.beta_covariance)
+        runaway = problem.runaway_directions() if runaway is None else runaway
+        covariance = estimates.beta_covariance
+        self._beta_root = given_directions(covariance, runaway) @ np.linalg.cholesky(covariance)
         self._state = estimates.parameters(problem)
         self._field = problem.covariance(self._state)
         self._metric = neighbor_metric(problem, self._state)

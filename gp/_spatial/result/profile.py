@@ -20,7 +20,7 @@ from ..model.latent_patterns import LatentObservations
 from ..model.parameter_names import Label, covariance_labels
 from ..model.patterns import Observations
 from ..model.problem import Problem
-from ..model.shapes import MATRICES
+from ..model.shapes import MATRICES, stem_of
 from ..search.climb import Climb
 from ..search.estimates import Estimates, log_likelihood
 from ..search.rungs import latent_tolerance, stops_early
@@ -39,6 +39,9 @@ _REACH = 1e4
 _SHORTER = 7.0
 # A nugget of 0 is searched on the logarithm of itself plus this share of the field's variance.
 _NUGGET_SHIFT = 1e-6
+# A search over powers starts with a step that changes the power, or log sigma, by this much, and
+# ends within this share of it. SciPy's tolerance is relative, so steps count from this origin.
+_POWER_STEP, _STEP_SHARE, _ORIGIN = 0.1, 0.05, 1e4
 
 
 class LikelihoodRatio(NamedTuple):
@@ -88,6 +91,9 @@ class Profiler:
     def refit(self, held: Mapping[str, float], near: Parameters) -> tuple[float, Parameters]:
         """The greatest log-likelihood with ``held`` fixed, NaN if not found; and its state."""
         problem, fixed = self._problem, {**self._problem.options.fixed, **held}
+        has_unit = any(stem_of(name) in ("sigma", "nugget") and held[name] for name in held)
+        if has_unit and problem.options.y_scales and "power" not in fixed:
+            return self._refit_over_powers(held, near)
         for start in (near, self._state, shortened(problem, near, _SHORTER)):
             found = Climb(
                 problem,
@@ -106,6 +112,27 @@ class Profiler:
                 whole = np.array_equal(found.state.variance > 0, near.variance > 0)
                 return log_likelihood(problem, found.value), found.state if whole else near
         return math.nan, near
+
+    def _refit_over_powers(
+        self, held: Mapping[str, float], near: Parameters
+    ) -> tuple[float, Parameters]:
+        """A variance that is held in the user's units moves with the power in the search's."""
+        problem, start, best = self._problem, float(near.own[0]), (-math.inf, near)
+        assert problem.own is not None
+        bounds = problem.own.bounds
+        step = _POWER_STEP / max(1.0, np.abs(np.log(problem.y_scales)).max())
+
+        def loss(place: float) -> float:
+            nonlocal best
+            power = start + step * (place - _ORIGIN)
+            inside = float(np.clip(power, *bounds))
+            height, state = self.refit({**held, "power": inside}, best[1])
+            best = (height, state) if height > best[0] else best
+            return abs(power - inside) - height if math.isfinite(height) else math.inf
+
+        with np.errstate(invalid="ignore"):
+            scipy.optimize.minimize_scalar(loss, (_ORIGIN, _ORIGIN + 1), tol=_STEP_SHARE / _ORIGIN)
+        return best if math.isfinite(best[0]) else (math.nan, near)
 
     def _deviance(self, held: Mapping[str, float], near: Parameters) -> tuple[float, Parameters]:
         height, state = self.refit(held, near)
@@ -190,11 +217,8 @@ class Profiler:
         elif label.stem == "nu":
             limit = abs(math.log(NU_BOUNDS[side > 0] / estimate))
         elif label.stem == "nugget":  # shifted, so that it can reach zero or start there
-            least = (
-                _NUGGET_SHIFT
-                * self._state.variance.sum()
-                * self._problem.units[label.component or 0] ** 2
-            )
+            units = self._problem.units_at(self._problem.power(self._state))
+            least = _NUGGET_SHIFT * self._state.variance.sum() * units[label.component or 0] ** 2
             shift = max(estimate, least) if self._problem.is_joint else estimate or least
             limit = 4 * limit if side > 0 else math.log1p(estimate / shift)
 

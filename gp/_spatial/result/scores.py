@@ -33,29 +33,34 @@ class CrossValidation:
     brier: float = math.nan
 
 
-def scored(data: Data, options: Options, family: Family, belief: Normal) -> CrossValidation:
-    """``belief`` is about each response's value on the link's scale, and NaN where it has none."""
+def scored(
+    data: Data, options: Options, family: Family, belief: Normal, scale: float
+) -> CrossValidation:
+    """``belief`` is about each response's value on the link's scale, and NaN where it has none.
+    The family describes y over ``scale``."""
     known = ~np.isnan(belief.mean)
     if not known.any():
         raise ValueError("No row can be predicted from the other folds. Choose smaller folds.")
-    responses = responses_of(data).take(known)
+    responses = responses_of(data, scale).take(known)
     belief = Normal(belief.mean[known], np.maximum(belief.variance[known], np.finfo(float).tiny))
     if caveat := family.caveat():
         warn(caveat)
     moments, shaped = family.moments(belief, responses.trials, True), []
-    for values in moments:
+    for values in (scale * moments.mean, scale**2 * moments.variance):
         table = np.full(data.y.shape, np.nan)
         table.flat[np.flatnonzero(data.observed)[known]] = values
         shaped.append(table[:, 0] if len(table.T) == 1 else table)
     exact = responses.censored == 0
     with np.errstate(over="ignore", invalid="ignore"):  # a variance may be all but zero
         log_score = -family.tilted(responses, belief).log_mass.mean()
-    scores = _of_exact_values(
+    log_score += math.log(scale) * exact.mean()
+    rmse, crps, coverage = _of_exact_values(
         family, responses.take(exact), belief.take(exact), moments.mean[exact]
     )
     is_binomial = options.family == "binomial"
     brier = _brier(responses, moments.mean) if is_binomial else math.nan
-    return CrossValidation(shaped[0], shaped[1], *scores, float(log_score), brier)
+    scores = scale * rmse, scale * crps, coverage, float(log_score), brier
+    return CrossValidation(shaped[0], shaped[1], *scores)
 
 
 def side_by_side(results: list[CrossValidation]) -> CrossValidation:

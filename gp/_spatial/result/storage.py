@@ -22,7 +22,7 @@ from ..reading.encodings import Encoding
 from ..reading.geometries import Crs
 from ..search.estimates import Estimates
 
-FORMAT, VERSION = "torch-besselk fit", 3
+FORMAT, VERSION = "torch-besselk fit", 4
 # An array is stored as "<section>.<field>", and any other field in header[section][field].
 _SECTIONS = {"data": Data, "options": Options, "estimates": Estimates, "bumps": Bumps}
 
@@ -64,7 +64,7 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
             for key, array in arrays.items():
                 section, field = key.split(".")
                 header[section][field] = array
-            for migrate in (_migrate_from_1, _migrate_from_2)[version - 1 :]:
+            for migrate in (_migrate_from_1, _migrate_from_2, _migrate_from_3)[version - 1 :]:
                 migrate(header)
             _restore_encodings(header["data"])
             records = (
@@ -96,6 +96,18 @@ def _migrate_from_2(header: dict[str, Any]) -> None:
     """It kept nothing of the rows' labels, and its blocks had no knots."""
     header["options"]["many_inputs"] = False
     header["data"]["row_orders"] = {}
+
+
+def _migrate_from_3(header: dict[str, Any]) -> None:
+    """Its stand-ins ran replicate by replicate, and not row by row."""
+    data, estimates = header["data"], header["estimates"]
+    if estimates.get("stand_ins") is None or header["options"]["joint"]:
+        return
+    observed = ~np.isnan(data["y"])
+    if data["copies"] is not None:
+        observed &= ~data["copies"]
+    stored_places = np.cumsum(observed.T).reshape(observed.T.shape).T - 1
+    estimates["stand_ins"] = estimates["stand_ins"][:, stored_places[observed]]
 
 
 def _restore_encodings(fields: dict[str, Any]) -> None:

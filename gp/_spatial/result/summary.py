@@ -17,8 +17,8 @@ from ..search.estimates import Estimates
 
 _NAME_WIDTH = 10
 # An array with more entries than this is set in columns, on lines of this width, so that thirty
-# inputs fit on a screen. There, a column's name is cut to so many characters.
-_LONGEST_LIST, _LINE_WIDTH, _NOTE_WIDTH = 10, 100, 13
+# inputs fit on a screen.
+_LONGEST_LIST, _LINE_WIDTH = 10, 100
 _LAST_INDEX = re.compile(r"\[\d+]|, \d+(?=])")
 
 
@@ -36,6 +36,7 @@ def summarise(problem: Problem, estimates: Estimates) -> str:
         *_about_the_responses(problem, estimates.family(problem)),
         *_about_the_data(problem),
         *_table(problem, estimates),
+        *estimates.comparisons,
     ]
     status = "converged in" if estimates.converged else "NOT CONVERGED after"
     status += f" {estimates.iterations} iterations ({problem.options.method})"
@@ -43,9 +44,8 @@ def summarise(problem: Problem, estimates: Estimates) -> str:
         f"log-likelihood {estimates.log_likelihood:.2f}, AIC {estimates.aic(problem):.2f}, "
         + (status if problem.is_searched or not estimates.converged else "nothing was searched")
     )
-    return "\n".join(
-        [*lines, *_smoothing(problem, estimates), *_pairs(problem, estimates), *estimates.messages]
-    )
+    lines += [*_smoothing(problem, estimates), *_pairs(problem, estimates)]
+    return "\n".join(lines + estimates.messages)
 
 
 def _table(problem: Problem, estimates: Estimates) -> list[str]:
@@ -69,24 +69,18 @@ def _table(problem: Problem, estimates: Estimates) -> list[str]:
 
 
 def _in_columns(problem: Problem, estimates: Estimates, entries: list[_Entry]) -> list[str]:
-    labels = [_cut(entry.column or entry.name) for entry in entries]
+    labels = [entry.column or entry.name for entry in entries]
     cells = [
         f"{label:{max(map(len, labels))}} {value:8.3g} "
         + (_why_no_error(problem, estimates, name) if math.isnan(error) else f"± {error:.2g}")
         for label, (name, value, error, *_) in zip(labels, entries, strict=True)
     ]
     width = max(map(len, cells))
-    count = _LINE_WIDTH // (width + 2)
+    count = max(1, _LINE_WIDTH // (width + 2))
     return [
         "".join(f"  {cell:{width}}" for cell in cells[start : start + count]).rstrip()
         for start in range(0, len(cells), count)
     ]
-
-
-def _cut(text: str) -> str:
-    """In the middle, since names tend to differ at one end."""
-    kept = _NOTE_WIDTH // 2
-    return text if len(text) <= _NOTE_WIDTH else f"{text[:kept]}…{text[-kept:]}"
 
 
 def _title(problem: Problem) -> str:

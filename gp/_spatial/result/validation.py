@@ -17,6 +17,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from ..._engine.covariances.parameters import Parameters
 from ..._engine.likelihood.block_sums import Part
@@ -24,6 +25,7 @@ from ..._engine.likelihood.shards import Team
 from ..._engine.prediction.kriging import Reach
 from ..._engine.prediction.leave_out import krige_folds, precision_products
 from ..._engine.sites.blocks import Blocks
+from ..._engine.solvers.memory import check_numbers
 from ..._listing import listing
 from ..._optimize.progress import progress_bar
 from ..._warnings import warn
@@ -33,6 +35,7 @@ from ..model.neighbor_metric import neighbor_metric
 from ..model.patterns import Observations, Pattern
 from ..model.problem import Problem
 from ..model.propagation import Propagated
+from ..model.separation import given_directions
 from ..reading.folds import read_folds
 from ..search.estimates import Estimates
 from .prediction import Predictor
@@ -42,6 +45,8 @@ from .scores import CrossValidation, scored, side_by_side
 _UNDETERMINED = 1e-9
 # Sweeps without a fold end within about a hundredth of each value's standard deviation.
 _GOAL = 1e-4
+# Each row has a matrix over the coefficients, and each fold so many.
+_MATRICES_PER_FOLD = 7
 
 
 class _Errors(NamedTuple):
@@ -59,6 +64,9 @@ def cross_validate(
     is_tested = np.full(problem.n, True) if variable is None else problem.kinds == variable
     labels = _labels(problem, folds, is_tested)
     groups = np.arange(problem.n) if labels is None else labels
+    task = f"Cross-validating {problem.n:,} rows with {problem.p:,} coefficients"
+    entries = (problem.n + _MATRICES_PER_FOLD * (int(groups.max()) + 1)) * problem.p**2
+    check_numbers(entries, torch.device("cpu"), task, "Pass fewer folds or covariates")
     blind = _blind_directions(problem, groups)
     with progress_bar(progress, "Cross-validating", problem.count) as bar:
         if labels is not None and problem.is_propagated:
@@ -76,10 +84,11 @@ def cross_validate(
     mean[undetermined] = np.nan
     unit, cells, family = problem.y_unit, problem.observed, estimates.family(problem)
     belief = Normal(problem.base + unit * mean[cells], unit**2 * variance[cells])
+    model, scales = (problem.options, family), problem.y_scales.tolist()
     if not problem.is_joint:
-        return scored(problem.data, problem.options, family, belief)
+        return scored(problem.data, *model, belief, scales[0])
     by_variable = [
-        scored(problem.data.column(v), problem.options, family, belief.take(problem.kinds == v))
+        scored(problem.data.column(v), *model, belief.take(problem.kinds == v), scales[v])
         for v in (range(problem.fields) if variable is None else [variable])
     ]
     return side_by_side(by_variable) if variable is None else by_variable[0]
@@ -146,7 +155,7 @@ def _propagated_again(
             observations.latest.sites, problem.observed & ~left_out[:, None]
         )
         refitted = replace(estimates, beta=found.beta, beta_covariance=found.beta_covariance)
-        predictor = Predictor(gaussian, refitted, neighbors)
+        predictor = Predictor(gaussian, refitted, neighbors, problem.runaway_directions(~left_out))
         belief.mean[left_out], belief.variance[left_out] = predictor.standardised(
             predictor.points(problem.sites[left_out]), problem.design[left_out], True, False
         )
@@ -213,4 +222,6 @@ def _without_each_fold(
         np.add.at(scores, own, pulls * errors.residuals.mean(1, keepdims=True))
     seen, left = np.eye(p) - blind, information - (lost + lost.mT) / 2
     covariance = seen @ np.linalg.inv(seen @ left @ seen + blind * np.trace(information)) @ seen
+    if problem.separation:  # those directions stay where the fit held them back
+        covariance = given_directions(covariance, problem.runaway_directions()) @ covariance
     return -np.einsum("fab,fb->fa", covariance, scores), covariance

@@ -1,20 +1,27 @@
 """From the end of a search to estimates in the data's units, their covariance and any warnings."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._engine.covariances.parameters import Parameters
 from ..model.family import Family, Normal
 from ..model.joint_values import at_one_place
-from ..model.parameter_names import covariance_labels, in_data_units, parameter_names
+from ..model.parameter_names import (
+    beta_in_data_units,
+    covariance_labels,
+    in_data_units,
+    parameter_names,
+)
 from ..model.problem import Problem
 from ..model.shapes import MATRICES
 from .climb import Climb
+from .comparisons import comparisons
 from .components import by_range, has_interchangeable_components
+from .joint_bounds import PERFECT
 from .smoothing import freedom
-from .verdict import PERFECT, Verdict, judge
+from .verdict import Verdict, judge
 
 
 @dataclass(frozen=True)
@@ -38,9 +45,12 @@ class Estimates:
     sizes: np.ndarray | None = None
     freedom: np.ndarray | None = None
     # Under expectation propagation: the Gaussian responses that stand in, and their variances.
+    # They follow the observed responses row by row.
     stand_ins: np.ndarray | None = None
     # For each pair of variables: the correlation of their fields at one place, and its error.
     at_one_place: np.ndarray | None = None
+    # Lines for the summary on the choice of covariates. Fits of formats 1 to 3 have none.
+    comparisons: list[str] = field(default_factory=list)
 
     def aic(self, problem: Problem) -> float:
         effective = 0.0 if self.freedom is None else float(self.freedom.sum())
@@ -81,14 +91,16 @@ def conclude(found: Climb, metric: np.ndarray, interrupted: bool, notes: list[st
         is_own_value = label.name in verdict.at_bound or is_partial
         if label.name in problem.options.fixed and not is_own_value:
             values[row] = problem.options.fixed[label.name]  # to the last digit
+    beta = beta_in_data_units(problem, state, end.beta)[0]
+    covariance = _covariance(found, verdict, state, jacobian, source)
     return Estimates(
         log_likelihood(problem, end.value),
         bool(found.search.converged and not interrupted and not problem.separation),
         found.search.iterations,
         verdict.at_bound,
         notes + verdict.messages,
-        np.concatenate([values, problem.least_squares + problem.to_beta @ end.beta]),
-        _covariance(found, verdict, jacobian, source),
+        np.concatenate([values, beta]),
+        covariance,
         state.vector(),
         end.beta,
         end.beta_covariance,
@@ -96,8 +108,9 @@ def conclude(found: Climb, metric: np.ndarray, interrupted: bool, notes: list[st
         surface.floor,
         found.sizes[order] if problem.options.varying else None,
         freedom(found)[order] if problem.options.varying else None,
-        np.array(end.sites) if problem.is_latent else None,
+        end.sites_by_row if problem.is_latent else None,
         _at_one_place(found, verdict, state) if problem.is_joint else None,
+        comparisons(problem, beta, covariance[len(values) :, len(values) :]),
     )
 
 
@@ -121,7 +134,7 @@ def _at_one_place(found: Climb, verdict: Verdict, state: Parameters) -> np.ndarr
 
 
 def _covariance(
-    found: Climb, verdict: Verdict, jacobian: np.ndarray, source: np.ndarray
+    found: Climb, verdict: Verdict, state: Parameters, jacobian: np.ndarray, source: np.ndarray
 ) -> np.ndarray:
     """J H^-1 J^T, for the Hessian H in the coordinates and the estimates' Jacobian J in them. As
     beta is profiled out of H, its own covariance at fixed coordinates is added."""
@@ -129,12 +142,16 @@ def _covariance(
     if verdict.inverse is None:
         return np.full((len(names), len(names)), math.nan)
     local = found.surface.local(found.search.z, 2)
+    _, to_beta, in_state = beta_in_data_units(
+        problem, state, found.surface.nll(found.search.z).beta
+    )
     # The restricted likelihood has no beta in it, so there the two are taken as independent.
-    beta_slopes = problem.to_beta @ local.beta_slopes * (not problem.options.reml)
+    beta_slopes = to_beta @ local.beta_slopes * (not problem.options.reml)
+    beta_slopes += in_state @ local.state_slopes[source]
     slopes = np.vstack([jacobian @ local.state_slopes[source], beta_slopes])[:, verdict.free]
     covariance, mean = slopes @ verdict.inverse @ slopes.T, slice(len(jacobian), None)
     beta_covariance = found.surface.beta_covariance(found.search.z)
-    covariance[mean, mean] += problem.to_beta @ beta_covariance @ problem.to_beta.T
+    covariance[mean, mean] += to_beta @ beta_covariance @ to_beta.T
     absent = np.isin(names, [*verdict.without_error, *verdict.at_bound, *problem.options.fixed])
     covariance[absent] = covariance[:, absent] = math.nan
     return covariance

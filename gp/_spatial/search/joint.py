@@ -40,11 +40,12 @@ def joint_ladder(
     given = by_name(problem.shapes, init, "init")
     known, messages = {**given, **problem.options.fixed}, _never_shared(problem)
     needed = ("sigma", "rho", "angle", "nu")
+    units = problem.units_at(known.get("power", problem.family.coordinate))
     if all(name in known for name in parameter_names(problem) if stem_of(name) in needed):
-        guesses = [{"nugget": _RATIOS[0] * problem.units**2}]
+        guesses = [{"nugget": _RATIOS[0] * units**2}]
     else:
         fits = [_alone(each, team, report) for each in problem.alone]
-        guesses, messages = _guesses(fits), messages + _white(problem, fits)
+        guesses, messages = _guesses(fits, units), messages + _white(problem, fits)
     correlation = _residual_correlation(problem)
     if dependent := [repr(problem.data.y_labels[v]) for v in problem.dependent]:
         correlation, guesses = correlation / _SHRINKAGE, guesses[-1:]
@@ -72,10 +73,10 @@ def _alone(problem: Problem, team: Team, report: Callable[[Search], None]) -> Cl
     return Ladder(problem, {}, team, report).first_climb(problem.options.fixed)
 
 
-def _guesses(fits: list[Climb]) -> list[dict[str, Any]]:
+def _guesses(fits: list[Climb], units: np.ndarray) -> list[dict[str, Any]]:
     """Each variable with its own range and order; and all with the same, which suits variables that
     are closely correlated."""
-    own = [_params(fit.surface.problem, fit.state) for fit in fits]
+    own = [_params(f.surface.problem, f.state, unit) for f, unit in zip(fits, units, strict=True)]
     guess = {stem: np.array([each[stem] for each in own]) for stem in own[0] if stem != "beta"}
     alike = {stem: np.exp(np.log(guess[stem]).mean(0)) + 0 * guess[stem] for stem in ("rho", "nu")}
     if "angle" in guess:
@@ -83,15 +84,16 @@ def _guesses(fits: list[Climb]) -> list[dict[str, Any]]:
     return [guess, guess | alike]
 
 
-def _params(problem: Problem, state: Parameters) -> dict[str, Any]:
+def _params(problem: Problem, state: Parameters, unit: float) -> dict[str, Any]:
     ranges, shape = problem.geometry.ranges, state.shape.copy()
     shape[:, :ranges] = shape[:, :ranges].clip(math.log(problem.spacing), math.log(_LONGEST))
     ratio = np.clip(state.nugget / state.variance[0], *_RATIOS)
     total = min(state.variance[0] + state.nugget, 1 / _RATIOS[0])
     variance = np.array([total / (1 + ratio)])
     tame = replace(state, variance=variance, shape=shape, nu=state.nu.clip(*_ORDERS))
-    values = in_data_units(problem, replace(tame, nugget=ratio * variance[0]))[0]
-    return by_stem(problem, np.append(values, np.zeros(problem.shapes["beta"])))
+    values = in_data_units(problem, tame)[0]
+    params = by_stem(problem, np.append(values, np.zeros(problem.shapes["beta"])))
+    return params | {"sigma": unit * variance[0] ** 0.5, "nugget": unit**2 * ratio * variance[0]}
 
 
 def _residual_correlation(problem: JointProblem) -> np.ndarray:

@@ -28,8 +28,8 @@ from .search_space import Local, Surface
 _OFFSET_OF_COUNTS, _OFFSET = 1e-2, 1e-5
 # Likewise the ranges' relevance. Beyond ten times the sites' spread, an input is all but idle.
 _RELEVANCE = 1e-2
-# The field's standard deviation on a link's scale. Beyond these, it is absent or a sharp boundary.
-_SIGMAS = 0.01, 50.0
+# Beyond this standard deviation on a link's scale, the field is a sharp boundary.
+_LARGEST_SIGMA = 50.0
 # Beyond a variance of 1 over this, the likelihood is linear in 1 / variance, as in a nugget.
 _SCALE_RELEVANCE = 1e-2
 # Sweeps aim at this share of the search's tolerance.
@@ -65,7 +65,7 @@ class LatentSurface(Surface):
     def _bounds(self) -> np.ndarray:
         bounds = super()._bounds()
         if self.problem.family.is_discrete:
-            bounds[:, self._scale_place] = 2 * np.log(_SIGMAS)
+            bounds[:, self._scale_place] = 2 * np.log([self.problem.least_sigma, _LARGEST_SIGMA])
         return bounds
 
     def inherit(self, other: Surface) -> None:

@@ -42,7 +42,13 @@ def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[list[Paramet
         init = {**init, "rho": problem.held("rho")}
     if init and k > 1 and "rho" not in init:
         raise ValueError("With several components, init needs a rho for each. Add it, or no init.")
-    variance = (_read(init, "sigma", problem.y_unit / k**0.5, k, zero=k > 1) / problem.y_unit) ** 2
+    start = problem.blank()
+    if (own := problem.own) and own.name in init and not problem.holds(own.name):
+        read = as_positive if own.is_logarithm else as_number
+        value = own.coordinate(read(init[own.name], f"init[{own.name!r}]"))
+        start = replace(start, own=np.clip([value], *own.bounds))
+    unit = float(problem.units_at(problem.power(start))[0])
+    variance = (_read(init, "sigma", unit / k**0.5, k, zero=k > 1) / unit) ** 2
     if not variance.any():
         raise ValueError("init['sigma'] is 0 for every component. Pass a positive one.")
     variance = np.maximum(variance, _LEAST_SHARE * variance.max() * (variance == 0))
@@ -55,12 +61,8 @@ def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[list[Paramet
         variance = np.eye(k)[0] * variance.sum()
     nuggets = [ratio * variance.sum() for ratio in _RATIOS]
     if (nugget := problem.options.fixed.get("nugget", init.get("nugget"))) is not None:
-        nuggets = [as_positive(nugget, "init['nugget']", zero=True) / problem.y_unit**2]
-    start = replace(problem.blank(), variance=variance, nu=_read(init, "nu", 1.0, k))
-    if (own := problem.own) and own.name in init:
-        read = as_positive if own.is_logarithm else as_number
-        value = own.coordinate(read(init[own.name], f"init[{own.name!r}]"))
-        start = replace(start, own=np.clip([value], *own.bounds))
+        nuggets = [as_positive(nugget, "init['nugget']", zero=True) / unit**2]
+    start = replace(start, variance=variance, nu=_read(init, "nu", 1.0, k))
     return [[replace(start, shape=shape, nugget=nugget) for nugget in nuggets] for shape in shapes]
 
 

@@ -6,24 +6,23 @@ from dataclasses import dataclass, field
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.covariances.coupling import Coupling
 from ..._engine.covariances.parameters import Parameters
 from ..._listing import listing
 from ..._optimize.information import invert_information
-from ..model.parameter_names import Label, covariance_labels, in_data_units
+from ..model.parameter_names import Label, covariance_labels
 from ..model.problem import Problem
-from ..model.shapes import MATRICES, entry_name
 from .climb import MAX_ITERATIONS, Climb
 from .components import is_in_order, least_evidence
+from .joint_bounds import joint_bounds
 from .search_space import NU_BOUNDS
 from .white_noise import white_noise_value
 
 # A standard error beyond this on a log scale spans 17 decades: the likelihood is flat.
 _FLAT = 10.0
+# Where an ellipse is partly flat, its ranges and angles keep errors below this, in logs or radians.
+_DETERMINED = 1.0
 # An eigenvalue below this share of the largest is lost in its rounding.
 _ROUNDING = 1e-13
-# A joint search only approaches these: a correlation's size, and a nugget's share of the variance.
-PERFECT, _NO_NUGGET = 0.999, 1e-6
 _UNSETTLED = "expectation propagation did not settle. Pass more neighbors, or fix nu"
 
 
@@ -74,13 +73,16 @@ def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
     if white_noise_value(found) - found.value < least_evidence(3):
         verdict.messages.append(
             "The data cannot be told from white noise, the boundary of the model, where rho and nu "
-            "mean nothing. No standard errors are given."
+            "mean nothing. No standard errors are given for the covariance's parameters."
         )
+        _hold_the_covariance(found, local.hessian, verdict)
     elif None in remarks:
         verdict.messages.append(
             f"The fit ended on a bound of {listing(verdict.at_bound)}, so there are no standard "
-            "errors. A range that runs off suggests a trend: add it as covariates."
+            "errors for the covariance's parameters. A range that runs off suggests a trend: add "
+            "it as covariates."
         )
+        _hold_the_covariance(found, local.hessian, verdict)
     else:
         hessian = local.hessian[np.ix_(verdict.free, verdict.free)]
         verdict.inverse, flat = _inverse_and_flat(hessian)
@@ -89,35 +91,20 @@ def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
         # A range's coordinate is bent, and near zero a ratio's is not a logarithm at all.
         stretch = np.where(surface.is_range, np.diag(local.state_slopes), ~surface.is_ratio)
         loose[verdict.free] |= np.diag(verdict.inverse) * stretch[verdict.free] ** 2 > _FLAT**2
-        vague = _named(problem, labels, loose[source])
+        loose = loose[source]
+        if problem.geometry.planes:
+            slopes = local.state_slopes[source][:, verdict.free]
+            _judge_ellipses(problem, state, slopes @ verdict.inverse @ slopes.T, loose)
+        vague = [label.name for label in labels if loose[label.place]]
         verdict.without_error += vague
         if problem.is_joint:
-            remarks += _coupling_bounds(problem, state, verdict)
-            vague = [name for name in vague if name in verdict.without_error]
+            names, reasons = joint_bounds(problem, state, vague)
+            verdict.at_bound += names
+            remarks += reasons
+            vague = [name for name in vague if name not in names]
         undetermined = _undetermined([label.name for label in idle], vague)
         verdict.messages += filter(None, [undetermined, *remarks])
     return verdict
-
-
-def _coupling_bounds(problem: Problem, state: Parameters, verdict: Verdict) -> list[str]:
-    """A nugget of 0 and a perfect correlation are no bounds of the search, but of the model."""
-    labels = [b for b in covariance_labels(problem) if b.name not in problem.options.fixed]
-    values = dict(zip(covariance_labels(problem), in_data_units(problem, state)[0], strict=True))
-    shares = Coupling.of(state).noise ** 2
-    silent = [b for b in labels if b.stem == "nugget" and shares[b.component] < _NO_NUGGET]
-    moot = {
-        entry_name("nugget_correlation", *sorted((b.component or 0, v)))
-        for b in silent
-        for v in range(problem.fields)
-    }
-    perfect = [b for b in labels if b.stem in MATRICES and abs(values[b]) > PERFECT]
-    names = [b.name for b in silent + perfect if b.name not in moot]
-    verdict.at_bound += names + [b.name for b in labels if b.name in moot]
-    verdict.without_error = [name for name in verdict.without_error if name not in verdict.at_bound]
-    return [
-        f"{listing(names)} ran to a bound, which is 0 for a nugget and 1 or -1 for a "
-        "correlation. The other errors are those with it fixed there."
-    ] * bool(names)
 
 
 def _inverse_and_flat(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,12 +119,27 @@ def _inverse_and_flat(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (axes / np.maximum(curvatures, least)) @ axes.T, along_flat > 1 / _FLAT
 
 
-def _named(problem: Problem, labels: list[Label], loose: np.ndarray) -> list[str]:
-    """Under full anisotropy, every range and angle depends on all of a component's shape."""
-    if problem.geometry.planes:
-        shapes, loose = problem.blank().places().shape, loose.copy()
-        loose[shapes] = loose[shapes].any(1, keepdims=True)
-    return [label.name for label in labels if loose[label.place]]
+def _judge_ellipses(
+    problem: Problem, state: Parameters, covariance: np.ndarray, loose: np.ndarray
+) -> None:
+    """In place. Every principal range and angle depends on all of a component's shape. A long axis
+    makes some of its coordinates vague, and yet may leave those well determined."""
+    ranges = problem.geometry.ranges
+    for shape, places in zip(state.shape, state.places().shape, strict=True):
+        if loose[places].any():
+            values, jacobian = problem.geometry.describe(shape)
+            variances = np.diag(jacobian @ covariance[np.ix_(places, places)] @ jacobian.T)
+            sizes = np.append(values[:ranges], np.ones(len(values) - ranges))
+            loose[places] = ~(variances < (_DETERMINED * sizes) ** 2)
+
+
+def _hold_the_covariance(found: Climb, hessian: np.ndarray, verdict: Verdict) -> None:
+    """The coefficients still have errors: those at the fitted correlation."""
+    places, labels = found.state.places(), covariance_labels(found.surface.problem)
+    kept = np.isin(np.arange(len(verdict.free)), [*places.variance, *places.own])
+    verdict.free = verdict.free & kept & ~found.surface.is_ratio
+    verdict.inverse = _inverse_and_flat(hessian[np.ix_(verdict.free, verdict.free)])[0]
+    verdict.without_error += [label.name for label in labels if label.place not in places.own]
 
 
 def _idle_ranges(problem: Problem, state: Parameters, on_bound: list[Label]) -> list[Label]:

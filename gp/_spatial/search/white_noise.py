@@ -18,8 +18,8 @@ from .climb import Climb
 _WHITE_NUGGETS = (1e-12, 1e2)
 # The evidence that a field must show is some units of log-likelihood.
 _TOLERANCE, _ITERATIONS = 0.05, 30
-# A variance on the link's scale that stands for none.
-_NO_VARIANCE = 1e-4
+# With a range of this share of the sites' spacing, distinct sites are independent.
+_NO_RANGE = 1e-4
 
 
 def white_noise_value(found: Climb) -> float:
@@ -28,7 +28,27 @@ def white_noise_value(found: Climb) -> float:
         return math.inf
     if problem.holds("sigma", any) or (problem.holds("rho", any) and problem.holds("nugget")):
         return math.inf  # the held values rule it out
+    repeats = len(np.unique(problem.sites, axis=0)) < problem.n
+    takes_a_nugget = not problem.family.why_no_nugget(problem.responses)
+    if repeats and takes_a_nugget and problem.holds("nugget"):
+        return _with_no_range(found)
     return _by_propagation(found) if problem.is_latent else _by_least_squares(problem)
+
+
+def _with_no_range(found: Climb) -> float:
+    """Rows at one site still share a value. Noise of their own would be a free nugget."""
+    problem, state = found.surface.problem, found.state
+    rho = _NO_RANGE * problem.spacing * problem.geometry.units.min()
+    held = {"rho": rho, "angle": 0.0, "nu": 1.0}
+    fixed = {b.name: held[b.stem] for b in covariance_labels(problem) if b.stem in held}
+    start = replace(state, variance=state.variance.sum() * np.eye(len(state.variance))[0])
+    return _least(Climb(problem, found.surface.likelihood, start, problem.options.fixed | fixed))
+
+
+def _least(climb: Climb) -> float:
+    with contextlib.suppress(NotPSDError):
+        climb.run("fisher", max_iterations=_ITERATIONS, tolerance=_TOLERANCE)
+    return climb.value
 
 
 def _by_propagation(found: Climb) -> float:
@@ -41,12 +61,9 @@ def _by_propagation(found: Climb) -> float:
         fixed[problem.own.name] = problem.options.fixed[problem.own.name]
     fixed["nugget"], variance = 0.0, state.variance.sum() + state.nugget
     if problem.family.why_no_nugget(problem.responses):
-        fixed[covariance_labels(problem)[0].name] = math.sqrt(_NO_VARIANCE)
+        fixed[covariance_labels(problem)[0].name] = problem.least_sigma
     start = replace(state, variance=variance * np.eye(len(state.variance))[0])
-    climb = Climb(problem, likelihood, start, fixed)
-    with contextlib.suppress(NotPSDError):
-        climb.run("fisher", max_iterations=_ITERATIONS, tolerance=_TOLERANCE)
-    return climb.value
+    return _least(Climb(problem, likelihood, start, fixed))
 
 
 def _by_least_squares(problem: Problem) -> float:

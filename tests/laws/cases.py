@@ -1,0 +1,142 @@
+"""The options of ``fit_matern``, and a small data set for any choice of them."""
+
+import itertools
+import zlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, inv_boxcox
+
+import gp
+from tests.fitting.common import covariance
+
+# Each option sets arguments of fit_matern, or features of the data, which are in capitals. One
+# more line here puts a new option under every law, beside each of the others.
+OPTIONS = {
+    "replicates": {"COLUMNS": 2},
+    "gaps": {"GAPS": True},
+    "repeats": {"REPEATS": True},
+    "covariates": {"COVARIATES": True},
+    "noise": {"NOISE": True},
+    "offset": {"OFFSET": True},
+    "censored": {"CENSORED": True},
+    "zero_mean": {"mean": "zero"},
+    "no_nugget": {"nugget": False},
+    "held_nugget": {"nugget": 0.06},
+    "held_nu": {"nu": 1.2},
+    "axes": {"anisotropy": "axes"},
+    "full": {"anisotropy": "full"},
+    "components": {"components": 2},
+    "varying": {"varying": ("sigma",)},
+    "joint": {"joint": True, "COLUMNS": 2},
+    "reml": {"reml": True},
+    "neighbors": {"neighbors": 99},
+    "fisher": {"method": "fisher"},
+    "bfgs": {"method": "bfgs"},
+    "presences": {"family": "binomial"},
+    "binomial": {"family": "binomial", "TRIALS": True},
+    "poisson": {"family": "poisson"},
+    "negative_binomial": {"family": "negative_binomial"},
+    "log": {"transform": "log"},
+    "root": {"transform": 0.5},
+    "boxcox": {"transform": "boxcox"},
+}
+# Two values of one argument are no pair.
+PAIRS = [
+    (first, second)
+    for first, second in itertools.combinations(OPTIONS, 2)
+    if not OPTIONS[first].keys() & OPTIONS[second].keys()
+]
+SITES, NEW_SITES = 48, 4
+PER_ROW = "noise", "offset", "trials", "censored", "covariates"
+
+
+@dataclass(frozen=True)
+class Case:
+    """``y`` has a column for each replicate or variable, even if there is one."""
+
+    x: np.ndarray
+    y: np.ndarray
+    arguments: dict
+    new: np.ndarray
+    new_covariates: pd.DataFrame | None
+
+    def get(self, name, default=None):
+        return self.arguments.get(name, default)
+
+    def fit(self, **changes):
+        return gp.fit_matern(self.x, self.y, **self.arguments | changes)
+
+    def predict(self, result, **keywords):
+        """The means and the variances, each with a column for each of y's."""
+        found = result.predict(self.new, self.new_covariates, **keywords)
+        return np.reshape(found, (2, len(self.new), -1))
+
+    def rows(self, chosen):
+        taken = {name: self.arguments[name] for name in PER_ROW if name in self.arguments}
+        taken = {
+            name: value.iloc[chosen].reset_index(drop=True)
+            if name == "covariates"
+            else value[chosen]
+            for name, value in taken.items()
+        }
+        return replace(self, x=self.x[chosen], y=self.y[chosen], arguments=self.arguments | taken)
+
+    def with_arguments(self, *dropped, **changes):
+        kept = {name: value for name, value in self.arguments.items() if name not in dropped}
+        return replace(self, arguments=kept | changes)
+
+
+def _table(rng, count):
+    soil = pd.Categorical(np.resize(["clay", "loam", "sand"], count), ["clay", "loam", "sand"])
+    return pd.DataFrame({"height": rng.standard_normal(count), "soil": soil})
+
+
+def draw(names):
+    """From the model that these options describe, or one near it."""
+    chosen = {key: value for name in names for key, value in OPTIONS[name].items()}
+    arguments = {key: value for key, value in chosen.items() if key.islower()}
+    rng = np.random.default_rng(zlib.crc32("+".join(names).encode()))
+    x, shape = rng.random((SITES, 2)), (SITES, chosen.get("COLUMNS", 1))
+    if chosen.get("REPEATS"):
+        x[-8:] = x[:8]
+    field = covariance({"sigma": 1.0, "rho": 0.4, "nu": 1.2}, x, x) + 1e-10 * np.eye(SITES)
+    f = np.linalg.cholesky(field) @ rng.standard_normal(shape)
+    f = (f - f.mean()) / f.std() + 0.25 * rng.standard_normal(shape)
+    if chosen.get("COVARIATES"):
+        table = arguments["covariates"] = _table(rng, SITES)
+        f += (0.5 * table.height + 0.4 * (table.soil == "loam")).to_numpy()[:, None]
+    if chosen.get("NOISE"):
+        arguments["noise"] = rng.uniform(0.01, 0.05, (SITES, 1))
+        f += np.sqrt(arguments["noise"]) * rng.standard_normal(shape)
+    if chosen.get("OFFSET"):
+        arguments["offset"] = rng.uniform(0, 0.5, (SITES, 1))
+        f += arguments["offset"]
+    if chosen.get("TRIALS"):
+        arguments["trials"] = rng.integers(5, 30, (SITES, 1))
+    y = _responses(f, arguments, rng).astype(float)
+    if chosen.get("CENSORED"):
+        low, high = np.quantile(y, [0.15, 0.95], method="lower")
+        arguments["censored"], y = 1 * (y > high) - (y < low), y.clip(low, high)
+    if chosen.get("GAPS"):
+        y[rng.random(shape) < 0.1] = np.nan
+        if "censored" in arguments:
+            arguments["censored"][np.isnan(y)] = 0
+    table = _table(rng, NEW_SITES) if "covariates" in arguments else None
+    return Case(x, y, arguments, rng.random((NEW_SITES, 2)), table)
+
+
+def _responses(f, arguments, rng):
+    match arguments.get("family"), arguments.get("transform"):
+        case "binomial", _:
+            return rng.binomial(arguments.get("trials", 1), expit(1.5 * f))
+        case "poisson", _:
+            return rng.poisson(np.exp(2 + f))
+        case "negative_binomial", _:
+            return rng.poisson(np.exp(2 + f) * rng.gamma(6, 1 / 6, f.shape))
+        case _, "log":
+            return np.exp(f)
+        case _, None:
+            return f
+    return inv_boxcox(f + 3, 0.5)

@@ -1,0 +1,145 @@
+"""Any fit's likelihood and predictions from its ``params``, by dense algebra with SciPy.
+
+Responses that are not Gaussian get Gaussian stand-ins z with noise s, from plain damped sweeps of
+expectation propagation.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import boxcox, expit, inv_boxcox, logsumexp
+
+from tests.fitting.common import covariance
+from tests.reference import scipy_multivariate_matern
+
+STEPS = np.linspace(-8, 8, 401)
+WEIGHTS = stats.norm.pdf(STEPS) * (STEPS[1] - STEPS[0])
+
+
+class Dense:
+    """It has a row for each observed cell of y."""
+
+    def __init__(self, case, result):
+        self.case, self.result, self.params = case, result, result.params
+        self.rows, self.columns = np.nonzero(~np.isnan(case.y))
+        self.y, self.family = case.y[self.rows, self.columns], case.get("family")
+        transform = case.get("transform")
+        self.power = self.params.get("power", 0 if transform == "log" else transform)
+        self.cells = case.x[self.rows], self.columns
+        self.matrix = self.field(self.cells, self.cells) + self.noise()
+        self.design = self.design_of(case.get("covariates"), self.rows, self.columns)
+        self.mean = self.design @ np.ravel(self.params["beta"]) + self.given("offset", 0)
+
+    def given(self, name, default):
+        values = np.broadcast_to(self.case.get(name, default), self.case.y.shape)
+        return values[self.rows, self.columns]
+
+    def field(self, left, right):
+        if self.case.get("joint"):
+            return scipy_multivariate_matern(self.params, *left, *right)
+        matrix, count = 0, np.size(self.params["sigma"])
+        sigmas = [self.result.local(x)["sigma"].reshape(count, -1) for x, _ in (left, right)]
+        for c, own in enumerate(np.eye(count)):
+            alone = self.params | {"sigma": own if count > 1 else 1.0}
+            matrix += np.outer(sigmas[0][c], sigmas[1][c]) * covariance(alone, left[0], right[0])
+        return matrix * np.equal.outer(left[1], right[1])
+
+    def noise(self):
+        count = self.case.y.shape[1]
+        deviations = np.sqrt(np.broadcast_to(self.params["nugget"], count))
+        table = self.params.get("nugget_correlation", np.eye(count)) * np.outer(*[deviations] * 2)
+        within = table[np.ix_(self.columns, self.columns)] * np.equal.outer(self.rows, self.rows)
+        return within + np.diag(self.given("noise", 0))
+
+    def design_of(self, table, rows, columns):
+        has_constant = self.case.get("mean") != "zero"
+        design = np.ones((len(rows), int(has_constant)))
+        if table is not None:
+            terms = pd.get_dummies(table, drop_first=has_constant).to_numpy(float)
+            design = np.hstack([design, terms[rows]])
+        if not self.case.get("joint"):
+            return design
+        return np.hstack([design * (columns == v)[:, None] for v in range(self.case.y.shape[1])])
+
+    def linked(self):
+        return self.y if self.power is None else boxcox(self.y, self.power)
+
+    def tilted(self, m, v):
+        """The log of the mass, the mean and the variance of N(m, v) times each likelihood."""
+        sd = np.sqrt(v)
+        if self.family is None:
+            side, gap = self.given("censored", 0), (self.linked() - m) / sd
+            ends = np.where(side > 0, gap, -np.inf), np.where(side < 0, gap, np.inf)
+            return stats.norm.logcdf(-side * gap), *stats.truncnorm.stats(*ends, m, sd)
+        f, y = m[:, None] + sd[:, None] * STEPS, self.y[:, None]
+        if self.family == "binomial":
+            logs = stats.binom.logpmf(y, self.given("trials", 1)[:, None], expit(f))
+        elif self.family == "poisson":
+            logs = stats.poisson.logpmf(y, np.exp(f))
+        else:
+            size = 1 / self.params["dispersion"]
+            logs = stats.nbinom.logpmf(y, size, size / (size + np.exp(f)))
+        mass = logsumexp(logs, axis=1, b=WEIGHTS)
+        weights = WEIGHTS * np.exp(logs - mass[:, None])
+        mean = (weights * f).sum(1)
+        return mass, mean, (weights * (f - mean[:, None]) ** 2).sum(1)
+
+    def stand_ins(self):
+        """z, s, and what the likelihood has beyond their Gaussian one."""
+        moves = (self.given("censored", 0) != 0) | bool(self.family)
+        z, s = (self.mean.copy() if self.family else self.linked().copy()), 1.0 * moves
+        for _ in range(500):
+            precision = np.linalg.inv(self.matrix + np.diag(s))
+            spread = 1 / np.diag(precision)
+            m, v = z - precision @ (z - self.mean) * spread, spread - s
+            mass, mean, variance = (each[moves] for each in self.tilted(m, v))
+            m, v, now = m[moves], v[moves], np.array([1 / s[moves], z[moves] / s[moves]])
+            least = 1e-7 / v  # a response that is all but certain has no digits of precision
+            gained = np.maximum(1 / variance - 1 / v, least)
+            change = np.array([gained, gained * mean + (mean - m) / v]) - now
+            if np.abs(change * v).max(initial=0) < 1e-6:
+                return z, s, (mass - stats.norm.logpdf(z[moves], m, spread[moves] ** 0.5)).sum()
+            now += 0.6 * change
+            z[moves], s[moves] = now[1] / now[0], 1 / now[0]
+        raise AssertionError("The sweeps did not settle.")
+
+    def log_likelihood(self):
+        z, s, value = self.stand_ins()
+        matrix, residual = self.matrix + np.diag(s), z - self.mean
+        value -= residual @ np.linalg.solve(matrix, residual) / 2
+        value -= np.linalg.slogdet(2 * np.pi * matrix)[1] / 2
+        if self.power is not None:
+            value += (self.power - 1) * np.log(self.y[self.given("censored", 0) == 0]).sum()
+        if self.case.get("reml"):
+            information = self.design.T @ np.linalg.solve(matrix, self.design)
+            value -= np.linalg.slogdet(information / (2 * np.pi))[1] / 2
+        return value
+
+    def on_the_link(self):
+        """The means and variances of new observations, shaped as by ``Case.predict``."""
+        (z, s, _), case = self.stand_ins(), self.case
+        rows, columns = np.nonzero(np.ones((len(case.new), case.y.shape[1])))
+        new, matrix = (case.new[rows], columns), self.matrix + np.diag(s)
+        cross, design = (
+            self.field(self.cells, new),
+            self.design_of(case.new_covariates, rows, columns),
+        )
+        weights = np.linalg.solve(matrix, cross)
+        mean = design @ np.ravel(self.params["beta"]) + weights.T @ (z - self.mean)
+        left = design - weights.T @ self.design
+        information = self.design.T @ np.linalg.solve(matrix, self.design)
+        variance = np.diag(
+            self.field(new, new) - weights.T @ cross + left @ np.linalg.solve(information, left.T)
+        )
+        found = np.reshape([mean, variance], (2, len(case.new), -1))
+        return found[0], found[1] + self.params["nugget"]
+
+    def mean_of_y(self):
+        """The median under a negative power."""
+        mean, variance = self.on_the_link()
+        if self.power is not None and self.power < 0:
+            return inv_boxcox(mean, self.power)
+        f = mean[..., None] + np.sqrt(variance)[..., None] * STEPS
+        if self.family:
+            return (expit if self.family == "binomial" else np.exp)(f) @ WEIGHTS
+        return (f if self.power is None else np.nan_to_num(inv_boxcox(f, self.power))) @ WEIGHTS
