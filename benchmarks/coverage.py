@@ -1,51 +1,42 @@
-"""How often 95% intervals hold on small data, and how much is lost by estimating parameters."""
+"""How often fits converge, and how often 95% intervals for nu hold the truth."""
 
+import math
 import warnings
 
 import numpy as np
-import torch
-from sklearn.gaussian_process.kernels import Matern
 
 import gp
 
+from .fields import draw
 from .harness import heading, row
 
-SEEDS, NEW = 60, 100
-FIELD = {"sigma": 1.0, "rho": 0.3, "nu": 1.0}
-PAIR = np.array([[1, 0.6], [0.6, 1]])
+SITES, FITS_EACH = 300, 80
+# (nu, rho, nugget): rough, middling and smooth fields
+SETTINGS = [(0.5, 0.2, 0.01), (1.3, 0.2, 0.01), (2.5, 0.15, 0.001)]
 
 
-def joint(f: np.ndarray, rng: np.random.Generator) -> tuple:
-    """The responses, what intervals aim at, and the arguments of the fit and of ``quantile``."""
-    y = f @ np.linalg.cholesky(PAIR).T + 0.3 * rng.standard_normal(f.shape)
-    truth = {"nugget": 0.09, "correlation": PAIR, "nugget_correlation": 0}
-    return y, y, {"joint": True}, truth, {}
+def one_fit(seed: int, nu: float, rho: float, nugget: float) -> list[float]:
+    """Converged; covered by the profile interval; by the Wald interval for log nu; iterations."""
+    result = gp.fit_matern(*draw(SITES, seed, nu, rho, nugget))
+    if not result.converged:
+        return [0, 0, 0, result.iterations]
+    low, high = result.confint("nu")
+    estimate, error = result.params["nu"], result.stderr["nu"]
+    wald = abs(math.log(estimate / nu)) < 1.96 * error / estimate  # a NaN error counts as a miss
+    return [1, low < nu < high, wald, result.iterations]
 
 
-def counts(f: np.ndarray, rng: np.random.Generator) -> tuple:
-    rate = np.exp(1.5 + f[:, 0])
-    return rng.poisson(rate), rate, {"family": "poisson"}, {"nugget": 0}, {"nugget": False}
+def report(label: str, outcomes: np.ndarray) -> None:
+    shares = (f"{share:.1%}" for share in outcomes[:, :3].mean(0))
+    row(label, len(outcomes), *shares, np.median(outcomes[:, 3]))
 
 
-def shares(model, n: int, seed: int) -> list[float]:
-    rng = np.random.default_rng(seed)
-    x = rng.random((n + NEW, 2))
-    root = np.linalg.cholesky(Matern(FIELD["rho"], nu=FIELD["nu"])(x) + 1e-10 * np.eye(len(x)))
-    y, target, options, truth, keywords = model(root @ rng.standard_normal((len(x), 2)), rng)
-    found = []
-    for fixed in (FIELD | truth, None):
-        result = gp.fit_matern(x[:n], y[:n], fixed=fixed, **options)
-        low, high = np.moveaxis(result.quantile(x[n:], [0.025, 0.975], **keywords), -1, 0)
-        found.append(np.mean((low < target[n:]) & (target[n:] < high)))
-    return found
-
-
-def run(device: torch.device) -> None:
-    heading("Model, sites", "true covariance, %", "estimated, %")
-    for model in (joint, counts):
-        for n in (60, 200):
-            with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
-                found = 100 * np.array([shares(model, n, seed) for seed in range(SEEDS * 60 // n)])
-            errors = found.std(0) / len(found) ** 0.5
-            cells = (f"{m:.1f} ± {e:.1f}" for m, e in zip(found.mean(0), errors, strict=True))
-            row(f"{model.__name__}, {n}", *cells)
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", gp.FitWarning)
+    heading("ν, ρ, nugget", "fits", "converged", "profile covers", "Wald covers", "iterations")
+    tables = []
+    for index, setting in enumerate(SETTINGS):
+        seeds = range(index * FITS_EACH, (index + 1) * FITS_EACH)
+        tables.append(np.array([one_fit(seed, *setting) for seed in seeds], dtype=float))
+        report(", ".join(map(str, setting)), tables[-1])
+    report("all", np.concatenate(tables))

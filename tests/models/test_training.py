@@ -161,4 +161,4 @@ def test_inducing_points_that_send_nu_up_warn():
     model.kernel = kernels.InducingPointKernel(model.kernel, x[:20].clone(), model.likelihood)
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
     with pytest.warns(gp.FitWarning, match="inducing points.*VecchiaLikelihood"):
-        train(model, lambda: -mll(model(x), y), steps=60, rate=0.2)
+        train(model, lambda: -mll(model(x), y), steps=250, rate=0.2)
