@@ -16,8 +16,8 @@ from gp._spatial.model.options import Options
 from gp._spatial.model.problem import Problem
 from gp._spatial.reading.dataset import Data
 from gp._spatial.search.estimates import log_likelihood
-from gp._spatial.search.ladder import Ladder
-from gp._spatial.search.rungs import Rung
+from gp._spatial.search.multistage import MultistageFit
+from gp._spatial.search.stages import StagePlan
 from torch_besselk import matern_matrix
 
 from .fitting import in_own_process
@@ -63,8 +63,8 @@ def exact_maximum(x: np.ndarray, y: np.ndarray, start: dict) -> tuple[float, flo
     """Its log-likelihood and order, to within 0.01, without the minutes that a Hessian takes."""
     options = Options("constant", {}, "axes", "fisher", False, 30, many_inputs=True)
     problem = Problem(Data.read(x, y, None), options, torch.device("cpu"))
-    ladder = Ladder(problem, start, Team(), lambda search: None)
-    climb = ladder.stage_of(Rung(None, None, "fisher", 100, 0.01)).start(ladder.starts[0][0])
+    ladder = MultistageFit(problem, start, Team(), lambda search: None)
+    climb = ladder.stage_of(StagePlan(None, None, "fisher", 100, 0.01)).start(ladder.starts[0][0])
     climb.run("fisher", tolerance=0.01)
     return log_likelihood(problem, climb.value), float(climb.state.nu[0])
 

@@ -108,7 +108,10 @@ def implied_covariance(field, noise, blocks, knots):
     precision[np.ix_(extra, extra)] += xp.linalg.inv(joint[np.ix_(extra, extra)])
     for level in blocks:
         for rows in level.rows:
-            for sign, chosen in ((1, np.r_[extra, rows]), (-1, np.r_[extra, rows[: -level.own]])):
+            for sign, chosen in (
+                (1, np.r_[extra, rows]),
+                (-1, np.r_[extra, rows[: -level.n_response]]),
+            ):
                 precision[np.ix_(chosen, chosen)] += sign * xp.linalg.inv(
                     joint[np.ix_(chosen, chosen)]
                 )

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from .._device import widen
 from .._engine.covariances.covariance import Slopes, load_of
-from .._engine.covariances.slopes import from_matrices
+from .._engine.covariances.derivatives import from_matrices
 from .._engine.likelihood.block_sums import BlockLikelihood, Chunk, Part, response_columns
 from .._engine.likelihood.marginal import MarginalLikelihood
 from .._engine.sites.blocks import Blocks, independent_sites

@@ -11,7 +11,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._device import widen
-from .._engine.prediction.kriging import Known, Kriging, Points, Prediction, Reach
+from .._engine.prediction.kriging import Known, Kriging, NeighborhoodRule, Points, Prediction
 from .._optimize.progress import progress_bar
 from .arguments import Given, arguments_for, noise_of
 from .entries import PROBE_POINTS, Entries, check_observed, entries_of, plain_read, unsupported
@@ -21,7 +21,10 @@ from .private.private_model import PrivateModel
 
 
 def predict(
-    private: PrivateModel, x_new: Any, given: Given | None, reach_of: Callable[[np.ndarray], Reach]
+    private: PrivateModel,
+    x_new: Any,
+    given: Given | None,
+    reach_of: Callable[[np.ndarray], NeighborhoodRule],
 ) -> Prediction:
     model = private.model.eval()
     with private.running():

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._arguments import as_count
 from .._device import widen
-from .._engine.prediction.kriging import Prediction, Reach
+from .._engine.prediction.kriging import NeighborhoodRule, Prediction
 from .._engine.sites.blocks import Blocks, Ordering, has_many_inputs, widest_block
 from .._engine.sites.repeats import Repeats
 from .arguments import noise_of
@@ -149,12 +149,12 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         _, levels, groups, many_inputs = chosen
         blocks, knots = (
             [Blocks(*level) for level in levels],
-            Reach(self._neighbors, many_inputs).knots,
+            NeighborhoodRule(self._neighbors, many_inputs).knots,
         )
         return blocks, knots, None if groups is None else Repeats(groups)
 
-    def _reach_of(self, points: np.ndarray) -> Reach:
-        return Reach(self._neighbors, self._allows_knots and has_many_inputs(points))
+    def _reach_of(self, points: np.ndarray) -> NeighborhoodRule:
+        return NeighborhoodRule(self._neighbors, self._allows_knots and has_many_inputs(points))
 
     @property
     def _has_knots(self) -> bool:
@@ -222,7 +222,7 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
 
 
 def _levels(blocks: list[Blocks]) -> list[tuple[np.ndarray, int]]:
-    return [(level.rows, level.own) for level in blocks]
+    return [(level.rows, level.n_response) for level in blocks]
 
 
 def _first_rows(prior: Any) -> Tensor:

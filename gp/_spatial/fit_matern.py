@@ -20,14 +20,14 @@ from .model.joint_problem import JointProblem, problem_of
 from .model.options import Options, check_family
 from .model.problem import Problem
 from .model.responses import checked, family_of, holds_a_nugget
-from .reading.copies import check_distinct, without_copies
 from .reading.dataset import Data
+from .reading.duplicates import check_distinct, without_duplicates
 from .reading.x_columns import planar_degrees
 from .result.matern_fit import MaternFit
 from .search.components import fit_components
 from .search.estimates import Estimates, conclude
 from .search.joint import fit_joint, joint_ladder
-from .search.ladder import Ladder
+from .search.multistage import MultistageFit
 from .search.smoothing import fit_variation
 
 # From this many sites times components, compiled look-ups save more than the seconds that it takes
@@ -128,7 +128,7 @@ def fit_matern(
         options = with_fixed(data, options, fixed)
     data, options, notes = checked(data, options)
     if not family_of(options).is_discrete:  # equal counts at one site are no copies
-        data, copies = without_copies(data, holds_a_nugget(options))
+        data, copies = without_duplicates(data, holds_a_nugget(options))
         notes += copies
         if options.fixed.get("nugget") == 0:
             check_distinct(data)
@@ -160,7 +160,7 @@ def _maximize(
         if isinstance(problem, JointProblem):
             ladder, remarks = joint_ladder(problem, init, ranks, show)
         else:
-            ladder, remarks = Ladder(problem, init, ranks, show), []
+            ladder, remarks = MultistageFit(problem, init, ranks, show), []
         notes = notes + remarks
         if problem.fused:
             with announced(bar, "Compiling"):

@@ -203,7 +203,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
                 f"The fit had {name}, and predict has none, so it assumes {_DEFAULTS[name]}. Pass "
                 f"{name}={_DEFAULTS[name]} if that is meant. In cross-validation, {_ROUTING}."
             )
-        forecast = self.result_._forecast(None, sites, None, True, False, trials, offset)
+        forecast = self.result_._predictive(None, sites, None, True, False, trials, offset)
         if return_cov:
             return forecast.covariance()
         mean, variance = forecast.moments(self.progress)

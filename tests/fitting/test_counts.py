@@ -11,7 +11,7 @@ from scipy.special import expit
 import gp
 from gp._spatial.model.counts import Binomial, NegativeBinomial, Poisson
 from gp._spatial.model.family import Normal, Responses
-from gp._spatial.search.climb import Climb
+from gp._spatial.search.local_search import LocalSearch
 from tests.fitting.common import covariance, differences, flat, unflatten, with_constant
 from tests.fitting.latent import STEPS, draw_case
 from tests.reference import assert_close
@@ -200,7 +200,7 @@ def test_blocks_with_knots_have_the_right_gradient_and_are_near_the_dense_fit():
     result = gp.fit_matern(case.x, case.y, **options)
     assert 1e-6 < abs(result.log_likelihood - case.propagate(result.params)[0]) < 1
     likelihood, state = result._profiler._likelihood, result._estimates.parameters(result._problem)
-    climb = Climb(result._problem, likelihood, state, {"nugget": 0})
+    climb = LocalSearch(result._problem, likelihood, state, {"nugget": 0})
     z, value = climb.search.z + 0.2, climb.surface.value
     slopes = [(value(z + step) - value(z - step)) / 2e-3 for step in 1e-3 * np.eye(3)]
     assert_close(climb.surface.gradient(z), slopes, 5e-3)  # sets this small reach the band

@@ -224,7 +224,7 @@ def test_blocks_hold_every_variable_and_are_near_the_dense_fit():
     assert 0.85 < result.cross_validate(variable=0).coverage <= 1
     kinds = (np.arange(420) < 8).astype(int)
     for level in Ordering(x, kinds).shared_sets(8)[1:]:
-        assert kinds[level.rows[:, : -level.own]].sum(1).min() == 8
+        assert kinds[level.rows[:, : -level.n_response]].sum(1).min() == 8
 
 
 def test_variables_that_never_share_a_site_or_are_the_same():

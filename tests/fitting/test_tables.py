@@ -8,7 +8,7 @@ import gp
 from gp._engine.prediction import leave_out
 from gp._engine.sites.blocks import Ordering, knot_count
 from gp._engine.solvers import memory
-from gp._spatial.search import rungs
+from gp._spatial.search import stages
 from tests.fitting.common import assert_optimum_with_curvature, covariance, flat, nll
 from tests.reference import assert_close, implied_covariance
 
@@ -110,7 +110,7 @@ def test_folds_of_a_table_are_near_exact_kriging(trend_and_texture):
 
 def test_a_fit_that_stops_early_has_a_profile_through_its_maximum(trend_and_texture):
     result = trend_and_texture[2]
-    assert rungs.stops_early(result._problem)
+    assert stages.stops_early(result._problem)
     nu, error = result.params["nu"], result.stderr["nu"]
     assert result.compare(nu).statistic < 0.3 < result.compare(nu + 2 * error).statistic < 8
 

@@ -14,7 +14,7 @@ from gp._spatial.model.options import Options
 from gp._spatial.model.patterns import Observations
 from gp._spatial.model.problem import Problem
 from gp._spatial.reading.dataset import Data
-from gp._spatial.search.climb import Climb
+from gp._spatial.search.local_search import LocalSearch
 from tests.fitting.common import nll, simulate, with_constant
 from tests.reference import assert_close, assert_matrix_close, scipy_nonstationary
 
@@ -111,10 +111,10 @@ def test_derivatives_against_differences(neighbors, anisotropy, components, vary
     state = replace(
         state,
         shape=rng.normal(-1, 0.3, blank.shape.shape),
-        bumps=rng.normal(0, 0.3, blank.bumps.shape),
+        variation=rng.normal(0, 0.3, blank.variation.shape),
     )
     likelihood = MarginalLikelihood(Observations(problem).likelihood(neighbors, np.eye(2)))
-    climb = Climb(problem, likelihood, state, {}, sizes=np.ones(blank.bumps.shape[:2]))
+    climb = LocalSearch(problem, likelihood, state, {}, sizes=np.ones(blank.variation.shape[:2]))
     surface, z = climb.surface, climb.search.z
     direction = rng.standard_normal(len(z))
     ahead, behind = z + 1e-5 * direction, z - 1e-5 * direction

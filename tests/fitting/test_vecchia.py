@@ -10,7 +10,7 @@ import gp
 from gp._engine.sites.blocks import Ordering, knot_count, thinned
 from gp._engine.sites.neighbors import earlier_neighbors, ordering
 from gp._engine.solvers import memory
-from gp._spatial.search import rungs
+from gp._spatial.search import stages
 from tests.fitting.common import (
     assert_optimum_with_curvature,
     covariance,
@@ -29,7 +29,7 @@ def sum_of_conditionals(blocks, params, x, y, design):
     total = 0.0
     for level in blocks:
         for rows in level.rows:
-            given = rows[: -level.own]
+            given = rows[: -level.n_response]
             total += nll(params, x[rows], y[rows], design[rows])
             total -= nll(params, x[given], y[given], design[given]) if len(given) else 0
     return total
@@ -108,14 +108,16 @@ SIZES = st.integers(1, 400), st.integers(1, 4), st.sampled_from([3, 12, 10**9])
 def test_blocks_hold_each_site_once_given_distinct_earlier_ones(n, d, levels, neighbors, knotted):
     knots, earlier = knotted * knot_count(neighbors), set()
     blocks = Ordering(points_with_ties(n, d, levels)).shared_sets(neighbors, knots)
-    assert blocks[0].own >= min(n, knots)
+    assert blocks[0].n_response >= min(n, knots)
     for level in blocks:
         for rows in level.rows.tolist():
-            given, own = set(rows[: -level.own]), set(rows[-level.own :])
+            given, own = set(rows[: -level.n_response]), set(rows[-level.n_response :])
             assert len(set(rows)) == len(rows) and given <= earlier and not own & earlier
             earlier |= own
     assert earlier == set(range(n))
-    assert_close(sum(b.weight * b.own * len(b.rows) for b in thinned(blocks, 30, True)), n, 1e-12)
+    assert_close(
+        sum(b.weight * b.n_response * len(b.rows) for b in thinned(blocks, 30, True)), n, 1e-12
+    )
 
 
 @given(*SIZES, st.integers(1, 12))
@@ -148,7 +150,7 @@ def test_a_faint_elongated_texture_does_not_choose_the_neighbours():
 def test_the_search_for_large_data_reaches_the_same_maximum(monkeypatch):
     x, y, covariate = simulate(n=2000, replicates=1)
     usual = gp.fit_matern(x, y, covariates=covariate, neighbors=20)
-    monkeypatch.setattr(rungs, "_LARGE", 2000)
+    monkeypatch.setattr(stages, "_LARGE", 2000)
     large = gp.fit_matern(x, y, covariates=covariate, neighbors=20)
     assert large.converged and large.iterations != usual.iterations
     assert_close(large.log_likelihood, usual.log_likelihood, atol=1e-6)

@@ -18,11 +18,11 @@ from ..solvers.conditionals import Conditionals
 from .coupling import pair_table
 from .covariance import BlockCovariance, Reductions, Slopes, load_of
 from .cross_terms import task_pairs
+from .derivatives import from_matrices, reduced
 from .lags import SomeLags
 from .matern import MaternSum, Term
 from .pairs import pairs_of
 from .parameters import Parameters, Sites
-from .slopes import from_matrices, reduced
 from .task_groups import TaskGroups
 
 # For a second difference that only guides a search.
@@ -126,19 +126,19 @@ class _JointBlocks:
         self._pairs = pairs_of(rows.shape[1], rows.device, whole_diagonal=True)
 
     @cached_property
-    def _kinds(self) -> list[tuple[int, Tensor, Term, Tensor]]:
+    def _variable_pairs(self) -> list[tuple[int, Tensor, Term, Tensor]]:
         """For each pair of variables that occurs: its number, its places among the entries, its
         field there, and the places among those that are within a sample."""
         assert self._sites.points is not None
-        model, points, kinds = self._model, self._sites.points[self._rows], []
+        model, points, pairs = self._model, self._sites.points[self._rows], []
         invariants = model.geometry.invariants(self._pairs.differences(points[..., :-2])).flatten(1)
         numbers = model.pair_numbers(*self._pairs.ends(points[..., -2])).flatten()
         within = torch.eq(*self._pairs.ends(points[..., -1])).flatten()
         for p in range(len(model.table)):
             if len(at := (numbers == p).nonzero()[:, 0]):
                 lags = SomeLags(model.geometry, invariants.index_select(1, at))
-                kinds.append((p, at, Term(model.pairs, p, lags), within[at].nonzero()[:, 0]))
-        return kinds
+                pairs.append((p, at, Term(model.pairs, p, lags), within[at].nonzero()[:, 0]))
+        return pairs
 
     def _blank(self) -> Tensor:
         blocks, width = self._rows.shape
@@ -146,7 +146,7 @@ class _JointBlocks:
 
     def matrix(self, slopes_follow: bool) -> Tensor:
         entries = self._blank()
-        for p, at, term, within in self._kinds:
+        for p, at, term, within in self._variable_pairs:
             values = term.variance * term.correlation
             values[within] += self._model.table[p, -1]
             entries.view(-1).index_copy_(0, at, values)
@@ -155,15 +155,19 @@ class _JointBlocks:
 
     @cached_property
     def _features(self) -> list[Tensor]:
-        """For each of ``_kinds``, the derivatives in its field's phi."""
-        return [torch.stack([f for _, f in term.slopes(True)]) for _, _, term, _ in self._kinds]
+        """For each of ``_variable_pairs``, the derivatives in its field's phi."""
+        return [
+            torch.stack([f for _, f in term.slopes(True)]) for _, _, term, _ in self._variable_pairs
+        ]
 
     def _derivatives(self) -> Iterator[tuple[int, Tensor]]:
         model, places = self._model, self._model.parameters.places()
         yield places.nugget, self._sites.nugget_share[self._rows]
         for j in np.setdiff1d(np.flatnonzero(model.wanted.vector()), places.nugget):
             entries = self._blank()
-            for (p, at, _, within), features in zip(self._kinds, self._features, strict=True):
+            for (p, at, _, within), features in zip(
+                self._variable_pairs, self._features, strict=True
+            ):
                 *of_field, of_noise = model.jacobian[p, :, j]
                 if any(of_field):
                     entries.view(-1).index_copy_(0, at, features.new_tensor(of_field) @ features)
@@ -179,16 +183,18 @@ class _JointBlocks:
         """One matrix for each phi holds every pair's derivative. Its product with the columns of
         one variable at a time tells the pairs apart."""
         assert self._sites.points is not None
-        model, kinds = self._model, self._sites.points[self._rows][..., -2]
-        variables = torch.arange(len(model.parameters.nu), device=kinds.device)
-        by_variable = ((kinds[..., None] == variables)[..., None] * columns[:, :, None]).flatten(2)
+        model, variable = self._model, self._sites.points[self._rows][..., -2]
+        variables = torch.arange(len(model.parameters.nu), device=variable.device)
+        by_variable = ((variable[..., None] == variables)[..., None] * columns[:, :, None]).flatten(
+            2
+        )
         entries = weights.new_zeros(model.table.shape[1], self._blank().numel())
-        for (_, at, _, within), features in zip(self._kinds, self._features, strict=True):
+        for (_, at, _, within), features in zip(self._variable_pairs, self._features, strict=True):
             entries[:-1].index_copy_(1, at, features)
             entries[-1, at[within]] = 1
-        products = [self._pairs.spread(e.view(len(kinds), -1)) @ by_variable for e in entries]
+        products = [self._pairs.spread(e.view(len(variable), -1)) @ by_variable for e in entries]
         by_pair = weights.new_tensor(model.jacobian)[
-            model.pair_numbers(kinds[..., None], variables)
+            model.pair_numbers(variable[..., None], variables)
         ]
         stacked = torch.stack(products).unflatten(-1, (len(variables), -1))
         pushes = torch.einsum("abiwc,biwaj->jbic", stacked, by_pair)
@@ -205,7 +211,7 @@ class _JointBlocks:
     def _gradient(self, folded: Tensor) -> np.ndarray:
         """Of <W, V>, in phi."""
         gradient = np.zeros_like(self._model.table)
-        for (p, at, _, within), features in zip(self._kinds, self._features, strict=True):
+        for (p, at, _, within), features in zip(self._variable_pairs, self._features, strict=True):
             w = folded[at]
             gradient[p] = torch.cat([features @ w, w[within].sum()[None]]).cpu().numpy()
         return gradient
@@ -215,7 +221,7 @@ class _JointBlocks:
         J^T H J plus the Hessian of <g, phi>."""
         model, folded = self._model, self._pairs.fold(weights).flatten()
         in_fields = weights.new_zeros(model.pairs.size, model.pairs.size)
-        for _, at, term, _ in self._kinds:
+        for _, at, term, _ in self._variable_pairs:
             term.add_curvature(in_fields, folded[at])
         own, chain = model.pairs.parameters.places(), np.zeros((model.pairs.size, model.size))
         chain[np.column_stack([own.variance, own.shape, own.nu])] = model.jacobian[:, :-1]

@@ -12,11 +12,11 @@ from torch_besselk import matern_derivatives, matern_matrix
 
 from ..solvers.conditionals import Conditionals
 from .covariance import BlockCovariance, Reductions, Slopes, load_of
+from .derivatives import from_matrices, reduced
 from .geometry import Geometry
 from .lags import Lags
 from .pairs import pairs_of
 from .parameters import Parameters, Sites
-from .slopes import from_matrices, reduced
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BY_COMPONENT = ("variance", "shape", "nu", "bumps")
+_BY_COMPONENT = ("variance", "shape", "nu", "variation")
 
 
 @dataclass(frozen=True)
@@ -20,11 +20,11 @@ class Parameters:
     variance: np.ndarray  # (components,)
     shape: np.ndarray  # (components, coordinates of the Geometry)
     nu: np.ndarray  # (components,)
-    bumps: np.ndarray  # (components, quantities that vary with place, knots)
+    variation: np.ndarray  # (components, quantities that vary with place, knots)
     nugget: Any
     noise: Any = 1.0
     # Those of the responses' distribution, which V does not depend on.
-    own: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    family: np.ndarray = field(default_factory=lambda: np.zeros(0))
     # Where the components are separate variables, what ties them together.
     coupling: np.ndarray = field(default_factory=lambda: np.zeros(0))
 

@@ -20,13 +20,13 @@ import torch
 from torch import Tensor
 
 from ..solvers.conditionals import Conditionals
-from .bumps import Bumps
 from .covariance import BlockCovariance, Reductions, Slopes
+from .derivatives import SiteSlope, from_sites
 from .local_matern import Local, covariance, local_terms
 from .matern import MaternSum
 from .pairs import Pairs, pairs_of
 from .parameters import Parameters, Sites
-from .slopes import SiteSlope, from_sites
+from .radial_basis import RadialBasis
 
 QUANTITIES = ("sigma", "rho", "nu")
 # Pairs are differentiated this many at a time, which bounds autograd's memory.
@@ -36,14 +36,14 @@ _Q = len(Local._fields)  # the place of q among K's arguments
 
 @dataclass(frozen=True)
 class VaryingSum(MaternSum):
-    """``parameters.bumps[c, i]`` are the coefficients of the log-factor of ``varying[i]``."""
+    """``parameters.variation[c, i]`` are the coefficients of the log-factor of ``varying[i]``."""
 
-    bumps: Bumps
+    basis: RadialBasis
     varying: Sequence[str]
 
     def log_factors(self, c: int, basis: Tensor) -> list[Tensor]:
         """Of sigma, rho and nu, from the bumps' values."""
-        fields = basis @ basis.new_tensor(self.parameters.bumps[c].T)
+        fields = basis @ basis.new_tensor(self.parameters.variation[c].T)
         by_name = dict(zip(self.varying, fields.unbind(-1), strict=True))
         return [by_name.get(name, torch.zeros_like(basis[..., 0])) for name in QUANTITIES]
 
@@ -65,14 +65,14 @@ class VaryingSum(MaternSum):
         axes = zip(left.unbind(-1), right.unbind(-1), strict=True)
         invariants = self.geometry.invariants(torch.sub(*ends(a, b)) for a, b in axes)
         for c in self.present:
-            terms = (local_terms(self.logs(c, self.bumps.at(x)), d) for x in (left, right))
+            terms = (local_terms(self.logs(c, self.basis.at(x)), d) for x in (left, right))
             mean = Local(*(torch.add(*ends(a, b)) / 2 for a, b in zip(*terms, strict=True)))
             q = self.geometry.features(self.parameters.shape[c], invariants)[1]
             total = total + self.parameters.variance[c] * covariance(mean, q, d)
         return pairs.spread(total) if pairs else total
 
     def variance(self, points: Tensor) -> Tensor:
-        basis, variances = self.bumps.at(points), self.parameters.variance
+        basis, variances = self.basis.at(points), self.parameters.variance
         squares = [
             variances[c] * torch.exp(2 * self.log_factors(c, basis)[0]) for c in self.present
         ]
@@ -85,7 +85,7 @@ class _Blocks:
         self._model, self._sites, self._rows = model, sites, rows
         self._pairs, points = pairs_of(rows.shape[1], rows.device, True), sites.points[rows]
         invariants = model.geometry.invariants(self._pairs.differences(points))
-        basis = model.bumps.at(points)
+        basis = model.basis.at(points)
         self._terms = [_Term(model, c, self._pairs, invariants, basis) for c in model.present]
 
     def matrix(self, slopes_follow: bool) -> Tensor:
@@ -127,7 +127,7 @@ class _Term:
         self._geometry, self._z, self._nu = model.geometry, own.shape, float(own.nu)
         self._pairs, self._d, self.variance = pairs, len(model.geometry.units), float(own.variance)
         self._s, self._shape = int(places.variance), places.shape.tolist()
-        self._places = [int(places.nu), *places.bumps.ravel().tolist()]
+        self._places = [int(places.nu), *places.variation.ravel().tolist()]
         self._logs, self._design = model.logs(c, basis), _design(model.varying, own, basis)
         self._features, q = model.geometry.features(self._z, invariants)
         means = [torch.add(*pairs.ends(term)) / 2 for term in local_terms(self._logs, self._d)]
@@ -225,7 +225,7 @@ class _Term:
 
 def _design(varying: Sequence[str], own: Parameters, basis: Tensor) -> Tensor:
     """The Jacobian of the three logs in nu and the coefficients: (3, blocks, sites, parameters)."""
-    design = basis.new_zeros(len(QUANTITIES), *basis.shape[:-1], 1 + own.bumps.size)
+    design = basis.new_zeros(len(QUANTITIES), *basis.shape[:-1], 1 + own.variation.size)
     design[QUANTITIES.index("nu"), ..., 0] = 1 / float(own.nu)
     for name, columns in zip(varying, design[..., 1:].split(basis.shape[-1], -1), strict=True):
         columns[QUANTITIES.index(name)] = basis

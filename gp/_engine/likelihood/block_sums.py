@@ -68,7 +68,7 @@ class Part:
     @property
     def count(self) -> float:
         """The observations that the blocks stand for."""
-        own = sum(level.weight * level.own * len(level.rows) for level in self.blocks)
+        own = sum(level.weight * level.n_response * len(level.rows) for level in self.blocks)
         return self.replicates * (own - self.knots)
 
     def with_knots(self, count: int) -> "Part":
@@ -154,7 +154,7 @@ class BlockLikelihood:
                         factors = factors.under(posterior, part.columns[rows])
                     else:
                         matrix = block.matrix(posteriors is not None)
-                        factors = _factorised(matrix, part, rows, level.own, posterior)
+                        factors = _factorised(matrix, part, rows, level.n_response, posterior)
                     yield Chunk(part, number, rows, level.weight, block, factors)
 
     def _chunks_again(

@@ -64,8 +64,8 @@ class MarginalLikelihood:
         return Scores(found.gradient, found.information - lost, found.bends)
 
     def by_row(self, covariance: Covariance, mix: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For a ``SweptLikelihood``: the diagonals of W and of the data's precision Q, and Q Z mix.
-        Q is the sum of the blocks' D, less (D F) (D F)^T of that sum."""
+        """For a ``PseudoLikelihood``: the diagonals of W and of the data's precision Q, and Q Z
+        mix. Q is the sum of the blocks' D, less (D F) (D F)^T of that sum."""
         rows = self._workers.by_row(covariance, mix, self.posteriors(covariance))
         return rows[:, 0], rows[:, 1] - np.einsum("ik,ik->i", rows[:, 3:], rows[:, 3:]), rows[:, 2]
 

@@ -15,10 +15,10 @@ from torch import Tensor
 from ..covariances.covariance import Field
 from ..sites.blocks import knot_count
 from ..sites.neighbors import ordering
-from ..solvers.linalg import cholesky_inverse, cholesky_with_floor
+from ..solvers.linalg import cholesky_inverse, cholesky_with_jitter
 from ..solvers.memory import check_memory
-from .districts import Districts, district_set_size
-from .surroundings import CROSS_ENTRIES, Surroundings, set_size
+from .cell_neighborhoods import CROSS_ENTRIES, CellNeighborhoods, set_size
+from .partition_neighborhoods import PartitionNeighborhoods, district_set_size
 
 # A variance below this share of the field's is lost in rounding. At 0, no log score would exist.
 _ROUNDING = 2.0**-52
@@ -26,19 +26,19 @@ _ROUNDING = 2.0**-52
 
 @dataclass(frozen=True)
 class Points:
-    """``inputs`` are what the ``Field`` takes, and ``places`` say which points are near. ``kinds``
-    are their variables, if there are several."""
+    """``inputs`` are what the ``Field`` takes, and ``places`` say which points are near.
+    ``variables`` are their variables, if there are several."""
 
     inputs: Tensor
     places: np.ndarray
-    kinds: np.ndarray | None = None
+    variables: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __getitem__(self, rows: np.ndarray) -> "Points":
-        kinds = None if self.kinds is None else self.kinds[rows]
-        return Points(take(self.inputs, rows), self.places[rows], kinds)
+        variables = None if self.variables is None else self.variables[rows]
+        return Points(take(self.inputs, rows), self.places[rows], variables)
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Factor:
         self._field, self.inputs = field, take(known.points.inputs, rows)
         matrix = field.between(self.inputs, self.inputs)
         matrix.diagonal(dim1=-2, dim2=-1).add_(take(known.noise, rows))
-        self._factor = cholesky_with_floor(matrix)
+        self._factor = cholesky_with_jitter(matrix)
 
     def whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._factor, columns, upper=False)
@@ -93,7 +93,7 @@ class Factor:
         return torch.linalg.solve_triangular(self._factor.mT, self.cross(inputs), upper=True)
 
 
-class Reach(NamedTuple):
+class NeighborhoodRule(NamedTuple):
     """Which sites serve a point: all, or those around it."""
 
     neighbors: int | None
@@ -110,20 +110,20 @@ class Reach(NamedTuple):
 
     def surroundings(
         self, sites: Points, order: np.ndarray | None = None, cell_width: float = 1.0
-    ) -> Surroundings | Districts:
+    ) -> CellNeighborhoods | PartitionNeighborhoods:
         assert self.neighbors is not None
         places = sites.places
-        order = ordering(places, sites.kinds)[1] if order is None else order
+        order = ordering(places, sites.variables)[1] if order is None else order
         if self.many_inputs:
-            return Districts(places, self.neighbors, order)
-        return Surroundings(places, self.neighbors, order, cell_width)
+            return PartitionNeighborhoods(places, self.neighbors, order)
+        return CellNeighborhoods(places, self.neighbors, order, cell_width)
 
 
 class Kriging:
     """``order`` spares finding the sites' max-min order again."""
 
     def __init__(
-        self, field: Field, known: Known, reach: Reach, order: np.ndarray | None = None
+        self, field: Field, known: Known, reach: NeighborhoodRule, order: np.ndarray | None = None
     ) -> None:
         self.field, self.known, self.reach = field, known, reach
         count, device = len(known.points), known.noise.device

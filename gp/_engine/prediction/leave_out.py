@@ -14,9 +14,9 @@ from ..covariances.covariance import Covariance, Field
 from ..likelihood.block_sums import BlockLikelihood, Part
 from ..likelihood.marginal import MarginalLikelihood
 from ..solvers.knots import KnotConditionals
-from ..solvers.linalg import cholesky_with_floor
+from ..solvers.linalg import cholesky_with_jitter
 from ..solvers.memory import check_memory
-from .kriging import Factor, Known, Kriged, Kriging, Reach, take
+from .kriging import Factor, Known, Kriged, Kriging, NeighborhoodRule, take
 
 # Where its own fold holds more than this share of a site's surroundings, too little of them is
 # left, and the site gets new ones from the other folds.
@@ -52,7 +52,7 @@ def krige_folds(
     field: Field,
     known: Known,
     folds: np.ndarray,
-    reach: Reach,
+    reach: NeighborhoodRule,
     advance: Callable[[int], object],
 ) -> Kriged:
     count, device = len(folds), known.noise.device
@@ -101,7 +101,7 @@ def _within(
     precision, values = Factor(field, known, sets).inverse(), take(known.values, sets)
     labels, index = (torch.as_tensor(a, device=values.device) for a in (folds[sets], places))
     products = precision @ values
-    factor = cholesky_with_floor(precision.mul_(labels[:, :, None] == labels[:, None]))
+    factor = cholesky_with_jitter(precision.mul_(labels[:, :, None] == labels[:, None]))
     chosen = values.new_zeros(*sets.shape, places.shape[1]).scatter_(1, index[:, None], 1.0)
     left, right = (
         torch.linalg.solve_triangular(factor, t, upper=False) for t in (chosen, products)

@@ -8,9 +8,9 @@ from ..covariances.covariance import Field
 from ..sites.blocks import Blocks, Ordering, widest_block
 from ..sites.neighbors import build_tree, nearest
 from ..sites.repeats import Repeats
-from ..solvers.linalg import FLOORS, cholesky_with_floor
+from ..solvers.linalg import JITTERS, cholesky_with_jitter
 from ..solvers.memory import blocks_per_chunk, check_memory
-from .kriging import Kriging, Points, Reach, take
+from .kriging import Kriging, NeighborhoodRule, Points, take
 
 # The field is drawn for as many draws at a time as fit in this many entries: 256 MB.
 _DRAWN_ENTRIES = 2**25
@@ -19,7 +19,7 @@ _GIVEN_ERRORS = 500
 
 
 def draw_field(
-    field: Field, points: Points, reach: Reach, draws: int, rng: np.random.Generator
+    field: Field, points: Points, reach: NeighborhoodRule, draws: int, rng: np.random.Generator
 ) -> Tensor:
     """Shape (points, draws). Each block in turn is drawn given its earlier sites:
 
@@ -33,24 +33,26 @@ def draw_field(
     distinct = points[repeats.first]
     z = inputs.new_zeros(len(distinct), draws)
     for level in _levels(distinct, reach):
-        given = level.rows.shape[1] - level.own
+        given = level.rows.shape[1] - level.n_response
         size = blocks_per_chunk(level.rows.shape[1] * max(level.rows.shape[1], draws), z.device)
         for start in range(0, len(level.rows), size):
             rows = torch.as_tensor(level.rows[start : start + size], device=z.device).long()
-            factor = cholesky_with_floor(field.between(*[distinct.inputs[rows]] * 2))
+            factor = cholesky_with_jitter(field.between(*[distinct.inputs[rows]] * 2))
             weights = torch.linalg.solve_triangular(
                 factor[:, :given, :given], factor[:, given:, :given], upper=False, left=False
             )
-            normals = z.new_tensor(rng.standard_normal((len(rows), level.own, draws)))
+            normals = z.new_tensor(rng.standard_normal((len(rows), level.n_response, draws)))
             shocks = factor[:, given:, given:] @ normals
             for block, weight, shock in zip(rows, weights, shocks, strict=True):
                 z[block[given:]] = torch.addmm(shock, weight, z[block[:given]])
     return take(z, repeats.group)
 
 
-def _levels(points: Points, reach: Reach) -> list[Blocks]:
+def _levels(points: Points, reach: NeighborhoodRule) -> list[Blocks]:
     """The field has no noise, so its first sites are knots as they stand."""
-    head, *rest = Ordering(points.places, points.kinds).shared_sets(reach.neighbors, reach.knots)
+    head, *rest = Ordering(points.places, points.variables).shared_sets(
+        reach.neighbors, reach.knots
+    )
     return [head, *(level.also_given(head.rows[0, : reach.knots]) for level in rest)]
 
 
@@ -90,10 +92,10 @@ def _errors_in_turn(
         cross = factor.cross(inputs.expand(*rows.shape[:-1], -1, -1)).flatten(0, -2)
         covariance = kriging.field.between(inputs, inputs) - cross.T @ cross
         # At a site without noise, rounding is all that is left.
-        covariance.diagonal().add_(FLOORS[0] * kriging.field.variance(inputs))
+        covariance.diagonal().add_(JITTERS[0] * kriging.field.variance(inputs))
         scales = covariance.diagonal().clamp(min=torch.finfo(inputs.dtype).tiny).sqrt()
         r = covariance / scales / scales[:, None]
-        weights = r[g:, :g] @ torch.linalg.pinv(r[:g, :g], rtol=FLOORS[-1], hermitian=True)
+        weights = r[g:, :g] @ torch.linalg.pinv(r[:g, :g], rtol=JITTERS[-1], hermitian=True)
         shocks = _draw_exactly(r[g:, g:] - weights @ r[:g, g:], draws, rng)
         z[own] = weights.cpu().numpy() @ z[given] + shocks.cpu().numpy()
         sd[own] = scales[g:].cpu().numpy()
@@ -113,9 +115,13 @@ def _errors_of_new_data(
     """Draw the field and the noise afresh, at the ``used`` sites too, and predict that field."""
     known = kriging.known
     sites = known.points[used]
-    kinds = None if new.kinds is None or sites.kinds is None else np.append(sites.kinds, new.kinds)
+    variables = (
+        None
+        if new.variables is None or sites.variables is None
+        else np.append(sites.variables, new.variables)
+    )
     places = np.vstack([sites.places, new.places])
-    both = Points(torch.cat([sites.inputs, new.inputs]), places, kinds)
+    both = Points(torch.cat([sites.inputs, new.inputs]), places, variables)
     z = draw_field(kriging.field, both, kriging.reach, draws, rng)
     normals = z.new_tensor(rng.standard_normal((len(used), draws)))
     data = z.new_zeros(len(known.points), draws)

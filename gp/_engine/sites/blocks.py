@@ -37,7 +37,7 @@ _LARGEST_HEAD, _HEAD_CELLS = 768, 12
 _ADJACENT_CELLS = 16
 # Of a cell's members, each first names this share of the set's size as candidates.
 _CANDIDATE_SHARE = 1 / 6
-# Of a set, this share is divided among the kinds of sites, and the rest goes to the nearest.
+# Of a set, this share is divided among the variables of sites, and the rest goes to the nearest.
 _RESERVED_SHARE = 0.4
 
 
@@ -47,7 +47,7 @@ class Blocks:
     sample, a block stands for ``weight`` of them."""
 
     rows: np.ndarray
-    own: int
+    n_response: int
     weight: float = 1.0
 
     def also_given(self, rows: np.ndarray) -> "Blocks":
@@ -99,14 +99,14 @@ def widest_block(n: int, neighbors: int | None, knots: int = 0) -> int:
 
 class Ordering:
     """Sites in max-min order, which is found when it is first needed. Where they are of several
-    ``kinds``, each kind has its own, and they take turns."""
+    ``variables``, each kind has its own, and they take turns."""
 
-    def __init__(self, places: np.ndarray, kinds: np.ndarray | None = None) -> None:
-        self._places, self._kinds = places, kinds
+    def __init__(self, places: np.ndarray, variables: np.ndarray | None = None) -> None:
+        self._places, self._variables = places, variables
 
     @cached_property
     def _ordered(self) -> tuple[np.ndarray, np.ndarray]:
-        return ordering(self._places, self._kinds)
+        return ordering(self._places, self._variables)
 
     def shared_sets(self, neighbors: int | None, knots: int = 0) -> list[Blocks]:
         """The order is cut into levels, and each level into compact cells. Cells of one colour lie
@@ -142,9 +142,12 @@ class Ordering:
             tree, depth = build_tree(points[pool]), math.ceil(count * _CANDIDATE_SHARE)
             return pool[nearest_to_any(tree, points[members], count, depth)]
 
-        if self._kinds is None:
+        if self._variables is None:
             return nearest_of(earlier, size)
-        pools = [earlier[self._kinds[earlier] == kind] for kind in np.unique(self._kinds[earlier])]
+        pools = [
+            earlier[self._variables[earlier] == kind]
+            for kind in np.unique(self._variables[earlier])
+        ]
         quota = math.ceil(_RESERVED_SHARE * size / len(pools))
         reserved = [nearest_of(pool, min(quota, len(pool))) for pool in pools]
         return first_distinct(np.hstack([*reserved, nearest_of(earlier, size)]), size)[0]
@@ -178,7 +181,9 @@ def thinned(blocks: list[Blocks], most_sites: int, weighted: bool) -> list[Block
     would seem to pin down their values."""
     sample = []
     for level in blocks:
-        stride = min(len(level.rows), math.ceil(len(level.rows) * level.own / most_sites))
+        stride = min(len(level.rows), math.ceil(len(level.rows) * level.n_response / most_sites))
         rows = level.rows[::stride]
-        sample.append(Blocks(rows, level.own, len(level.rows) / len(rows) if weighted else 1.0))
+        sample.append(
+            Blocks(rows, level.n_response, len(level.rows) / len(rows) if weighted else 1.0)
+        )
     return sample

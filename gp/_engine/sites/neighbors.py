@@ -16,18 +16,20 @@ _QUERY_ENTRIES = 2**21
 _THREADED_QUERIES = 2048
 
 
-def ordering(points: np.ndarray, kinds: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def ordering(
+    points: np.ndarray, variables: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Coordinates to search in, and their max-min order. They lie in a unit box and are rounded
-    to 2^-32, so that a change of units cannot reorder the ties of a grid. Several ``kinds`` of
+    to 2^-32, so that a change of units cannot reorder the ties of a grid. Several ``variables`` of
     points take turns, each in its own order, so that a rare kind comes early."""
     low, high = points.min(0), points.max(0)
     rounded = np.round((points - low) / (float((high - low).max()) or 1.0) * 2**32) / 2**32
-    if kinds is None:
+    if variables is None:
         return rounded, _maxmin_order(rounded)
     ranks = np.empty(len(points), dtype=int)
-    for rows in (np.flatnonzero(kinds == kind) for kind in np.unique(kinds)):
+    for rows in (np.flatnonzero(variables == kind) for kind in np.unique(variables)):
         ranks[rows[_maxmin_order(rounded[rows])]] = np.arange(len(rows))
-    return rounded, np.lexsort((kinds, ranks))
+    return rounded, np.lexsort((variables, ranks))
 
 
 def nearest(tree: KDTree, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -16,8 +16,8 @@ _MIRRORED_UP_TO = 300
 _MOST_CANCELLED = 100
 # Shares of the variance to add where a covariance is singular to rounding, least first. The first
 # is a thousand times an entry's error, which leaves a log-likelihood right to about 0.01.
-FLOORS = (1e-12, 1e-10, 1e-8)
-_LEAST_PIVOT = FLOORS[0] / 100
+JITTERS = (1e-12, 1e-10, 1e-8)
+_LEAST_PIVOT = JITTERS[0] / 100
 
 
 def cholesky(covariance: Tensor) -> Tensor:
@@ -31,11 +31,11 @@ def cholesky(covariance: Tensor) -> Tensor:
     return factor
 
 
-def cholesky_with_floor(covariance: Tensor) -> Tensor:
+def cholesky_with_jitter(covariance: Tensor) -> Tensor:
     """For kriging and simulation, where points without noise may all but coincide. Each matrix of
-    a batch gets the least of ``FLOORS`` that it needs, if any, in place."""
+    a batch gets the least of ``JITTERS`` that it needs, if any, in place."""
     diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-    for floor in FLOORS:
+    for floor in JITTERS:
         factor, info = torch.linalg.cholesky_ex(covariance.mT)
         # A pivot at the level of rounding would magnify the errors of all that follows it.
         pivots = factor.diagonal(dim1=-2, dim2=-1).square()

@@ -44,10 +44,10 @@ def whitener_for(covariance: Covariance, places: np.ndarray, outputs: int = 1) -
 @functools.lru_cache(maxsize=_KEPT_CHOICES)
 def _blocks_and_knots(content: bytes, count: int, outputs: int) -> tuple[list[Blocks], int]:
     places = np.frombuffer(content).reshape(count, -1).repeat(outputs, axis=0)
-    kinds = np.tile(np.arange(outputs), count) if outputs > 1 else None
+    variables = np.tile(np.arange(outputs), count) if outputs > 1 else None
     neighbors = _NEIGHBORS if len(places) < _MANY_SITES else _MORE_NEIGHBORS
     knots = _KNOTS_FOR_MANY_INPUTS if has_many_inputs(places) else _KNOTS
-    return Ordering(places, kinds).shared_sets(neighbors), knots
+    return Ordering(places, variables).shared_sets(neighbors), knots
 
 
 class Whitener:
@@ -66,7 +66,7 @@ class Whitener:
                 diagonal = rest.diagonal(dim1=1, dim2=2)
                 diagonal.mul_(1 + width * covariance.rounding).add_(covariance.noise[sites])
                 rest.baddbmm_(low_rank, low_rank.mT, alpha=-1)
-                conditionals = Conditionals(rest, low_rank[..., :0], level.own)
+                conditionals = Conditionals(rest, low_rank[..., :0], level.n_response)
                 self.roots.append(BlockRoots(sites, conditionals.root.contiguous()))
                 self.logdet += conditionals.logdet
                 whitened.append((conditionals.root @ low_rank).flatten(0, 1))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..._arguments import as_number, as_positive
-from ..._engine.solvers.linalg import FLOORS
+from ..._engine.solvers.linalg import JITTERS
 from ..._listing import listing
 from ..reading.dataset import Data
 from .labelled_values import check_order_of_columns, column_names, paired
@@ -27,7 +27,7 @@ def with_fixed(data: Data, options: Options, fixed: Any) -> Options:
         shapes, paired(fixed, data, options) if isinstance(fixed, Mapping) else fixed, "fixed"
     )
     # A fit with nugget=False reports any floor that it needed as its nugget.
-    floor = 2 * FLOORS[-1] * max(given.get(k, 0) for k in entries("sigma", shapes["sigma"])) ** 2
+    floor = 2 * JITTERS[-1] * max(given.get(k, 0) for k in entries("sigma", shapes["sigma"])) ** 2
     for name, value in given.items():
         stem = stem_of(name)
         other = options.fixed.get(name, options.fixed.get(stem, value))

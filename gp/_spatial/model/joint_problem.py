@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from ..._engine.covariances.bumps import Bumps
 from ..._engine.covariances.coupling import Coupling
 from ..._engine.covariances.joint import JointMatern
 from ..._engine.covariances.parameters import Parameters
+from ..._engine.covariances.radial_basis import RadialBasis
 from ..reading.dataset import Data
 from .family import Own
 from .options import Options
@@ -29,7 +29,7 @@ class JointProblem(Problem):
     is_joint = True
 
     def _choose_rows(self) -> None:
-        self.rows, self.kinds = np.nonzero(self.data.observed)
+        self.rows, self.variables = np.nonzero(self.data.observed)
         self.observed, self.fields = np.ones((len(self.rows), 1), dtype=bool), self.data.y.shape[1]
         self.pairs = list(itertools.combinations(range(self.fields), 2))
         self.shared = self.data.observed.T.astype(int) @ self.data.observed
@@ -50,7 +50,9 @@ class JointProblem(Problem):
 
     def _own(self) -> Own | None:
         """One power serves all variables."""
-        owns = [self.family.own(self.responses.take(self.kinds == v)) for v in range(self.fields)]
+        owns = [
+            self.family.own(self.responses.take(self.variables == v)) for v in range(self.fields)
+        ]
         if not (found := [own for own in owns if own]):
             return None
         bounds = max(own.bounds[0] for own in found), min(own.bounds[1] for own in found)
@@ -60,13 +62,13 @@ class JointProblem(Problem):
     def _standardise_responses(self) -> None:
         self.alone = [self._alone(v) for v in range(self.fields)]
         self.units = np.array([each.y_unit for each in self.alone])
-        self.y_unit = self.units[self.kinds]
+        self.y_unit = self.units[self.variables]
         # Each design is orthonormal over its own rows, and must be so over all.
         self._gains = np.sqrt([self.n / each.n for each in self.alone])
         self.y = np.empty((self.n, 1))
         for v, each in enumerate(self.alone):
-            self.y[self.kinds == v] = each.y
-        self.design = self.cell_design(self.data.covariates[self.rows], self.kinds)
+            self.y[self.variables == v] = each.y
+        self.design = self.cell_design(self.data.covariates[self.rows], self.variables)
         blocks = [gain * each.to_beta for gain, each in zip(self._gains, self.alone, strict=True)]
         self.to_beta = scipy.linalg.block_diag(*blocks).reshape(len(self.held("beta")), self.p)
         self.least_squares = np.concatenate([each.least_squares for each in self.alone])
@@ -74,10 +76,10 @@ class JointProblem(Problem):
         if self.options.reml:
             self.log_volume -= float(np.log(self._gains) @ [each.p for each in self.alone])
         self.dependent = self._dependent()
-        added = ADDED_NOISE * np.isin(self.kinds, self.dependent)
+        added = ADDED_NOISE * np.isin(self.variables, self.dependent)
         self.known_noise = self.data.at_cells(self.data.noise, 0) / self.y_unit**2 + added
         self.noise = self.known_noise[:, None] if self.known_noise.any() else None
-        self.inputs = np.column_stack([self.sites, self.kinds, self.rows])
+        self.inputs = np.column_stack([self.sites, self.variables, self.rows])
 
     def _alone(self, v: int) -> Problem:
         held = {
@@ -101,7 +103,7 @@ class JointProblem(Problem):
     def _dependent(self) -> list[int]:
         """The variables that others determine: within each pair, or among all of them."""
         table, involved = np.full(self.data.y.shape, np.nan), set[int]()
-        table[self.rows, self.kinds] = self.y[:, 0]
+        table[self.rows, self.variables] = self.y[:, 0]
         for chosen in map(list, [*self.pairs, range(self.fields)]):
             rows = ~np.isnan(table[:, chosen]).any(1)
             widest, values = max(self.alone, key=lambda each: each.p), table[rows]
@@ -115,9 +117,11 @@ class JointProblem(Problem):
                 involved |= {v for v, weight in zip(chosen, weights, strict=True) if weight > 0.01}
         return sorted(involved)
 
-    def cell_design(self, covariates: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    def cell_design(self, covariates: np.ndarray, variables: np.ndarray) -> np.ndarray:
         blocks = (each.mean.standard_design(covariates) for each in self.alone)
-        return np.hstack([b * self._gains[v] * (kinds == v)[:, None] for v, b in enumerate(blocks)])
+        return np.hstack(
+            [b * self._gains[v] * (variables == v)[:, None] for v, b in enumerate(blocks)]
+        )
 
     def as_reported(self, power: float) -> "JointProblem":
         twin: Any = super().as_reported(power)
@@ -134,7 +138,7 @@ class JointProblem(Problem):
     def trend(self) -> np.ndarray:
         trend = np.empty((self.n, 1))
         for v, each in enumerate(self.alone):
-            trend[self.kinds == v] = each.trend()
+            trend[self.variables == v] = each.trend()
         return trend
 
     def covariance(self, parameters: Parameters, wanted: Parameters | None = None) -> JointMatern:
@@ -146,6 +150,6 @@ class JointProblem(Problem):
 
 
 def problem_of(
-    data: Data, options: Options, device: torch.device, bumps: Bumps | None = None, **how: Any
+    data: Data, options: Options, device: torch.device, bumps: RadialBasis | None = None, **how: Any
 ) -> Problem:
     return (JointProblem if options.joint else Problem)(data, options, device, bumps, **how)

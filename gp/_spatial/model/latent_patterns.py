@@ -8,8 +8,8 @@ import torch
 
 from ..._engine.covariances.parameters import Sites
 from ..._engine.likelihood.block_sums import Part
+from ..._engine.likelihood.pseudo_observations import PseudoLikelihood
 from ..._engine.likelihood.shards import Team
-from ..._engine.likelihood.sweeps import SweptLikelihood
 from ..._engine.sites import blocks
 from ..._engine.sites.neighbors import build_tree, nearest
 from .family import Normal
@@ -47,7 +47,7 @@ class LatentObservations:
             if not len(rows := np.flatnonzero(observed if kept is None else observed & kept)):
                 continue
             if (key := rows.tobytes()) not in chosen:
-                chosen[key] = self._blocks(places[rows], problem.kinds_of(rows), neighbors)
+                chosen[key] = self._blocks(places[rows], problem.variables_of(rows), neighbors)
             ones = problem.tensor(np.ones(len(rows)))
             columns = torch.cat([problem.tensor(problem.design[rows]), ones[:, None]], dim=1)
             part = Part(
@@ -55,18 +55,18 @@ class LatentObservations:
             )
             parts.append(part.with_knots(self._knots(neighbors)))
             cells.append(numbers[rows])
-        gaussian = team.shared(SweptLikelihood(parts, problem.p))
+        gaussian = team.shared(PseudoLikelihood(parts, problem.p))
         ridge = _RIDGE * (
             self._problem.is_propagated and (kept is not None or bool(problem.separation))
         )
         return Latent(gaussian, np.concatenate(cells), tolerance, ridge, self.latest)
 
     def _blocks(
-        self, places: np.ndarray, kinds: np.ndarray | None, neighbors: int | None
+        self, places: np.ndarray, variables: np.ndarray | None, neighbors: int | None
     ) -> list[blocks.Blocks]:
         if neighbors == 0:
             return blocks.independent_sites(len(places))
-        return blocks.Ordering(places, kinds).shared_sets(
+        return blocks.Ordering(places, variables).shared_sets(
             neighbors, self._problem.options.knots(neighbors)
         )
 

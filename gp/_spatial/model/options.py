@@ -10,7 +10,7 @@ import torch
 
 from ..._arguments import as_count, as_positive, is_flag
 from ..._engine.covariances.varying import QUANTITIES
-from ..._engine.prediction.kriging import Reach
+from ..._engine.prediction.kriging import NeighborhoodRule
 from ..._optimize.minimize import check_method
 
 FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial")
@@ -88,7 +88,7 @@ class Options:
 
     def knots(self, neighbors: int | None) -> int:
         """A covariance that varies with place has too many parameters for them."""
-        return 0 if self.varying else Reach(neighbors, self.many_inputs).knots
+        return 0 if self.varying else NeighborhoodRule(neighbors, self.many_inputs).knots
 
     def groups(self, columns: int) -> list[int]:
         """The number of each column's range."""

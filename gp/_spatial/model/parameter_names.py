@@ -48,7 +48,7 @@ def covariance_labels(problem: Problem) -> list[Label]:
     else:
         labels.append(Label("nugget", "nugget", None, int(places.nugget)))
     if own := problem.own:
-        labels.append(Label(own.name, own.name, None, int(places.own[0])))
+        labels.append(Label(own.name, own.name, None, int(places.family[0])))
     return labels
 
 
@@ -94,14 +94,14 @@ def in_data_units(problem: Problem, state: Parameters) -> tuple[np.ndarray, np.n
     if problem.is_joint:
         values[places.coupling], jacobian[places.coupling] = coupled_values(problem, state)
     if problem.own and problem.own.is_logarithm:
-        values[places.own] = jacobian[places.own, places.own] = np.exp(state.own)
+        values[places.family] = jacobian[places.family, places.family] = np.exp(state.family)
     labels = covariance_labels(problem)
     for label in (b for b in labels if b.stem in _DEGREES and problem.options.y_scales):
         log_gain = _DEGREES[label.stem] * math.log(problem.field_scales[label.component or 0])
         gain = math.exp(log_gain * problem.power(state))
         values[label.place] *= gain
         jacobian[label.place] *= gain
-        jacobian[label.place, places.own] += log_gain * values[label.place]
+        jacobian[label.place, places.family] += log_gain * values[label.place]
     chosen = [label.place for label in labels]
     return values[chosen], jacobian[chosen]
 
@@ -119,7 +119,7 @@ def beta_in_data_units(
     scales = problem.y_scales[: len(beta) // count].repeat(count)
     gains, is_constant = scales**power, np.arange(len(beta)) % count == 0
     in_power = np.log(scales) * gains * beta + is_constant * slope_in_power(scales, power)
-    in_state[:, state.places().own] = in_power[:, None]
+    in_state[:, state.places().family] = in_power[:, None]
     reported = gains * beta + is_constant * boxcox(scales, power)
     return reported, gains[:, None] * problem.to_beta, in_state
 
@@ -144,7 +144,7 @@ def with_held(
             value = math.log(
                 value / geometry.range_units[label.place - places.shape[label.component, 0]]
             )
-        elif label.place in places.own and problem.own:
+        elif label.place in places.family and problem.own:
             value = problem.own.coordinate(value)
         values[label.place], held[label.place] = value, True
     for shape in places.shape if geometry.planes else ():
@@ -152,7 +152,7 @@ def with_held(
             assert held[shape].all()
             values[shape] = geometry.coordinates(*np.split(values[shape], [geometry.ranges]))
     absent = places.components(values[places.variance] == 0)
-    for each in (absent.variance, absent.shape, absent.nu, absent.bumps, places.noise):
+    for each in (absent.variance, absent.shape, absent.nu, absent.variation, places.noise):
         held[each] = True
     if problem.is_joint:
         held[places.nugget] = True

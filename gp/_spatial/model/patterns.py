@@ -46,7 +46,7 @@ class Pattern:
         keys = self.rows[:, None] if apart else np.column_stack([points, self.known])
         self.repeats = Repeats(keys if folds is None else np.column_stack([keys, folds]))
         distinct, share = self.rows[self.repeats.first], 1 / self.repeats.counts
-        self.places, self.kinds = problem.sites[distinct], problem.kinds_of(distinct)
+        self.places, self.variables = problem.sites[distinct], problem.variables_of(distinct)
         arrays = problem.inputs[distinct], share, share * self.known[self.repeats.first]
         self.sites = Sites(*map(problem.tensor, arrays))
         self.design = problem.tensor(problem.design[self.rows])
@@ -61,7 +61,7 @@ class Pattern:
     def known_values(self, state: Parameters, beta: np.ndarray, metric: np.ndarray) -> Known:
         """``columns`` at the distinct sites, for kriging."""
         assert self.sites.points is not None
-        points = Points(self.sites.points, self.places @ metric.T, self.kinds)
+        points = Points(self.sites.points, self.places @ metric.T, self.variables)
         return Known(points, self.sites.noise(state), self.repeats.means(self.columns(beta)))
 
     def parts(self, conditioning: list[blocks.Blocks], knots: int) -> list[Part]:
@@ -148,7 +148,7 @@ class Observations:
         if metric.tobytes() != self._metric:
             self._metric, self._blocks = metric.tobytes(), {}
             self._orderings = [
-                blocks.Ordering(p.places @ metric.T, p.kinds) for p in self._patterns
+                blocks.Ordering(p.places @ metric.T, p.variables) for p in self._patterns
             ]
         if neighbors not in self._blocks:
             options = self._problem.options
@@ -178,7 +178,7 @@ def _joined(parts: list[Part]) -> Part:
     shapes, offset = collections.defaultdict(list), 0
     for part in parts:
         for level in part.blocks:
-            shapes[level.rows.shape[1], level.own, level.weight].append(level.rows + offset)
+            shapes[level.rows.shape[1], level.n_response, level.weight].append(level.rows + offset)
         offset += len(part.columns)
     points = None if parts[0].sites.points is None else stacked("points")
     return replace(

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from scipy.special import boxcox
 
-from ..._engine.covariances.bumps import Bumps
 from ..._engine.covariances.geometry import Geometry
 from ..._engine.covariances.matern import MaternSum
 from ..._engine.covariances.parameters import Parameters
+from ..._engine.covariances.radial_basis import RadialBasis
 from ..._engine.covariances.varying import VaryingSum
 from ..._engine.sites.neighbors import build_tree, nearest
 from ..._listing import listing
@@ -51,7 +51,7 @@ class Problem:
 
     fused = False  # whether the engine's look-ups are compiled; it is no part of the model
     is_joint = False
-    kinds: Any = None  # each row's variable, if there are several
+    variables: Any = None  # each row's variable, if there are several
     y_unit: Any
     _shift = 0.0  # what ``restore`` adds: see ``as_reported``
 
@@ -60,7 +60,7 @@ class Problem:
         data: Data,
         options: Options,
         device: torch.device,
-        bumps: Bumps | None = None,
+        bumps: RadialBasis | None = None,
         *,
         reopened: bool = False,
     ) -> None:
@@ -85,13 +85,15 @@ class Problem:
         self._count_parameters()
         if earlier := options.variation:  # whose bumps lie in its own standard coordinates
             self.centre, units = np.array(earlier["centre"]), np.array(earlier["units"])
-            bumps = Bumps(**{name: np.array(array) for name, array in earlier["bumps"].items()})
+            bumps = RadialBasis(
+                **{name: np.array(array) for name, array in earlier["bumps"].items()}
+            )
         else:
             self.centre = x.mean(0)
             units = self._units(x - self.centre, groups)
         self.geometry = Geometry(groups, rotated, units)
         self.sites = self.standard_sites(x)
-        self.bumps = bumps or (Bumps.covering(self.sites) if options.varying else None)
+        self.basis = bumps or (RadialBasis.covering(self.sites) if options.varying else None)
         self._standardise_responses()
         if not reopened:
             warn_of_mixed_units(data.x_columns, groups)
@@ -231,7 +233,7 @@ class Problem:
 
     def power(self, state: Parameters) -> float:
         """That which ``y_scales`` are raised to. They are 1 unless it is a Box-Cox power."""
-        return self.family_at(state.own).coordinate
+        return self.family_at(state.family).coordinate
 
     def units_at(self, power: float) -> np.ndarray:
         """Of each sigma, as users see it."""
@@ -243,7 +245,7 @@ class Problem:
             return self
         twin = copy.copy(self)
         twin.gains, twin.units = self.y_scales**power, self.units_at(power)
-        twin.y_unit = twin.units[0 if self.kinds is None else self.kinds]
+        twin.y_unit = twin.units[0 if self.variables is None else self.variables]
         twin._shift = boxcox(self.y_scales[0], power)
         return twin
 
@@ -265,8 +267,8 @@ class Problem:
         """Whether ``state`` has known noise of its own."""
         return False
 
-    def kinds_of(self, rows: np.ndarray) -> np.ndarray | None:
-        return None if self.kinds is None else self.kinds[rows]
+    def variables_of(self, rows: np.ndarray) -> np.ndarray | None:
+        return None if self.variables is None else self.variables[rows]
 
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units
@@ -308,17 +310,17 @@ class Problem:
 
     def covariance(self, parameters: Parameters, wanted: Parameters | None = None) -> MaternSum:
         wanted = wanted or parameters.with_vector(np.zeros(len(parameters.vector()), dtype=bool))
-        if self.bumps and (parameters.bumps.any() or wanted.bumps.any()):
+        if self.basis and (parameters.variation.any() or wanted.variation.any()):
             return VaryingSum(
-                self.geometry, parameters, wanted, self.fused, self.bumps, self.options.varying
+                self.geometry, parameters, wanted, self.fused, self.basis, self.options.varying
             )
         return MaternSum(self.geometry, parameters, wanted, self.fused)
 
     def blank(self) -> Parameters:
         """Parameters of this model's shape, with no field and no nugget, and any held variation."""
         k = self.fields
-        bumps = np.zeros((k, len(self.options.varying), len(self.bumps.knots) if self.bumps else 0))
+        bumps = np.zeros((k, len(self.options.varying), len(self.basis.knots) if self.basis else 0))
         bumps += self.options.variation["coefficients"] if self.options.variation else 0
         shape = np.zeros((k, self.geometry.size))
         own = np.array([self.own.start] if self.own else [])
-        return Parameters(np.zeros(k), shape, np.ones(k), bumps, 0.0, own=own)
+        return Parameters(np.zeros(k), shape, np.ones(k), bumps, 0.0, family=own)

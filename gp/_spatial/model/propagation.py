@@ -28,7 +28,7 @@ from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.covariances.matern import MaternSum
 from ..._engine.likelihood.marginal import MarginalLikelihood
-from ..._engine.likelihood.sweeps import Substitution
+from ..._engine.likelihood.pseudo_observations import PseudoObservations
 from ..._optimize.acceleration import Anderson
 from .family import Normal, Tilt
 from .objective import Expansion, Nll
@@ -117,7 +117,7 @@ class Propagated:
     ) -> None:
         self._problem, self._latent, self._covariance = problem, latent, covariance
         self.scale, self.goal, self._push = scale, goal, push
-        self._family = problem.family_at(covariance.parameters.own)
+        self._family = problem.family_at(covariance.parameters.family)
         self._responses = problem.responses.take(latent.cells)
         self._base = problem.base[latent.cells]
         self._unit = np.broadcast_to(problem.y_unit, problem.count)[latent.cells]
@@ -177,7 +177,7 @@ class Propagated:
 
     def _swept(self, sites: Normal) -> _Sweep:
         problem, latent = self._problem, self._latent
-        model: Any = Substitution(self._covariance, sites.mean, sites.variance + self._known)
+        model: Any = PseudoObservations(self._covariance, sites.mean, sites.variance + self._known)
         prior = latent.ridge, self._push
         held = Nll(problem, latent.gaussian, model, self.scale, averaged=True, prior=prior)
         weights, diagonal, pulls = latent.gaussian.by_row(model, held.mix)
@@ -221,7 +221,7 @@ class Propagated:
         if self._expansion is None:
             held = self._last.held.expansion(1, scale_place, nugget_place)
             gradient, fisher, tilt = held.gradient.copy(), held.fisher.copy(), self._last.tilt
-            for place in self._covariance.parameters.places().own:
+            for place in self._covariance.parameters.places().family:
                 gradient[place] = -tilt.own_slope.sum()
                 fisher = self._with_own(fisher, place, scale_place)
             rounding = held.rounding + self.goal + _TYPICAL_STEP * self._last.slack
@@ -230,14 +230,14 @@ class Propagated:
 
     def _with_own(self, fisher: np.ndarray, place: int, scale_place: int) -> np.ndarray:
         """A family's own coordinate may also stretch each variable, as its variance would."""
-        kinds, parameters = self._problem.kinds, self._covariance.parameters
+        variables, parameters = self._problem.variables, self._covariance.parameters
         groups = [self._responses] * len(parameters.variance)
-        if kinds is not None:
+        if variables is not None:
             groups = [
-                self._responses.take(kinds[self._latent.cells] == v) for v in range(len(groups))
+                self._responses.take(variables[self._latent.cells] == v) for v in range(len(groups))
             ]
         informations = [self._family.own_information(each, self._last.tilt) for each in groups]
-        fisher[place, place] = informations[0] if kinds is None else sum(informations)
+        fisher[place, place] = informations[0] if variables is None else sum(informations)
         shear, variances = np.eye(len(fisher)), parameters.places().variance
         stretches = np.array([self._family.stretch(each) for each in groups])
         of_scale = stretches[variances == scale_place][0]

@@ -18,7 +18,7 @@ class VaryingParams(dict[str, Any]):
 
 def with_variation(params: dict[str, Any], problem: Problem, state: Parameters) -> dict[str, Any]:
     """It is in plain lists, as ``Options.variation`` stores it."""
-    if problem.bumps is None:
+    if problem.basis is None:
         return params
     found, geometry = VaryingParams(params), problem.geometry
     found._variation = {
@@ -27,8 +27,8 @@ def with_variation(params: dict[str, Any], problem: Problem, state: Parameters) 
         "centre": problem.centre.tolist(),
         "units": geometry.units.tolist(),
         "bumps": {
-            name: np.asarray(array).tolist() for name, array in asdict(problem.bumps).items()
+            name: np.asarray(array).tolist() for name, array in asdict(problem.basis).items()
         },
-        "coefficients": state.bumps.tolist(),
+        "coefficients": state.variation.tolist(),
     }
     return found

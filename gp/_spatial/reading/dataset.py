@@ -25,8 +25,8 @@ class Data:
     """Sites (n, d), responses (n, replicates) and covariates (n, p), with their columns' names.
 
     NaN in ``y`` was not observed. ``noise``, which holds known variances, and ``trials``,
-    ``offset`` and ``censored`` are (n, 1) or shaped like ``y``. ``copies`` marks the responses that
-    only repeat another, and are left out.
+    ``offset`` and ``censored`` are (n, 1) or shaped like ``y``. ``duplicates`` marks the responses
+    that only repeat another, and are left out.
 
     ``x`` and ``covariates`` are encoded: ``x_columns`` and ``covariate_columns`` say from what.
     ``x_names`` and ``covariate_names`` are those of the user's frames, before encoding.
@@ -40,7 +40,7 @@ class Data:
     # The names of x and of the covariates, where they came as a Series.
     series_names: dict[str, str | None] = dataclasses.field(default_factory=dict)
     noise: np.ndarray | None = None
-    copies: np.ndarray | None = None
+    duplicates: np.ndarray | None = None
     # None in fits of format 1, whose columns were all plain numbers.
     x_encodings: list[Encoding] | None = None
     covariate_encodings: list[Encoding] | None = None
@@ -166,7 +166,7 @@ class Data:
 
     def column(self, k: int) -> "Data":
         """With only this column of y."""
-        names = "y", "copies", "noise", "trials", "offset", "censored"
+        names = "y", "duplicates", "noise", "trials", "offset", "censored"
         tables = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         kept: Any = {name: np.broadcast_to(t, self.y.shape)[:, [k]] for name, t in tables.items()}
         return dataclasses.replace(self, y_names=None, **kept)
@@ -182,7 +182,9 @@ class Data:
     @property
     def observed(self) -> np.ndarray:
         """The responses that count."""
-        return ~np.isnan(self.y) if self.copies is None else ~np.isnan(self.y) & ~self.copies
+        return (
+            ~np.isnan(self.y) if self.duplicates is None else ~np.isnan(self.y) & ~self.duplicates
+        )
 
 
 def _encode(

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._warnings import warn
+from .axis_names import angle_direction
 from .bad_cells import refuse_cells
-from .compass import angle_direction
 from .rasters import is_raster
 from .rows import read_per_row, read_points
 from .sphere import EARTH_RADIUS_KM, check_degrees, on_sphere

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._listing import listing
 from ..._warnings import warn
+from .axis_names import angle_direction, east_and_north
 from .bad_cells import refuse_cells
 from .column_kinds import read_column
-from .compass import angle_direction, east_and_north
 from .dataset import Data
 from .encodings import Encoding, encode_all
 from .geometries import is_geometry

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._warnings import warn
-from .compass import east_and_north
+from .axis_names import east_and_north
 from .dataset import Data
 from .encodings import Encoding
 from .geometries import coordinates, declares_crs, is_geometry

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._listing import listing
 from ..._warnings import warn
+from .axis_names import direction
 from .column_kinds import is_from
-from .compass import direction
 
 # Coordinates are those of one cell within this share of a step. That allows for float32, and not
 # for a cell's corner in place of its centre.

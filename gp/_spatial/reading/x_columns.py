@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._listing import listing
 from ..._warnings import warn
+from .axis_names import angle_direction, east_and_north
 from .column_kinds import Column, read_column
-from .compass import angle_direction, east_and_north
 from .days import TIME_KINDS
 from .encodings import Encoding
 from .geometries import Crs, coordinates, is_geometry, warn_of_heights

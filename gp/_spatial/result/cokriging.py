@@ -22,12 +22,12 @@ class JointPredictor(Predictor):
 
     def _rows(self, sites: np.ndarray, covariates: np.ndarray, nugget: bool) -> tuple[Points, Any]:
         problem, count = self._problem, self._problem.fields
-        sites, kinds = problem.standard_sites(sites), np.tile(np.arange(count), len(sites))
-        samples = self._samples(sites).ravel() if nugget else np.full(len(kinds), -1)
+        sites, variables = problem.standard_sites(sites), np.tile(np.arange(count), len(sites))
+        samples = self._samples(sites).ravel() if nugget else np.full(len(variables), -1)
         sites = sites.repeat(count, axis=0)
-        inputs = problem.tensor(np.column_stack([sites, kinds, samples]))
-        design = problem.cell_design(covariates.repeat(count, axis=0), kinds)
-        return Points(inputs, sites @ self._metric.T, kinds), design
+        inputs = problem.tensor(np.column_stack([sites, variables, samples]))
+        design = problem.cell_design(covariates.repeat(count, axis=0), variables)
+        return Points(inputs, sites @ self._metric.T, variables), design
 
     def _samples(self, sites: np.ndarray) -> np.ndarray:
         problem = self._problem

@@ -42,7 +42,7 @@ def _draw_pair(
     )
     anisotropic, metric = bool(problem.options.anisotropy), np.diag(problem.geometry.units)
     metric = problem.geometry.transform(np.array(shape)) if anisotropic else metric
-    first, second = (np.flatnonzero(problem.kinds == v) for v in pair)
+    first, second = (np.flatnonzero(problem.variables == v) for v in pair)
     _, *both = np.intersect1d(problem.rows[first], problem.rows[second], return_indices=True)
     if is_shared := pair[0] == pair[1] or len(both[0]) >= _LEAST_SHARED:
         first, second = first[both[0]], second[both[1]]

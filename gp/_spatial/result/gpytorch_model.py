@@ -13,7 +13,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
-from ..._engine.covariances.bumps import bump_values
+from ..._engine.covariances.radial_basis import basis_values
 from ..._kernels.matern import LearnableMaternKernel
 from ..._kernels.nonstationary import NonstationaryMaternKernel
 from ..model.parameter_names import by_stem
@@ -57,7 +57,7 @@ class MaternGP(gpytorch.models.ExactGP):
         ]
         turns = [np.linalg.svd(s)[0] if geometry.planes else np.eye(len(s)) for s in spreads]
         kernels = [
-            _kernel(problem, params, c, present, _log_factors(problem, state.bumps[c], turn))
+            _kernel(problem, params, c, present, _log_factors(problem, state.variation[c], turn))
             for c, turn in zip(present, turns, strict=True)
         ]
         self.covar_module = kernels[0] if len(kernels) == 1 else AdditiveKernel(*kernels)
@@ -149,15 +149,15 @@ class LogFactor(torch.nn.Module):
 
     def __init__(self, problem: Problem, coefficients: np.ndarray, axes: np.ndarray) -> None:
         super().__init__()
-        assert problem.bumps is not None
+        assert problem.basis is not None
         self.coefficients = torch.nn.Parameter(problem.tensor(coefficients.copy()))
         frame = {"axes": axes, "centre": problem.centre, "units": problem.geometry.units}
-        for name, array in (frame | vars(problem.bumps)).items():
+        for name, array in (frame | vars(problem.basis)).items():
             self.register_buffer(name, problem.tensor(array.copy()))
 
     def forward(self: Any, x: Tensor) -> Tensor:
         sites = (x @ self.axes.T - self.centre) / self.units
-        values = bump_values(sites, self.knots, self.widths, self.gains, self.offsets)
+        values = basis_values(sites, self.knots, self.widths, self.gains, self.offsets)
         return values @ self.coefficients
 
 

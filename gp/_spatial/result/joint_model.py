@@ -31,7 +31,7 @@ class JointGP(gpytorch.models.ExactGP):
             )
         data, params, d = problem.data, by_stem(problem, estimates.values), len(problem.centre)
         inputs = np.column_stack(
-            [np.hstack([data.x, data.covariates])[problem.rows], problem.kinds]
+            [np.hstack([data.x, data.covariates])[problem.rows], problem.variables]
         )
         y = (problem.trend() + problem.y * problem.y_unit[:, None])[:, 0]
         super().__init__(
@@ -87,8 +87,8 @@ class SampleNoise(_GaussianLikelihoodBase):
         x = x[0] if isinstance(x, list | tuple) else x
         if x.shape[-2] != base_shape[-1]:
             raise ValueError("The noise depends on the variable. Call likelihood(model(x), x).")
-        kinds = x[..., -1].long()
+        variables = x[..., -1].long()
         if not torch.equal(x, self.inputs.to(x)):
-            return DiagLinearOperator(self.covariance.diagonal()[kinds])
-        within = self.covariance[kinds][:, kinds] * (self.samples[:, None] == self.samples)
+            return DiagLinearOperator(self.covariance.diagonal()[variables])
+        within = self.covariance[variables][:, variables] * (self.samples[:, None] == self.samples)
         return DenseLinearOperator(within + self.known.diag())

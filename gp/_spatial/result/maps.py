@@ -66,7 +66,7 @@ def draw_maps(
         ax.set(title=title, xlabel=view.labels[0])
     observed = _observed(problem, family)
     for k, column in enumerate(shown):
-        own = problem.kinds == column if problem.is_joint else slice(None)
+        own = problem.variables == column if problem.is_joint else slice(None)
         if len(view.axes) == 1:
             axes[2 * k].plot(view.sites[own], observed[own, replicate], "k.", markersize=2)
         elif len(view.sites[own]) <= _DRAWN_SITES:

@@ -25,11 +25,11 @@ from . import plots, storage
 from .averages import Averages, average
 from .cokriging import JointPredictor
 from .cross_variograms import draw_cross_variograms
-from .forecast import Forecast
 from .gpytorch_model import MaternGP
 from .joint_model import JointGP
 from .maps import draw_maps
 from .prediction import Predictor, local_parameters
+from .predictive import Predictive
 from .profile import LikelihoodRatio, Profiler
 from .scores import CrossValidation
 from .summary import summarise
@@ -113,7 +113,7 @@ class MaternFit:
         otherwise. A point with a missing coordinate or covariate gives NaN.
         """
         request = x_new, covariates, nugget, link, trials, offset, component
-        return self._forecast(neighbors, *request).moments(progress)
+        return self._predictive(neighbors, *request).moments(progress)
 
     def quantile(
         self,
@@ -131,7 +131,7 @@ class MaternFit:
     ) -> Any:
         """Of the distribution that ``predict`` describes. A list in ``q`` adds a last axis."""
         request = x_new, covariates, nugget, link, trials, offset, component
-        return self._forecast(neighbors, *request).quantile(q, progress)
+        return self._predictive(neighbors, *request).quantile(q, progress)
 
     def exceedance(
         self,
@@ -150,7 +150,7 @@ class MaternFit:
         """The probability of a value above ``threshold``, which is one number or one for each
         point. The rest is as in ``predict``: pass ``nugget=False`` for a prevalence or a rate."""
         request = x_new, covariates, nugget, link, trials, offset, component
-        return self._forecast(neighbors, *request, threshold).exceedance(progress)
+        return self._predictive(neighbors, *request, threshold).exceedance(progress)
 
     def simulate(
         self,
@@ -172,7 +172,7 @@ class MaternFit:
         Conditional draws have the mean and variance of ``predict``. Unconditional ones are new
         fields around the fitted mean.
         """
-        forecast = self._forecast(neighbors, x_new, covariates, nugget, link, trials, offset)
+        forecast = self._predictive(neighbors, x_new, covariates, nugget, link, trials, offset)
         return forecast.draws(as_count(draws, "draws"), bool(conditional), seed)
 
     def average(
@@ -230,7 +230,7 @@ class MaternFit:
                 return list[Any](choices).index(variable)
         raise ValueError(f"variable is {variable!r}. Pass one of {labels}, or its number.")
 
-    def _forecast(
+    def _predictive(
         self,
         neighbors: int | None,
         x_new: Any,
@@ -241,11 +241,11 @@ class MaternFit:
         offset: Any,
         component: Any = None,
         threshold: Any = None,
-    ) -> Forecast:
+    ) -> Predictive:
         predictor = self._predictor(neighbors, bool(link))
         fitted = self._problem, self._estimates.family(self._problem), predictor
         further = {"trials": trials, "offset": offset, "threshold": threshold}
-        return Forecast(*fitted, x_new, covariates, nugget, link, component, **further)
+        return Predictive(*fitted, x_new, covariates, nugget, link, component, **further)
 
     def _predictor(self, neighbors: int | None, link: bool = False) -> Predictor:
         """Its values are those that the family takes, or with ``link`` those that users see."""

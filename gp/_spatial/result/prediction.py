@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._device import float64_device
 from ..._engine.covariances.varying import QUANTITIES
 from ..._engine.prediction.errors import Errors
-from ..._engine.prediction.kriging import Kriging, Points, Prediction, Reach
+from ..._engine.prediction.kriging import Kriging, NeighborhoodRule, Points, Prediction
 from ..._engine.prediction.simulation import draw_errors, draw_field
 from ..._optimize.progress import progress_bar
 from ..model.family import Normal
@@ -46,7 +46,7 @@ class Predictor:
         """``problem`` has Gaussian responses: see ``Estimates.gaussian``. The ``runaway``
         directions of beta are taken as known, and by default are the problem's own."""
         self._problem, self._beta = problem, estimates.beta
-        self._reach = Reach(neighbors, problem.options.many_inputs)
+        self._reach = NeighborhoodRule(neighbors, problem.options.many_inputs)
         runaway = problem.runaway_directions() if runaway is None else runaway
         covariance = estimates.beta_covariance
         self._beta_root = given_directions(covariance, runaway) @ np.linalg.cholesky(covariance)
@@ -197,10 +197,10 @@ def local_values(
     """At encoded points, each of shape (components, points, values): several only for ranges."""
     options, params = problem.options, by_stem(problem, estimates.values)
     factors = dict.fromkeys(QUANTITIES, np.ones((problem.fields, len(sites))))
-    if problem.bumps and len(sites):
-        weights = estimates.parameters(problem).bumps
+    if problem.basis and len(sites):
+        weights = estimates.parameters(problem).variation
         chunks = torch.from_numpy(problem.standard_sites(sites)).split(_BUMP_POINTS)
-        logs = np.concatenate([weights @ problem.bumps.at(c).numpy().T for c in chunks], axis=-1)
+        logs = np.concatenate([weights @ problem.basis.at(c).numpy().T for c in chunks], axis=-1)
         factors |= dict(zip(options.varying, np.exp(logs).swapaxes(0, 1), strict=True))
     typical = {name: np.reshape(params[name], (problem.fields, 1, -1)) for name in factors}
     return {name: factor[..., None] * typical[name] for name, factor in factors.items()}

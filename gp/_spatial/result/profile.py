@@ -21,10 +21,10 @@ from ..model.parameter_names import Label, covariance_labels
 from ..model.patterns import Observations
 from ..model.problem import Problem
 from ..model.shapes import MATRICES, stem_of
-from ..search.climb import Climb
 from ..search.estimates import Estimates, log_likelihood
-from ..search.rungs import latent_tolerance, stops_early
-from ..search.search_space import NU_BOUNDS
+from ..search.local_search import LocalSearch
+from ..search.objective import NU_BOUNDS
+from ..search.stages import latent_tolerance, stops_early
 from ..search.starts import shortened
 
 # A profile within 1e-6 of its height puts an interval's ends within a millionth of its width.
@@ -82,7 +82,9 @@ class Profiler:
         state = estimates.parameters(problem)
         self._state = problem.with_floor(state, -estimates.floor, state.variance.max())
         # Where something varies with place, what is maximised includes the penalty.
-        fitted = Climb(problem, self._likelihood, self._state, {}, estimates.floor, estimates.sizes)
+        fitted = LocalSearch(
+            problem, self._likelihood, self._state, {}, estimates.floor, estimates.sizes
+        )
         self._height = estimates.log_likelihood - fitted.surface.penalty(fitted.search.z)
         if self._how[1] > _TOLERANCE:  # refits must not gain what the fit left
             height, self._state = self.refit({}, self._state)
@@ -95,7 +97,7 @@ class Profiler:
         if has_unit and problem.options.y_scales and "power" not in fixed:
             return self._refit_over_powers(held, near)
         for start in (near, self._state, shortened(problem, near, _SHORTER)):
-            found = Climb(
+            found = LocalSearch(
                 problem,
                 self._likelihood,
                 start,
@@ -117,7 +119,7 @@ class Profiler:
         self, held: Mapping[str, float], near: Parameters
     ) -> tuple[float, Parameters]:
         """A variance that is held in the user's units moves with the power in the search's."""
-        problem, start, best = self._problem, float(near.own[0]), (-math.inf, near)
+        problem, start, best = self._problem, float(near.family[0]), (-math.inf, near)
         assert problem.own is not None
         bounds = problem.own.bounds
         step = _POWER_STEP / max(1.0, np.abs(np.log(problem.y_scales)).max())

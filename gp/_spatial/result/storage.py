@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._engine.covariances.bumps import Bumps
+from ..._engine.covariances.radial_basis import RadialBasis
 from ..model.joint_problem import problem_of
 from ..model.options import Options
 from ..model.parameter_names import parameter_names
@@ -24,17 +24,21 @@ from ..search.estimates import Estimates
 
 FORMAT, VERSION = "torch-besselk fit", 4
 # An array is stored as "<section>.<field>", and any other field in header[section][field].
-_SECTIONS = {"data": Data, "options": Options, "estimates": Estimates, "bumps": Bumps}
+_SECTIONS = {"data": Data, "options": Options, "estimates": Estimates, "bumps": RadialBasis}
+# The saved key of each field whose name differs from it. Keys are fixed, and names may change.
+_KEYS = {"duplicates": "copies"}
+_FIELDS = {key: name for name, key in _KEYS.items()}
 
 
 def to_bytes(problem: Problem, estimates: Estimates) -> bytes:
     header: dict[str, object] = {"format": FORMAT, "format_version": VERSION}
     arrays: dict[str, Any] = {}
-    records: list[Any] = [problem.data, problem.options, estimates, problem.bumps]
+    records: list[Any] = [problem.data, problem.options, estimates, problem.basis]
     for section, record in zip(_SECTIONS, records, strict=True):
         if record is None:
             continue
-        fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+        names = [field.name for field in dataclasses.fields(record)]
+        fields = {_KEYS.get(name, name): getattr(record, name) for name in names}
         header[section] = {k: v for k, v in fields.items() if not isinstance(v, np.ndarray)}
         arrays |= {f"{section}.{k}": v for k, v in fields.items() if isinstance(v, np.ndarray)}
     buffer = io.BytesIO()
@@ -68,7 +72,8 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
                 migrate(header)
             _restore_encodings(header["data"])
             records = (
-                kind(**header[name]) if name in header else None for name, kind in _SECTIONS.items()
+                kind(**_by_field(header[name])) if name in header else None
+                for name, kind in _SECTIONS.items()
             )
             data, options, estimates, bumps = list[Any](records)
             _check_encodings(data)
@@ -83,6 +88,10 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
         f"{source} has format version {version}, and this release reads versions 1 to {VERSION}. "
         "Upgrade torch-besselk."
     )
+
+
+def _by_field(section: dict[str, Any]) -> dict[str, Any]:
+    return {_FIELDS.get(key, key): value for key, value in section.items()}
 
 
 def _migrate_from_1(header: dict[str, Any]) -> None:

@@ -22,7 +22,7 @@ import torch
 from ..._engine.covariances.parameters import Parameters
 from ..._engine.likelihood.block_sums import Part
 from ..._engine.likelihood.shards import Team
-from ..._engine.prediction.kriging import Reach
+from ..._engine.prediction.kriging import NeighborhoodRule
 from ..._engine.prediction.leave_out import krige_folds, precision_products
 from ..._engine.sites.blocks import Blocks
 from ..._engine.solvers.memory import check_numbers
@@ -61,7 +61,7 @@ class _Errors(NamedTuple):
 def cross_validate(
     problem: Problem, estimates: Estimates, folds: Any, variable: int | None, progress: bool | None
 ) -> CrossValidation:
-    is_tested = np.full(problem.n, True) if variable is None else problem.kinds == variable
+    is_tested = np.full(problem.n, True) if variable is None else problem.variables == variable
     labels = _labels(problem, folds, is_tested)
     groups = np.arange(problem.n) if labels is None else labels
     task = f"Cross-validating {problem.n:,} rows with {problem.p:,} coefficients"
@@ -88,7 +88,7 @@ def cross_validate(
     if not problem.is_joint:
         return scored(problem.data, *model, belief, scales[0])
     by_variable = [
-        scored(problem.data.column(v), *model, belief.take(problem.kinds == v), scales[v])
+        scored(problem.data.column(v), *model, belief.take(problem.variables == v), scales[v])
         for v in (range(problem.fields) if variable is None else [variable])
     ]
     return side_by_side(by_variable) if variable is None else by_variable[0]
@@ -192,7 +192,7 @@ def _errors(
             problem, pattern.replicates, problem.observed[:, pattern.replicates[0]], own
         )
         known = by_fold.known_values(state, beta, neighbor_metric(problem, state))
-        reach = Reach(options.neighbors, options.many_inputs)
+        reach = NeighborhoodRule(options.neighbors, options.many_inputs)
         kriged = krige_folds(field, known, own[by_fold.repeats.first], reach, advance)
         errors = z - kriged.values[by_fold.repeats.group]
         variance = kriged.variance[by_fold.repeats.group] + noise

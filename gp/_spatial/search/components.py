@@ -14,8 +14,8 @@ import scipy.special
 from ..._engine.covariances.parameters import Parameters
 from ..model.problem import Problem
 from . import starts
-from .climb import Climb
-from .ladder import Ladder, Stage, best_of
+from .local_search import LocalSearch
+from .multistage import MultistageFit, Stage, best_of
 
 # Every scale gets this many steps, and this many of the best go on to their maximum.
 _TRIAL_STEPS, _FINALISTS = 6, 2
@@ -33,7 +33,7 @@ def least_evidence(parameters: int) -> float:
     return float(scipy.special.chdtri(parameters, 0.05)) / 2
 
 
-def fit_components(ladder: Ladder) -> Climb:
+def fit_components(ladder: MultistageFit) -> LocalSearch:
     problem, from_init = ladder.problem, ladder.has_ranges
     fixed = problem.options.fixed
     alike = has_interchangeable_components(problem)
@@ -75,8 +75,8 @@ def by_range(problem: Problem, state: Parameters) -> np.ndarray:
 
 
 def _add_component(
-    ladder: Ladder, found: Climb, fixed: Mapping[str, float], order_matters: bool
-) -> Climb:
+    ladder: MultistageFit, found: LocalSearch, fixed: Mapping[str, float], order_matters: bool
+) -> LocalSearch:
     problem, stage, trials = ladder.problem, ladder.stage, []
     brief = replace(stage, method="fisher", max_iterations=_TRIAL_STEPS)
     for length in starts.ranges(problem):
@@ -96,7 +96,9 @@ def _each_removed(problem: Problem, state: Parameters) -> list[Parameters]:
     return [replace(state, variance=state.variance * kept) for kept in others]
 
 
-def _if_as_good(ladder: Ladder, found: Climb, candidates: list[Parameters]) -> Climb | None:
+def _if_as_good(
+    ladder: MultistageFit, found: LocalSearch, candidates: list[Parameters]
+) -> LocalSearch | None:
     """The best fit with one component fewer, unless the data show that it is worse."""
     stage, as_good = ladder.stage, []
     present = stage.start(found.state).surface.estimated.sum()
@@ -109,7 +111,7 @@ def _if_as_good(ladder: Ladder, found: Climb, candidates: list[Parameters]) -> C
     return best_of(as_good) if as_good else None
 
 
-def _reaches(stage: Stage, climb: Climb, goal: float) -> bool:
+def _reaches(stage: Stage, climb: LocalSearch, goal: float) -> bool:
     """Step until the value is at ``goal``, or the rest of the climb is predicted to fall short."""
     while goal < climb.value < math.inf and climb.search.iterations < stage.max_iterations:
         steps, tolerance = climb.search.iterations, _GAP_SHARE * (climb.value - goal)

@@ -16,12 +16,12 @@ from ..model.parameter_names import (
 )
 from ..model.problem import Problem
 from ..model.shapes import MATRICES
-from .climb import Climb
 from .comparisons import comparisons
 from .components import by_range, has_interchangeable_components
+from .diagnostics import Verdict, judge
 from .joint_bounds import PERFECT
+from .local_search import LocalSearch
 from .smoothing import freedom
-from .verdict import Verdict, judge
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Estimates:
         return problem.blank().with_vector(self.state)
 
     def family(self, problem: Problem) -> Family:
-        return problem.family_at(self.parameters(problem).own)
+        return problem.family_at(self.parameters(problem).family)
 
     def gaussian(self, problem: Problem) -> Problem:
         """The problem, with responses that can be kriged."""
@@ -74,7 +74,9 @@ def log_likelihood(problem: Problem, value: float) -> float:
     return -value - problem.log_volume
 
 
-def conclude(found: Climb, metric: np.ndarray, interrupted: bool, notes: list[str]) -> Estimates:
+def conclude(
+    found: LocalSearch, metric: np.ndarray, interrupted: bool, notes: list[str]
+) -> Estimates:
     surface, problem = found.surface, found.surface.problem
     scale = surface.nll(found.search.z).scale
     state = problem.with_floor(found.state, surface.floor, scale)
@@ -121,7 +123,7 @@ def _with_absent_components_filled(state: Parameters) -> Parameters:
     return replace(state, shape=state.shape[before])
 
 
-def _at_one_place(found: Climb, verdict: Verdict, state: Parameters) -> np.ndarray:
+def _at_one_place(found: LocalSearch, verdict: Verdict, state: Parameters) -> np.ndarray:
     problem = found.surface.problem
     values, jacobian = at_one_place(problem, state)
     if verdict.inverse is None:
@@ -134,7 +136,11 @@ def _at_one_place(found: Climb, verdict: Verdict, state: Parameters) -> np.ndarr
 
 
 def _covariance(
-    found: Climb, verdict: Verdict, state: Parameters, jacobian: np.ndarray, source: np.ndarray
+    found: LocalSearch,
+    verdict: Verdict,
+    state: Parameters,
+    jacobian: np.ndarray,
+    source: np.ndarray,
 ) -> np.ndarray:
     """J H^-1 J^T, for the Hessian H in the coordinates and the estimates' Jacobian J in them. As
     beta is profiled out of H, its own covariance at fixed coordinates is added."""

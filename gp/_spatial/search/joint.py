@@ -17,9 +17,9 @@ from ..model.joint_problem import ADDED_NOISE, JointProblem
 from ..model.parameter_names import by_stem, in_data_units, parameter_names, with_held
 from ..model.problem import Problem
 from ..model.shapes import MATRICES, stem_of
-from .climb import Climb
 from .components import least_evidence
-from .ladder import Ladder, best_of
+from .local_search import LocalSearch
+from .multistage import MultistageFit, best_of
 from .white_noise import white_noise_value
 
 # A fit alone may end on a bound, from which a search is slow to return. So starts keep the order,
@@ -35,7 +35,7 @@ _SEEN_WHOLE = 1000
 
 def joint_ladder(
     problem: JointProblem, init: Mapping[str, Any], team: Team, report: Callable[[Search], None]
-) -> tuple[Ladder, list[str]]:
+) -> tuple[MultistageFit, list[str]]:
     """And messages about the data."""
     given = by_name(problem.shapes, init, "init")
     known, messages = {**given, **problem.options.fixed}, _never_shared(problem)
@@ -59,21 +59,21 @@ def joint_ladder(
     for guess in guesses[: 1 if init or problem.holds("rho") else None]:
         values = by_name(problem.shapes, guess | matrices, "init") | known
         starts.append([with_held(problem, problem.blank(), values)[0]])
-    return Ladder(problem, init, team, report, starts), messages
+    return MultistageFit(problem, init, team, report, starts), messages
 
 
-def fit_joint(ladder: Ladder) -> Climb:
+def fit_joint(ladder: MultistageFit) -> LocalSearch:
     climbs = [ladder.stage.start(state) for (state,) in ladder.starts]
     if all(climb.value == math.inf for climb in climbs):
         climbs = [ladder.resumed(ladder.starts[0][0], 0.0)]
     return ladder.to_the_top(best_of([ladder.run(climb) for climb in climbs]))
 
 
-def _alone(problem: Problem, team: Team, report: Callable[[Search], None]) -> Climb:
-    return Ladder(problem, {}, team, report).first_climb(problem.options.fixed)
+def _alone(problem: Problem, team: Team, report: Callable[[Search], None]) -> LocalSearch:
+    return MultistageFit(problem, {}, team, report).first_climb(problem.options.fixed)
 
 
-def _guesses(fits: list[Climb], units: np.ndarray) -> list[dict[str, Any]]:
+def _guesses(fits: list[LocalSearch], units: np.ndarray) -> list[dict[str, Any]]:
     """Each variable with its own range and order; and all with the same, which suits variables that
     are closely correlated."""
     own = [_params(f.surface.problem, f.state, unit) for f, unit in zip(fits, units, strict=True)]
@@ -100,7 +100,7 @@ def _residual_correlation(problem: JointProblem) -> np.ndarray:
     """Between each value of a pair's rarer variable and the nearest of the other."""
     matrix, y = np.eye(problem.fields), problem.y[:, 0]
     for pair in problem.pairs:
-        rare, common = sorted((np.flatnonzero(problem.kinds == v) for v in pair), key=len)
+        rare, common = sorted((np.flatnonzero(problem.variables == v) for v in pair), key=len)
         partners = common[
             nearest(build_tree(problem.sites[common]), problem.sites[rare], 1)[1][:, 0]
         ]
@@ -127,7 +127,7 @@ def _never_shared(problem: JointProblem) -> list[str]:
     ] * bool(apart)
 
 
-def _white(problem: JointProblem, fits: list[Climb]) -> list[str]:
+def _white(problem: JointProblem, fits: list[LocalSearch]) -> list[str]:
     names = [
         repr(name)
         for name, fit in zip(problem.data.y_labels, fits, strict=True)

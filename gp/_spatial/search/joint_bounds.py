@@ -37,7 +37,7 @@ def joint_bounds(
     ] * bool(names)
     names += [b.name for b in labels if b.name in moot]
     params = by_stem(problem, np.append(values, problem.held("beta")))
-    is_noisy = ~np.isin(np.arange(problem.fields), [b.component for b in silent])
+    is_noisy = ~np.isin(np.arange(problem.fields), [b.component or 0 for b in silent])
     for stem, kept in zip(MATRICES, (np.full(problem.fields, True), is_noisy), strict=True):
         own = [b for b in labels if b.stem == stem and b.name not in moot]
         if not own or set(own) & set(perfect):

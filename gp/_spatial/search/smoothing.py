@@ -14,9 +14,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .climb import Climb
-from .ladder import Ladder, Stage
-from .rungs import variation_rungs
+from .local_search import LocalSearch
+from .multistage import MultistageFit, Stage
+from .stages import variation_rungs
 
 # The sizes start at a factor of about 1.3 either way. Below the least, a quantity changes by under
 # 2% and is taken as constant; the greatest is a factor of 20, and keeps exp of a factor in range.
@@ -30,9 +30,11 @@ _SETTLED = 0.02
 _RIDGE = 1e-6
 
 
-def fit_variation(ladder: Ladder, stationary: Climb) -> Climb:
+def fit_variation(ladder: MultistageFit, stationary: LocalSearch) -> LocalSearch:
     found, top, problem = stationary, ladder.stage, ladder.problem
-    sizes = _FIRST_SIZE * np.ones(found.state.bumps.shape[:2]) * (found.state.variance > 0)[:, None]
+    sizes = (
+        _FIRST_SIZE * np.ones(found.state.variation.shape[:2]) * (found.state.variance > 0)[:, None]
+    )
     rounds = [replace(top, method="fisher", max_iterations=_STEPS_PER_ROUND, tolerance=_SETTLED)]
     if problem.varies_widely:
         *pilots, last = variation_rungs(problem)
@@ -50,7 +52,7 @@ def fit_variation(ladder: Ladder, stationary: Climb) -> Climb:
     return top.run(found)
 
 
-def _settle(stage: Stage, climb: Climb) -> None:
+def _settle(stage: Stage, climb: LocalSearch) -> None:
     """Improve the parameters and the sizes in turn."""
     for _ in range(_ROUNDS):
         converged, previous = stage.run(climb).search.converged, climb.sizes
@@ -59,13 +61,13 @@ def _settle(stage: Stage, climb: Climb) -> None:
             break
 
 
-def _best_sizes(climb: Climb, sizes: np.ndarray) -> np.ndarray:
+def _best_sizes(climb: LocalSearch, sizes: np.ndarray) -> np.ndarray:
     surface, z, state = climb.surface, climb.search.z, climb.state
     local, free = surface.local(z, 1), surface.free(z)
     information = (local.fisher - np.diag(surface.precision))[np.ix_(free, free)]
     coefficients = np.where(surface.precision > 0, state.vector(), 0)
     gradient = (local.gradient - surface.precision * coefficients)[free]
-    greatest, places = np.minimum(_GROWTH * sizes, _GREATEST_SIZE), state.places().bumps
+    greatest, places = np.minimum(_GROWTH * sizes, _GREATEST_SIZE), state.places().variation
     precision, best, shares = np.zeros((3, len(free)))
     for _ in range(_RULE_ITERATIONS):
         precision[places] = 1 / np.maximum(sizes, _LEAST_SIZE)[..., None] ** 2
@@ -77,9 +79,9 @@ def _best_sizes(climb: Climb, sizes: np.ndarray) -> np.ndarray:
     return sizes
 
 
-def freedom(climb: Climb) -> np.ndarray:
+def freedom(climb: LocalSearch) -> np.ndarray:
     """The effective number of parameters in each log-factor: its share of tr((F + L)^-1 F)."""
-    surface, z, places = climb.surface, climb.search.z, climb.state.places().bumps
+    surface, z, places = climb.surface, climb.search.z, climb.state.places().variation
     shares = np.zeros(len(surface.precision))
     if surface.precision.any():
         free = surface.free(z)

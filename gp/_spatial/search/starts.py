@@ -46,7 +46,7 @@ def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[list[Paramet
     if (own := problem.own) and own.name in init and not problem.holds(own.name):
         read = as_positive if own.is_logarithm else as_number
         value = own.coordinate(read(init[own.name], f"init[{own.name!r}]"))
-        start = replace(start, own=np.clip([value], *own.bounds))
+        start = replace(start, family=np.clip([value], *own.bounds))
     unit = float(problem.units_at(problem.power(start))[0])
     variance = (_read(init, "sigma", unit / k**0.5, k, zero=k > 1) / unit) ** 2
     if not variance.any():

@@ -12,7 +12,7 @@ from ..._engine.likelihood.shards import Team
 from ..model.latent_patterns import LatentObservations
 from ..model.parameter_names import covariance_labels
 from ..model.problem import Problem
-from .climb import Climb
+from .local_search import LocalSearch
 
 # In units of y's variance, the nuggets among which a fit of pure noise is sought.
 _WHITE_NUGGETS = (1e-12, 1e2)
@@ -22,7 +22,7 @@ _TOLERANCE, _ITERATIONS = 0.05, 30
 _NO_RANGE = 1e-4
 
 
-def white_noise_value(found: Climb) -> float:
+def white_noise_value(found: LocalSearch) -> float:
     problem = found.surface.problem
     if problem.is_joint:  # each variable is tested alone
         return math.inf
@@ -35,23 +35,25 @@ def white_noise_value(found: Climb) -> float:
     return _by_propagation(found) if problem.is_latent else _by_least_squares(problem)
 
 
-def _with_no_range(found: Climb) -> float:
+def _with_no_range(found: LocalSearch) -> float:
     """Rows at one site still share a value. Noise of their own would be a free nugget."""
     problem, state = found.surface.problem, found.state
     rho = _NO_RANGE * problem.spacing * problem.geometry.units.min()
     held = {"rho": rho, "angle": 0.0, "nu": 1.0}
     fixed = {b.name: held[b.stem] for b in covariance_labels(problem) if b.stem in held}
     start = replace(state, variance=state.variance.sum() * np.eye(len(state.variance))[0])
-    return _least(Climb(problem, found.surface.likelihood, start, problem.options.fixed | fixed))
+    return _least(
+        LocalSearch(problem, found.surface.likelihood, start, problem.options.fixed | fixed)
+    )
 
 
-def _least(climb: Climb) -> float:
+def _least(climb: LocalSearch) -> float:
     with contextlib.suppress(NotPSDError):
         climb.run("fisher", max_iterations=_ITERATIONS, tolerance=_TOLERANCE)
     return climb.value
 
 
-def _by_propagation(found: Climb) -> float:
+def _by_propagation(found: LocalSearch) -> float:
     """Independent sites, on which the first component is the noise."""
     problem, state = found.surface.problem, found.state
     metric = np.eye(len(problem.centre))
@@ -63,7 +65,7 @@ def _by_propagation(found: Climb) -> float:
     if problem.family.why_no_nugget(problem.responses):
         fixed[covariance_labels(problem)[0].name] = problem.least_sigma
     start = replace(state, variance=variance * np.eye(len(state.variance))[0])
-    return _least(Climb(problem, likelihood, start, fixed))
+    return _least(LocalSearch(problem, likelihood, start, fixed))
 
 
 def _by_least_squares(problem: Problem) -> float:

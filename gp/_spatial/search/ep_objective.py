@@ -21,7 +21,7 @@ import numpy as np
 from ..._engine.covariances.parameters import Parameters
 from ..model.objective import Expansion
 from ..model.propagation import Latent, Propagated
-from .search_space import Local, Surface
+from .objective import Local, Surface
 
 # The ratios' offset stays, so that the curvature carries over. Counts cannot show a nugget below a
 # hundredth of the field's variance, but measurements can show far less.

@@ -31,7 +31,7 @@ _KEPT_ENTRIES = 50_000_000
 
 
 @dataclass(frozen=True)
-class Substitution:
+class PseudoObservations:
     """A ``Covariance`` that brings the responses and known noise of all the parts' rows but the
     knots, part after part. As an argument of a pass, it reaches the other ranks."""
 
@@ -56,9 +56,9 @@ class _Knots(NamedTuple):
     loadings: Tensor  # U
 
 
-class SweptLikelihood(BlockLikelihood):
-    """Each part has one replicate, and no known noise of its own. Passes take a ``Substitution``,
-    and the others follow ``sums``."""
+class PseudoLikelihood(BlockLikelihood):
+    """Each part has one replicate, and no known noise of its own. Passes take a
+    ``PseudoObservations``, and the others follow ``sums``."""
 
     def __init__(self, parts: list[Part], terms: int) -> None:
         super().__init__(parts, terms)
@@ -105,7 +105,7 @@ class SweptLikelihood(BlockLikelihood):
         self, covariance: Covariance, mix: np.ndarray, posteriors: Posteriors | None = None
     ) -> Scores:
         """By the general pass, which has the knots' own values in place of u."""
-        assert isinstance(covariance, Substitution) and posteriors is not None
+        assert isinstance(covariance, PseudoObservations) and posteriors is not None
         factors = {number: self._knots[number].factor.cpu() for number in posteriors}
         values = {
             n: Posterior(f @ posteriors[n].mean, f @ posteriors[n].root) for n, f in factors.items()
@@ -120,7 +120,7 @@ class SweptLikelihood(BlockLikelihood):
             self._knots = [_knots_of(part, covariance) for part in self._plain]
             self._parameters = parameters
 
-    def _substitute(self, model: Substitution) -> None:
+    def _substitute(self, model: PseudoObservations) -> None:
         self.parts, start = [], 0
         for part in self._plain:
             rows = slice(start, start := start + len(part.columns) - part.knots)
@@ -132,9 +132,9 @@ class SweptLikelihood(BlockLikelihood):
             sites = replace(part.sites, known_noise=noise)
             self.parts.append(replace(part, columns=columns, sites=sites))
 
-    def share(self, rank: int, ranks: int, device: torch.device) -> "SweptLikelihood":
+    def share(self, rank: int, ranks: int, device: torch.device) -> "PseudoLikelihood":
         plain = BlockLikelihood(self._plain, self.terms).share(rank, ranks, device)
-        return SweptLikelihood(plain.parts, self.terms)
+        return PseudoLikelihood(plain.parts, self.terms)
 
     def _rows(self) -> Iterator[tuple[int, Tensor, int]]:
         """Chunks without their knots: the part's number, the rows, and how many are own."""
@@ -145,7 +145,7 @@ class SweptLikelihood(BlockLikelihood):
                 size = blocks_per_chunk(rows.shape[1] * max(rows.shape[1], part.knots), device)
                 for start in range(0, len(rows), size):
                     chunk = rows[start : start + size].astype(np.int64)
-                    yield number, torch.as_tensor(chunk, device=device), level.own
+                    yield number, torch.as_tensor(chunk, device=device), level.n_response
 
     def _conditionals(self, covariance: MaternSum) -> Iterator[tuple[int, Tensor, Conditionals]]:
         entries = 0

@@ -23,7 +23,7 @@ from .prediction import Component, Predictor, like
 _FOR_A_COVARIANCE, _FOR_DRAWS, _FOR_QUANTILES = 5, 7, 3
 
 
-class Forecast:
+class Predictive:
     """``further`` has the arguments with a number for each point, such as ``offset``. Without
     ``nugget``, it describes an observation's expected value, given the field."""
 

@@ -25,8 +25,8 @@ def district_set_size(neighbors: int) -> int:
     return _SET * (neighbors + 2)
 
 
-class Districts:
-    """It has the methods of ``Surroundings``."""
+class PartitionNeighborhoods:
+    """It has the methods of ``CellNeighborhoods``."""
 
     def __init__(self, places: np.ndarray, neighbors: int, order: np.ndarray | None = None) -> None:
         self.size, self._places = district_set_size(neighbors), places

@@ -11,10 +11,10 @@ from ..._listing import listing
 from ..._optimize.information import invert_information
 from ..model.parameter_names import Label, covariance_labels
 from ..model.problem import Problem
-from .climb import MAX_ITERATIONS, Climb
 from .components import is_in_order, least_evidence
 from .joint_bounds import joint_bounds
-from .search_space import NU_BOUNDS
+from .local_search import MAX_ITERATIONS, LocalSearch
+from .objective import NU_BOUNDS
 from .white_noise import white_noise_value
 
 # A standard error beyond this on a log scale spans 17 decades: the likelihood is flat.
@@ -38,7 +38,7 @@ class Verdict:
     inverse: np.ndarray | None = None
 
 
-def judge(found: Climb, source: np.ndarray, interrupted: bool) -> Verdict:
+def judge(found: LocalSearch, source: np.ndarray, interrupted: bool) -> Verdict:
     """``source`` has the search's place for each entry of the parameters as they are reported."""
     surface, problem, verdict = found.surface, found.surface.problem, Verdict()
     state = found.state.with_vector(found.state.vector()[source])
@@ -133,13 +133,13 @@ def _judge_ellipses(
             loose[places] = ~(variances < (_DETERMINED * sizes) ** 2)
 
 
-def _hold_the_covariance(found: Climb, hessian: np.ndarray, verdict: Verdict) -> None:
+def _hold_the_covariance(found: LocalSearch, hessian: np.ndarray, verdict: Verdict) -> None:
     """The coefficients still have errors: those at the fitted correlation."""
     places, labels = found.state.places(), covariance_labels(found.surface.problem)
-    kept = np.isin(np.arange(len(verdict.free)), [*places.variance, *places.own])
+    kept = np.isin(np.arange(len(verdict.free)), [*places.variance, *places.family])
     verdict.free = verdict.free & kept & ~found.surface.is_ratio
     verdict.inverse = _inverse_and_flat(hessian[np.ix_(verdict.free, verdict.free)])[0]
-    verdict.without_error += [label.name for label in labels if label.place not in places.own]
+    verdict.without_error += [label.name for label in labels if label.place not in places.family]
 
 
 def _idle_ranges(problem: Problem, state: Parameters, on_bound: list[Label]) -> list[Label]:
@@ -206,13 +206,13 @@ def _remark(problem: Problem, state: Parameters, label: Label) -> str | None:
             "other errors are those of that family."
         )
     one_short_axis = label.stem == "rho" and value < 0 and problem.has_many_ranges
-    is_own = label.place in state.places().own
-    if is_own or one_short_axis or np.count_nonzero(state.variance) > 1 or state.bumps.any():
+    is_own = label.place in state.places().family
+    if is_own or one_short_axis or np.count_nonzero(state.variance) > 1 or state.variation.any():
         return f"{label.name} ran to a bound. The other errors are those with it fixed there."
     return None
 
 
-def _why_not_converged(found: Climb, interrupted: bool) -> str:
+def _why_not_converged(found: LocalSearch, interrupted: bool) -> str:
     if interrupted:
         cause = "it was interrupted. Pass init=result.params to go on"
     elif found.surface.problem.is_propagated and found.search.iterations < MAX_ITERATIONS:

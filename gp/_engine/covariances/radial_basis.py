@@ -17,7 +17,7 @@ _SAMPLE = 5000
 
 
 @dataclass(frozen=True)
-class Bumps:
+class RadialBasis:
     """Bump j is gain_j exp(-|x - knot_j|^2 / 2 width_j^2) - offset_j. Over the sites each has mean
     0, and their variances sum to 1; so coefficients of size t make a function of size t."""
 
@@ -27,7 +27,7 @@ class Bumps:
     offsets: np.ndarray
 
     @classmethod
-    def covering(cls, sites: np.ndarray) -> "Bumps":
+    def covering(cls, sites: np.ndarray) -> "RadialBasis":
         """Knots are the first sites in max-min order, and a bump is as wide as they are apart."""
         distinct = np.unique(sites, axis=0)
         sample = distinct[:: len(distinct) // _SAMPLE + 1]
@@ -43,10 +43,10 @@ class Bumps:
 
     def at(self, points: Tensor) -> Tensor:
         arrays: Any = self.knots, self.widths, self.gains, self.offsets
-        return bump_values(points, *map(points.new_tensor, arrays))
+        return basis_values(points, *map(points.new_tensor, arrays))
 
 
-def bump_values(
+def basis_values(
     points: Tensor, knots: Tensor, widths: Tensor, gains: Tensor, offsets: Tensor
 ) -> Tensor:
     """Shape (..., bumps), for points (..., d)."""

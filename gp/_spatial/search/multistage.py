@@ -11,7 +11,7 @@ from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.covariances.parameters import Parameters
 from ..._engine.likelihood.shards import Team
-from ..._engine.solvers.linalg import FLOORS
+from ..._engine.solvers.linalg import JITTERS
 from ..._optimize.minimize import STALLED_TOLERANCE, Search
 from ..model.latent_patterns import LatentObservations, paired_sample
 from ..model.neighbor_metric import neighbor_metric
@@ -19,9 +19,9 @@ from ..model.parameter_names import with_held
 from ..model.patterns import Observations, check_room
 from ..model.problem import Problem
 from . import starts
-from .climb import Climb
-from .rungs import Rung, rungs
-from .search_space import NU_BOUNDS
+from .local_search import LocalSearch
+from .objective import NU_BOUNDS
+from .stages import StagePlan, rungs
 
 # A start this far from the maximum found, as a ratio of ranges, and this near it in log-likelihood,
 # may lead to another. So may any range that beats both its neighbours. So many are tried.
@@ -48,18 +48,18 @@ class Stage:
         floor: float = 0.0,
         fixed: Mapping[str, float] | None = None,
         sizes: np.ndarray | None = None,
-    ) -> Climb:
+    ) -> LocalSearch:
         fixed = self.problem.options.fixed if fixed is None else fixed
-        return Climb(self.problem, self.likelihood, state, fixed, floor, sizes)
+        return LocalSearch(self.problem, self.likelihood, state, fixed, floor, sizes)
 
-    def run(self, climb: Climb) -> Climb:
+    def run(self, climb: LocalSearch) -> LocalSearch:
         """A climb that cannot be evaluated is returned as it is, with the value inf."""
         with contextlib.suppress(NotPSDError):
             climb.run(self.method, self.report, self.max_iterations, self.tolerance)
         return climb
 
 
-def best_of(climbs: Iterable[Climb]) -> Climb:
+def best_of(climbs: Iterable[LocalSearch]) -> LocalSearch:
     """The first, unless another is better by more than rounding and no less converged."""
     best, *others = climbs
     for other in others:
@@ -69,7 +69,7 @@ def best_of(climbs: Iterable[Climb]) -> Climb:
     return best
 
 
-class Ladder:
+class MultistageFit:
     """The stages of one fit, from the cheapest pilot to the real likelihood."""
 
     def __init__(
@@ -96,14 +96,14 @@ class Ladder:
             self.metric = neighbor_metric(problem, start)
         self.stage = self._next_stage()
         # The best climb of the real likelihood so far, which an interrupted fit returns.
-        self.best: Climb | None = None
+        self.best: LocalSearch | None = None
 
     def _next_stage(self) -> Stage:
         self._rung = self._rungs.pop(0)
         self.on_top = not self._rungs
         return self.stage_of(self._rung)
 
-    def stage_of(self, rung: Rung) -> Stage:
+    def stage_of(self, rung: StagePlan) -> Stage:
         problem, observations, metric = self.problem, self._observations, self.metric
         if problem.is_latent:
             kept = paired_sample(problem.sites @ metric.T, rung.sites) if rung.sites else None
@@ -115,7 +115,7 @@ class Ladder:
             found = self._team.shared(blocks)
         return Stage(problem, found, rung.method, self._report, rung.iterations, rung.tolerance)
 
-    def first_climb(self, fixed: Mapping[str, float]) -> Climb:
+    def first_climb(self, fixed: Mapping[str, float]) -> LocalSearch:
         """The best maximum of the first stage."""
         found, problem, stage = self._from_the_starts(fixed), self.problem, self.stage
         free_order = problem.options.components == 1 and "nu" not in fixed
@@ -129,7 +129,7 @@ class Ladder:
                 found = min(found, freed, key=lambda climb: climb.value)
         return found
 
-    def _from_the_starts(self, fixed: Mapping[str, float]) -> Climb:
+    def _from_the_starts(self, fixed: Mapping[str, float]) -> LocalSearch:
         stage = self.stage
         by_range = [best_of([stage.start(s, fixed=fixed) for s in row]) for row in self.starts]
         heights, first = [climb.value for climb in by_range], best_of(by_range)
@@ -159,7 +159,9 @@ class Ladder:
         """A sample of a table cannot tell whether there is noise."""
         return self._rung.neighbors is None and self._rung.sites is not None
 
-    def _rivals(self, by_range: list[Climb], heights: list[float], first: Climb) -> list[Climb]:
+    def _rivals(
+        self, by_range: list[LocalSearch], heights: list[float], first: LocalSearch
+    ) -> list[LocalSearch]:
         found = self.problem.geometry.mean_range(first.state.shape[0])
         padded, rivals = [math.inf, *heights, math.inf], []
         for k in np.argsort(heights):
@@ -169,7 +171,7 @@ class Ladder:
                 rivals.append(by_range[k])
         return rivals[:_RIVALS]
 
-    def _better_conditioned(self, fixed: Mapping[str, float]) -> Climb:
+    def _better_conditioned(self, fixed: Mapping[str, float]) -> LocalSearch:
         """Shorter ranges are; a range that the user chose is kept."""
         rows = [] if self.has_ranges else self.starts
         shorter = [starts.shortened(self.problem, s, self.problem.n) for row in rows for s in row]
@@ -181,7 +183,7 @@ class Ladder:
             "rho is too large. Pass nugget=True, a smaller nu, or a shorter rho in init."
         )
 
-    def to_the_top(self, found: Climb) -> Climb:
+    def to_the_top(self, found: LocalSearch) -> LocalSearch:
         """Carry a maximum of the present stage through the rest."""
         while not self.on_top:
             state = found.state
@@ -197,22 +199,22 @@ class Ladder:
         self.best = found
         return found
 
-    def resumed(self, state: Parameters, floor: float, with_slopes: bool = False) -> Climb:
+    def resumed(self, state: Parameters, floor: float, with_slopes: bool = False) -> LocalSearch:
         """Larger blocks can be singular where smaller ones were not, and then need a floor."""
-        for least in [floor, *(f for f in FLOORS if f > floor)]:
+        for least in [floor, *(f for f in JITTERS if f > floor)]:
             with contextlib.suppress(NotPSDError):
                 climb = self.stage.start(state, least)
                 if climb.surface.nll(climb.search.z, with_slopes).value < math.inf:
                     return climb
         return self._better_conditioned(self.problem.options.fixed)
 
-    def run(self, climb: Climb) -> Climb:
+    def run(self, climb: LocalSearch) -> LocalSearch:
         if self.on_top:
             self.best = climb
         return self.stage.run(climb)
 
 
-def _with_noise(found: Climb) -> Parameters:
+def _with_noise(found: LocalSearch) -> Parameters:
     """A rough field with no noise can hide a second mode, which is smoother and noisy."""
     state = found.state
     smoother = np.where(state.variance > 0, 2, 1) * state.nu

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._optimize.minimize import TOLERANCE
 from ..model.problem import Problem
-from .climb import MAX_ITERATIONS
+from .local_search import MAX_ITERATIONS
 
 # From this many sites on, pilot fits are cheaper than the iterations that they save. They are
 # Vecchia fits: the first on a thinned sample with few neighbours, and the second on more data.
@@ -39,7 +39,7 @@ _LATENT_TOLERANCE = 1e-7
 _SWEPT_TOLERANCE, _LATENT_PILOT_TOLERANCE = 0.03, 0.2
 
 
-class Rung(NamedTuple):
+class StagePlan(NamedTuple):
     """With ``neighbors``, it keeps about ``sites`` of each level; without, that many in all. In
     a ``weighted`` sample, a block counts for those that were left out."""
 
@@ -52,10 +52,10 @@ class Rung(NamedTuple):
     weighted: bool = False
 
 
-def rungs(problem: Problem, n: int, with_pilots: bool) -> list[Rung]:
+def rungs(problem: Problem, n: int, with_pilots: bool) -> list[StagePlan]:
     """For ``n`` distinct sites. Each must cost much less than the next."""
     options = problem.options
-    top = Rung(options.neighbors, None, options.method, MAX_ITERATIONS, _tolerance(n))
+    top = StagePlan(options.neighbors, None, options.method, MAX_ITERATIONS, _tolerance(n))
     if stops_early(problem):
         top = top._replace(tolerance=_BUMPS_TOLERANCE if options.varying else _TABLE_TOLERANCE)
     if problem.is_latent:
@@ -66,7 +66,7 @@ def rungs(problem: Problem, n: int, with_pilots: bool) -> list[Rung]:
         return [*_latent_pilots(problem, n), top]
     if problem.averages_information and n <= _WHOLE:
         method = "newton" if problem.is_joint else "fisher"
-        return [Rung(None, None, method, _TABLE_ITERATIONS, _WHOLE_TOLERANCE), top]
+        return [StagePlan(None, None, method, _TABLE_ITERATIONS, _WHOLE_TOLERANCE), top]
     if options.many_inputs:
         return [*_table_pilots(n, options.neighbors), top]
     # Several components need all the data, and the exact Hessian, to be told apart.
@@ -82,12 +82,12 @@ def stops_early(problem: Problem) -> bool:
     return is_table or problem.varies_widely
 
 
-def variation_rungs(problem: Problem) -> list[Rung]:
+def variation_rungs(problem: Problem) -> list[StagePlan]:
     """One step at a time. Their blocks count once, or their noise would pass for variation."""
     neighbors = problem.options.neighbors or _MANY_NEIGHBORS
     few = min(neighbors, _FEW_NEIGHBORS)
     choices = dict.fromkeys([(few, _VARIATION_SITES), (few, None), (neighbors, None)])
-    return [Rung(*choice, "fisher", 1, _SAMPLE_TOLERANCE) for choice in choices]
+    return [StagePlan(*choice, "fisher", 1, _SAMPLE_TOLERANCE) for choice in choices]
 
 
 def latent_tolerance(problem: Problem) -> float:
@@ -95,7 +95,7 @@ def latent_tolerance(problem: Problem) -> float:
     return _SWEPT_TOLERANCE if is_large else _LATENT_TOLERANCE
 
 
-def _latent_pilots(problem: Problem, n: int) -> list[Rung]:
+def _latent_pilots(problem: Problem, n: int) -> list[StagePlan]:
     """Here ``sites`` counts all that a sample keeps. It must hold enough of the rarer outcome.
     Few neighbours would cost more in further sweeps than they save."""
     options, sides = problem.options, problem.family.open_sides(problem.responses)
@@ -107,14 +107,16 @@ def _latent_pilots(problem: Problem, n: int) -> list[Rung]:
     if neighbors is None and n > _WHOLE:
         sizes.append(None)
     how = "fisher", 2 * _PILOT_ITERATIONS * problem.fields, _LATENT_PILOT_TOLERANCE
-    return [Rung(neighbors or _MANY_NEIGHBORS, sites, *how) for sites in sizes]
+    return [StagePlan(neighbors or _MANY_NEIGHBORS, sites, *how) for sites in sizes]
 
 
-def _table_pilots(n: int, neighbors: int | None) -> list[Rung]:
+def _table_pilots(n: int, neighbors: int | None) -> list[StagePlan]:
     choices: list[tuple[int | None, int]] = [(None, _SAMPLE)]
     if _TABLE_SHARE * n > _SAMPLE:
         choices.append((neighbors or _MANY_NEIGHBORS, int(_TABLE_SHARE * n)))
-    return [Rung(*choice, "fisher", _TABLE_ITERATIONS, _SAMPLE_TOLERANCE) for choice in choices]
+    return [
+        StagePlan(*choice, "fisher", _TABLE_ITERATIONS, _SAMPLE_TOLERANCE) for choice in choices
+    ]
 
 
 def _map_pilots(n: int, neighbors: int | None, large: bool) -> list[tuple[int, int | None, str]]:
@@ -130,14 +132,16 @@ def _map_pilots(n: int, neighbors: int | None, large: bool) -> list[tuple[int, i
     return [thinned]
 
 
-def _pilot(n: int, problem: Problem, neighbors: int, sites: int | None, method: str) -> Rung:
+def _pilot(n: int, problem: Problem, neighbors: int, sites: int | None, method: str) -> StagePlan:
     """Fisher scoring crawls where one of several components trades off against another."""
     stride, method = (
         max(1, n / (sites or n)),
         "newton" if problem.options.components > 1 else method,
     )
     iterations = _PILOT_ITERATIONS * problem.fields
-    return Rung(neighbors, sites, method, iterations, _PILOT_TOLERANCE * stride**0.5, weighted=True)
+    return StagePlan(
+        neighbors, sites, method, iterations, _PILOT_TOLERANCE * stride**0.5, weighted=True
+    )
 
 
 def _tolerance(n: int) -> float:

@@ -155,7 +155,7 @@ class Surface:
                 # A noise that changed its sign would change that of a held correlation.
                 bounds[(start.noise < 0).astype(int), places.noise] = 0
         if self.problem.own:
-            bounds[:, self._places.own[0]] = self.problem.own.bounds
+            bounds[:, self._places.family[0]] = self.problem.own.bounds
         bounds[:, self._scale_place] = -_MAX_LOG_SCALE, _MAX_LOG_SCALE
         return bounds
 

@@ -41,7 +41,7 @@ class _Cells(NamedTuple):
     points: np.ndarray
 
 
-class Surroundings:
+class CellNeighborhoods:
     """``order`` is the sites' max-min order, if it is known. Cells are ``cell_width`` times as wide
     as usual."""
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import gp
-from gp._spatial.reading.copies import without_copies
 from gp._spatial.reading.dataset import Data
+from gp._spatial.reading.duplicates import without_duplicates
 from tests.fitting.common import covariance, flat, simulate
 from tests.reference import assert_close
 
@@ -20,7 +20,7 @@ def through_float32(values):
 
 
 def copied_rows(x, y, covariates=None, noise=None):
-    copies = without_copies(Data.read(x, y, covariates, noise=noise), False)[0].copies
+    copies = without_duplicates(Data.read(x, y, covariates, noise=noise), False)[0].duplicates
     return [] if copies is None else np.flatnonzero(copies.any(1)).tolist()
 
 
@@ -91,8 +91,8 @@ def test_close_sites_that_differ_stay():
 def test_a_copy_keeps_what_only_it_observed():
     y = Y[AGAIN]
     y[0, 1] = np.nan
-    data = without_copies(Data.read(np.vstack([X, X[:8] + 1e-13]), y, None), False)[0]
-    assert data.copies[60:].tolist() == [[True, False]] + [[True, True]] * 7
+    data = without_duplicates(Data.read(np.vstack([X, X[:8] + 1e-13]), y, None), False)[0]
+    assert data.duplicates[60:].tolist() == [[True, False]] + [[True, True]] * 7
 
 
 def test_ordinary_and_dense_designs_have_no_copies():

@@ -8,13 +8,13 @@ import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.covariances.parameters import Parameters
-from ..._engine.solvers.linalg import FLOORS
+from ..._engine.solvers.linalg import JITTERS
 from ..._optimize.minimize import TOLERANCE, Search, minimize
 from ..._optimize.secant import UpdatedHessian
 from ..model.parameter_names import with_held
 from ..model.problem import Problem
-from .latent_space import LatentSurface
-from .search_space import Surface
+from .ep_objective import LatentSurface
+from .objective import Surface
 
 MAX_ITERATIONS = 200
 # The ratios' offset follows the covariance's small eigenvalues, and is reset this often. BFGS
@@ -32,7 +32,7 @@ _SHORT_STEP = 0.1
 _JOINT_ERROR_SHARE = 0.01
 
 
-class Climb:
+class LocalSearch:
     """``fixed`` names parameters as ``result.names`` does, in the data's units. A component that
     starts with no variance stays out. ``sizes`` are the prior standard deviations of each
     component's log-factors; one that is 0, as by default, is constant or held."""
@@ -47,9 +47,12 @@ class Climb:
         sizes: np.ndarray | None = None,
     ) -> None:
         start, held = with_held(problem, start, fixed)
-        self.sizes = np.zeros(start.bumps.shape[:2]) if sizes is None else sizes
+        self.sizes = np.zeros(start.variation.shape[:2]) if sizes is None else sizes
         constant = self.sizes == 0
-        start.bumps[constant], held.bumps[constant] = problem.blank().bumps[constant], True
+        start.variation[constant], held.variation[constant] = (
+            problem.blank().variation[constant],
+            True,
+        )
         self.surface = (LatentSurface if problem.is_latent else Surface)(
             problem, likelihood, start, held, floor, _precision(start, self.sizes)
         )
@@ -86,7 +89,7 @@ class Climb:
         report: Callable[[Search], None] = lambda search: None,
         max_iterations: int = MAX_ITERATIONS,
         tolerance: float = TOLERANCE,
-    ) -> "Climb":
+    ) -> "LocalSearch":
         """Go on, for at most ``max_iterations`` more steps. Where the covariance becomes singular
         to rounding, the nugget gets a floor."""
         surface, search = self.surface, self.search
@@ -107,9 +110,9 @@ class Climb:
                     minimize(surface, search, method, steps, report, tolerance)
             if surface.problem.family.is_discrete:  # every count has noise of its own
                 continue
-            singular = not surface.floor and self.eigenvalue < FLOORS[0]
-            if (singular or search.stalled) and surface.floor < FLOORS[-1]:
-                self._set_floor(min(floor for floor in FLOORS if floor > surface.floor))
+            singular = not surface.floor and self.eigenvalue < JITTERS[0]
+            if (singular or search.stalled) and surface.floor < JITTERS[-1]:
+                self._set_floor(min(floor for floor in JITTERS if floor > surface.floor))
             elif search.converged and surface.floor and may_lower:
                 may_lower = False  # the path may only have passed through a singular region
                 if self.eigenvalue > _CLEAR_OF_FLOOR * surface.floor:
@@ -165,5 +168,5 @@ class Climb:
 
 def _precision(state: Parameters, sizes: np.ndarray) -> np.ndarray:
     varies, precision = sizes > 0, np.zeros(len(state.vector()))
-    precision[state.places().bumps[varies]] = 1 / sizes[varies][:, None] ** 2
+    precision[state.places().variation[varies]] = 1 / sizes[varies][:, None] ** 2
     return precision

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..._engine.sites.repeats import Repeats
 from ..._listing import listing
+from .axis_names import east_and_north
 from .close_sites import Clusters, clusters
-from .compass import east_and_north
 from .dataset import Data
 from .x_columns import POINT_KINDS
 
@@ -42,7 +42,7 @@ class _Pairs(NamedTuple):
         return _Pairs(*(array[chosen] for array in self))
 
 
-def without_copies(data: Data, nugget_is_given: bool) -> tuple[Data, list[str]]:
+def without_duplicates(data: Data, nugget_is_given: bool) -> tuple[Data, list[str]]:
     """The data with their ``copies`` marked, and a message if there are any."""
     copies, originals = np.zeros(data.y.shape, dtype=bool), dict[int, int]()
     for pairs in _copies(data, nugget_is_given):
@@ -55,7 +55,7 @@ def without_copies(data: Data, nugget_is_given: bool) -> tuple[Data, list[str]]:
         f"Rows {listing(rows)} (counting from 0) are copies of rows "
         f"{listing(originals[row] for row in rows)}, and were counted once."
     )
-    return dataclasses.replace(data, copies=copies), [message]
+    return dataclasses.replace(data, duplicates=copies), [message]
 
 
 def check_distinct(data: Data) -> None:
