@@ -34,9 +34,9 @@ def run_kaust(folder: Path) -> None:
         table = table[table[:, 3] == 1] if table.shape[1] > 3 else table
         start = time.perf_counter()
         result = quiet_fit(table[:, :2], table[:, 2], mean=mean, neighbors=30)
-        seconds, height = time.perf_counter() - start, result.log_likelihood
+        seconds, loglik = time.perf_counter() - start, result.log_likelihood
         nu = f"{result.params['nu']:.3f} ± {result.stderr['nu']:.3f}"
-        row(name, f"{height:.1f}", at_least(height, least), nu, seconds)
+        row(name, f"{loglik:.1f}", at_least(loglik, least), nu, seconds)
     print(f"\nThe exact fit of kaust_10k: {EXACT_10K}")
 
 

@@ -15,8 +15,8 @@ from sklearn.gaussian_process.kernels import Matern
 
 import gp
 
+from .fitting import timed_fit
 from .harness import at_least, at_most, heading, row
-from .release import timed_fit
 from .tables import ORDERS, draw_table
 
 FITS, TABLES = 500, 30
@@ -76,8 +76,8 @@ def draw_case(seed: int) -> Case:
     root = np.linalg.cholesky(Matern(rho, nu=nu)(x) + nugget * np.eye(len(x)))
     y = root @ rng.standard_normal(len(x))
     white = scipy.linalg.solve_triangular(root, y, lower=True)
-    height = -(white @ white + len(x) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
-    return Case(design.__name__, x, y, {"rho": rho, "nu": nu, "nugget": nugget}, height)
+    loglik = -(white @ white + len(x) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
+    return Case(design.__name__, x, y, {"rho": rho, "nu": nu, "nugget": nugget}, loglik)
 
 
 def run(device: torch.device) -> None:
@@ -115,7 +115,8 @@ def awkward_table(seed: int) -> tuple[str, np.ndarray, np.ndarray]:
 
 
 def run_tables(device: torch.device) -> None:
-    """Fits with nu fixed bound the maximum from below. Two of the orders are no start of ours."""
+    """Compare each fit with fits at a fixed nu, which bound the maximum from below. Two of those
+    orders, 1 and 5, are not among the optimiser's starting values."""
     outcomes = collections.defaultdict(list)
     for seed in range(TABLES):
         kind, x, y = awkward_table(seed)

@@ -4,6 +4,7 @@ import concurrent.futures
 import multiprocessing
 import re
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +19,19 @@ from .harness import at_least, at_most, heading, medians, row, seconds
 
 def ours(x: np.ndarray, y: np.ndarray, neighbors: int | None, device: torch.device) -> gp.MaternFit:
     return gp.fit_matern(torch.tensor(x, device=device), y, neighbors=neighbors, progress=False)
+
+
+def timed_fit(x: np.ndarray, y: np.ndarray, x_new: np.ndarray | None = None, **options) -> dict:
+    """Return a fit's estimates and seconds, and its prediction at ``x_new`` if that is given."""
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
+        result = gp.fit_matern(x, y, progress=False, **options)
+    found = {"seconds": time.perf_counter() - start, "log_likelihood": result.log_likelihood}
+    found |= {"nu": result.params["nu"], "params": result.params, "stderr": result.stderr}
+    if x_new is not None:
+        found["prediction"] = result.predict(x_new, progress=False)
+        found["predicting"] = time.perf_counter() - start - found["seconds"]
+    return found
 
 
 def gpboost_fit(x: np.ndarray, y: np.ndarray, neighbors: int | None, threads: int) -> tuple:
@@ -46,8 +60,8 @@ def run(device: torch.device) -> None:
         for seed in seeds:
             x, y = draw(n, seed)
             (mine,) = medians(partial(ours, x, y, neighbors, device), rounds=3)
-            theirs, height = in_own_process(gpboost_fit, x, y, neighbors, torch.get_num_threads())
-            gain = ours(x, y, neighbors, device).log_likelihood - height
+            theirs, loglik = in_own_process(gpboost_fit, x, y, neighbors, torch.get_num_threads())
+            gain = ours(x, y, neighbors, device).log_likelihood - loglik
             label = f"{'Vecchia' if neighbors else 'exact'}, n = {n:,}, seed {seed}"
             row(label, mine, theirs, theirs / mine, at_least(theirs / mine, target), gain)
 
@@ -57,7 +71,7 @@ def peak_gigabytes() -> float:
 
 
 def run_scaling(device: torch.device) -> None:
-    """The kernels are compiled beforehand; ``fused`` times that."""
+    """Time large fits. The kernels are compiled first, since the ``fused`` benchmark times that."""
     gp.fit_matern(*draw(100), fused=True, progress=False)
     heading("Vecchia fit", "eager, s", "fused, s")
     for n in (10_000, 100_000):

@@ -11,7 +11,7 @@ from .harness import heading, medians, row
 
 
 def run(device: torch.device) -> None:
-    """On the CPU, where JAX takes every core."""
+    """Run the comparison on the CPU, where JAX takes every core."""
     in_own_process(compare, torch.get_num_threads())
 
 
@@ -29,7 +29,7 @@ def compare(threads: int) -> None:
     def their_matrix(nu, rho, sites):
         return chebax.matern(nu, jnp.linalg.norm(sites[:, None] - sites, axis=-1), rho)
 
-    def their_slope(nu, x):
+    def their_derivative(nu, x):
         return jax.jvp(lambda order: chebax.besselk_fn(order, x), (nu,), (jnp.ones_like(nu),))[1]
 
     def their_gradient(nu, rho, sites, weights):
@@ -38,7 +38,7 @@ def compare(threads: int) -> None:
 
     tasks = {
         "K": (besselk, chebax.besselk_fn, (1.3, x)),
-        "∂ν of K": (our_slope, their_slope, (1.3, x)),
+        "∂ν of K": (our_derivative, their_derivative, (1.3, x)),
         "2,000 × 2,000 covariance": (our_matrix, their_matrix, (1.3, 0.2, sites)),
         "Its gradient in ν and ρ": (our_gradient, their_gradient, (1.3, 0.2, sites, weights)),
     }
@@ -54,7 +54,7 @@ def timed(ours, tensors, theirs, arrays) -> list[float]:
     return [1e3 * mine, 1e3 * peer, peer / mine, float(gap)]
 
 
-def our_slope(nu, x):
+def our_derivative(nu, x):
     orders = nu.expand_as(x).clone().requires_grad_()
     return torch.autograd.grad(besselk(orders, x).sum(), orders)[0]
 

@@ -87,9 +87,9 @@ def run_blocks(device: torch.device) -> None:
         x, y = draw_pair(3000)
         y[np.random.default_rng(2).random(3000) > share, 1] = np.nan
         result = quiet_fit(x, y, joint=True, neighbors=30)[0]
-        heights = result.log_likelihood, dense_log_likelihood(x, y, result.params)
-        gap = abs(heights[0] - heights[1])
-        row(label, *(f"{height:.1f}" for height in heights), f"{gap:.1f} ({at_most(gap, 5)})")
+        logliks = result.log_likelihood, dense_log_likelihood(x, y, result.params)
+        gap = abs(logliks[0] - logliks[1])
+        row(label, *(f"{loglik:.1f}" for loglik in logliks), f"{gap:.1f} ({at_most(gap, 5)})")
 
 
 def large_fit() -> tuple:
@@ -118,9 +118,9 @@ def run_published(folder: Path) -> None:
         "Jura": (sites, metals, -247.5, 20),
     }
     heading("Data", "ν", "log-likelihood", "seconds")
-    for label, (x, y, height, limit) in cases.items():
+    for label, (x, y, loglik, limit) in cases.items():
         result, seconds = quiet_fit(x, y, joint=True)
-        found = f"{result.log_likelihood:.2f} ({at_least(result.log_likelihood, height)})"
+        found = f"{result.log_likelihood:.2f} ({at_least(result.log_likelihood, loglik)})"
         orders = ", ".join(f"{nu:.2f}" for nu in result.params["nu"])
         row(label, orders, found, f"{seconds:.1f} ({at_most(seconds, limit)})")
     alone = quiet_fit(sites, metals.Cd)[0].predict(sites[hidden]).mean

@@ -1,4 +1,4 @@
-"""Kernel launches and host synchronisations, on a stand-in device that computes on the CPU."""
+"""Kernel launches and host synchronisations, on a simulated device that computes on the CPU."""
 
 import torch
 

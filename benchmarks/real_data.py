@@ -32,7 +32,7 @@ def rainfall(path: Path) -> None:
 
 
 def blackcap(path: Path) -> None:
-    """From R's spaMM; columns longitude, latitude, means, migStatus."""
+    """The blackcap data of R's spaMM; columns longitude, latitude, means, migStatus."""
     table = np.loadtxt(path, delimiter=",", skiprows=1)
     result = gp.fit_matern(table[:, :2], table[:, 3], covariates=table[:, 2], nugget=False)
     nu = result.params["nu"]
@@ -45,7 +45,7 @@ def blackcap(path: Path) -> None:
 
 
 def ozone(path: Path) -> None:
-    """From R's fields; columns lon, lat, and a day each, with gaps."""
+    """The ozone data of R's fields; columns lon, lat, and a day each, with gaps."""
     table = np.genfromtxt(path, delimiter=",", skip_header=1)
     result = gp.fit_matern(gp.lonlat_to_xyz(table[:, 0], table[:, 1]), table[:, 2:])
     reference = {"sigma": 19.260, "rho": 727.3, "nu": 0.30436, "nugget": 32.493, "mean": 44.270}
@@ -53,7 +53,7 @@ def ozone(path: Path) -> None:
 
 
 def american_rainfall(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """From R's fields. Returns the sites, and the table with its named columns."""
+    """Return the sites and the named columns of the North American rainfall of R's fields."""
     table = np.genfromtxt(path, delimiter=",", names=True)
     return gp.lonlat_to_xyz(table["lon"], table["lat"]), table
 

@@ -104,9 +104,9 @@ def run_dense(device: torch.device) -> None:
         ours = quiet_fit(x, y, neighbors=30, **options)[0]
         dense = quiet_fit(x, y, init=ours.params, **options)[0]
         gap = abs(ours.log_likelihood - dense.log_likelihood)
-        heights = (f"{fit.log_likelihood:.2f}" for fit in (ours, dense))
+        logliks = (f"{fit.log_likelihood:.2f}" for fit in (ours, dense))
         orders = ours.params["nu"], dense.params["nu"]
-        row(label, f"{y.mean():.1%}", *heights, f"{gap:.2f} ({at_most(gap, 1)})", *orders)
+        row(label, f"{y.mean():.1%}", *logliks, f"{gap:.2f} ({at_most(gap, 1)})", *orders)
 
 
 def large_fit(n: int) -> tuple:
@@ -180,8 +180,8 @@ def run_references(folder: Path) -> None:
     for label, (table, column, options, reference) in cases.items():
         result, seconds = quiet_fit(table.iloc[:, :2], table[column], **options)
         gap = at_most(abs(result.log_likelihood - reference), 0.01)
-        heights = f"{result.log_likelihood:.3f}", f"{reference} (gap {gap})"
-        row(label, result.params["nu"], result.params.get("power", ""), *heights, seconds)
+        logliks = f"{result.log_likelihood:.3f}", f"{reference} (gap {gap})"
+        row(label, result.params["nu"], result.params.get("power", ""), *logliks, seconds)
     with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
         crps = result.cross_validate().crps
     plain = quiet_fit(jura.iloc[:, :2], jura.Cu)[0].cross_validate().crps

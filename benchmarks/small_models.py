@@ -23,7 +23,7 @@ def ratio_row(label: str, stock: float, ours: float, target: float) -> None:
 
 
 def acquisition_times(device: torch.device, threads: int) -> list[list[float]]:
-    """In its own process, since importing BoTorch changes GPyTorch's settings."""
+    """Time qLogEI. Call this in its own process, since BoTorch changes GPyTorch's settings."""
     from botorch.acquisition.logei import qLogExpectedImprovement
     from botorch.models import SingleTaskGP
 

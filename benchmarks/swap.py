@@ -70,7 +70,7 @@ STEPS = [
 
 
 class Model(gpytorch.models.ExactGP):
-    """That of GPyTorch's tutorial."""
+    """The model of GPyTorch's tutorial."""
 
     def __init__(self, x: Tensor, y: Tensor, kernel: kernels.Kernel) -> None:
         likelihoods, tasks = gpytorch.likelihoods, y.shape[1:]
@@ -109,7 +109,7 @@ def train(model: Model, steps: int, loss: type = ExactMarginalLogLikelihood) -> 
 
 
 def correlations(nu: float, x: np.ndarray) -> np.ndarray:
-    """Of scaled points, by scikit-learn's kernel on a fine grid of distances."""
+    """Return the correlations of scaled points, by scikit-learn's kernel on a grid of distances."""
     distances = torch.cdist(*[torch.tensor(x)] * 2, compute_mode="donot_use_mm_for_euclid_dist")
     grid = np.append(0, np.geomspace(1e-8, distances.max().item(), 10**6))
     return np.interp(distances.numpy(), grid, Matern(nu=nu)(grid[:, None], [[0.0]])[:, 0])
@@ -201,7 +201,7 @@ def run_gradients(device: torch.device) -> None:
 
 
 def exact_log_likelihood(model: Model) -> float:
-    """By scikit-learn's kernel and SciPy."""
+    """Return the model's log-likelihood, computed by scikit-learn's kernel and SciPy."""
     x, y = (t.double().numpy() for t in (model.train_inputs[0], model.train_targets))
     kernel = model.covariance
     matrix = correlations(model.nu, x / kernel.base_kernel.lengthscale.detach().double().numpy())

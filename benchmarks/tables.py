@@ -11,28 +11,20 @@ import torch
 
 import gp
 from examples.elevation import scores
-from gp._engine.likelihood.shards import Team
-from gp._spatial.model.options import Options
-from gp._spatial.model.problem import Problem
-from gp._spatial.reading.dataset import Data
-from gp._spatial.search.estimates import log_likelihood
-from gp._spatial.search.multistage import MultistageFit
-from gp._spatial.search.stages import StagePlan
 from torch_besselk import matern_matrix
 
-from .fitting import in_own_process
+from .fitting import in_own_process, timed_fit
 from .harness import at_least, at_most, heading, row
-from .release import fit_without_knots, timed_fit
 
 ORDERS = (0.5, 1.5, 2.5, 50.0)
 INPUTS = (8, 10, 12, 14, 16, 18, 20, 24)
 OPTIONS = {"anisotropy": "axes", "neighbors": 30}
-# RMSE and NLL of the exact GPs of Wang et al. (2019), on other splits of the same sizes; and our
-# targets for those two, and for the speed of the fit and of prediction over version 0.2.0's.
+# For each set, two pairs of RMSE and NLL: those of the exact GPs of Wang et al. (2019), on other
+# splits of the same sizes, and our targets.
 LARGE = {
-    "elevators": ((0.399, 0.626), (0.37, 0.42, 2.5, 1)),
-    "pol": ((0.088, -0.660), (0.078, -1.20, 2.5, 5)),
-    "kin40k": ((0.080, -0.755), (0.076, -1.25, 1, 2)),
+    "elevators": ((0.399, 0.626), (0.37, 0.42)),
+    "pol": ((0.088, -0.660), (0.078, -1.20)),
+    "kin40k": ((0.080, -0.755), (0.076, -1.25)),
 }
 
 
@@ -50,7 +42,7 @@ def draw_table(seed: int, n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def dense_log_likelihood(x: np.ndarray, y: np.ndarray, params: dict) -> float:
-    """With the mean profiled out."""
+    """Return the exact log-likelihood at ``params``, with the mean profiled out."""
     matrix = matern_matrix(params["nu"], torch.tensor(x / params["rho"])).mul_(params["sigma"] ** 2)
     matrix.diagonal().add_(params["nugget"])
     factor, columns = torch.linalg.cholesky(matrix), np.column_stack([np.ones(len(y)), y])
@@ -60,24 +52,20 @@ def dense_log_likelihood(x: np.ndarray, y: np.ndarray, params: dict) -> float:
 
 
 def exact_maximum(x: np.ndarray, y: np.ndarray, start: dict) -> tuple[float, float]:
-    """Its log-likelihood and order, to within 0.01, without the minutes that a Hessian takes."""
-    options = Options("constant", {}, "axes", "fisher", False, 30, many_inputs=True)
-    problem = Problem(Data.read(x, y, None), options, torch.device("cpu"))
-    ladder = MultistageFit(problem, start, Team(), lambda search: None)
-    climb = ladder.stage_of(StagePlan(None, None, "fisher", 100, 0.01)).start(ladder.starts[0][0])
-    climb.run("fisher", tolerance=0.01)
-    return log_likelihood(problem, climb.value), float(climb.state.nu[0])
+    """Return the log-likelihood and nu of the exact fit, by Fisher scoring from ``start``."""
+    found = timed_fit(x, y, anisotropy="axes", method="fisher", init=start)
+    return found["log_likelihood"], found["nu"]
 
 
 def run_simulated(device: torch.device) -> None:
-    """The maximum is that of our exact likelihood, from the estimate."""
+    """Compare each Vecchia estimate with the exact fit that starts from it."""
     heading("4,000 rows, inputs", "exact log-likelihood lost", "ν", "exact ν", "seconds")
     losses = []
     for seed, d in enumerate(INPUTS):
         x, y = draw_table(seed, 4000, d)
         found = timed_fit(x, y, **OPTIONS)
-        height, nu = exact_maximum(x, y, found["params"])
-        losses.append(height - dense_log_likelihood(x, y, found["params"]))
+        maximum, nu = exact_maximum(x, y, found["params"])
+        losses.append(maximum - dense_log_likelihood(x, y, found["params"]))
         row(d, losses[-1], found["nu"], nu, found["seconds"])
     row("mean", f"{np.mean(losses):.1f} ({at_most(np.mean(losses), 10)})", "", "", "")
 
@@ -98,7 +86,8 @@ def rmse_nll_crps(prediction: tuple, y: np.ndarray) -> tuple[float, float, float
 
 
 def single_task_gp(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> dict:
-    """With its defaults, which expect the unit cube. Importing it changes GPyTorch's settings."""
+    """Fit BoTorch's default model, which expects inputs in the unit cube. Call this in its own
+    process, since importing BoTorch changes GPyTorch's settings."""
     from botorch import fit_gpytorch_mll
     from botorch.models import SingleTaskGP
     from botorch.models.transforms import Normalize
@@ -132,23 +121,19 @@ def run_small(folder: Path) -> None:
 
 
 def run_large(folder: Path) -> None:
-    columns = "ν", "RMSE", "NLL", "published", "version 0.2.0", "fit, s", "times faster"
-    heading("Set", *columns, "prediction, s", "times faster")
-    for name, (published, (rmse, nll, fitting, predicting)) in LARGE.items():
+    heading("Set", "ν", "RMSE", "NLL", "published", "fit, s", "prediction, s")
+    for name, (published, (rmse, nll)) in LARGE.items():
         *data, y_test = read(folder / "uci" / f"{name}.csv.gz")
-        ours, old = timed_fit(*data, **OPTIONS), fit_without_knots(*data, **OPTIONS)
-        got, before = (rmse_nll_crps(fit["prediction"], y_test) for fit in (ours, old))
-        gains = [old[key] / ours[key] for key in ("seconds", "predicting")]
+        ours = timed_fit(*data, **OPTIONS)
+        got = rmse_nll_crps(ours["prediction"], y_test)
         row(
             name,
             f"{ours['nu']:.3g} ± {ours['stderr']['nu']:.2g}",
             f"{got[0]:.4f} ({at_most(got[0], rmse)})",
             f"{got[1]:.3f} ({at_most(got[1], nll)})",
-            *(f"{pair[0]:.3g}, {pair[1]:.3f}" for pair in (published, before)),
+            f"{published[0]:.3g}, {published[1]:.3f}",
             ours["seconds"],
-            f"{gains[0]:.2f} ({at_least(gains[0], fitting)})",
             ours["predicting"],
-            f"{gains[1]:.1f} ({at_least(gains[1], predicting)})",
         )
         if name == "elevators":
             exact = dense_log_likelihood(*data[:2], ours["params"])

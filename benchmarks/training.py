@@ -79,7 +79,8 @@ def run(device: torch.device) -> None:
             for t, target in zip(ours, targets, strict=True)
         ]
         base, *peaks = (peak_bytes(step, device) for step in steps)
-        label = f"{'16 × ' * len(batch)}{n:,}, {str(dtype)[6:]}{', ARD in 5-D' * bool(ard)}"
+        size = f"{batch[0]} × {n:,}" if batch else f"{n:,}"
+        label = f"{size}, {str(dtype)[6:]}" + (f", ARD in {ard}-D" if ard else "")
         row(label, 1e3 * stock, 1e3 * least, *ratios, ", ".join(f"{p / base:.2f}" for p in peaks))
 
     stock_mll, _, mll = losses(2000, F64, None, (), device)

@@ -14,8 +14,8 @@ from tests.reference import scipy_nonstationary
 
 from .approximation import quiet_fit
 from .fields import draw
+from .fitting import timed_fit
 from .harness import at_most, heading, medians, row
-from .release import fit_without_knots, timed_fit
 from .training import Trainer
 
 ALL = ("sigma", "rho", "nu")
@@ -53,7 +53,7 @@ def stationary_fields() -> None:
 
 
 def rising_order() -> None:
-    """nu runs from 0.5 in the west to 2.5 in the east."""
+    """Fit a field whose nu runs from 0.5 in the west to 2.5 in the east."""
     rng = np.random.default_rng(0)
     x, east = rng.random((1000, 2)), np.linspace(0.1, 0.9, 5)
     truth = np.ones(1000), np.full(1000, 0.2), 0.5 + 2 * x[:, 0]
@@ -73,7 +73,7 @@ def run(device: torch.device) -> None:
 
 
 def rough_to_smooth(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """From a field of order 0.7 in the west to one of order 2, with an amplitude that varies."""
+    """Draw a blend of a field of order 0.7 in the west and one of order 2, of varying amplitude."""
     (x, rough), (_, smooth) = (draw(n, 0, nu, nugget=0.0) for nu in (0.7, 2.0))
     turn, noise = np.pi / 2 * x[:, 0], np.random.default_rng(1).standard_normal(n)
     blend = np.cos(turn) * (1 - x[:, 0]) * rough + np.sin(turn) * smooth
@@ -81,12 +81,13 @@ def rough_to_smooth(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def run_large(device: torch.device) -> None:
-    """Version 0.2.0 ran the full search at every size."""
     heading("σ, ρ and ν vary", "seconds", "test CRPS", "stationary CRPS")
-    for n, fit in ((6000, fit_without_knots), (6000, timed_fit), (100_000, timed_fit)):
+    for n in (6000, 100_000):
         x, y = rough_to_smooth(n + 5000)
-        found = fit(x[:n], y[:n], x[n:], neighbors=30, varying=ALL)
-        plain, seconds = timed_fit(x[:n], y[:n], x[n:], neighbors=30), found["seconds"]
-        label = f"{n:,} points" + ", full search" * (fit is fit_without_knots)
-        shown = f"{seconds:.0f}" + f" ({at_most(seconds, 300)})" * (n == 100_000)
-        row(label, shown, *(f"{scores(f['prediction'], y[n:])[1]:.5f}" for f in (found, plain)))
+        varying = timed_fit(x[:n], y[:n], x[n:], neighbors=30, varying=ALL)
+        stationary = timed_fit(x[:n], y[:n], x[n:], neighbors=30)
+        shown = f"{varying['seconds']:.0f}"
+        if n == 100_000:
+            shown += f" ({at_most(varying['seconds'], 300)})"
+        crps = [scores(fit["prediction"], y[n:])[1] for fit in (varying, stationary)]
+        row(f"{n:,} points", shown, f"{crps[0]:.5f}", f"{crps[1]:.5f}")
