@@ -1,1 +1,1 @@
-"""Users' tables, dates, levels, points and rasters, down to plain arrays."""
+"""Readers that turn users' tables, dates, categories, points and rasters into plain arrays."""

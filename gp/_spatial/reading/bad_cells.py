@@ -1,4 +1,4 @@
-"""The error that names bad cells."""
+"""The error that names the rows and columns of invalid cells."""
 
 from typing import Any
 

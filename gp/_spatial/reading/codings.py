@@ -1,4 +1,4 @@
-"""The usual ways of writing presences, whole numbers and flags, turned into plain numbers."""
+"""Convert the usual ways of writing presences, whole numbers and flags to plain numbers."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,9 +11,9 @@ from ..._listing import listing
 from .column_kinds import Column, as_text, is_from, read_column
 from .tables import Table
 
-# A count that went through a proportion in float32 is within this share of a whole number. The
-# second number is the most that any count may be off.
-_ROUNDING, _LARGEST_GAP = 1e-6, 1e-2
+# A count that went through a proportion in float32 is within this share of a whole number.
+_ROUNDING = 1e-6
+_LARGEST_GAP = 1e-2  # the most that any count may be off
 _CLASSES = {
     **dict.fromkeys(("yes", "y", "true", "t", "present", "presence", "positive", "1"), 1.0),
     **dict.fromkeys(("no", "n", "false", "f", "absent", "absence", "negative", "0"), 0.0),
@@ -21,16 +21,16 @@ _CLASSES = {
 
 
 def nearest_whole(values: np.ndarray) -> np.ndarray:
-    """Values that are whole but for rounding become whole, and the others stay as they are."""
+    """Round the values that are whole but for rounding error, and keep the others as they are."""
     whole = np.round(values)
     with np.errstate(invalid="ignore"):  # inf is refused later
         gaps = np.abs(values - whole)
     is_near = gaps <= np.minimum(_ROUNDING * np.maximum(np.abs(whole), 1), _LARGEST_GAP)
-    return np.where(is_near, whole + 0.0, values)
+    return np.where(is_near, whole + 0.0, values)  # adding 0.0 turns -0.0 into 0.0
 
 
 def as_presences(table: Table) -> Table:
-    """With 1 and 0 for words such as yes and no, and for classes that are coded 1 and -1."""
+    """Return the table with words such as yes and no, and the classes 1 and -1, as 1 and 0."""
     columns = [read_column(column).without_categories() for column in table.columns]
     for k, (column, label) in enumerate(zip(columns, table.labels, strict=True)):
         if column.kind != "text":
@@ -49,7 +49,7 @@ def as_presences(table: Table) -> Table:
 
 
 def with_true_as_below(flags: Any) -> Any:
-    """Censoring flags with -1 for each True that stands among numbers, which would make it 1."""
+    """Return censoring flags with -1 for each True among numbers, where it would be read as 1."""
     if is_flag(flags):
         return -int(flags)
     if isinstance(flags, list | tuple):

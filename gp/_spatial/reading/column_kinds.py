@@ -1,4 +1,4 @@
-"""One column of a user's table, and what kind of values it holds."""
+"""Read one column of a user's table, and tell what kind of values it holds."""
 
 import sys
 from dataclasses import dataclass, field, replace
@@ -11,9 +11,9 @@ from .days import array_in_days, cells_in_days, time_kind
 
 @dataclass(frozen=True)
 class Column:
-    """``kind`` is "number", "boolean", "text", "category", one of ``TIME_KINDS``, or else words for
-    what cannot be used. ``values`` are float64, and NaN where missing. Those of text and categories
-    are places in ``levels``."""
+    """One column as float64 ``values``, with NaN where missing. For text and categories, they are
+    indices into ``levels``. ``kind`` is "number", "boolean", "text", "category", one of
+    ``TIME_KINDS``, or else a description of values that cannot be used."""
 
     kind: str
     values: np.ndarray
@@ -24,19 +24,19 @@ class Column:
         return self.values.shape
 
     def tolist(self) -> list[Any]:
-        """Of text or categories: each row's level, or None."""
-        return [None if place != place else self.levels[int(place)] for place in self.values]
+        """Return each row's level, or None where missing, for a column of text or categories."""
+        return [None if np.isnan(place) else self.levels[int(place)] for place in self.values]
 
     @property
     def is_blank(self) -> bool:
         return bool(np.isnan(self.values).all())
 
     def look_up(self, by_level: Any) -> np.ndarray:
-        """The entry of ``by_level`` for each row's level."""
+        """Return the entry of ``by_level`` for each row's level, and NaN where it is missing."""
         return np.append(by_level, np.nan)[np.nan_to_num(self.values, nan=-1).astype(int)]
 
     def without_categories(self) -> "Column":
-        """A categorical of numbers or dates as those numbers or dates."""
+        """Replace categories by the values of their levels, such as numbers or dates."""
         if self.kind != "category":
             return self
         levels = _from_objects(self.levels)
@@ -44,13 +44,13 @@ class Column:
 
 
 def is_from(values: Any, library: str, *classes: str) -> bool:
-    """Without importing the library, which is loaded already if the user has its objects."""
+    """Test ``isinstance`` without importing the library, which is loaded if its objects exist."""
     module = sys.modules.get(library)
     return module is not None and isinstance(values, tuple(getattr(module, c) for c in classes))
 
 
 def read_column(values: Any) -> Column:
-    """From a Series of pandas or polars, or a one-dimensional array."""
+    """Read a Series of pandas or polars, or a one-dimensional array."""
     if isinstance(values, Column):
         return values
     if is_from(values, "pandas", "Series"):
@@ -85,7 +85,7 @@ def _from_pandas(series: Any) -> Column:
 
 
 def from_arrow_dictionary(array: Any) -> Column:
-    """Arrow's categories, in their dictionary's order. That may hold a null, or a level twice."""
+    """Read Arrow's categories in the order of their dictionary, which may hold nulls or repeats."""
     array = array.combine_chunks() if hasattr(array, "chunks") else array
     entries = array.dictionary.to_pylist()
     levels = list(dict.fromkeys(entry for entry in entries if not is_missing(entry)))
@@ -99,7 +99,7 @@ def _from_polars(series: Any) -> Column:
     if dtype == polars.Enum:
         codes = series.to_physical().cast(polars.Float64).to_numpy()
         return Column("category", codes, list(dtype.categories))
-    if dtype == polars.Categorical:  # which has no order of its own
+    if dtype == polars.Categorical:  # polars gives its levels no order
         return replace(_from_objects(series.to_list()), kind="category")
     if dtype.is_numeric() or dtype == polars.Boolean:
         numbers = series.cast(polars.Float64).to_numpy()
@@ -123,7 +123,8 @@ def _from_objects(cells: list[Any]) -> Column:
     cell_kinds = [_kind_of(cell) for cell in cells]
     kinds = {kind for kind in cell_kinds if kind}
     present = [cell for cell, kind in zip(cells, cell_kinds, strict=True) if kind]
-    values, seen = np.full(len(cells), np.nan), np.array([bool(k) for k in cell_kinds], dtype=bool)
+    values = np.full(len(cells), np.nan)
+    seen = np.array([bool(kind) for kind in cell_kinds], dtype=bool)
     if kinds <= {"number", "boolean"}:
         values[seen] = [float(cell) for cell in present]
         return Column("boolean" if kinds == {"boolean"} else "number", values)
@@ -144,7 +145,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def _kind_of(cell: Any) -> str | None:
-    """None if the cell is missing."""
+    """Return the kind of one cell, as in ``Column.kind``, or None if the cell is missing."""
     if isinstance(cell, str | bytes):
         return "text"
     if type(cell) in (float, int):  # the commonest cells skip the slower tests below

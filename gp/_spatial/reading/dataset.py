@@ -1,4 +1,4 @@
-"""A data set, checked and in the user's own rows."""
+"""The data of a fit, validated and kept in the user's order of rows."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from .per_response import read_per_response
 from .rasters import Axis
 from .rows import Rows, read_per_row, read_points
 from .sphere import are_on_a_sphere
-from .tables import are_places, series_name, with_gaps
+from .tables import are_indices, series_name, with_gaps
 from .x_columns import read_coordinates
 
 
@@ -41,10 +41,10 @@ class Data:
     series_names: dict[str, str | None] = dataclasses.field(default_factory=dict)
     noise: np.ndarray | None = None
     duplicates: np.ndarray | None = None
-    # None in fits of format 1, whose columns were all plain numbers.
+    # Both are None in fits of format 1, whose columns were all plain numbers.
     x_encodings: list[Encoding] | None = None
     covariate_encodings: list[Encoding] | None = None
-    # That of the points in x, if they came with one.
+    # The reference system of the points in x, if they came with one.
     crs: Crs | None = None
     # ``Rows.orders`` of the arguments that had an index.
     row_orders: dict[str, list[int]] = dataclasses.field(default_factory=dict)
@@ -82,7 +82,8 @@ class Data:
         used = ~np.isnan(responses).all(1)
         columns, labels, crs = read_coordinates(points)
         sites, x_encodings = _encode(columns, labels, used, "x")
-        design, encodings, table = sites[:, :0], list[Encoding](), None
+        design, table = sites[:, :0], None
+        encodings: list[Encoding] = []
         if covariates is not None:
             table = read_per_row(covariates, "covariates", rows)
             columns = [read_column(column) for column in table.columns]
@@ -98,23 +99,23 @@ class Data:
             covariate_encodings=encodings,
             crs=crs,
             row_orders=rows.orders,
-            y_names=None if are_places(measured.labels) else list(map(str, measured.labels)),
+            y_names=None if are_indices(measured.labels) else list(map(str, measured.labels)),
             **further,
         )
 
     @property
     def rows(self) -> Rows:
-        """For a later argument that has a value for each row."""
+        """The fit's rows, with which to pair a later argument that has a value for each."""
         return Rows("x", [Axis(len(self.x))], dict(self.row_orders))
 
     @property
     def x_columns(self) -> list[Encoding]:
-        """One for each column of ``x``, with its ``label`` and whether it is ``in_days``."""
+        """The encoding of each column of ``x``, with its ``label`` and whether it is in days."""
         return self.x_encodings or self._plain("x_new", self.x_names, self.x.shape[1])
 
     @property
     def covariate_columns(self) -> list[Encoding]:
-        """One for each of the user's columns, which may have several in ``covariates``."""
+        """The encoding of each covariate as given, which may fill several encoded columns."""
         count = self.covariates.shape[1]
         return self.covariate_encodings or self._plain("covariates", self.covariate_names, count)
 
@@ -137,8 +138,8 @@ class Data:
 
     @cached_property
     def sphere_columns(self) -> list[int]:
-        """The three columns of chords, if there are any. Points say whether they are on a sphere,
-        and only plain numbers, such as those of ``lonlat_to_xyz``, are measured."""
+        """The indices of the three columns of x that are points on a sphere, or []. Geographic
+        points declare this; plain numbers, such as those of ``lonlat_to_xyz``, are tested."""
         kinds = [column.kind for column in self.x_columns]
         if self.on_sphere:
             return [k for k, kind in enumerate(kinds) if kind == "chord"]
@@ -149,7 +150,7 @@ class Data:
         return []
 
     def for_zero_mean(self) -> "Data":
-        """With no constant to stand for a baseline, the first column of levels keeps them all."""
+        """Give the first categorical covariate all its levels, as no constant is the baseline."""
         encodings = list(self.covariate_columns)
         place = next((k for k, each in enumerate(encodings) if each.kind == "levels"), None)
         if place is None or not encodings[place].baseline:
@@ -165,7 +166,7 @@ class Data:
         return list(self.y_names or range(self.y.shape[1]))
 
     def column(self, k: int) -> "Data":
-        """With only this column of y."""
+        """Return the data with only column ``k`` of y."""
         names = "y", "duplicates", "noise", "trials", "offset", "censored"
         tables = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         kept: Any = {name: np.broadcast_to(t, self.y.shape)[:, [k]] for name, t in tables.items()}
@@ -176,15 +177,14 @@ class Data:
         return self.censored is not None and bool((self.observed & (self.censored != 0)).any())
 
     def at_cells(self, values: np.ndarray | None, default: float) -> np.ndarray:
-        """For each response that counts, row by row."""
+        """Return ``values``, or else ``default``, at each observed response, row by row."""
         return np.broadcast_to(default if values is None else values, self.y.shape)[self.observed]
 
     @property
     def observed(self) -> np.ndarray:
-        """The responses that count."""
-        return (
-            ~np.isnan(self.y) if self.duplicates is None else ~np.isnan(self.y) & ~self.duplicates
-        )
+        """The mask of the responses that the fit uses: those neither missing nor duplicates."""
+        present = ~np.isnan(self.y)
+        return present if self.duplicates is None else present & ~self.duplicates
 
 
 def _encode(

@@ -1,4 +1,4 @@
-"""Dates as days since 1970-01-01, and durations as days."""
+"""Convert dates to days since 1970-01-01, and durations to days."""
 
 import datetime
 from typing import Any
@@ -7,12 +7,12 @@ import numpy as np
 
 # A "date" has no time zone. A "zoned date" has one, and is converted to UTC.
 TIME_KINDS = ("date", "zoned date", "duration")
-
-_DAY, _EPOCH = np.timedelta64(1, "D"), np.datetime64("1970-01-01")
+_DAY = np.timedelta64(1, "D")
+_EPOCH = np.datetime64("1970-01-01")
 
 
 def array_in_days(array: np.ndarray) -> np.ndarray:
-    """From datetime64 or timedelta64. NaT gives NaN."""
+    """Convert an array of datetime64 or timedelta64 to days. NaT gives NaN."""
     unit = np.datetime_data(array.dtype)[0]
     if unit in ("ps", "fs", "as"):  # NumPy overflows on counting a day in these
         array = array.astype(f"{array.dtype.kind}8[ns]")
@@ -26,7 +26,7 @@ def array_in_days(array: np.ndarray) -> np.ndarray:
 
 
 def time_kind(cell: Any) -> str | None:
-    """One of ``TIME_KINDS``, or None. A time of day is the duration since midnight."""
+    """Return the cell's kind among ``TIME_KINDS``, or None. A time of day counts as a duration."""
     if isinstance(cell, datetime.datetime):
         return "date" if cell.utcoffset() is None else "zoned date"
     if isinstance(cell, datetime.date | np.datetime64):
@@ -37,8 +37,8 @@ def time_kind(cell: Any) -> str | None:
 
 
 def cells_in_days(cells: list[Any]) -> list[float]:
-    """A grid repeats a few times over many cells, so each is converted once."""
-    # The hour that a zone repeats in autumn compares as equal to itself, but for its fold.
+    """Convert time objects to days. A grid repeats its times, so each is converted only once."""
+    # When clocks go back, two instants compare as equal, and only their fold tells them apart.
     keys = [(type(cell), cell, getattr(cell, "fold", 0)) for cell in cells]
     days = {key: _cell_in_days(key[1]) for key in set(keys)}
     return [days[key] for key in keys]

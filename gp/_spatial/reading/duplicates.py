@@ -1,6 +1,6 @@
-"""Responses that repeat a site, and those among them that only copy another.
+"""Find duplicates: responses that repeat a site and only copy the response already there.
 
-Copies look like measurements without noise. They drive the nugget to 0, and nu falls to explain
+Duplicates look like measurements without noise. They drive the nugget to 0, and nu falls to explain
 the noise in the other rows.
 """
 
@@ -18,21 +18,21 @@ from .dataset import Data
 from .x_columns import POINT_KINDS
 
 # Rounding as a share of a column's size: float32's step, and some thousands of float64's.
-_SINGLE, _DOUBLE = 2.0**-23, 2.0**-40
+_FLOAT32, _FLOAT64 = 2.0**-23, 2.0**-40
 # A longitude near 360 in float32 moves a point by up to this many such steps of the Earth's radius.
 _STEPS_ON_THE_GROUND = 4
 # No rounding is more than this share of a column's range, however far that is from the origin.
-_MOST_OF_X, _MOST_OF_Y = 2.0**-8, 1e-4
+_MAX_SHARE_X, _MAX_SHARE_Y = 2.0**-8, 1e-4
 # Covariates and known noise may be computed from the rounded site, and agree less closely.
 _SAME_COVARIATE = 1e-3
-# Coarse values agree by chance, so they are copies only if this share of the repeats agree.
+# Coarse values agree by chance, so they are duplicates only if this share of the repeats agree.
 _NEARLY_ALL = 0.9
-# Below this share of the repeats, copies hardly move the nugget, and may well be chance.
+# Below this share of the repeats, duplicates hardly move the nugget, and may well be chance.
 _NEGLIGIBLE = 0.05
 
 
 class _Pairs(NamedTuple):
-    """Responses that repeat a site, and the row of the first there in the same replicate."""
+    """Responses that repeat a site, each with the ``first`` row at that site in its replicate."""
 
     rows: np.ndarray
     replicates: np.ndarray
@@ -43,10 +43,11 @@ class _Pairs(NamedTuple):
 
 
 def without_duplicates(data: Data, nugget_is_given: bool) -> tuple[Data, list[str]]:
-    """The data with their ``copies`` marked, and a message if there are any."""
-    copies, originals = np.zeros(data.y.shape, dtype=bool), dict[int, int]()
-    for pairs in _copies(data, nugget_is_given):
-        copies[pairs.rows, pairs.replicates] = True
+    """Return the data with their ``duplicates`` marked, and a message if there are any."""
+    duplicates = np.zeros(data.y.shape, dtype=bool)
+    originals: dict[int, int] = {}
+    for pairs in _duplicates(data, nugget_is_given):
+        duplicates[pairs.rows, pairs.replicates] = True
         originals.update(zip(pairs.rows.tolist(), pairs.first.tolist(), strict=True))
     if not originals:
         return data, []
@@ -55,7 +56,7 @@ def without_duplicates(data: Data, nugget_is_given: bool) -> tuple[Data, list[st
         f"Rows {listing(rows)} (counting from 0) are copies of rows "
         f"{listing(originals[row] for row in rows)}, and were counted once."
     )
-    return dataclasses.replace(data, duplicates=copies), [message]
+    return dataclasses.replace(data, duplicates=duplicates), [message]
 
 
 def check_distinct(data: Data) -> None:
@@ -68,19 +69,19 @@ def check_distinct(data: Data) -> None:
         )
 
 
-def _copies(data: Data, nugget_is_given: bool) -> Iterator[_Pairs]:
+def _duplicates(data: Data, nugget_is_given: bool) -> Iterator[_Pairs]:
     sites, site = _distinct_sites(data)
-    # At the very same site, equal values may be honest repeats. They are taken for copies only if
-    # no repeat differs and no noise is given, since the likelihood then has no maximum.
+    # At the very same site, equal values may be real measurements. They count as duplicates only
+    # if no repeat differs and no noise is given, since the likelihood then has no maximum.
     exact = _repeats(site, _noiseless(data))
     if not nugget_is_given and _agree(data, exact).all():
         yield exact
     if len(sites) > 1:
         for found in clusters(_in_units_of_rounding(data, sites)):
-            yield _rounded_copies(data, site, found)
+            yield _rounded_duplicates(data, site, found)
 
 
-def _rounded_copies(data: Data, site: np.ndarray, found: Clusters) -> _Pairs:
+def _rounded_duplicates(data: Data, site: np.ndarray, found: Clusters) -> _Pairs:
     group = found.group[site]
     repeats = _repeats(group, data.observed)
     if not (agree := _agree(data, repeats)).any():
@@ -88,13 +89,13 @@ def _rounded_copies(data: Data, site: np.ndarray, found: Clusters) -> _Pairs:
     if agree.mean() < _NEARLY_ALL or not found.beyond_chance:
         agree &= agree.mean() >= _NEGLIGIBLE and _occur_nowhere_else(data, repeats)
     agree[agree] = found.stand_alone(group[repeats.rows[agree]])
-    # A round trip returns some sites exactly, and those are copies only beside some that moved.
+    # Rounding leaves some sites unchanged. Those are duplicates only if others have moved.
     moved = site[repeats.rows] != site[repeats.first]
     return repeats.where(agree & (agree & moved).any())
 
 
 def _distinct_sites(data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """Those with a response, and for each such row its place among them."""
+    """Return the distinct sites that have a response, and each such row's index among them."""
     used, site = np.flatnonzero(data.observed.any(1)), np.zeros(len(data.x), dtype=int)
     repeats = Repeats(data.x[used])
     site[used] = repeats.group
@@ -107,7 +108,7 @@ def _noiseless(data: Data) -> np.ndarray:
 
 
 def _repeats(group: np.ndarray, counted: np.ndarray) -> _Pairs:
-    """Among the ``counted`` responses, where the rows of a ``group`` are one site."""
+    """Find the repeats among the ``counted`` responses, taking each ``group`` as one site."""
     rows, replicates = np.nonzero(counted)
     keys = group[rows] * counted.shape[1] + replicates
     _, first, place = np.unique(keys, return_index=True, return_inverse=True)
@@ -115,37 +116,37 @@ def _repeats(group: np.ndarray, counted: np.ndarray) -> _Pairs:
 
 
 def _agree(data: Data, pairs: _Pairs) -> np.ndarray:
-    """Whether the response, the covariates and all else that is given are those of the first."""
+    """Return whether each repeat matches its first row in y, covariates and all else given."""
     rows, replicates, first = pairs
     if not len(rows):
         return np.zeros(0, dtype=bool)
     a, b = data.y[rows, replicates], data.y[first, replicates]
     seen, used = data.y[data.observed], data.observed.any(1)
     same = _equal_but_for_rounding(a, b, np.abs(seen).max())
-    same &= np.abs(a - b) <= _MOST_OF_Y * np.ptp(seen)
+    same &= np.abs(a - b) <= _MAX_SHARE_Y * np.ptp(seen)
     for column in data.covariates.T:
         tolerance = _SAME_COVARIATE * np.ptp(column[used])
         same &= np.abs(column[rows] - column[first]) <= tolerance
     for given in (data.noise, data.offset, data.censored):
         if given is not None:
             cells = np.broadcast_to(given, data.y.shape)
-            same &= np.isclose(
-                cells[rows, replicates], cells[first, replicates], _SAME_COVARIATE, 0
-            )
+            a, b = cells[rows, replicates], cells[first, replicates]
+            same &= np.isclose(a, b, rtol=_SAME_COVARIATE, atol=0)
     return same
 
 
 def _equal_but_for_rounding(a: np.ndarray, b: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """In float64, or because one is the other in float32. A looser test would also pass the values
-    of a smooth function at close sites."""
+    """Return whether a and b agree to float64's rounding, or one is the other in float32. A looser
+    test would also pass the values of a smooth function at close sites."""
     with np.errstate(over="ignore"):
         narrowed = (a.astype(np.float32) == b) | (b.astype(np.float32) == a)
-    return narrowed | (np.abs(a - b) <= _DOUBLE * size)
+    return narrowed | (np.abs(a - b) <= _FLOAT64 * size)
 
 
 def _occur_nowhere_else(data: Data, pairs: _Pairs) -> np.ndarray:
-    """Whether the first's value is found only among its own repeats."""
-    values, everything = data.y[pairs.first, pairs.replicates], np.sort(data.y[data.observed])
+    """Return whether the value in each pair's first row occurs only among that row's repeats."""
+    values = data.y[pairs.first, pairs.replicates]
+    everything = np.sort(data.y[data.observed])
     count = np.searchsorted(everything, values, "right") - np.searchsorted(everything, values)
     keys = pairs.first * data.y.shape[1] + pairs.replicates
     place = np.unique(keys, return_inverse=True)[1]
@@ -160,7 +161,7 @@ def _in_units_of_rounding(data: Data, sites: np.ndarray) -> np.ndarray:
     if ground := located or data.sphere_columns or east_and_north([c.label for c in columns]):
         sizes[ground] = _STEPS_ON_THE_GROUND * np.hypot.reduce(sizes[ground])
         ranges[ground] = ranges[ground].max()
-    rounding = sizes * [_DOUBLE if column.in_days else _SINGLE for column in columns]
-    units = np.minimum(rounding, _MOST_OF_X * ranges)
+    rounding = sizes * [_FLOAT64 if column.in_days else _FLOAT32 for column in columns]
+    units = np.minimum(rounding, _MAX_SHARE_X * ranges)
     constant = _equal_but_for_rounding(low, high, sizes) | (units == 0)
     return (sites - low) / np.where(constant, np.inf, units)

@@ -12,16 +12,14 @@ from .levels import Level, as_level, levels_in
 
 _NUMBER_KINDS = ("number", "boolean", "planar", "chord")
 # Dates must span this many of float64's steps, so that rounding cannot move the estimates.
-_LEAST_STEPS = 1e4
+_MIN_STEPS = 1e4
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """``label`` is the column's name, or else its place. ``kind`` is "number", "boolean", one of
-    ``TIME_KINDS``, "levels", or for a coordinate of GeoPandas points "planar" or "chord".
-
-    Levels get an indicator each, but for the first if it is the ``baseline``.
-    """
+    """How one column is encoded. ``label`` is its name, or else its index. ``kind`` is "number",
+    "boolean", one of ``TIME_KINDS``, "levels", or for a coordinate of GeoPandas points "planar" or
+    "chord". Each level gets an indicator column, except the first if it is the ``baseline``."""
 
     label: str | int
     kind: str = "number"
@@ -35,7 +33,7 @@ class Encoding:
 
     @classmethod
     def choose(cls, column: Column, label: Any, used: np.ndarray, name: str) -> "Encoding":
-        """For a column of x or of the covariates, from the rows that the fit will use."""
+        """Choose the encoding of a column of x or of the covariates, from its ``used`` rows."""
         label = label if isinstance(label, str | int) else str(label)
         where = f"Column {label!r} of {name}"
         if name == "covariates" and column.kind in ("text", "category"):
@@ -60,14 +58,14 @@ class Encoding:
     def terms(self) -> list[str | int]:
         """A label for each encoded column."""
         if self.kind == "levels":
-            return [f"{self.label} = {level}" for level in self.levels[self.baseline :]]
+            return [f"{self.label} = {level}" for level in self.levels[int(self.baseline) :]]
         if self.kind == "boolean":
             return [f"{self.label} = True"]
         return [f"{self.label} (days)" if self.in_days else self.label]
 
     def encode(self, column: Column, used: np.ndarray, name: str) -> np.ndarray:
-        """(rows, terms), with NaN where a value is missing. An unknown level is an error in the
-        ``used`` rows, and missing in the others."""
+        """Return the column as (rows, terms), with NaN where a value is missing. An unknown level
+        is an error in the ``used`` rows, and counts as missing in the others."""
         if column.is_blank:
             return np.full((len(column.values), len(self.terms)), np.nan)
         if self.kind == "levels" and column.kind in ("text", "category", *_NUMBER_KINDS):
@@ -108,7 +106,7 @@ def encode_all(
 
 def _check_resolution(days: np.ndarray, where: str) -> None:
     days = days[~np.isnan(days)]
-    if len(days) and 0 < np.ptp(days) < _LEAST_STEPS * np.spacing(np.abs(days).max()):
+    if len(days) and 0 < np.ptp(days) < _MIN_STEPS * np.spacing(np.abs(days).max()):
         raise ValueError(
             f"{where} spans too short a time to be held as days since 1970. Subtract the first "
             "time, and pass the durations."

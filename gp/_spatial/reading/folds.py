@@ -14,7 +14,7 @@ from .rows import read_labels
 
 
 def read_folds(folds: Any, data: Data, used: np.ndarray) -> np.ndarray | None:
-    """The fold of each of the ``used`` rows, counted from 0; or None if each row is alone."""
+    """Return the fold of each ``used`` row, counted from 0, or None for leave-one-out."""
     count = len(used)
     if folds is None:
         return None
@@ -27,12 +27,10 @@ def read_folds(folds: Any, data: Data, used: np.ndarray) -> np.ndarray | None:
         )
     else:
         splits = _splits(folds, data)
-        given = (
-            read_labels(folds, "folds", data.rows)
-            if splits is None
-            else _test_sets(splits, len(data.y), used)
-        )
-        labels = _numbered(given, used)
+        if splits is None:
+            labels = _numbered(read_labels(folds, "folds", data.rows), used)
+        else:
+            labels = _numbered(_test_sets(splits, len(data.y), used), used)
     if labels.max() == 0:
         raise ValueError("All rows are in one fold, which leaves nothing to predict from.")
     return None if labels.max() == count - 1 else labels
@@ -41,12 +39,12 @@ def read_folds(folds: Any, data: Data, used: np.ndarray) -> np.ndarray | None:
 def _numbered(labels: list[Any], used: np.ndarray) -> np.ndarray:
     if gaps := [row for row in used if is_missing(labels[row])]:
         raise ValueError(f"folds has no label in rows {listing(gaps)}. Give each row a fold.")
-    codes = dict[Any, int]()
+    codes: dict[Any, int] = {}
     return np.array([codes.setdefault(labels[row], len(codes)) for row in used])
 
 
 def _splits(folds: Any, data: Data) -> Iterable[Any] | None:
-    """The pairs of training and test rows, if ``folds`` is a splitter or holds what one yields."""
+    """Return the pairs of training and test rows of a splitter or its output, or else None."""
     if hasattr(folds, "get_n_splits"):
         return _split_by(folds, data)
     first = folds[0] if isinstance(folds, list | tuple) and folds else None
@@ -65,7 +63,7 @@ def _split_by(splitter: Any, data: Data) -> Iterator[Any]:
 
 
 def _test_sets(splits: Iterable[Any], count: int, used: np.ndarray) -> list[Any]:
-    """For each of ``count`` rows, the split that tests it."""
+    """Return the number of the split that tests each of the ``count`` rows."""
     labels, times = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
     for fold, pair in enumerate(splits):
         sides = np.zeros((2, count), dtype=bool)

@@ -1,4 +1,4 @@
-"""Points of GeoPandas or shapely: planar ones as they are, and geographic ones on a sphere."""
+"""Read points of GeoPandas or shapely: planar ones as they are, geographic ones on a sphere."""
 
 import math
 import sys
@@ -20,8 +20,8 @@ _EARTH_TOLERANCE = 0.01
 class Crs:
     """A coordinate reference system, in terms that need no library to be read.
 
-    A geographic one has ``degrees`` in its unit, and its prime ``meridian`` in degrees east of
-    Greenwich.
+    Only a geographic one has ``degrees``, the size of its unit in degrees. Its prime ``meridian``
+    is in degrees east of Greenwich.
     """
 
     wkt: str
@@ -31,8 +31,8 @@ class Crs:
     meridian: float = 0.0
 
     def __post_init__(self) -> None:
-        worded = all(isinstance(text, str) for text in (self.wkt, self.name, self.unit))
-        if not (worded and abs(self.meridian) <= 360 and (self.degrees or 0) >= 0):
+        are_text = all(isinstance(text, str) for text in (self.wkt, self.name, self.unit))
+        if not (are_text and abs(self.meridian) <= 360 and (self.degrees or 0) >= 0):
             raise ValueError(f"{self} is not a valid reference system.")
 
     @classmethod
@@ -54,7 +54,7 @@ class Crs:
         return cls(crs.to_wkt(), crs.name, axis.unit_name, degrees, meridian)
 
     def chords(self, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-        """(rows, 3) in kilometres, from angles in this system."""
+        """Convert angles in this system to points on the Earth's sphere, (rows, 3) in km."""
         assert self.degrees
         longitude, latitude = longitude * self.degrees, latitude * self.degrees
         check_degrees(longitude, latitude)
@@ -62,7 +62,7 @@ class Crs:
 
 
 def declares_crs(points: Any) -> bool:
-    """GeoPandas says what its points are in, if only nothing. Bare shapely points cannot."""
+    """Return whether the points state a CRS, if only None. GeoPandas does, and shapely cannot."""
     return is_from(points, "pandas", "Series") and points.dtype.name == "geometry"
 
 
@@ -78,15 +78,15 @@ def is_geometry(cells: Any) -> bool:
 
 
 def shapes_in(points: Any) -> np.ndarray:
-    """With None for a missing or empty one."""
+    """Return an array of the shapely geometries, with None for a missing or empty one."""
     shapely, shapes = sys.modules["shapely"], np.asarray(points)
     shapes = np.where(shapely.is_geometry(shapes), shapes, np.array(None))
     return np.where(shapely.is_empty(shapes), np.array(None), shapes)
 
 
 def coordinates(points: Any, crs: Crs | None, name: str) -> list[np.ndarray]:
-    """The two coordinates in ``crs`` of a column of points; NaN for a missing or empty one. Bare
-    shapely points are taken to be in ``crs``, as plain numbers are."""
+    """Return the two coordinates in ``crs`` of a column of points, with NaN for a missing or empty
+    one. Bare shapely points are taken to be in ``crs``, as plain numbers are."""
     shapely, shapes = sys.modules["shapely"], shapes_in(points)
     if (others := shapely.get_type_id(shapes) > shapely.GeometryType.POINT).any():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The levels of a text or categorical covariate, and the columns that only look like one."""
+"""Find the levels of a text or categorical covariate, and refuse columns that only seem so."""
 
 import numbers
 import re
@@ -16,15 +16,15 @@ _FEW = 10
 # With more levels than this share of the rows, some fit a row exactly and say nothing of the field.
 _IDENTIFIER_SHARE = 0.5
 
-# With either decimal mark, marks between thousands, an exponent, a currency or a detection limit.
+# A number may have either decimal mark, thousands marks, an exponent, a currency or a limit (<).
 _NUMBER = re.compile(r"[<>~$€£]?\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£]?")
 _DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d{4})([T ].*)?")
 _WHOLE, _SHORT_CODE = re.compile(r"\d+"), re.compile(r"\d{1,3}")
-_GAP = re.compile(r"n[./]?[ad]\.?|#n/a|nan|null|none|missing|[-?.]*", re.IGNORECASE)
+_MISSING = re.compile(r"n[./]?[ad]\.?|#n/a|nan|null|none|missing|[-?.]*", re.IGNORECASE)
 
 
 def as_level(value: Any) -> Level:
-    """In a type that JSON keeps, and that is the same from every library."""
+    """Convert a level to a type that JSON keeps, and that is the same from every library."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, numbers.Integral):
@@ -33,7 +33,7 @@ def as_level(value: Any) -> Level:
 
 
 def levels_in(column: Column, used: np.ndarray, where: str) -> list[Level]:
-    """Those that occur in the ``used`` rows, in the column's order."""
+    """Return the levels that occur in the ``used`` rows, in the column's order of levels."""
     places, counts = np.unique(column.values[used & ~np.isnan(column.values)], return_counts=True)
     levels = [as_level(column.levels[int(place)]) for place in places]
     if all(isinstance(level, str) for level in levels):
@@ -48,14 +48,14 @@ def levels_in(column: Column, used: np.ndarray, where: str) -> list[Level]:
 
 
 def _refuse_unparsed(words: list[str], counts: np.ndarray, declared: bool, where: str) -> None:
-    """Numbers and dates that a file reader left as text. A ``declared`` categorical is believed,
-    unless it has many levels that are not even whole numbers."""
+    """Refuse numbers and dates that a file reader left as text. A ``declared`` categorical is
+    accepted, unless it has many numeric levels that are not even whole numbers."""
 
     def prevailing(pattern: re.Pattern[str]) -> list[str]:
-        """The words that match, if they fill most rows or are most of the words."""
+        """Return the words that match, if they fill most rows or are most of the words, or []."""
         matches = np.array([bool(pattern.fullmatch(word)) for word in words], dtype=bool)
-        rivals = ~matches & np.array([not _GAP.fullmatch(word) for word in words], dtype=bool)
-        prevails = counts[matches].sum() > counts[rivals].sum() or matches.sum() > rivals.sum()
+        others = ~matches & np.array([not _MISSING.fullmatch(word) for word in words], dtype=bool)
+        prevails = counts[matches].sum() > counts[others].sum() or matches.sum() > others.sum()
         return [words[k] for k in np.flatnonzero(matches)] if prevails else []
 
     if not declared and (dates := prevailing(_DATE)):
@@ -69,7 +69,7 @@ def _refuse_unparsed(words: list[str], counts: np.ndarray, declared: bool, where
         are_codes = len(found) <= _FEW or all(map(_WHOLE.fullmatch, found))
     else:
         are_short = len(found) <= _FEW and all(map(_SHORT_CODE.fullmatch, found))
-        are_codes = are_short and not any(map(_GAP.fullmatch, words))
+        are_codes = are_short and not any(map(_MISSING.fullmatch, words))
     if not are_codes:
         others = [repr(word) for word in words if not _NUMBER.fullmatch(word)]
         beside = f", beside {listing(others)}" if others else ""

@@ -1,4 +1,4 @@
-"""Users' longitudes and latitudes, as the sites of a fit on a sphere."""
+"""Convert users' longitudes and latitudes to the sites of a fit on a sphere."""
 
 from typing import Any
 
@@ -10,15 +10,19 @@ from .bad_cells import refuse_cells
 from .rasters import is_raster
 from .rows import read_per_row, read_points
 from .sphere import EARTH_RADIUS_KM, check_degrees, on_sphere
-from .tables import as_cells, spread, with_gaps
+from .tables import as_cells, broadcast, with_gaps
 
 
 def lonlat_to_xyz(longitude: Any, latitude: Any, radius: float = EARTH_RADIUS_KM) -> np.ndarray:
-    """Points on a sphere from degrees; by default in kilometres on the Earth. Two columns give
-    shape (n, 3), and two grids, as ``meshgrid`` makes them, give (..., 3).
+    """Convert degrees to points in three dimensions, to use as the sites of a fit on a sphere.
 
-    Their distances are chords, for which the Matérn covariance is valid at any nu. For
-    great-circle distances it is valid only up to nu = 1/2.
+    The distance between two such points is a chord, for which the Matérn covariance is valid at
+    any ν. For great-circle distance it is valid only up to ν = 1/2.
+
+    :param longitude: Degrees east, as a column or a grid. They may run past 360, up to ±720.
+    :param latitude: Degrees north, one for each longitude.
+    :param radius: The sphere's radius. The default is the Earth's, so points are in kilometres.
+    :return: Shape (n, 3) from two columns, and (..., 3) from two grids, as ``meshgrid`` makes them.
     """
     if not 0 < radius < np.inf:
         raise ValueError(f"radius is {radius!r}. Pass a positive radius.")
@@ -30,24 +34,23 @@ def lonlat_to_xyz(longitude: Any, latitude: Any, radius: float = EARTH_RADIUS_KM
     if [angle_direction(table.labels[0]) for table in tables.values()] == ["north", "east"]:
         warn("By their names, longitude and latitude are swapped. Pass the longitude first.")
     angles = {name: with_gaps(table, name) for name, table in tables.items()}
-    for name, values in angles.items() if len(rows.shape) < 2 else ():  # a grid may have gaps
-        refuse_cells(~np.isfinite(values), tables[name].labels, name, "NaN, inf or missing values")
-    lon, lat = (values[:, 0] for values in angles.values())
+    if len(rows.shape) < 2:  # a grid may have gaps
+        for name, table in tables.items():
+            bad = ~np.isfinite(angles[name])
+            refuse_cells(bad, table.labels, name, "NaN, inf or missing values")
+    lon, lat = angles["longitude"][:, 0], angles["latitude"][:, 0]
     check_degrees(lon, lat)
     return on_sphere(lon, lat, radius).reshape(*rows.shape, 3)
 
 
 def _on_one_grid(longitude: Any, latitude: Any) -> tuple[Any, Any, bool]:
-    """With a sparse meshgrid or a single longitude spread out; and whether they are columns."""
+    """Return both angles, broadcast if sparse or scalar, and whether they are columns."""
     lon, lat = as_cells(longitude, "longitude"), as_cells(latitude, "latitude")
     are_arrays = isinstance(lon, np.ndarray) and isinstance(lat, np.ndarray)
-    is_sparse = (
-        are_arrays
-        and lon.ndim == lat.ndim > 1
-        and all(1 in sizes for sizes in zip(lon.shape, lat.shape, strict=True))
-    )
+    are_grids = are_arrays and lon.ndim == lat.ndim > 1
+    is_sparse = are_grids and all(1 in sizes for sizes in zip(lon.shape, lat.shape, strict=True))
     if (is_sparse or not lon.shape) and not (is_raster(longitude) and lon.shape):
         shape = np.broadcast_shapes(lon.shape, lat.shape)
-        lon = longitude = spread(lon, shape)
-        latitude = spread(lat, shape) if is_sparse else latitude
+        lon = longitude = broadcast(lon, shape)
+        latitude = broadcast(lat, shape) if is_sparse else latitude
     return longitude, latitude, lon.shape[1:] == (1,) or not isinstance(lon, np.ndarray)

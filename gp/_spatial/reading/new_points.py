@@ -1,4 +1,4 @@
-"""New points of any shape, matched to a fit's columns and encoded like them."""
+"""Read new points of any shape, match them to a fit's columns, and encode them alike."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +17,7 @@ from .per_response import read_at_points
 from .placing import inferred_axes, with_coordinates
 from .rows import Rows, read_per_row, read_points
 from .sphere import EARTH_RADIUS_KM
-from .tables import Table, are_places
+from .tables import Table, are_indices
 from .x_columns import POINT_KINDS
 
 # Chord coordinates lie on the sphere to this share of its radius, even if rounded to kilometres.
@@ -26,9 +26,9 @@ _ON_SPHERE = 1e-3
 
 @dataclass(frozen=True)
 class Grid:
-    """``present`` has the shape of the user's points, and marks those that lack nothing. Only those
-    have a row in ``sites``, ``covariates`` and each of the ``further`` arguments. ``every_site``
-    has one for each of the ``rows``."""
+    """New points, as read. The mask ``present`` has the shape of the user's points, and marks those
+    with no missing value. Only they have a row in ``sites``, ``covariates`` and each of the
+    ``further`` arguments, such as an offset. ``every_site`` has a row for all points."""
 
     rows: Rows
     every_site: np.ndarray
@@ -38,7 +38,7 @@ class Grid:
     further: dict[str, np.ndarray]
 
     def fill(self, values: np.ndarray) -> np.ndarray:
-        """``values``, which have a row a site, in the points' shape and with NaN in the gaps."""
+        """Arrange ``values``, one row a site, in the points' shape, with NaN in the gaps."""
         shape = self.present.shape + values.shape[1:]
         if self.present.all():
             return values.reshape(shape)
@@ -60,7 +60,7 @@ def read_grid(
     needs_trend: bool = True,
     **per_response: Any,
 ) -> Grid:
-    """``columns`` labels the variables for which ``per_response`` may differ."""
+    """Read new points and their arguments. ``per_response`` may differ among y's ``columns``."""
     encodings = data.covariate_columns
     if covariates is None and encodings and needs_trend:
         raise ValueError(
@@ -87,9 +87,8 @@ def _without_gaps(
 ) -> Grid:
     present = ~np.any([np.isnan(a).any(1) for a in (sites, covariates, *further.values())], axis=0)
     further = {name: values[present] for name, values in further.items()}
-    return Grid(
-        rows, sites, present.reshape(rows.shape), sites[present], covariates[present], further
-    )
+    mask = present.reshape(rows.shape)
+    return Grid(rows, sites, mask, sites[present], covariates[present], further)
 
 
 def _sites(data: Data, x_new: Any) -> tuple[np.ndarray, Rows]:
@@ -99,14 +98,13 @@ def _sites(data: Data, x_new: Any) -> tuple[np.ndarray, Rows]:
         labels += [label for label in getattr(x_new, "variables", ()) if angle_direction(label)]
     table, rows = read_points(x_new, "x_new", labels, len(axes))
     if not data.on_sphere:
-        return _located(table, data, axes), rows
+        return _encoded_sites(table, data, axes), rows
     first = data.sphere_columns[0]
     chords = slice(first, first + 3)
     if _has_chords(table, axes):
-        sites = _located(table, data, axes)
-        if (
-            np.abs(np.linalg.norm(sites[:, chords], axis=1) / EARTH_RADIUS_KM - 1) > _ON_SPHERE
-        ).any():
+        sites = _encoded_sites(table, data, axes)
+        radii = np.linalg.norm(sites[:, chords], axis=1)
+        if (np.abs(radii / EARTH_RADIUS_KM - 1) > _ON_SPHERE).any():
             raise ValueError(
                 "The fit is on the sphere, and the points of x_new are not. Pass GeoPandas points, "
                 "longitude and latitude, or the three columns of gp.lonlat_to_xyz."
@@ -114,9 +112,8 @@ def _sites(data: Data, x_new: Any) -> tuple[np.ndarray, Rows]:
         return sites, rows
     assert data.crs
     angles = [Encoding("longitude", "planar"), Encoding("latitude", "planar")]
-    sites = _located(
-        _with_angles_named(table), data, [*axes[:first], *angles, *axes[chords.stop :]]
-    )
+    axes = axes[:first] + angles + axes[chords.stop :]
+    sites = _encoded_sites(_with_angles_named(table), data, axes)
     before, longitude, latitude, after = np.hsplit(sites, [first, first + 1, first + 2])
     return np.hstack([before, data.crs.chords(longitude[:, 0], latitude[:, 0]), after]), rows
 
@@ -130,22 +127,22 @@ def _with_angles_named(table: Table) -> Table:
 def _has_chords(table: Table, axes: list[Encoding]) -> bool:
     if any(map(is_geometry, table.columns)):
         return False
-    if table.framed:
+    if table.has_names:
         return all(axis.label in table.labels for axis in axes)
     return len(table.columns) == len(axes)
 
 
-def _located(table: Table, data: Data, axes: list[Encoding]) -> np.ndarray:
+def _encoded_sites(table: Table, data: Data, axes: list[Encoding]) -> np.ndarray:
     named = data.x_names is not None or any(axis.kind in POINT_KINDS for axis in axes)
     table = _matched(with_coordinates(table, data, axes), "x_new", axes, named)
     return _encoded(table, axes, "x_new")
 
 
 def _matched(table: Table, name: str, encodings: list[Encoding], named: bool) -> Table:
-    """A frame must have the columns of a fit that is ``named`` after another."""
+    """Order the columns as the fit's. If the fit is ``named``, a frame must have its names."""
     fitted = [encoding.label for encoding in encodings]
     table = table.in_order_of(fitted)
-    if named and table.framed and (missing := [c for c in fitted if c not in table.labels]):
+    if named and table.has_names and (missing := [c for c in fitted if c not in table.labels]):
         raise ValueError(
             f"{name} lacks the fitted columns [{listing(map(repr, missing))}]. Add or rename them."
         )
@@ -154,7 +151,7 @@ def _matched(table: Table, name: str, encodings: list[Encoding], named: bool) ->
             f"{name} has {len(table.columns)} columns, but the fit has {count}. Pass shape "
             f"(m, {count}), or (..., {count}) for a grid."
         )
-    is_shuffled = not are_places(table.labels) and set(table.labels) == set(fitted)
+    is_shuffled = not are_indices(table.labels) and set(table.labels) == set(fitted)
     for found, expected in zip(table.labels, fitted, strict=True):
         are_names = isinstance(found, str) and isinstance(expected, str)
         if found != expected and (is_shuffled or are_names):

@@ -1,4 +1,4 @@
-"""Arguments that have a number for each response: noise, trials, offset and censored."""
+"""Read the arguments that have a number for each response: noise, trials, offset and censored."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from .column_kinds import read_column
 from .rows import Rows, read_per_row
 from .tables import Table, with_gaps
 
-# For each argument: which values it can have, what the others are, and the remedy.
+# Each argument has a test of its values, and an error's words for the bad ones and their remedy.
 _RULES: dict[str, tuple[Any, str, str]] = {
     "noise": (
         lambda values: values >= 0,
@@ -38,8 +38,8 @@ _RULES: dict[str, tuple[Any, str, str]] = {
 def read_per_response(
     values: Any, name: str, rows: Rows, labels: Sequence[Any], y: np.ndarray, are_counts: bool
 ) -> np.ndarray:
-    """With one column, or one for each of y's ``labels``. Only observed responses need a value.
-    Counts of 0 may have the offset -inf, which stands for no effort, and becomes NaN."""
+    """Read a fit's argument as one column, or one for each of y's ``labels``. Only observed
+    responses need a value. A count of 0 may have the offset -inf (no effort), which becomes NaN."""
     observed = ~np.isnan(y)
     values = with_true_as_below(values) if name == "censored" else values
     if name == "noise" and is_flag(values):
@@ -57,23 +57,24 @@ def read_per_response(
         _check_limits(table, observed, list(labels))
     if name == "offset" and are_counts:
         no_effort = table == -np.inf
+        what = "counts with an offset of -inf"
         remedy = "Correct the effort, or mark the count as missing"
-        refuse_cells(
-            no_effort & (y > 0), list(labels), "y", "counts with an offset of -inf", remedy
-        )
+        refuse_cells(no_effort & (y > 0), list(labels), "y", what, remedy)
         observed = observed & ~no_effort
     needed = observed if table.shape == observed.shape else observed.any(1, keepdims=True)
-    _check(table, given.labels, name, needed | (np.isinf(table) & (name == "noise")))
+    if name == "noise":  # an infinite variance is refused even beside a missing response
+        needed = needed | np.isinf(table)
+    _check(table, given.labels, name, needed)
     return np.where(np.isinf(table), np.nan, table)
 
 
 def read_at_points(values: Any, name: str, rows: Rows, labels: Sequence[Any]) -> np.ndarray:
-    """With one column, or one for each of the variables in ``labels``. NaN marks a gap."""
+    """Read an argument at new points as one column, or one for each label. NaN marks a gap."""
     is_list = isinstance(values, list | tuple | np.ndarray)
     if is_list and len(labels) > 1 and np.shape(values) == (len(labels),) != rows.shape:
         values = np.broadcast_to(values, (*rows.shape, len(labels)))
     given = read_per_row(values, name, rows, labels if rows.shape == () else (), scalar=True)
-    if len(labels) > 1 and given.framed and not set(map(str, labels)) <= set(given.labels):
+    if len(labels) > 1 and given.has_names and not set(map(str, labels)) <= set(given.labels):
         raise ValueError(f"{name} has the columns {given.labels}. Pass one for each of {labels}.")
     given = given.in_order_of(labels)
     if len(given.columns) not in (1, len(labels)):
@@ -90,7 +91,7 @@ def _numbers(given: Table, name: str) -> np.ndarray:
 
 
 def _check_limits(flags: np.ndarray, observed: np.ndarray, labels: list[Any]) -> None:
-    """A flag for a whole row needs a limit in at least one of its replicates."""
+    """Refuse a censoring flag with no limit in y. A row's flag needs one in some replicate."""
     has_limit = observed if flags.shape == observed.shape else observed.any(1, keepdims=True)
     remedy = "Put each detection limit in y, or clear the flag of a value that is missing"
     what = "no limit beside a censored flag"

@@ -1,4 +1,4 @@
-"""Which of a fit's columns new points fill, and along which of them a grid's axes run."""
+"""Decide which of a fit's columns new points fill, and along which of them a grid's axes run."""
 
 import sys
 from collections.abc import Hashable, Sequence
@@ -21,8 +21,8 @@ _CONSTANT = 1e-9
 
 
 def with_coordinates(table: Table, data: Data, axes: list[Encoding]) -> Table:
-    """With its points, if it has any, replaced by their coordinates in the fit's CRS. These are
-    labelled as the ``axes`` that they stand for."""
+    """Return the table with its geometry column, if any, replaced by coordinates in the fit's CRS.
+    These take the labels of the ``axes`` that they stand for."""
     places = [k for k, column in enumerate(table.columns) if is_geometry(column)]
     pair = [k for k, axis in enumerate(axes) if axis.kind == "planar"]
     if not places or (not pair and all(axis.label in (table.names or ()) for axis in axes)):
@@ -31,22 +31,25 @@ def with_coordinates(table: Table, data: Data, axes: list[Encoding]) -> Table:
         raise ValueError("x_new has several geometry columns. Select one.")
     if len(axes) < 2:
         raise ValueError("x_new holds points, but the fit has one column. Pass that column.")
-    points, pair = table.columns[places[0]], planar_pair(axes, table.names or ())
-    located, labels = coordinates(points, data.crs, "x_new"), [axes[k].label for k in pair]
+    points = table.columns[places[0]]
+    pair = planar_pair(axes, table.names or ())
+    located = coordinates(points, data.crs, "x_new")
+    labels = [axes[k].label for k in pair]
     if not (data.on_sphere or (data.crs and declares_crs(points))):
-        _warn_if_astray(np.column_stack(located), data, pair, labels)
+        _warn_if_far(np.column_stack(located), data, pair, labels)
     # Attributes that are named like the coordinates may be in another CRS.
     dropped = [label for label in labels if isinstance(label, str)]
     kept = [k for k, label in enumerate(table.labels) if k != places[0] and label not in dropped]
-    rest, others = table.take(kept), [a.label for k, a in enumerate(axes) if k not in pair]
+    rest = table.take(kept)
+    others = [axis.label for k, axis in enumerate(axes) if k not in pair]
     if len(kept) == len(others) and not any(isinstance(label, str) for label in rest.labels):
         rest = replace(rest, labels=others)  # columns without names fill the rest in their order
     return replace(rest, columns=[*located, *rest.columns], labels=[*labels, *rest.labels])
 
 
 def planar_pair(axes: list[Encoding], given: Sequence[str] = ()) -> list[int]:
-    """The columns that came from points; or are named for east and north; or the two that are not
-    ``given``; or the first two."""
+    """Return the indices of the two columns that points fill: those that came from points; or else
+    those named for east and north; or else the two not ``given``; or else the first two."""
     if pair := [k for k, axis in enumerate(axes) if axis.kind == "planar"]:
         return pair
     labels = [axis.label for axis in axes]
@@ -54,21 +57,15 @@ def planar_pair(axes: list[Encoding], given: Sequence[str] = ()) -> list[int]:
     return east_and_north(labels) or (lacking if len(lacking) == 2 else [0, 1])
 
 
-def _warn_if_astray(
-    points: np.ndarray, data: Data, pair: list[int], labels: list[str | int]
-) -> None:
-    """For points that do not say what they are in, and are all further from the data than those
-    are wide."""
+def _warn_if_far(points: np.ndarray, data: Data, pair: list[int], labels: list[str | int]) -> None:
+    """Warn if points without a CRS are all further from the data than the data are wide."""
     sites = data.x[data.observed.any(1)][:, pair]
     low, high = sites.min(0), sites.max(0)
-    reach = (high - low).max()
-    near, near_if_swapped = (
-        ((low - reach <= each) & (each <= high + reach)).all(1).any()
-        for each in (points, points[:, ::-1])
-    )
-    if near or np.isnan(points).all():
+    width = (high - low).max()
+    low, high, swapped = low - width, high + width, points[:, ::-1]
+    if ((low <= points) & (points <= high)).all(1).any() or np.isnan(points).all():
         return
-    if near_if_swapped:
+    if ((low <= swapped) & (swapped <= high)).all(1).any():
         warn(
             f"The points of x_new went into columns {labels[0]!r} and {labels[1]!r}, where they "
             "are far from the data, and would be near if swapped. Pass plain coordinates in the "
@@ -82,8 +79,8 @@ def _warn_if_astray(
 
 
 def inferred_axes(data: Data, sites: np.ndarray, axes: list[Axis]) -> list[Axis]:
-    """An axis without coordinates takes them from the one column that changes along it alone, so
-    that a raster can be aligned with a plain meshgrid too."""
+    """Return the axes with coordinates inferred where they have none, from the one column that
+    changes along that axis alone. A raster can then be aligned with a plain meshgrid too."""
     if "xarray" not in sys.modules or not (axes and len(sites)):
         return axes
     chords = data.sphere_columns
@@ -95,25 +92,25 @@ def inferred_axes(data: Data, sites: np.ndarray, axes: list[Axis]) -> list[Axis]
     if chords:
         longitude, latitude = in_degrees(sites[:, chords])
         columns += [Axis(0, "longitude", longitude, period=360), Axis(0, "latitude", latitude)]
-    axes = [_inferred(axes, k, columns) if a.ticks is None else a for k, a in enumerate(axes)]
+    axes = [_inferred(axes, k, columns) if a.coords is None else a for k, a in enumerate(axes)]
     shape = [axis.size for axis in axes]
-    marks: dict[Hashable, np.ndarray] = {
+    aux_coords: dict[Hashable, np.ndarray] = {
         column.label: sites[:, k].reshape(shape)
         for k, column in enumerate(data.x_columns)
         if column.kind == "number"
     }
-    return [replace(axes[0], marks=marks | axes[0].marks), *axes[1:]]
+    return [replace(axes[0], aux_coords=aux_coords | axes[0].aux_coords), *axes[1:]]
 
 
 def _inferred(axes: list[Axis], place: int, columns: list[Axis]) -> Axis:
     axis, found = axes[place], []
     across = tuple(k for k in range(len(axes)) if k != place)
     for column in columns:
-        values = column.ticks.reshape([each.size for each in axes])
+        values = column.coords.reshape([each.size for each in axes])
         low, high = np.fmin.reduce(values, across), np.fmax.reduce(values, across)
-        spread = np.fmax.reduce(high) - np.fmin.reduce(low)
-        if spread > 0 and not (high - low > _CONSTANT * spread).any():
-            found.append(replace(column, size=axis.size, ticks=low, marks=axis.marks))
+        extent = np.fmax.reduce(high) - np.fmin.reduce(low)
+        if extent > 0 and not (high - low > _CONSTANT * extent).any():
+            found.append(replace(column, size=axis.size, coords=low, aux_coords=axis.aux_coords))
     if len(found) != 1 or (axis.declared and len(axes) == 1 and found[0].name != axis.name):
         return axis
     return replace(found[0], name=axis.name) if axis.declared else found[0]

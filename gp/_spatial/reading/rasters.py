@@ -1,4 +1,4 @@
-"""xarray's arrays, turned and sorted to lie on the points that they describe."""
+"""Transpose and reorder xarray's arrays to match the points that they describe."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,22 +14,22 @@ from .column_kinds import is_from
 # Coordinates are those of one cell within this share of a step. That allows for float32, and not
 # for a cell's corner in place of its centre.
 _SAME_CELL = 0.05
-# Where there is no step to go by, they agree to this share of their size, as float32 does.
+# Where there is no step, coordinates must agree to this share of their size, as in float32.
 _SAME_VALUE = 1e-6
 
 
 @dataclass(frozen=True)
 class Axis:
-    """One axis of an array of points, with its coordinates as ``ticks``. It is ``declared`` if it
-    is an xarray dimension, and not just inferred from the points. The first axis holds the
-    ``marks``: coordinates that are no axis, as of stations or a curved grid, a value a point."""
+    """One axis of an array of points, with its coordinates in ``coords``. It is ``declared`` if it
+    is an xarray dimension, and not inferred from the points. The first axis also holds the
+    ``aux_coords``: non-dimension coordinates, as of stations or a curved grid, one a point."""
 
     size: int
     name: Hashable = None
-    ticks: Any = None
+    coords: Any = None
     declared: bool = False
     period: float | None = None
-    marks: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    aux_coords: dict[Hashable, np.ndarray] = field(default_factory=dict)
 
 
 def is_raster(values: Any) -> bool:
@@ -38,20 +38,20 @@ def is_raster(values: Any) -> bool:
 
 def axes_of(raster: Any) -> list[Axis]:
     axes = [Axis(size, dim, raster.indexes.get(dim), True) for dim, size in raster.sizes.items()]
-    return [replace(axis, marks=_marks(raster)) for axis in axes[:1]] + axes[1:]
+    return [replace(axis, aux_coords=_aux_coords(raster)) for axis in axes[:1]] + axes[1:]
 
 
-def _marks(raster: Any) -> dict[Hashable, np.ndarray]:
-    """Each has the raster's axes, of length 1 where it does not change."""
+def _aux_coords(raster: Any) -> dict[Hashable, np.ndarray]:
+    """Return the non-dimension coordinates, with an axis of length 1 wherever one is constant."""
     return {
-        name: mark.variable.set_dims(raster.dims).values
-        for name, mark in raster.coords.items()
-        if mark.ndim and name not in raster.dims
+        name: coord.variable.set_dims(raster.dims).values
+        for name, coord in raster.coords.items()
+        if coord.ndim and name not in raster.dims
     }
 
 
 def layer_dimension(raster: Any, labels: Sequence[Any]) -> Hashable:
-    """The one that is labelled with the columns' names, or that ``Dataset.to_dataarray`` made."""
+    """Return the dimension labelled with column names or made by ``to_dataarray``, or None."""
     names = {label for label in labels if isinstance(label, str)}
     for dim in raster.dims:
         index = raster.indexes.get(dim)
@@ -61,32 +61,33 @@ def layer_dimension(raster: Any, labels: Sequence[Any]) -> Hashable:
 
 
 def aligned(raster: Any, name: str, axes: list[Axis], owner: str, labels: Sequence[Any]) -> Any:
-    """With the ``axes`` of the argument ``owner`` first, and its layers last. It is repeated along
-    an axis that it lacks."""
+    """Return the raster with the ``axes`` of the argument ``owner`` first, and its layers last. The
+    raster is repeated along an axis that it lacks."""
     if (paired := _paired_dimensions(raster, axes, labels)) is None:
         raise ValueError(
             f"{name} has dimensions {list(raster.dims)}, which do not fit the points of {owner}, "
             f"of shape {tuple(axis.size for axis in axes)}. Give them the same dimensions, and "
             "at most one more for the layers."
         )
-    (dims, layers), is_grid = paired, len(axes) > 1
+    dims, layers = paired
+    is_grid = len(axes) > 1
     for place, (axis, dim) in enumerate(zip(axes, dims, strict=True)):
         if dim is None:
             dims[place] = f"axis {place} of {owner}"
             raster = raster.expand_dims({dims[place]: axis.size})
         # The rows of a table have too many kinds of label to compare those of different names.
-        elif axis.ticks is not None and dim in raster.indexes and (is_grid or dim == axis.name):
+        elif axis.coords is not None and dim in raster.indexes and (is_grid or dim == axis.name):
             raster = _sorted_along(raster, dim, axis, name, owner)
     raster = raster.transpose(*dims, *layers)
     if axes:
-        _warn_of_other_marks(axes[0].marks, _marks(raster), name, owner)
+        _warn_if_aux_coords_differ(axes[0].aux_coords, _aux_coords(raster), name, owner)
     return raster
 
 
 def _paired_dimensions(
     raster: Any, axes: list[Axis], labels: Sequence[Any]
 ) -> tuple[list[Hashable], list[Hashable]] | None:
-    """For each axis a dimension or None, and that of the layers if there is one; or None if they
+    """Return each axis's dimension or None, and the dimension of the layers if any; or None if they
     do not fit. They are paired by name, by the direction that a name means, or by position."""
     dims = [axis.name if axis.name in raster.dims else None for axis in axes]
     layer = layer_dimension(raster, labels)
@@ -107,12 +108,12 @@ def _paired_dimensions(
 
 
 def _sorted_along(raster: Any, dim: Hashable, axis: Axis, name: str, owner: str) -> Any:
-    places = _places(raster.indexes[dim], axis)
+    places = _indexer(raster.indexes[dim], axis)
     if places is not None:
         return raster.isel({dim: places})
     differ = (
         f"The coordinates of {name} along {dim!r} are {listing(raster.indexes[dim])}, but the "
-        f"points of {owner} have {listing(axis.ticks)}"
+        f"points of {owner} have {listing(axis.coords)}"
     )
     remedy = "Put both on one grid with .interp or .reindex, or pass .values to pair by position."
     if (axis.declared and dim == axis.name) or raster.sizes[dim] != axis.size:
@@ -121,21 +122,21 @@ def _sorted_along(raster: Any, dim: Hashable, axis: Axis, name: str, owner: str)
     return raster
 
 
-def _places(index: Any, axis: Axis) -> np.ndarray | slice | None:
-    """Where each tick is in ``index``, or None unless each is there once."""
-    if index.equals(axis.ticks):
+def _indexer(index: Any, axis: Axis) -> np.ndarray | slice | None:
+    """Return where each coordinate of the axis is in ``index``; None unless each is there once."""
+    if index.equals(axis.coords):
         return slice(None)
-    have, want = np.asarray(index), np.asarray(axis.ticks)
+    have, want = np.asarray(index), np.asarray(axis.coords)
     kinds = {have.dtype.kind, want.dtype.kind}
     if "f" not in kinds or not kinds <= set("iuf") or not len(have):
-        places = index.get_indexer(axis.ticks) if index.is_unique else np.array([-1])
+        places = index.get_indexer(axis.coords) if index.is_unique else np.array([-1])
         return places if (places >= 0).all() else None
     have, want = have.astype(float), want.astype(float)
     steps = np.diff(np.unique(have))
     tolerance = _SAME_CELL * steps.min() if len(steps) else _SAME_VALUE * abs(have[0])
-    if axis.period:  # moved off the cut, so that rounding cannot send a tick across it
-        have, want = ((ticks + 2 * tolerance) % axis.period for ticks in (have, want))
-    # A tick that is NaN has no points, and any cell will do for it.
+    if axis.period:  # shift off the wrap-around, so that rounding cannot send a value across it
+        have, want = ((each + 2 * tolerance) % axis.period for each in (have, want))
+    # A coordinate that is NaN has no points, and any cell will do for it.
     if len(have) == len(want) and not (np.abs(have - want) > tolerance).any():
         return slice(None)
     order = np.argsort(have)
@@ -144,7 +145,7 @@ def _places(index: Any, axis: Axis) -> np.ndarray | slice | None:
     return places if index.is_unique and not is_absent.any() else None
 
 
-def _warn_of_other_marks(
+def _warn_if_aux_coords_differ(
     ours: dict[Hashable, np.ndarray], theirs: dict[Hashable, np.ndarray], name: str, owner: str
 ) -> None:
     for label in ours.keys() & theirs.keys():

@@ -1,4 +1,4 @@
-"""Which new points lie in which region: by a label for each, or by polygons."""
+"""Find which new points lie in which region, from a label for each point or from polygons."""
 
 import sys
 from dataclasses import replace
@@ -21,8 +21,8 @@ _DECIMALS = 10
 
 
 class Regions(NamedTuple):
-    """Each of ``points``, which number the cells of the grid, is in the region of that place in
-    ``numbers``. Polygons may overlap, so a point may be listed several times."""
+    """Pairs of a point and its region: cell ``points[i]`` of the grid is in region ``numbers[i]``,
+    an index into ``labels``. Polygons may overlap, so a point may be listed several times."""
 
     labels: np.ndarray
     points: np.ndarray
@@ -34,25 +34,25 @@ def read_regions(regions: Any, data: Data, grid: Grid) -> Regions:
         regions = regions.geometry
     elif is_from(regions, "shapely", "Geometry"):
         regions = [regions]
-    if isinstance(regions, list | tuple) and any(
-        is_from(r, "shapely", "Geometry") for r in regions
-    ):
+    is_list = isinstance(regions, list | tuple)
+    if is_list and any(is_from(region, "shapely", "Geometry") for region in regions):
         regions = as_cells(regions, "regions")
     if is_geometry(regions):
         return _by_polygons(regions, data, grid.every_site)
     rows = replace(grid.rows, axes=inferred_axes(data, grid.every_site, grid.rows.axes))
-    codes, given = dict[Any, int](), read_labels(regions, "regions", rows, scalar=True)
-    numbers = np.array(
-        [-1 if is_missing(k) else codes.setdefault(k, len(codes)) for k in given], int
-    )
+    given = read_labels(regions, "regions", rows, scalar=True)
+    codes: dict[Any, int] = {}
+    coded = [-1 if is_missing(label) else codes.setdefault(label, len(codes)) for label in given]
+    numbers = np.array(coded, int)
     is_uniform = len({isinstance(label, str) for label in codes}) == 1
     labels = sorted(codes) if is_uniform else list(codes)
-    ranks, points = np.argsort([codes[label] for label in labels]), np.flatnonzero(numbers >= 0)
+    ranks = np.argsort([codes[label] for label in labels])
+    points = np.flatnonzero(numbers >= 0)
     return Regions(np.array(labels, None if is_uniform else object), points, ranks[numbers[points]])
 
 
 def _by_polygons(polygons: Any, data: Data, sites: np.ndarray) -> Regions:
-    """A point on the edge of several polygons belongs to the first."""
+    """Find the sites in each polygon. One on the edge of several belongs to the first."""
     shapely, shapes = sys.modules["shapely"], shapes_in(polygons).ravel()
     if (others := np.isin(shapely.get_dimensions(shapes), (0, 1))).any():
         raise ValueError(
@@ -61,9 +61,9 @@ def _by_polygons(polygons: Any, data: Data, sites: np.ndarray) -> Regions:
         )
     east, north, owners = _positions(polygons, data, sites)
     is_claimed, members = np.zeros(len(sites), dtype=bool), [owners[:0]]
-    for shape, (west, low, far, high) in zip(shapes, shapely.bounds(shapes), strict=True):
-        near = np.arange(east.searchsorted(west), east.searchsorted(far, "right"))
-        near = near[(low <= north[near]) & (north[near] <= high)]
+    for shape, (left, bottom, right, top) in zip(shapes, shapely.bounds(shapes), strict=True):
+        near = np.arange(east.searchsorted(left), east.searchsorted(right, "right"))
+        near = near[(bottom <= north[near]) & (north[near] <= top)]
         near = near[shapely.intersects_xy(shape, east[near], north[near])]
         on_edge = ~shapely.contains_xy(shape, east[near], north[near])
         members.append(np.unique(owners[near[~(on_edge & is_claimed[owners[near]])]]))
@@ -74,10 +74,11 @@ def _by_polygons(polygons: Any, data: Data, sites: np.ndarray) -> Regions:
 
 
 def _positions(polygons: Any, data: Data, sites: np.ndarray) -> list[np.ndarray]:
-    """The two coordinates of the sites in the polygons' system, sorted by the first, and the site
-    that each stands for. Edges are straight in that system, so it is the points that move."""
-    crs, target = data.crs, polygons.array.crs if declares_crs(polygons) else None
-    chords, source = data.sphere_columns, crs.wkt if crs else None
+    """Return the sites' two coordinates in the polygons' CRS, sorted by the first, and the site of
+    each entry. Edges are straight in that CRS, so the points are converted, not the polygons."""
+    crs, chords = data.crs, data.sphere_columns
+    source = crs.wkt if crs else None
+    target = polygons.array.crs if declares_crs(polygons) else None
     if declares_crs(polygons) and (crs or not chords):
         check_crs(target, crs, "regions")
     if chords:

@@ -1,4 +1,4 @@
-"""Points, and the arguments that have a value for each: read, and paired with them by one rule.
+"""Read points, and pair with them by one rule the arguments that have a value for each.
 
 xarray's arrays are aligned with the points by their coordinates, and columns by their names. All
 else is paired by position, with a warning if its labels say otherwise.
@@ -14,7 +14,7 @@ from ..._warnings import warn
 from .column_kinds import is_from
 from .geometries import is_geometry
 from .rasters import Axis, aligned, axes_of, is_raster, layer_dimension
-from .tables import Table, as_cells, is_frame, series_name, split, spread
+from .tables import Table, as_cells, broadcast, is_frame, series_name, split
 
 Layers = list[tuple[Any, Any]]  # a label and the values, for each column
 
@@ -39,7 +39,7 @@ class Rows:
 def read_points(
     values: Any, name: str, labels: Sequence[Any] = (), count: int | None = None
 ) -> tuple[Table, Rows]:
-    """The argument that defines the rows. Its last axis runs over the columns, of which a fit
+    """Read the argument that defines the rows. Its last axis runs over the columns, of which a fit
     may expect ``count``, with these ``labels``. With a ``count`` of 0 it has no such axis."""
     if (layers := _named_layers(values, name, labels)) is not None:
         rows = Rows(name, _axes_of_layers(values, layers, name))
@@ -58,7 +58,7 @@ def read_points(
 def read_per_row(
     values: Any, name: str, rows: Rows, labels: Sequence[Any] = (), *, scalar: bool = False
 ) -> Table:
-    """An argument with one value or several for each of the ``rows``, in their order.
+    """Read an argument that has one value or several for each of the ``rows``, in their order.
 
     Columns that have all the expected ``labels`` are picked by them. If ``scalar``, a single value
     stands for all rows, as it always may in a dict of columns.
@@ -70,7 +70,7 @@ def read_per_row(
         values = aligned(values, name, rows.axes, rows.name, labels)
     cells = as_cells(values, name)
     if scalar and not cells.shape:
-        cells = spread(cells, rows.shape)
+        cells = broadcast(cells, rows.shape)
     one_column = cells.shape == rows.shape and not is_frame(cells) and len(labels) <= 1
     is_one_point = rows.shape in ((), (1,))
     table = _split(values, cells, name, len(labels) if is_one_point else None, one_column)
@@ -85,12 +85,12 @@ def read_labels(values: Any, name: str, rows: Rows, *, scalar: bool = False) -> 
     columns = read_per_row(values, name, rows, scalar=scalar).columns
     if len(columns) != 1:
         raise ValueError(f"{name} has {len(columns)} columns. Pass one label for each row.")
-    # As they are, since large whole numbers, like the cells of a global index, exceed a float.
+    # Labels keep their type, since large whole numbers, like cell ids, do not fit in a float.
     return columns[0].tolist() if hasattr(columns[0], "tolist") else columns[0].to_list()
 
 
 def _split(values: Any, cells: Any, name: str, count: int | None, one_column: bool) -> Table:
-    """One dimension is a column, unless several are expected: then it is a single point."""
+    """Split into columns. A 1-D array is one column, or one point if several are expected."""
     if len(cells.shape) == 1 and not one_column:
         is_row = is_from(cells, "pandas", "Series") and cells.index.inferred_type == "string"
         is_column = not is_raster(values) and not is_row and series_name(values) is not None
@@ -147,7 +147,7 @@ def _is_named(values: Any) -> bool:
 
 
 def _named_layers(values: Any, name: str, labels: Sequence[Any]) -> Layers | None:
-    """Of a container that holds each column by its name: all, or those that ``labels`` name."""
+    """Return the columns of a container keyed by name (all, or those in ``labels``), or None."""
     if is_from(values, "xarray", "Dataset"):
         # Its coordinates can be columns too. A variable with no dimension is metadata, like a CRS.
         found = [key for key in values.variables if key in labels]
@@ -170,7 +170,7 @@ def _named_layers(values: Any, name: str, labels: Sequence[Any]) -> Layers | Non
 
 
 def _listed_layers(values: Any, rows: Rows) -> Layers | None:
-    """Of a list whose items lie on the points, and so cannot be its rows."""
+    """Return a list's items as columns if each spans the points and cannot be a row, or None."""
 
     def lies_on_the_points(item: Any) -> bool:
         if is_raster(item) and any(axis.name in item.dims for axis in rows.axes):
@@ -185,7 +185,7 @@ def _listed_layers(values: Any, rows: Rows) -> Layers | None:
 
 
 def _axes_of_layers(values: Any, layers: Layers, name: str) -> list[Axis]:
-    """Those that the layers span together, in the order of the fullest array at hand."""
+    """Return the axes that the layers span, in the order of the array with most dimensions."""
     rasters = [layer for _, layer in layers if is_raster(layer)]
     if not (spanned := {dim for raster in rasters for dim in raster.dims}):
         shape = max((as_cells(layer, name).shape for _, layer in layers), key=len)

@@ -1,4 +1,4 @@
-"""Users' lists, arrays, frames and tensors, split into columns or copied as float64."""
+"""Split users' lists, arrays, frames and tensors into columns, or copy them as float64."""
 
 import collections
 import sys
@@ -15,36 +15,36 @@ from .column_kinds import Column, from_arrow_dictionary, in_words, is_from, read
 
 @dataclass(frozen=True)
 class Table:
-    """``columns`` are as the user gave them, for ``read_column``, and have a label each: a name, or
-    their place. The rows are those of an array of shape ``shape``, flattened. ``framed`` says that
-    the labels are a data frame's names, by which columns can be matched."""
+    """An argument split into ``columns``, still in the user's types, for ``read_column``. Each
+    label is a name or an index. The rows are those of a flattened array of shape ``shape``.
+    ``has_names`` says that the labels are a data frame's names, by which columns can be matched."""
 
     columns: list[Any]
     labels: list[Any]
     shape: tuple[int, ...]
-    framed: bool = False
+    has_names: bool = False
 
     @property
     def names(self) -> list[str] | None:
-        return self.labels if self.framed else None
+        return self.labels if self.has_names else None
 
     def take(self, places: list[int]) -> "Table":
         columns, labels = [self.columns[k] for k in places], [self.labels[k] for k in places]
         return replace(self, columns=columns, labels=labels)
 
     def in_order_of(self, labels: Sequence[Any]) -> "Table":
-        """The columns that have these labels, if all are here, and otherwise the whole table."""
+        """Return the columns with these labels if all are here, and otherwise the whole table."""
         # A saved fit holds labels such as dates as text.
         ours, theirs = [str(k) for k in self.labels], [str(k) for k in labels]
-        if are_places(self.labels) or are_places(labels) or ours == theirs:
+        if are_indices(self.labels) or are_indices(labels) or ours == theirs:
             return self
         if not set(theirs) <= set(ours):
             return self
         return self.take([k for label in theirs for k, own in enumerate(ours) if own == label])
 
 
-def are_places(labels: Sequence[Any]) -> bool:
-    """0, 1, 2 and so on are what columns without labels get, so they name nothing."""
+def are_indices(labels: Sequence[Any]) -> bool:
+    """Return whether the labels are 0, 1, 2 and so on, which unlabelled columns get."""
     return list(labels) == list(range(len(labels)))
 
 
@@ -54,7 +54,7 @@ def series_name(values: Any) -> str | None:
 
 
 def as_matrix(values: Any, name: str) -> np.ndarray:
-    """A finite (rows, columns) copy. One dimension is a column."""
+    """Return a finite (rows, columns) copy. A one-dimensional array is a column."""
     cells = as_cells(values, name)
     if len(cells.shape) not in (1, 2) or cells.shape[1:] == (0,):
         raise ValueError(f"{name} has shape {cells.shape}. Pass (n,) or (n, columns).")
@@ -65,7 +65,7 @@ def as_matrix(values: Any, name: str) -> np.ndarray:
 
 
 def with_gaps(table: Table, name: str) -> np.ndarray:
-    """A (rows, columns) copy in which whatever is missing or masked is NaN."""
+    """Return a (rows, columns) copy in which whatever is missing or masked is NaN."""
     columns = [read_column(column).without_categories() for column in table.columns]
     for label, column in zip(table.labels, columns, strict=True):
         if column.kind not in ("number", "boolean") and not column.is_blank:
@@ -81,8 +81,8 @@ def is_frame(cells: Any) -> bool:
 
 
 def as_cells(values: Any, name: str) -> Any:
-    """A frame or Series of pandas or polars, whose columns have types; Arrow's categories as a
-    ``Column``; or else a NumPy array."""
+    """Return a NumPy array, except where that would lose the columns' types: a frame or Series of
+    pandas or polars is kept, and Arrow's categories become a ``Column``."""
     if is_from(values, "xarray", "DataArray") and not isinstance(values.dtype, np.dtype):
         values = values.data if values.ndim == 1 else values  # pandas' array, such as categories
     if is_from(values, "pyarrow", "Array", "ChunkedArray"):
@@ -97,9 +97,8 @@ def as_cells(values: Any, name: str) -> Any:
         return values
     if is_from(values, "polars", "Series") and not values.dtype.is_nested():
         return values
-    if is_from(values, "pandas", "Index") or is_from(
-        values, "pandas.api.extensions", "ExtensionArray"
-    ):
+    is_extension = is_from(values, "pandas.api.extensions", "ExtensionArray")
+    if is_extension or is_from(values, "pandas", "Index"):
         return sys.modules["pandas"].Series(values)
     if isinstance(values, torch.Tensor):
         tensor = values.detach().cpu()
@@ -117,7 +116,7 @@ def as_cells(values: Any, name: str) -> Any:
 
 
 def _as_lists(values: Any) -> Any:
-    """Takes apart the arrays in a list from which NumPy would drop a mask or a unit of time."""
+    """Convert to lists the nested arrays from which NumPy would drop a mask or a unit of time."""
     if values is np.ma.masked:
         return None
     if isinstance(values, np.ndarray) and (np.ma.is_masked(values) or values.dtype.kind in "Mm"):
@@ -127,15 +126,15 @@ def _as_lists(values: Any) -> Any:
     return values
 
 
-def spread(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """As ``np.broadcast_to``, which would drop a mask."""
+def broadcast(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Broadcast like ``np.broadcast_to``, but keep a mask, which that would drop."""
     places = np.arange(cells.size).reshape(cells.shape)
     return cells.reshape(-1)[np.broadcast_to(places, shape).ravel()].reshape(shape)
 
 
 def split(values: Any, cells: Any, one_column: bool) -> Table:
-    """``cells`` is ``as_cells`` of ``values``. Its last axis runs over the columns, unless it is
-    all ``one_column``."""
+    """Split ``cells``, which is ``as_cells(values)``, into columns along its last axis, or take all
+    of it as ``one_column``."""
     if one_column:
         column = cells.reshape(-1) if isinstance(cells, np.ndarray) else cells
         return Table([column], [series_name(values) or 0], cells.shape)
@@ -154,5 +153,5 @@ def split(values: Any, cells: Any, one_column: bool) -> Table:
         return Table(columns, labels, cells.shape[:-1])
     is_row = is_from(values, "pandas", "Series")
     labels = list(values.index if is_row else getattr(values, "columns", range(count)))
-    framed = all(isinstance(label, str) for label in labels)
-    return Table(columns, labels, cells.shape[:-1], framed)
+    has_names = all(isinstance(label, str) for label in labels)
+    return Table(columns, labels, cells.shape[:-1], has_names)

@@ -1,4 +1,4 @@
-"""The columns of x: numbers, times and points; and which of them may share a range."""
+"""Read the columns of x (numbers, times and points), and check which may share a range."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ POINT_KINDS = ("planar", "chord")
 
 
 def read_coordinates(table: Table) -> tuple[list[Column], list[Any], Crs | None]:
-    """The columns of x and their labels, with points replaced by their coordinates."""
+    """Return the columns of x, their labels and their CRS. Points become their coordinates."""
     place = next((k for k, column in enumerate(table.columns) if is_geometry(column)), None)
     if place is None:
         return [read_column(c).without_categories() for c in table.columns], table.labels, None
@@ -65,7 +65,8 @@ def check_anisotropy(axes: list[Encoding], anisotropy: str | list[int] | None) -
 def warn_of_mixed_units(axes: list[Encoding], groups: list[int]) -> None:
     for group in sorted(set(groups)):
         shared = [axis for axis, own in zip(axes, groups, strict=True) if own == group]
-        times, others = ([repr(a.label) for a in shared if a.in_days is t] for t in (True, False))
+        times = [repr(axis.label) for axis in shared if axis.in_days]
+        others = [repr(axis.label) for axis in shared if not axis.in_days]
         if times and others:
             warn(
                 f"One range spans columns {listing(times)} of x, in days, and {listing(others)}, "
@@ -76,7 +77,7 @@ def warn_of_mixed_units(axes: list[Encoding], groups: list[int]) -> None:
 
 
 def planar_degrees(axes: list[Encoding], x: np.ndarray) -> list[str]:
-    """A message, if two plain columns look like longitude and latitude."""
+    """Return a message, in a list, if two plain columns look like longitude and latitude."""
     pair = east_and_north([axis.label for axis in axes], angle_direction)
     if not pair or (np.abs(x[:, pair[1]]) > 90).any():
         return []
