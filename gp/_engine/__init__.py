@@ -1,1 +1,1 @@
-"""Blocks of sites, their statistics, kriging and shards. It knows no user input."""
+"""Covariances, their likelihoods and solvers, and kriging. The engine knows no user input."""

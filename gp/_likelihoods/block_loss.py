@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from .._device import widen
-from .._engine.covariances.covariance import Slopes, load_of
+from .._engine.covariances.covariance import FirstDerivatives, chunk_divisor_for
 from .._engine.covariances.derivatives import from_matrices
 from .._engine.likelihood.block_sums import BlockLikelihood, Chunk, Part, response_columns
 from .._engine.likelihood.marginal import MarginalLikelihood
@@ -45,7 +45,7 @@ class _Rows:
     has_field: bool = True
 
     def with_knots(self, rows: Tensor) -> "_Rows":
-        """A trace of noise stays, since a kernel may have no variance at a knot."""
+        """These rows and then the knots, with a trace of noise in case they have no variance."""
         shares = torch.cat([self.share, KNOT_NOISE * self.share[rows]])
         return _Rows(torch.cat([self.rows, self.rows[rows]]), shares)
 
@@ -54,7 +54,8 @@ class _Blocks:
     """A ``BlockCovariance`` by autograd. ``pieces`` are the rows that it read of each table."""
 
     def __init__(self, model: "_Model", sites: _Rows, rows: Tensor) -> None:
-        self._sources, self.pieces = model.sources, list[tuple[Tensor, Tensor, Tensor]]()
+        self._sources = model.sources
+        self.pieces: list[tuple[Tensor, Tensor, Tensor]] = []
 
         def read(table: Tensor, index: Tensor) -> Tensor:
             self.pieces.append((table, index, model.read(table, index)))
@@ -65,39 +66,39 @@ class _Blocks:
             self.noise = read(model.entries.noise, points) * sites.share[rows]
             self.field = model.entries.between(read, points, points) if sites.has_field else None
 
-    def matrix(self, slopes_follow: bool) -> Tensor:
+    def matrix(self, derivatives_follow: bool) -> Tensor:
         if self.field is None:
             return torch.diag_embed(self.noise.detach())
         matrix = self.field.detach().clone()
         matrix.diagonal(dim1=1, dim2=2).add_(self.noise.detach())
         return matrix
 
-    def pull(self, weights: Tensor, inputs: list[Tensor], create_graph: bool) -> list[Tensor]:
+    def vjp(self, weights: Tensor, inputs: list[Tensor], create_graph: bool) -> list[Tensor]:
         """The gradient of <W, V> in ``inputs``."""
         with torch.enable_grad():
             pairs = [(self.noise, weights.diagonal(dim1=1, dim2=2)), (self.field, weights)]
             live = [(out, w) for out, w in pairs if out is not None and out.requires_grad]
             return _gradients([out for out, _ in live], inputs, [w for _, w in live], create_graph)
 
-    def slopes(self, conditionals: Conditionals) -> Slopes:
-        """The gradient of <W, V> is linear in W, and its j-th entry has the slope V_j."""
+    def first_derivatives(self, conditionals: Conditionals) -> FirstDerivatives:
+        """The V_j, by autograd: <W, V_j> is linear in W, and its gradient in W is V_j."""
         if self.field is not None:
             refuse_first_order_functions(self.field.grad_fn)
         probe = torch.zeros_like(conditionals.factor, requires_grad=True)
         with torch.enable_grad():
-            entries = _flat(self.pull(probe, self._sources, True)).unbind()
+            entries = _flat(self.vjp(probe, self._sources, True)).unbind()
         matrices = ((j, _gradients([entry], [probe])[0]) for j, entry in enumerate(entries))
         return from_matrices(conditionals, ((j, m) for j, m in matrices if j == 0 or m.any()))
 
     def curvature(self, weights: Tensor) -> Tensor:
         with torch.enable_grad():
-            entries = _flat(self.pull(weights, self._sources, True)).unbind()
+            entries = _flat(self.vjp(weights, self._sources, True)).unbind()
         return torch.stack([_flat(_gradients([entry], self._sources)) for entry in entries])
 
 
 @dataclass(frozen=True)
 class _Model:
-    """A ``Covariance``."""
+    """A GPyTorch model as a ``Covariance``, whose parameters are the ``sources``."""
 
     entries: Entries
     read: Read
@@ -108,17 +109,17 @@ class _Model:
         return sum(source.numel() for source in self.sources)
 
     @property
-    def load(self) -> int:
-        return load_of(self.size)
+    def chunk_divisor(self) -> int:
+        return chunk_divisor_for(self.size)
 
     def on(self, sites: _Rows, rows: Tensor) -> Any:
-        """``pull`` takes the place of ``reductions``, as no pass here needs ``scores``."""
+        """The blocks at ``rows``. They lack ``reductions``, as no pass here needs ``scores``."""
         return _Blocks(self, sites, rows)
 
 
 class BlockLoss:
-    """``targets`` is (n, replicates). ``blocks`` index the groups of ``repeats``, if there are any.
-    The gradient of anything in ``known`` is taken as it stands, even if it is no leaf."""
+    """The loss of ``targets`` (n, replicates). ``blocks`` index the groups of any ``repeats``. A
+    tensor in ``known`` is taken for a source, even if it is no leaf."""
 
     def __init__(
         self,
@@ -140,10 +141,9 @@ class BlockLoss:
 
     def nll(self) -> Tensor:
         parts = self._parts(self._mean.new_zeros(len(self._mean), 0))
-        likelihood = BlockLikelihood([_detached(part) for part in parts], 0)
-        tables = [
-            t for t in (*self._entries.tables, *(p.columns for p in parts)) if t.requires_grad
-        ]
+        likelihood = BlockLikelihood([replace(p, columns=p.columns.detach()) for p in parts], 0)
+        tables = [*self._entries.tables, *(part.columns for part in parts)]
+        tables = [table for table in tables if table.requires_grad]
         variables = [*self._sources, *tables] if self._sources else []
         totals = {id(variable): torch.zeros_like(variable) for variable in variables}
 
@@ -155,15 +155,12 @@ class BlockLoss:
         with torch.no_grad():
             model = _Model(self._entries, _as_leaf, self._sources)
             if likelihood.knotted:  # their posterior takes a pass of its own, which needs no graph
-                marginal, plain = (
-                    MarginalLikelihood(likelihood),
-                    _Model(self._entries, plain_read, []),
-                )
+                marginal = MarginalLikelihood(likelihood)
+                plain = _Model(self._entries, plain_read, [])
                 sums = marginal.sums(plain)
-                for chunk in (
-                    likelihood.chunks(model, marginal.posteriors(plain)) if variables else ()
-                ):
-                    differentiated(chunk)
+                if variables:
+                    for chunk in likelihood.chunks(model, marginal.posteriors(plain)):
+                        differentiated(chunk)
             else:
                 sums = likelihood.sums_over(map(differentiated, likelihood.chunks(model)))
         value = (sums.logdet + sums.gram[0, 0] + self._targets.numel() * math.log(math.tau)) / 2
@@ -176,11 +173,11 @@ class BlockLoss:
         return self._quadratic(expected=True)
 
     def _add_gradients(self, chunk: Chunk, columns: Tensor, totals: dict[int, Tensor]) -> None:
-        """The gradient in V is W, and that in a column z is D z."""
-        blocks: Any = chunk.covariance
+        """Add a chunk's gradients to ``totals``. That in V is W, and that in a column z is D z."""
+        blocks: Any = chunk.covariance  # a _Blocks, which is only part of a BlockCovariance
         pieces = [piece for piece in blocks.pieces if id(piece[0]) in totals]
         inputs = [*self._sources, *(leaf for *_, leaf in pieces)]
-        gradients = iter(blocks.pull(chunk.weights(_RESIDUAL), inputs, False))
+        gradients = iter(blocks.vjp(chunk.weights(_RESIDUAL), inputs, False))
         for source in self._sources:
             totals[id(source)] += next(gradients)
         by_rows = [(table, rows, next(gradients)) for table, rows, _ in pieces]
@@ -191,23 +188,18 @@ class BlockLoss:
 
     def _parts(self, design: Tensor) -> list[Part]:
         columns = response_columns(design, self._targets - self._mean[:, None])
-        repeats, count = self._repeats, self._targets.shape[1]
+        repeats, count, device = self._repeats, self._targets.shape[1], columns.device
         if repeats is None:
-            rows = _Rows(
-                torch.arange(len(columns), device=columns.device), columns.new_ones(len(columns))
-            )
+            rows = _Rows(torch.arange(len(columns), device=device), columns.new_ones(len(columns)))
             return [Part(rows, columns, count, self._blocks).with_knots(self._knots)]
-        first, later = (
-            torch.as_tensor(i, device=columns.device) for i in (repeats.first, repeats.later)
-        )
+        first = torch.as_tensor(repeats.first, device=device)
+        later = torch.as_tensor(repeats.later, device=device)
         means = _Rows(first, 1 / columns.new_tensor(repeats.counts))
         contrasts = _Rows(later, columns.new_ones(len(later)), has_field=False)
-        return [
-            Part(
-                means, repeats.means(columns), count, self._blocks, count * repeats.log_determinant
-            ).with_knots(self._knots),
-            Part(contrasts, repeats.contrasts(columns), count, independent_sites(len(later))),
-        ]
+        constant = count * repeats.log_determinant
+        field = Part(means, repeats.means(columns), count, self._blocks, constant)
+        noise = Part(contrasts, repeats.contrasts(columns), count, independent_sites(len(later)))
+        return [field.with_knots(self._knots), noise]
 
     def _quadratic(self, expected: bool) -> Tensor:
         if not self._sources:
@@ -216,7 +208,7 @@ class BlockLoss:
         return _Quadratic.apply(origins, lambda: self._information(expected), 0)
 
     def _information(self, expected: bool) -> Tensor:
-        """H. The mean's Jacobian is the engine's design, whose coefficients are t - t0."""
+        """H, or its mean. The mean function's Jacobian is the design, with coefficients t - t0."""
         if self._targets.requires_grad:
             raise unsupported("second derivatives through the targets")
         step = _step(_flat(self._sources))
@@ -276,10 +268,6 @@ def _as_leaf(table: Tensor, rows: Tensor) -> Tensor:
     return table.detach()[rows].requires_grad_(table.requires_grad)
 
 
-def _detached(part: Part) -> Part:
-    return replace(part, columns=part.columns.detach())
-
-
 def _flat(tensors: list[Tensor]) -> Tensor:
     return torch.cat([widen(tensor.reshape(-1)) for tensor in tensors])
 
@@ -287,7 +275,7 @@ def _flat(tensors: list[Tensor]) -> Tensor:
 def _gradients(
     outputs: list[Tensor], inputs: list[Tensor], weights: Any = None, create_graph: bool = False
 ) -> list[Tensor]:
-    """Zero for an input that is not used. The graph is kept, as other chunks share part of it."""
+    """Autograd's gradients, with zeros for unused inputs. Other chunks share the kept graph."""
     if not any(output.requires_grad for output in outputs):
         return [torch.zeros_like(tensor) for tensor in inputs]
     options = {"retain_graph": True, "create_graph": create_graph, "materialize_grads": True}
@@ -295,7 +283,7 @@ def _gradients(
 
 
 def _jacobian(table: Tensor, sources: list[Tensor]) -> Tensor:
-    """With the sources' scalars last, by differentiating a vector-Jacobian product."""
+    """A table's Jacobian, with the sources last, by differentiating a vector-Jacobian product."""
     probe = torch.zeros_like(table, requires_grad=True)
     entries = _flat(_gradients([table], sources, [probe], create_graph=True)).unbind()
     return torch.stack([_gradients([entry], [probe])[0] for entry in entries], dim=-1)

@@ -15,7 +15,7 @@ _ROUNDING = 1e-14
 
 
 def repeats_in(entries: Entries) -> Repeats | None:
-    """Rows with the same noise and features, if no parameter could ever tell them apart."""
+    """The rows with equal noise and features, if no parameter could ever tell them apart."""
     if not all(t.dim() == 2 and not t.requires_grad for t in entries.features):
         return None
     columns = [t.detach().cpu().double() for t in (entries.noise[:, None], *entries.features)]
@@ -31,7 +31,7 @@ def are_alike(entries: Entries, repeats: Repeats) -> bool:
 
 @torch.no_grad()
 def share_their_field(prior: Entries, repeats: Repeats) -> bool:
-    """False of a white kernel, say, which tells two rows at one place apart."""
+    """Whether repeats have one value of the field. Under a white kernel, say, they do not."""
     pairs = _rows(prior, np.c_[repeats.first[repeats.group[repeats.later]], repeats.later])
     blocks = prior.between(plain_read, pairs, pairs)
     return not prior.noise.any() and torch.allclose(blocks, blocks[:, :1, :1], _ROUNDING, 0)
@@ -39,8 +39,8 @@ def share_their_field(prior: Entries, repeats: Repeats) -> bool:
 
 @torch.no_grad()
 def is_read_in_parts(prior: Entries) -> bool:
-    """False if the whole matrix holds more than its blocks show, as when a kernel knows the
-    training set by its size. A large one is not formed, and is trusted."""
+    """Whether blocks agree with the whole matrix. They do not if a kernel knows the training set by
+    its size. A large matrix is not formed, and is trusted."""
     if (n := len(prior.noise)) > _LARGEST_WHOLE:
         return True
     every = _rows(prior, np.arange(n))[None]

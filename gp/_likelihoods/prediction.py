@@ -24,7 +24,7 @@ def predict(
     private: PrivateModel,
     x_new: Any,
     given: Given | None,
-    reach_of: Callable[[np.ndarray], NeighborhoodRule],
+    rule_for: Callable[[np.ndarray], NeighborhoodRule],
 ) -> Prediction:
     model = private.model.eval()
     with private.running():
@@ -41,7 +41,7 @@ def predict(
     points = Points(rows, places(entries, inputs))
     known = Known(points[np.arange(n)], _variances(observed) + entries.noise[:n], residuals)
     with progress_bar(None, "Predicting", len(rows) - n) as bar:
-        kriging = Kriging(_ByRow(entries), known, reach_of(known.points.places))
+        kriging = Kriging(_ByRow(entries), known, rule_for(known.points.places))
         kriged = kriging.predict(points[np.arange(n, len(rows))], bar.update)
     mean = prior_mean[n:] + residuals.new_tensor(kriged.values.T)
     mean = mean.reshape(*model.train_targets.shape[:-1], -1)
@@ -76,7 +76,7 @@ def _variances(observed: MultivariateNormal) -> Tensor:
 
 
 def _on_the_outcomes_scale(model: Any, latent: Prediction, x_new: Tensor) -> Prediction:
-    """A BoTorch model holds transformed targets, and its ``posterior`` undoes that."""
+    """The prediction with a BoTorch model's outcome transform undone, as in its ``posterior``."""
     transform: Any = getattr(model, "outcome_transform", None)
     if not hasattr(transform, "untransform_posterior"):
         return latent
@@ -98,13 +98,13 @@ def _joined_inputs(model: Any, x_new: Any) -> list[Tensor]:
     """Each of the model's inputs at its training points, and then at the new ones."""
     if model.train_inputs is None or model.train_targets is None:
         raise ValueError("The model has no training data. Call model.set_train_data first.")
-    given = list(x_new) if isinstance(x_new, tuple | list) else [x_new]
-    if len(given) != len(model.train_inputs) or not all(isinstance(x, Tensor) for x in given):
+    passed = list(x_new) if isinstance(x_new, tuple | list) else [x_new]
+    if len(passed) != len(model.train_inputs) or not all(isinstance(x, Tensor) for x in passed):
         raise TypeError(
             f"The model has {len(model.train_inputs)} inputs. Pass a tensor, or a tuple with a "
             "tensor for each."
         )
-    new = [x.reshape(len(x), 1) if x.dim() == 1 else x for x in given]
+    new = [x.reshape(len(x), 1) if x.dim() == 1 else x for x in passed]
     for x, train in zip(new, model.train_inputs, strict=True):
         if x.shape[1:] != train.shape[1:] or len(x) != len(new[0]) or not x.isfinite().all():
             raise ValueError(
@@ -119,7 +119,7 @@ def _joined_inputs(model: Any, x_new: Any) -> list[Tensor]:
 
 
 def _like_training(x: Tensor, train: Tensor) -> Tensor:
-    """In the type of ``train``, as a look-up needs, unless that would move a point."""
+    """x in the type of ``train``, as a look-up needs, unless that would move a point."""
     x = x.to(train.device)
     if train.is_floating_point() or torch.equal(x.to(train.dtype).to(x.dtype), x):
         return x.to(train.dtype)

@@ -40,13 +40,23 @@ _COMPARED_ROWS = 200
 
 
 class VecchiaLikelihood(ExactMarginalLikelihood):
-    """``ExactMarginalLikelihood`` with blocks of points conditioned on earlier points near them.
+    """Vecchia's (1988) approximation to the marginal likelihood, for large data.
 
-    A larger ``neighbors`` is more accurate, and n - 1 is exact. The model has one output and no
-    batch, and any kernel, mean and Gaussian noise. Targets are (n,) or (replicates, n). Neighbours
-    are chosen at the first call, by the features and lengthscales of that moment, and kept for as
-    long as the training inputs are the same. With five or more features, blocks are also given the
-    field at knots, and ``gp.fit`` chooses again once it knows which features matter.
+    It replaces :class:`~gp.ExactMarginalLikelihood`, with the same members, in a ``torch.optim``
+    loop or in :func:`gp.fit`. Autograd's memory does not grow with n.
+
+    Blocks of points are conditioned on earlier points near them. These neighbours are chosen at the
+    first call, by the features and lengthscales of that moment, and kept while the training inputs
+    are the same. With five or more features, blocks are also conditioned on the field at knots, and
+    :func:`gp.fit` chooses again once it knows which features matter.
+
+    :param likelihood: The model's Gaussian likelihood, which may have noise for each point or task.
+    :param model: Any ``ExactGP`` with one output and no batch. It may have sums and products of
+        kernels, your own kernel, learned features, a task index, a kernel between diagonal
+        operators, and any mean. Its targets are (n,) or (replicates, n).
+    :param neighbors: Sets the size of the blocks. More is more accurate, and n - 1 is exact.
+    :param likelihood_args: What the likelihood is called with after the prior, as for
+        :class:`~gp.ExactMarginalLikelihood`.
     """
 
     _lazy_kernels = True
@@ -57,9 +67,9 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         super().__init__(likelihood, model, likelihood_args=likelihood_args)
         self._neighbors = as_count(neighbors, "neighbors")
         self._single_sites, self._allows_knots = False, True
-        # Only tensors and arrays, so that a pickle names no private class: the training inputs,
-        # each level's rows and own sites, each point's group of repeats, and whether there are
-        # many inputs.
+        # The choice holds only tensors and arrays, so that a pickle names no private class: the
+        # training inputs, each level's rows and ``n_response``, each point's group of repeats, and
+        # whether there are many inputs.
         self._chosen: tuple[list[Tensor], list[tuple[np.ndarray, int]], Any, bool] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -72,21 +82,26 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
                 levels = [(head[None], len(head)), *((rows, 1) for _, rows in tiers)]
                 self._chosen = list(self.model.train_inputs), levels, None, False
         if "_allows_knots" not in state:
-            self._allows_knots, self._chosen = False, self._chosen and (*self._chosen[:3], False)
+            self._allows_knots = False
+            if self._chosen:
+                self._chosen = *self._chosen[:3], False
 
     @never_compiled
     def predict(self, x_new: Tensor | tuple[Tensor, ...]) -> Prediction:
-        """The ``mean`` and ``variance`` of the latent function, from the training points around
-        each new one. ``x_new`` is (m, d), or a tuple for a model with several inputs. The mean is
-        (m,), or (replicates, m), and neither has a gradient. A BoTorch model's outcome transform is
-        undone, as in its ``posterior``."""
+        """Predict the latent function, without gradients, from the training points near each point.
+
+        For a BoTorch model the result is on the scale of ``posterior``. The outcome transforms
+        ``Power`` and ``Bilog``, under which BoTorch has no mean, are refused.
+
+        :param x_new: Points of shape (m, d), or a tuple for a model with several inputs.
+        :return: A named tuple of ``mean`` and ``variance``, each (m,) or (replicates, m).
+        """
         with torch.no_grad():
             private = self._private(self._point(None, False), False)
-            prediction = predict(private, x_new, self._given, self._reach_of)
+            mean, variance = predict(private, x_new, self._given, self._rule_for)
         trainable = self._trainable()
-        return Prediction(
-            *(t.to(trainable.dtype).to(trainable.device_for(None)) for t in prediction)
-        )
+        dtype, device = trainable.dtype, trainable.device_for(None)
+        return Prediction(mean.to(dtype).to(device), variance.to(dtype).to(device))
 
     def _log_density(
         self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
@@ -96,9 +111,8 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
     def _divergence(
         self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
     ) -> Tensor:
-        return _shared(
-            self._loss(owner, prior, target, *params, **kwargs).divergence(), target, prior
-        )
+        loss = self._loss(owner, prior, target, *params, **kwargs)
+        return _shared(loss.divergence(), target, prior)
 
     def _compared_rows(self, inputs: list[Tensor]) -> list[Tensor]:
         return [x[:: math.ceil(len(x) / _COMPARED_ROWS)] for x in inputs]
@@ -147,13 +161,11 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         if chosen is None or not all(map(_same, chosen[0], inputs)):
             chosen = self._chosen = [x.detach().clone() for x in inputs], *self._choose(merge)
         _, levels, groups, many_inputs = chosen
-        blocks, knots = (
-            [Blocks(*level) for level in levels],
-            NeighborhoodRule(self._neighbors, many_inputs).knots,
-        )
+        blocks = [Blocks(rows, n_response) for rows, n_response in levels]
+        knots = NeighborhoodRule(self._neighbors, many_inputs).knots
         return blocks, knots, None if groups is None else Repeats(groups)
 
-    def _reach_of(self, points: np.ndarray) -> NeighborhoodRule:
+    def _rule_for(self, points: np.ndarray) -> NeighborhoodRule:
         return NeighborhoodRule(self._neighbors, self._allows_knots and has_many_inputs(points))
 
     @property
@@ -176,16 +188,16 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
     def _choose(
         self, merge: bool, theta: Tensor | None = None
     ) -> tuple[list[tuple[np.ndarray, int]], np.ndarray | None, bool]:
-        """From a copy at ``theta``, or else at the model's own parameters, so that every call makes
-        the same choice."""
+        """The levels, the groups of repeats, and whether there are many inputs. They come from a
+        copy at ``theta``, or else at the model's parameters, so that every call chooses alike."""
         private, prior, entries = self._prior_near(theta, 0.0)
         points = places(entries, list(private.model.train_inputs))
         if not np.isfinite(points).all():
             raise ValueError("The kernel's inputs hold NaN or inf. Drop or fill those rows.")
         if self._single_sites:
             return _levels(Ordering(points).single_sites(self._neighbors)), None, False
-        groups, reach = None, self._reach_of(points)
-        is_split = len(points) > widest_block(len(points), self._neighbors, reach.knots)
+        groups, rule = None, self._rule_for(points)
+        is_split = len(points) > widest_block(len(points), self._neighbors, rule.knots)
         repeats = self._repeats(private, prior, entries) if merge else None
         if (is_split or repeats is not None) and not is_read_in_parts(entries):
             if is_split:
@@ -193,12 +205,12 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
             repeats = None
         if repeats is not None:
             points, groups = points[repeats.first], repeats.group[:, None]
-        blocks = Ordering(points).shared_sets(self._neighbors, reach.knots)
-        return _levels(blocks), groups, reach.many_inputs
+        blocks = Ordering(points).shared_sets(self._neighbors, rule.knots)
+        return _levels(blocks), groups, rule.many_inputs
 
     def _prior_near(self, theta: Tensor | None, shift: float) -> tuple[PrivateModel, Any, Entries]:
-        """At ``theta``, or else with each of the model's raw parameters moved by ``shift``. Its
-        graph shows what they reach."""
+        """A private copy, its prior and that prior's entries, with a graph. They are at ``theta``,
+        or else at the model's raw parameters, each moved by ``shift``."""
         with torch.inference_mode(False), torch.enable_grad():
             raw = theta is None
             private = self._private((self._point(theta, raw) + shift).requires_grad_(), raw)
@@ -208,7 +220,7 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
             return private, prior, entries_of(prior, private, _first_rows(prior))
 
     def _repeats(self, private: PrivateModel, prior: Any, entries: Entries) -> Repeats | None:
-        """Points can be averaged only if no parameter could ever tell them apart."""
+        """The repeats that can be averaged, because no parameter could ever tell them apart."""
         if type(self.likelihood) not in (GaussianLikelihood, FixedNoiseGaussianLikelihood):
             return None
         with torch.inference_mode(False), torch.enable_grad():
@@ -230,7 +242,7 @@ def _first_rows(prior: Any) -> Tensor:
 
 
 def _shared(total: Tensor, target: Tensor, prior: Any) -> Tensor:
-    """The replicates are summed together; each reports an equal share."""
+    """An equal share of ``total`` for each replicate, since they are summed together."""
     replicates = target.shape[:-1]
     # The mean and the targets may be integers.
     types = prior.mean.dtype, target.dtype, prior.lazy_covariance_matrix.dtype, torch.float32
@@ -239,5 +251,5 @@ def _shared(total: Tensor, target: Tensor, prior: Any) -> Tensor:
 
 
 def _same(kept: Tensor, present: Tensor) -> bool:
-    """To the rounding of float32, so that a change of type keeps the neighbours."""
+    """Whether inputs are equal in float32, so that a change of type keeps the neighbours."""
     return kept.shape == present.shape and torch.equal(kept.cpu().float(), present.cpu().float())

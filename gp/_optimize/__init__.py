@@ -1,1 +1,1 @@
-"""Trust region, BFGS, standard errors and progress. It knows no covariance."""
+"""Trust region, BFGS, standard errors and progress bars, none of which knows a covariance."""

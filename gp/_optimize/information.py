@@ -1,4 +1,4 @@
-"""From a Hessian to a covariance of estimates, or to the verdict that there is none."""
+"""The covariance of estimates, from their information matrix."""
 
 import numpy as np
 

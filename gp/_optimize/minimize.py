@@ -1,7 +1,7 @@
 """Minimisation in a box, by trust-region Newton, Fisher scoring or BFGS.
 
 SciPy's ``trust-exact`` takes no bounds and cannot step back from a failed factorisation, so the
-trust region is our own; BFGS is SciPy's.
+trust region is our own (Nocedal and Wright, 2006, chapter 4). BFGS is SciPy's L-BFGS-B.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 1e-7
 
 
 class Objective(Protocol):
-    """Each method raises NotPSDError where the likelihood cannot be evaluated."""
+    """A function to minimise in a box. Its methods raise NotPSDError where it has no value."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -53,7 +53,7 @@ class Search:
     # near the optimum, and so are expected to succeed.
     scoring_steps: int = 0
     # A step's squared length also counts this share of its squared standard errors. Then stiff
-    # directions that bend do not shorten the steps in all others.
+    # directions that curve do not shorten the steps in all others.
     error_share: float = 0.0
     # The error of the objective's value at a point, if it is known. No smaller gain is sought.
     rounding: Callable[[np.ndarray], float] = lambda z: 0.0
@@ -101,6 +101,7 @@ def _trust_region(
     report: Callable[[Search], None],
     tolerance: float,
 ) -> None:
+    """Take trust-region steps until ``search`` converges, stalls or has made ``limit`` steps."""
     moved, blind = True, False
     while True:
         if moved:
@@ -116,29 +117,32 @@ def _trust_region(
         trial = _step_in_box(objective, search.z, gradient, hessian, search)
         step = trial - search.z
         length = math.sqrt(step @ step + search.error_share * abs(step @ hessian @ step))
-        promised = -(gradient @ step + step @ hessian @ step / 2)
+        predicted = -(gradient @ step + step @ hessian @ step / 2)
         gradient_first = search.iterations + 1 < search.scoring_steps
-        value = value_or_inf(objective, trial, gradient_first) if promised > 0 else math.inf
+        value = value_or_inf(objective, trial, gradient_first) if predicted > 0 else math.inf
         gained = search.value - value
-        if gained < 0.25 * promised or promised <= 0:
+        if gained < 0.25 * predicted or predicted <= 0:
             search.radius = length / 3
-        elif gained > 0.75 * promised:
+        elif gained > 0.75 * predicted:
             search.radius = max(search.radius, 2 * length)
         # The gradient is trusted for one last step whose gain is lost in the value's rounding.
         blind = gained <= 0 and max(left, -gained) < hidden and not scoring
-        if moved := gained > 0 or blind:
+        moved = gained > 0 or blind
+        if moved:
             search.z, search.value = trial, value
         search.iterations += 1
         report(search)
 
 
 def _hidden_gain(search: Search) -> float:
-    """A search ends on a value that rounding has favoured, by up to four times its typical size."""
+    """The gain that rounding can hide: a search ends on a value that rounding has favoured, by up
+    to four times its typical size."""
     return max(STALLED_TOLERANCE, 4 * search.rounding(search.z))
 
 
 def value_or_inf(objective: Objective, z: np.ndarray, gradient_first: bool = False) -> float:
-    """The gradient's pass brings the value too, which saves one if the step is then accepted."""
+    """The value at z, or inf where there is none. The gradient's pass brings the value too, so
+    ``gradient_first`` saves a pass if the step is then accepted."""
     with contextlib.suppress(NotPSDError):
         if gradient_first:
             objective.gradient(z)
@@ -157,22 +161,22 @@ def _remaining_gain(
         return math.nan
     free = ~pinned(objective, z, gradient)
     curvatures, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
-    slopes = np.abs(axes.T @ gradient[free])
+    components = np.abs(axes.T @ gradient[free])
     noise = 1e-12 * np.abs(curvatures).max(initial=0)  # what rounding makes of a zero eigenvalue
     convex = curvatures > noise
-    flat = slopes[~convex] + np.maximum(-curvatures[~convex] - noise, 0) / 2
-    return float((slopes[convex] ** 2 / curvatures[convex]).sum() / 2 + flat.sum())
+    flat = components[~convex] + np.maximum(-curvatures[~convex] - noise, 0) / 2
+    return float((components[convex] ** 2 / curvatures[convex]).sum() / 2 + flat.sum())
 
 
 def _step_in_box(
     objective: Objective, z: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, search: Search
 ) -> np.ndarray:
-    """Walk towards the model's minimum; at each bound met, fix that coordinate and aim again."""
+    """The trial point: walk towards the model's minimum, fixing each coordinate at its bound."""
     free, point = ~pinned(objective, z, gradient), z.copy()
     while free.any():
-        slope = gradient + hessian @ np.where(free, 0, point - z)
+        shifted = gradient + hessian @ np.where(free, 0, point - z)
         target = point.copy()
-        target[free] = z[free] + _step_in_ball(slope[free], hessian[np.ix_(free, free)], search)
+        target[free] = z[free] + _step_in_ball(shifted[free], hessian[np.ix_(free, free)], search)
         clipped = np.clip(target, objective.lower, objective.upper)
         crossing = np.flatnonzero(clipped != target)
         if not len(crossing):
@@ -186,21 +190,22 @@ def _step_in_box(
 
 def _step_in_ball(gradient: np.ndarray, hessian: np.ndarray, search: Search) -> np.ndarray:
     """The exact minimiser of the quadratic model within the radius (Moré and Sorensen, 1983)."""
-    (curvatures, axes), radius = np.linalg.eigh(hessian), search.radius
+    curvatures, axes = np.linalg.eigh(hessian)
+    radius = search.radius
     weights = 1 + search.error_share * np.abs(curvatures)
     curvatures, axes = curvatures / weights, axes / np.sqrt(weights)
-    slopes = axes.T @ gradient
+    components = axes.T @ gradient
     lifted = curvatures - min(curvatures[0], 0)
-    tiny = 1e-14 * max(np.abs(curvatures).max(), np.abs(slopes).max() / radius, 1e-200)
+    tiny = 1e-14 * max(np.abs(curvatures).max(), np.abs(components).max() / radius, 1e-200)
 
     def overshoot(log_damping: float) -> float:
-        return float(np.linalg.norm(slopes / (lifted + math.exp(log_damping)))) - radius
+        return float(np.linalg.norm(components / (lifted + math.exp(log_damping)))) - radius
 
     if overshoot(math.log(tiny)) > 0:
-        most = math.log(2 * np.linalg.norm(slopes) / radius)
+        most = math.log(2 * np.linalg.norm(components) / radius)
         damping = math.exp(scipy.optimize.brentq(overshoot, math.log(tiny), most, xtol=1e-3))
-        return axes @ (-slopes / (lifted + damping))
-    step = -slopes / (lifted + tiny)
+        return axes @ (-components / (lifted + damping))
+    step = -components / (lifted + tiny)
     if curvatures[0] < -100 * tiny:  # a saddle: leave along the direction of negative curvature
         step[0] = math.copysign(math.sqrt(max(radius**2 - step[1:] @ step[1:], 0)), step[0])
     return axes @ step
@@ -214,8 +219,8 @@ def _bfgs(
     tolerance: float,
 ) -> None:
     before = search.iterations
-    descend(objective, search, limit - before, report, least_slope=10 * tolerance)
-    # Its own verdict cannot tell an optimum from a stall, so the exact Hessian gives one.
+    descend(objective, search, limit - before, report, least_gradient=10 * tolerance)
+    # L-BFGS-B cannot tell an optimum from a stall, so the exact Hessian decides.
     gradient, hessian = objective.gradient(search.z), objective.curvature(search.z, False)
     left = _remaining_gain(objective, search.z, gradient, hessian)
     search.converged = left < _hidden_gain(search)
@@ -228,9 +233,9 @@ def descend(
     steps: int,
     report: Callable[[Search], None],
     least_gain: float = 0.0,
-    least_slope: float = 0.0,
+    least_gradient: float = 0.0,
 ) -> None:
-    """Steps of BFGS from a point whose value ``search`` holds, with no verdict."""
+    """Take steps of BFGS from a point whose value ``search`` holds, with no convergence test."""
     # L-BFGS-B opens with the whole gradient as its step, so that is scaled to length 1.
     scale = max(1.0, float(np.linalg.norm(objective.gradient(search.z))))
 
@@ -259,5 +264,5 @@ def descend(
         method="L-BFGS-B",
         bounds=scipy.optimize.Bounds(objective.lower, objective.upper),
         callback=count,
-        options={"maxiter": steps, "ftol": 1e-15, "gtol": least_slope / scale},
+        options={"maxiter": steps, "ftol": 1e-15, "gtol": least_gradient / scale},
     )

@@ -14,7 +14,7 @@ _DELAY_SECONDS = 2.0
 
 
 def progress_bar(progress: bool | None, description: str, total: int | None = None) -> Any:
-    """With ``progress=None``, a bar appears on long work in a terminal or a notebook."""
+    """A tqdm bar. With ``progress=None``, it appears on long work in a terminal or a notebook."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         desc=description,

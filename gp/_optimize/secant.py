@@ -1,7 +1,8 @@
 """An objective whose Hessian is taken once, and then follows the changes of its gradient.
 
-After a step s, over which the gradient changes by H s + r, the symmetric update of rank one adds
-r r^T / (r . s). Unlike that of BFGS, it keeps the negative curvature that leads off a saddle.
+After a step s, over which the gradient changes by H s + r, the symmetric rank-one update (SR1;
+Nocedal and Wright, 2006) adds r r^T / (r . s). Unlike that of BFGS, it keeps the negative curvature
+that leads off a saddle.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ _LEAST_COSINE = 1e-2
 
 
 class UpdatedHessian:
-    """An ``Objective``."""
+    """An ``Objective`` that wraps another, and replaces its later Hessians by SR1 updates."""
 
     def __init__(self, objective: Objective) -> None:
         self._objective, self.lower, self.upper = objective, objective.lower, objective.upper

@@ -1,1 +1,1 @@
-"""What the engine asks of a covariance, and the formulas of each kind."""
+"""What the engine asks of a covariance, and the covariances that provide it."""

@@ -1,6 +1,6 @@
 """What ties several variables together, and the Matérn field and noise that each pair then has.
 
-A correlation matrix is L L^T, where row i of L is a unit vector in spherical angles,
+A correlation matrix is L L^T, with the rows of L in spherical angles (Pinheiro and Bates, 1996):
 
     L_ij = sin(a_ij) prod_(k < j) cos(a_ik),      L_ii = prod_(k < i) cos(a_ik).
 
@@ -26,12 +26,13 @@ class Coupling(NamedTuple):
     held_noise: Any
     angles: Any
     noise_angles: Any
-    floor: Any  # one entry: independent noise, as a share of each variable's own variance
+    floor: Any  # one entry: the jitter, as a share of each variable's variance
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Coupling":
         count, flat = len(parameters.nu), parameters.coupling
-        stops = np.cumsum([0, count, count, *[count * (count - 1) // 2] * 2, 1]).tolist()
+        n_angles = count * (count - 1) // 2
+        stops = np.cumsum([0, count, count, n_angles, n_angles, 1]).tolist()
         return cls(*(flat[start:stop] for start, stop in zip(stops, stops[1:], strict=False)))
 
 
@@ -47,18 +48,18 @@ def correlation_matrix(angles: Tensor, count: int) -> Tensor:
 
 
 def correlation_angles(matrix: np.ndarray) -> np.ndarray:
-    """The inverse, also for a singular matrix."""
-    curvatures, axes = np.linalg.eigh(matrix)
-    upper = np.linalg.qr((axes * np.sqrt(curvatures.clip(min=0))).T)[1]
+    """The angles of a correlation matrix, which may be singular."""
+    eigenvalues, axes = np.linalg.eigh(matrix)
+    upper = np.linalg.qr((axes * np.sqrt(eigenvalues.clip(min=0))).T)[1]
     root = upper.T * np.where(np.diag(upper) < 0, -1, 1)
     below = zip(*np.tril_indices(len(matrix), -1), strict=True)
     return np.array([np.arctan2(root[i, j], np.linalg.norm(root[i, j + 1 :])) for i, j in below])
 
 
 def noise_deviations(parameters: Parameters) -> Tensor:
-    """For ``Parameters`` of tensors."""
-    own, coupling = parameters.variance, Coupling.of(parameters)
-    return own**0.5 * coupling.noise.sinh() + parameters.noise**0.5 * coupling.held_noise
+    """Each variable's signed standard deviation of noise. The ``parameters`` hold tensors."""
+    variance, coupling = parameters.variance, Coupling.of(parameters)
+    return variance**0.5 * coupling.noise.sinh() + parameters.noise**0.5 * coupling.held_noise
 
 
 def pair_table(geometry: Geometry, parameters: Any) -> Tensor:
@@ -67,31 +68,32 @@ def pair_table(geometry: Geometry, parameters: Any) -> Tensor:
     nu, coupling = parameters.nu, Coupling.of(parameters)
     first, second, _ = task_pairs(len(nu))
     shapes, shares = _pair_shapes(geometry, parameters.shape, nu)
-    field, noise = (
-        (correlation_matrix(angles, len(nu)) * torch.outer(scales, scales))[first, second]
-        for angles, scales in [
-            (coupling.angles, parameters.variance.sqrt()),
-            (coupling.noise_angles, noise_deviations(parameters)),
-        ]
-    )
+
+    def covariances(angles: Tensor, scales: Tensor) -> Tensor:
+        return (correlation_matrix(angles, len(nu)) * torch.outer(scales, scales))[first, second]
+
+    field = covariances(coupling.angles, parameters.variance.sqrt())
+    noise = covariances(coupling.noise_angles, noise_deviations(parameters))
     noise = noise + coupling.floor * parameters.variance.diag()[first, second]
     return torch.column_stack([field * shares, shapes, pair_means(nu), noise])
 
 
 def _pair_shapes(geometry: Geometry, z: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
-    """And the pairs' ``overlaps``. A shape stands for the triangular A with A^T A = S^-1."""
+    """Each pair's z and overlap. Coordinates z stand for the triangular A with A^T A = S^-1."""
     ranges, orders = geometry.ranges, 2 * pair_means(nu)[:, None]
-    spreads = torch.exp(2 * z[:, :ranges]) / (2 * nu[:, None])
-    own = spreads.log()[:, geometry.groups].sum(1)
+    scales = torch.exp(2 * z[:, :ranges]) / (2 * nu[:, None])
+    logdets = scales.log()[:, geometry.groups].sum(1)
     if not geometry.planes:
-        means = pair_means(spreads, 0)
-        return (orders * means).log() / 2, overlaps(nu, own, means.log()[:, geometry.groups].sum(1))
+        means = pair_means(scales, 0)
+        return (orders * means).log() / 2, overlaps(
+            nu, logdets, means.log()[:, geometry.groups].sum(1)
+        )
     rows, columns = map(list, zip(*geometry.planes, strict=True))
     axes = torch.eye(ranges, dtype=z.dtype, device=z.device)
     shears = axes + (axes[:, rows] * z[:, None, ranges:]) @ axes[columns]
-    roots = torch.linalg.inv(shears) * spreads.sqrt()[:, None]
+    roots = torch.linalg.inv(shears) * scales.sqrt()[:, None]
     means = pair_means(roots @ roots.mT, 0)
     transforms = torch.linalg.cholesky(torch.linalg.inv(orders[..., None] * means)).mT
     diagonal = transforms.diagonal(dim1=1, dim2=2)
     shapes = torch.cat([-diagonal.log(), transforms[:, rows, columns] / diagonal[:, rows]], dim=1)
-    return shapes, overlaps(nu, own, -(orders * diagonal.square()).log().sum(1))
+    return shapes, overlaps(nu, logdets, -(orders * diagonal.square()).log().sum(1))

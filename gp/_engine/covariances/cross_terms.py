@@ -24,15 +24,13 @@ def task_pairs(count: int) -> tuple[list[int], list[int], list[list[int]]]:
 
 
 def pair_means(values: Tensor, dim: int = -1) -> Tensor:
-    """Along the axis of the variables."""
+    """The mean of each of the ``task_pairs``, where ``dim`` is the axis of the variables."""
     ends = task_pairs(values.shape[dim])[:2]
-    first, second = (
-        values.index_select(dim, torch.tensor(end, device=values.device)) for end in ends
-    )
-    return (first + second) / 2
+    first, second = (torch.tensor(end, device=values.device) for end in ends)
+    return (values.index_select(dim, first) + values.index_select(dim, second)) / 2
 
 
 def overlaps(nu: Tensor, log_determinants: Tensor, pair_log_determinants: Tensor) -> Tensor:
-    """From log |L_i| and log |Lbar|."""
+    """The overlap of each pair, from log |L_i| and log |Lbar|."""
     gammas = pair_means(nu).lgamma() - pair_means(nu.lgamma())
     return torch.exp(gammas + (pair_means(log_determinants) - pair_log_determinants) / 2)

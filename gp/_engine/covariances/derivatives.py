@@ -9,72 +9,67 @@ from torch import Tensor
 from ..solvers.conditionals import Conditionals
 from ..solvers.knots import KnotConditionals
 from ..solvers.linalg import cholesky_inverse
-from .covariance import Reductions, Slopes
+from .covariance import FirstDerivatives, Reductions
 
 
-def from_matrices(conditionals: Conditionals, matrices: Iterable[tuple[int, Tensor]]) -> Slopes:
-    """Each place j comes with V_j, or with only its diagonal (blocks, sites). They are used one at
-    a time, so a generator need not hold them all, and they may be overwritten."""
-    places, logdets, pushes, halves, shares = [], [], [], [], []
+def from_matrices(
+    conditionals: Conditionals, matrices: Iterable[tuple[int, Tensor]]
+) -> FirstDerivatives:
+    """Reduce pairs of an index j and V_j, or only its diagonal (blocks, sites). They are used one
+    at a time, so a generator need not hold them all, and they may be overwritten."""
+    indices, logdets, products, halves, knot_terms = [], [], [], [], []
     knotted = conditionals if isinstance(conditionals, KnotConditionals) else None
-    half_of = _whitened if conditionals.given or knotted else _times_inverse
-    for place, matrix in matrices:
+    n_conditioning = conditionals.n_conditioning
+    is_exact = not (n_conditioning or knotted)
+    for j, matrix in matrices:
         if knotted and matrix.dim() == 3:
             knotted.add_knot_noise(matrix)
-        half = half_of(conditionals, matrix)
-        places.append(place)
-        logdets.append(half[..., conditionals.given :].diagonal(dim1=1, dim2=2).sum())
-        pushes.append(_times(conditionals.alphas.mT, matrix).mT)
+        if is_exact:  # V^-1 V_j, which costs half as much as G_j
+            half = _times(conditionals.precision, matrix)
+        else:  # G_j = A V_j L^-T, the response rows of S_j = L^-1 V_j L^-T
+            half = conditionals.whiten(_times(conditionals.root, matrix).mT).mT
+        indices.append(j)
+        logdets.append(half[..., n_conditioning:].diagonal(dim1=1, dim2=2).sum())
+        products.append(_times(conditionals.alphas.mT, matrix).mT)
         halves.append(half)
         if knotted:
-            shares.append(knotted.uncertainty(half, _times(knotted.spread, matrix)))
-    if half_of is _times_inverse:
-        return Slopes(places, torch.stack(logdets), _traces(halves), torch.stack(pushes))
-    given, own = (
-        _rows([half[..., columns] for half in halves])
-        for columns in (slice(conditionals.given), slice(conditionals.given, None))
-    )
-    # <S_j, S_k> less the same over the given rows and columns. The given columns of G_j stand for
-    # their mirror image too, and so count twice.
-    traces, of_knots = 2 * (given @ given.T) + own @ own.T, None
-    if shares:
-        changes, squares, spreads = zip(*shares, strict=True)
-        pushed, cross = _rows(squares), _rows(spreads) @ given.T
-        traces, of_knots = traces - 2 * (pushed @ pushed.T + cross + cross.T), torch.stack(changes)
-    return Slopes(places, torch.stack(logdets), traces, torch.stack(pushes), of_knots)
+            knot_terms.append(knotted.knot_terms(half, _times(knotted.correction, matrix)))
+    if is_exact:
+        traces = _traces(halves)
+        return FirstDerivatives(indices, torch.stack(logdets), traces, torch.stack(products))
+    g_c = _rows([half[..., :n_conditioning] for half in halves])
+    g_r = _rows([half[..., n_conditioning:] for half in halves])
+    # The traces are <S_j, S_k> less the same over the conditioning set. The conditioning columns
+    # of G_j stand for their mirror image too, and so count twice.
+    traces, of_knots = 2 * (g_c @ g_c.T) + g_r @ g_r.T, None
+    if knot_terms:
+        changes, each_gz, each_h = zip(*knot_terms, strict=True)
+        gz, cross = _rows(each_gz), _rows(each_h) @ g_c.T
+        traces, of_knots = traces - 2 * (gz @ gz.T + cross + cross.T), torch.stack(changes)
+    return FirstDerivatives(indices, torch.stack(logdets), traces, torch.stack(products), of_knots)
 
 
 def _rows(tensors: Sequence[Tensor]) -> Tensor:
-    """Each as a row. ``torch.stack`` is several times slower on slices."""
+    """A matrix with each tensor as a row. ``torch.stack`` is several times slower on slices."""
     rows = tensors[0].new_empty(len(tensors), *tensors[0].shape)
     for row, tensor in zip(rows, tensors, strict=True):
         row.copy_(tensor)
     return rows.flatten(1)
 
 
-def reduced(weights: Tensor, columns: Tensor, place: int, matrix: Tensor) -> Reductions:
-    """For one V_j, or its diagonal."""
-    met = weights.diagonal(dim1=1, dim2=2) if matrix.dim() == 2 else weights
-    gradient = met.reshape(-1) @ matrix.reshape(-1)
-    return Reductions([place], gradient[None], _times(columns.mT, matrix).mT[None])
+def reduced(weights: Tensor, columns: Tensor, j: int, matrix: Tensor) -> Reductions:
+    """The ``Reductions`` of one V_j, which may be only its diagonal."""
+    w = weights.diagonal(dim1=1, dim2=2) if matrix.dim() == 2 else weights
+    gradient = w.reshape(-1) @ matrix.reshape(-1)
+    return Reductions([j], gradient[None], _times(columns.mT, matrix).mT[None])
 
 
 def _times(left: Tensor, matrix: Tensor) -> Tensor:
     return left * matrix[:, None] if matrix.dim() == 2 else left @ matrix
 
 
-def _whitened(conditionals: Conditionals, matrix: Tensor) -> Tensor:
-    """G_j = A V_j L^-T: the own rows of S_j = L^-1 V_j L^-T."""
-    return conditionals.whiten(_times(conditionals.root, matrix).mT).mT
-
-
-def _times_inverse(conditionals: Conditionals, matrix: Tensor) -> Tensor:
-    """V^-1 V_j. With nothing given, this one product costs half as much as G_j."""
-    return _times(conditionals.precision, matrix)
-
-
 def _traces(products: list[Tensor]) -> Tensor:
-    """tr(X_j X_k)."""
+    """The matrix of tr(X_j X_k), for the ``products`` X."""
     traces = products[0].new_empty(len(products), len(products))
     for j, product in enumerate(products):
         transposed = product.mT.reshape(-1)
@@ -83,15 +78,15 @@ def _traces(products: list[Tensor]) -> Tensor:
     return traces
 
 
-class SiteSlope(NamedTuple):
-    """For each place j, V_j has the term (diag(J_j) F + F diag(J_j)) / 2. ``matrix`` is the
-    symmetric F, or only its diagonal; ``jacobian`` is J, (blocks, sites, places)."""
+class SiteDerivative(NamedTuple):
+    """A term (diag(J_j) F + F diag(J_j)) / 2 in V_j, for each j in ``indices``. ``matrix`` is the
+    symmetric F, or only its diagonal; ``jacobian`` is J, (blocks, sites, indices)."""
 
-    places: list[int]
+    indices: list[int]
     matrix: Tensor
     jacobian: Tensor
 
-    def pushes(self, columns: Tensor) -> Tensor:
+    def products(self, columns: Tensor) -> Tensor:
         """The terms times ``columns``, stacked in front."""
         jacobian = self.jacobian[..., None]
         inner = _times((jacobian * columns[:, :, None]).flatten(2).mT, self.matrix).mT
@@ -99,34 +94,36 @@ class SiteSlope(NamedTuple):
         return (inner.unflatten(2, outer.shape[2:]) + outer).movedim(2, 0) / 2
 
     def reductions(self, weights: Tensor, columns: Tensor) -> Reductions:
-        """<W, V_j> is J_j times the row sums of W * F."""
+        """The ``Reductions`` of the terms, where <W, V_j> is J_j times the row sums of W * F."""
         is_diagonal = self.matrix.dim() == 2
-        met = (weights.diagonal(dim1=1, dim2=2) if is_diagonal else weights) * self.matrix
-        row_sums = met if is_diagonal else met.sum(-1)
+        weighted = (weights.diagonal(dim1=1, dim2=2) if is_diagonal else weights) * self.matrix
+        row_sums = weighted if is_diagonal else weighted.sum(-1)
         gradient = row_sums.flatten() @ self.jacobian.flatten(0, 1)
-        return Reductions(self.places, gradient, self.pushes(columns))
+        return Reductions(self.indices, gradient, self.products(columns))
 
 
-def from_sites(conditionals: Conditionals, slopes: list[SiteSlope]) -> Slopes:
-    """The products of matrices are taken once for each F, however many parameters share it."""
-    places = sorted({place for slope in slopes for place in slope.places})
+def from_sites(conditionals: Conditionals, terms: list[SiteDerivative]) -> FirstDerivatives:
+    """Reduce a sum of ``terms``, with one set of matrix products for each F and not for each j."""
+    indices = sorted({j for term in terms for j in term.indices})
     alphas, precision = conditionals.alphas, conditionals.precision
-    at = [torch.tensor(list(map(places.index, s.places)), device=alphas.device) for s in slopes]
-    logdet, traces = alphas.new_zeros(len(places)), alphas.new_zeros(len(places), len(places))
-    pushes = alphas.new_zeros(len(places), *alphas.shape)
-    # E = D + 2 P makes the traces tr(D V_j E V_k). With nothing given, it is D.
-    doubled = 2 * cholesky_inverse(conditionals.factor) - precision if conditionals.given else None
-    sides = [_Sides.of(slope.matrix, precision, doubled) for slope in slopes]
-    for f, (_, _, jacobian) in enumerate(slopes):
+    at = [torch.tensor([indices.index(j) for j in t.indices], device=alphas.device) for t in terms]
+    logdet, traces = alphas.new_zeros(len(indices)), alphas.new_zeros(len(indices), len(indices))
+    products = alphas.new_zeros(len(indices), *alphas.shape)
+    # E = D + 2 P makes the traces tr(D V_j E V_k). With no conditioning set, E is D.
+    doubled = None
+    if conditionals.n_conditioning:
+        doubled = 2 * cholesky_inverse(conditionals.factor) - precision
+    sides = [_Sides.of(term.matrix, precision, doubled) for term in terms]
+    for f, (_, _, jacobian) in enumerate(terms):
         logdet[at[f]] += sides[f].with_d.diagonal(dim1=1, dim2=2).flatten() @ jacobian.flatten(0, 1)
-        pushes[at[f]] += slopes[f].pushes(alphas)
-        for g in range(f, len(slopes)):
-            kernel = _site_traces(sides[f], sides[g], slopes[g].matrix, precision, doubled)
-            block = jacobian.flatten(0, 1).T @ (kernel @ slopes[g].jacobian).flatten(0, 1)
+        products[at[f]] += terms[f].products(alphas)
+        for g in range(f, len(terms)):
+            kernel = _site_traces(sides[f], sides[g], terms[g].matrix, precision, doubled)
+            block = jacobian.flatten(0, 1).T @ (kernel @ terms[g].jacobian).flatten(0, 1)
             traces[at[f][:, None], at[g]] += block
             if g != f:
                 traces[at[g][:, None], at[f]] += block.T
-    return Slopes(places, logdet, traces, pushes)
+    return FirstDerivatives(indices, logdet, traces, products)
 
 
 class _Sides(NamedTuple):

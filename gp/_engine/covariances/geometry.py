@@ -14,8 +14,8 @@ from torch import Tensor
 
 
 class Geometry:
-    """``groups`` numbers each axis by the range that scales it, and ``rotated`` adds U. ``units``
-    are the lengths by which the sites' axes were divided.
+    """The form of A. ``groups`` numbers each axis by the range that scales it, and ``rotated`` adds
+    U. ``units`` are the lengths by which the sites' axes were divided.
 
     The squared scaled distance is q = |u|^2, with u = A (x - x'). Its derivatives in the
     coordinates z are combinations of features: the sum of u_k^2 over each group, and then u_k u_l
@@ -34,7 +34,7 @@ class Geometry:
         return np.append(np.full(self.ranges, np.log(length)), np.zeros(len(self.planes)))
 
     def mean_range(self, z: np.ndarray) -> np.ndarray:
-        """The geometric mean over the axes, for coordinates (..., size)."""
+        """The ranges' geometric mean over the axes, for coordinates (..., size)."""
         return np.exp(z[..., self.groups].mean(-1))
 
     def transform(self, z: np.ndarray) -> np.ndarray:
@@ -69,15 +69,15 @@ class Geometry:
             features = invariants * scales.view(-1, *[1] * (invariants.dim() - 1))
         return features, features[0] if self.ranges == 1 else features[: self.ranges].sum(0)
 
-    def slopes(self, z: np.ndarray, features: Tensor) -> Tensor:
+    def q_derivatives(self, z: np.ndarray, features: Tensor) -> Tensor:
         """dq / dz_i, stacked in front."""
         if not self.planes:
             return -2 * features
         first = self._coefficients(self._changes(z))
         return torch.tensordot(features.new_tensor(first.T), features, 1)
 
-    def slope(self, z: np.ndarray, features: Tensor, i: int) -> Tensor:
-        """One of ``slopes``."""
+    def q_derivative(self, z: np.ndarray, features: Tensor, i: int) -> Tensor:
+        """dq / dz_i for a single i."""
         if not self.planes:
             return -2 * features[i]
         first = self._coefficients(self._changes(z)[i])
@@ -94,8 +94,8 @@ class Geometry:
         changes = self._changes(z)
         halves = np.zeros((self.size, *changes.shape))
         for i, j in itertools.combinations_with_replacement(range(self.size), 2):
-            bend = changes[i] @ changes[j] if i < self.ranges else 0
-            halves[i, j] = halves[j, i] = changes[i].T @ changes[j] + bend
+            second = changes[i] @ changes[j] if i < self.ranges else 0
+            halves[i, j] = halves[j, i] = changes[i].T @ changes[j] + second
         return torch.tensordot(sums, sums.new_tensor(self._coefficients(halves)), 1)
 
     def _changes(self, z: np.ndarray) -> np.ndarray:
@@ -106,16 +106,14 @@ class Geometry:
         return np.array([-np.diag(axis) for axis in axes] + shears)
 
     def _coefficients(self, halves: np.ndarray) -> np.ndarray:
-        """Of each feature in the quadratic form u^T (H + H^T) u."""
+        """The coefficient of each feature in u^T (H + H^T) u, for the ``halves`` H."""
         forms = halves + halves.swapaxes(-1, -2)
         squares = [forms[..., k, k] for k in range(self.ranges)]
         return np.array(squares + [2 * forms[..., k, m] for k, m in self.planes])
 
     def describe(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The ranges, then the angles, in the data's units; and their Jacobian in z.
-
-        With angles, the ranges are the principal ones, longest first.
-        """
+        """The ranges, then the angles, in the data's units; and their Jacobian in z. With angles,
+        the ranges are the principal ones, longest first."""
         if not self.planes:
             ranges = np.exp(z) * self.range_units
             return ranges, np.diag(ranges)
@@ -128,8 +126,8 @@ class Geometry:
         shear = torch.diag(torch.ones_like(z[: self.ranges]))
         for k, plane in enumerate(self.planes, self.ranges):
             shear[plane] = z[k]
-        spread = z.new_tensor(self.units)[:, None] * shear.inverse() * z[: self.ranges].exp()
-        axes, ranges, _ = torch.linalg.svd(spread)
+        root = z.new_tensor(self.units)[:, None] * shear.inverse() * z[: self.ranges].exp()
+        axes, ranges, _ = torch.linalg.svd(root)
         angles = []
         for row, other in self.planes:  # undo the rotations one by one, as in a Givens QR
             angles.append(torch.atan(axes[other, row] / axes[row, row]))
@@ -137,7 +135,7 @@ class Geometry:
         return torch.cat([ranges, torch.stack(angles)])
 
     def coordinates(self, rho: np.ndarray, angles: np.ndarray) -> np.ndarray:
-        """The inverse of ``describe``."""
+        """The coordinates z of these ranges and angles: the inverse of ``describe``."""
         if not self.planes:
             return np.log(rho / self.range_units)
         axes = np.eye(self.ranges)
@@ -150,7 +148,7 @@ class Geometry:
 
 
 def _rotation(d: int, row: int, other: int, angle: Tensor) -> Tensor:
-    """Turns axis ``row`` towards axis ``other``."""
+    """The Givens rotation that turns axis ``row`` towards axis ``other``."""
     matrix = torch.diag(angle.new_ones(d))
     matrix[row, row] = matrix[other, other] = angle.cos()
     matrix[other, row], matrix[row, other] = angle.sin(), -angle.sin()

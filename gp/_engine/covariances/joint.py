@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..solvers.conditionals import Conditionals
 from .coupling import pair_table
-from .covariance import BlockCovariance, Reductions, Slopes, load_of
+from .covariance import BlockCovariance, FirstDerivatives, Reductions, chunk_divisor_for
 from .cross_terms import task_pairs
 from .derivatives import from_matrices, reduced
 from .lags import SomeLags
@@ -25,7 +25,7 @@ from .pairs import pairs_of
 from .parameters import Parameters, Sites
 from .task_groups import TaskGroups
 
-# For a second difference that only guides a search.
+# The step of a second difference. It only guides a search, so it need not be accurate.
 _STEP = 1e-3
 
 
@@ -47,11 +47,11 @@ def differentiated(
 
 @dataclass(frozen=True)
 class JointMatern(MaternSum):
-    """Its components are the variables. ``parameters.nugget`` stays at 0."""
+    """A multivariate Matérn, whose components are the variables. Its ``nugget`` stays at 0."""
 
     @property
-    def load(self) -> int:
-        return load_of(int(self.wanted.vector().sum()))
+    def chunk_divisor(self) -> int:
+        return chunk_divisor_for(int(self.wanted.vector().sum()))
 
     def _table(self, parameters: Parameters) -> Tensor:
         return pair_table(self.geometry, parameters)
@@ -62,30 +62,29 @@ class JointMatern(MaternSum):
 
     @cached_property
     def jacobian(self) -> np.ndarray:
-        """(pairs, phi, parameters)."""
+        """The derivatives of ``table``, of shape (pairs, phi, parameters)."""
         return differentiated(self._table, self.parameters, 1)
 
     def hessian(self, gradient: np.ndarray) -> np.ndarray:
-        """Of <gradient, phi>."""
+        """The Hessian of <gradient, phi> in the parameters."""
         weights = torch.from_numpy(gradient)
         return differentiated(lambda at: (weights * self._table(at)).sum(), self.parameters, 2)
 
     @cached_property
-    def bends(self) -> np.ndarray:
-        """Shaped like ``jacobian``: roughly the second derivative in each coupling. It is all the
-        curvature that is left where the slope vanishes, as at a correlation of 1."""
-        bends, here = np.zeros_like(self.jacobian), self.parameters.vector()
-        for j in np.intersect1d(
-            self.parameters.places().coupling, np.flatnonzero(self.wanted.vector())
-        ):
+    def second_derivatives(self) -> np.ndarray:
+        """Rough second derivatives of ``table`` in each coupling, shaped like ``jacobian``. They
+        are all the curvature that is left where the first vanish, as at a correlation of 1."""
+        second, here = np.zeros_like(self.jacobian), self.parameters.vector()
+        wanted = np.flatnonzero(self.wanted.vector())
+        for j in np.intersect1d(self.parameters.places().coupling, wanted):
             ahead = self.parameters.with_vector(here + _STEP * (np.arange(self.size) == j))
             gain = differentiated(self._table, ahead, 0) - self.table
-            bends[..., j] = 2 * (gain / _STEP - self.jacobian[..., j]) / _STEP
-        return bends
+            second[..., j] = 2 * (gain / _STEP - self.jacobian[..., j]) / _STEP
+        return second
 
     @cached_property
     def pairs(self) -> MaternSum:
-        """Whose components are the pairs' fields."""
+        """A sum that has one component for the field of each pair of variables."""
         table = self.table
         fields = Parameters(table[:, 0], table[:, 1:-2], table[:, -2], table[:, :0], 0.0)
         wanted = fields.with_vector(np.ones(len(fields.vector()), dtype=bool))
@@ -101,13 +100,10 @@ class JointMatern(MaternSum):
     def between(self, left: Tensor, right: Tensor) -> Tensor:
         count, numbers = len(self.parameters.nu), task_pairs(len(self.parameters.nu))[2]
         rows, columns = (TaskGroups(x[..., :-2], x[..., -2].long(), count) for x in (left, right))
-        lines = [
-            torch.cat(
-                [self.pairs.component(numbers[i][j], a, b) for j, b in enumerate(columns.points)],
-                -1,
-            )
-            for i, a in enumerate(rows.points)
-        ]
+        component, lines = self.pairs.component, []
+        for i, x in enumerate(rows.points):
+            blocks = [component(numbers[i][j], x, y) for j, y in enumerate(columns.points)]
+            lines.append(torch.cat(blocks, -1))
         matrix = columns.restored(rows.restored(torch.cat(lines, -2), -2), -1)
         samples = left[..., -1:].masked_fill(left[..., -1:] < 0, -2)
         *batch, a, b = (samples == right[..., None, :, -1]).nonzero(as_tuple=True)
@@ -116,8 +112,8 @@ class JointMatern(MaternSum):
         return matrix
 
     def variance(self, points: Tensor) -> Tensor:
-        own = points.new_tensor(self.table)[self.pair_numbers(points[..., -2], points[..., -2])]
-        return own[..., 0] + own[..., -1] * (points[..., -1] >= 0)
+        phi = points.new_tensor(self.table)[self.pair_numbers(points[..., -2], points[..., -2])]
+        return phi[..., 0] + phi[..., -1] * (points[..., -1] >= 0)
 
 
 class _JointBlocks:
@@ -127,15 +123,16 @@ class _JointBlocks:
 
     @cached_property
     def _variable_pairs(self) -> list[tuple[int, Tensor, Term, Tensor]]:
-        """For each pair of variables that occurs: its number, its places among the entries, its
-        field there, and the places among those that are within a sample."""
+        """For each pair of variables that occurs: its number, its indices among the entries, its
+        field there, and the indices among those of the entries that are within a sample."""
         assert self._sites.points is not None
         model, points, pairs = self._model, self._sites.points[self._rows], []
         invariants = model.geometry.invariants(self._pairs.differences(points[..., :-2])).flatten(1)
         numbers = model.pair_numbers(*self._pairs.ends(points[..., -2])).flatten()
         within = torch.eq(*self._pairs.ends(points[..., -1])).flatten()
         for p in range(len(model.table)):
-            if len(at := (numbers == p).nonzero()[:, 0]):
+            at = (numbers == p).nonzero()[:, 0]
+            if len(at):
                 lags = SomeLags(model.geometry, invariants.index_select(1, at))
                 pairs.append((p, at, Term(model.pairs, p, lags), within[at].nonzero()[:, 0]))
         return pairs
@@ -144,7 +141,7 @@ class _JointBlocks:
         blocks, width = self._rows.shape
         return self._sites.known_noise.new_zeros(blocks, width * (width + 1) // 2)
 
-    def matrix(self, slopes_follow: bool) -> Tensor:
+    def matrix(self, derivatives_follow: bool) -> Tensor:
         entries = self._blank()
         for p, at, term, within in self._variable_pairs:
             values = term.variance * term.correlation
@@ -156,27 +153,25 @@ class _JointBlocks:
     @cached_property
     def _features(self) -> list[Tensor]:
         """For each of ``_variable_pairs``, the derivatives in its field's phi."""
-        return [
-            torch.stack([f for _, f in term.slopes(True)]) for _, _, term, _ in self._variable_pairs
-        ]
+        terms = [term for _, _, term, _ in self._variable_pairs]
+        return [torch.stack([f for _, f in term.first_derivatives(True)]) for term in terms]
 
     def _derivatives(self) -> Iterator[tuple[int, Tensor]]:
-        model, places = self._model, self._model.parameters.places()
-        yield places.nugget, self._sites.nugget_share[self._rows]
-        for j in np.setdiff1d(np.flatnonzero(model.wanted.vector()), places.nugget):
+        model, indices = self._model, self._model.parameters.places()
+        yield indices.nugget, self._sites.nugget_share[self._rows]
+        for j in np.setdiff1d(np.flatnonzero(model.wanted.vector()), indices.nugget):
             entries = self._blank()
-            for (p, at, _, within), features in zip(
-                self._variable_pairs, self._features, strict=True
-            ):
+            by_pair = zip(self._variable_pairs, self._features, strict=True)
+            for (p, at, _, within), features in by_pair:
                 *of_field, of_noise = model.jacobian[p, :, j]
                 if any(of_field):
                     entries.view(-1).index_copy_(0, at, features.new_tensor(of_field) @ features)
                 entries.view(-1)[at[within]] += of_noise
-            if j == places.noise:
+            if j == indices.noise:
                 entries[:, : self._rows.shape[1]] += self._sites.known_noise[self._rows]
             yield int(j), self._pairs.spread(entries)
 
-    def slopes(self, conditionals: Conditionals) -> Slopes:
+    def first_derivatives(self, conditionals: Conditionals) -> FirstDerivatives:
         return from_matrices(conditionals, self._derivatives())
 
     def reductions(self, weights: Tensor, columns: Tensor) -> Reductions:
@@ -185,31 +180,28 @@ class _JointBlocks:
         assert self._sites.points is not None
         model, variable = self._model, self._sites.points[self._rows][..., -2]
         variables = torch.arange(len(model.parameters.nu), device=variable.device)
-        by_variable = ((variable[..., None] == variables)[..., None] * columns[:, :, None]).flatten(
-            2
-        )
+        is_of_variable = variable[..., None] == variables
+        by_variable = (is_of_variable[..., None] * columns[:, :, None]).flatten(2)
         entries = weights.new_zeros(model.table.shape[1], self._blank().numel())
         for (_, at, _, within), features in zip(self._variable_pairs, self._features, strict=True):
             entries[:-1].index_copy_(1, at, features)
             entries[-1, at[within]] = 1
-        products = [self._pairs.spread(e.view(len(variable), -1)) @ by_variable for e in entries]
-        by_pair = weights.new_tensor(model.jacobian)[
-            model.pair_numbers(variable[..., None], variables)
-        ]
-        stacked = torch.stack(products).unflatten(-1, (len(variables), -1))
-        pushes = torch.einsum("abiwc,biwaj->jbic", stacked, by_pair)
-        in_phi, places = (
-            self._gradient(self._pairs.fold(weights).flatten()),
-            model.parameters.places(),
-        )
+        by_phi = [self._pairs.spread(e.view(len(variable), -1)) @ by_variable for e in entries]
+        numbers = model.pair_numbers(variable[..., None], variables)
+        by_pair = weights.new_tensor(model.jacobian)[numbers]
+        stacked = torch.stack(by_phi).unflatten(-1, (len(variables), -1))
+        products = torch.einsum("abiwc,biwaj->jbic", stacked, by_pair)
+        in_phi = self._gradient(self._pairs.fold(weights).flatten())
+        indices = model.parameters.places()
         gradient = weights.new_tensor(np.tensordot(in_phi, model.jacobian, 2))
-        diagonals = {places.nugget: self._sites.nugget_share, places.noise: self._sites.known_noise}
-        parts = [reduced(weights, columns, j, each[self._rows]) for j, each in diagonals.items()]
-        found = Reductions.joined([Reductions([*range(model.size)], gradient, pushes), *parts])
-        return replace(found, bends=weights.new_tensor(np.tensordot(in_phi, model.bends, 2)))
+        nugget = reduced(weights, columns, indices.nugget, self._sites.nugget_share[self._rows])
+        noise = reduced(weights, columns, indices.noise, self._sites.known_noise[self._rows])
+        fields = Reductions(list(range(model.size)), gradient, products)
+        second = weights.new_tensor(np.tensordot(in_phi, model.second_derivatives, 2))
+        return replace(Reductions.joined([fields, nugget, noise]), second_derivatives=second)
 
     def _gradient(self, folded: Tensor) -> np.ndarray:
-        """Of <W, V>, in phi."""
+        """The gradient of <W, V> in phi, from W as ``folded`` onto the pairs."""
         gradient = np.zeros_like(self._model.table)
         for (p, at, _, within), features in zip(self._variable_pairs, self._features, strict=True):
             w = folded[at]
@@ -217,13 +209,15 @@ class _JointBlocks:
         return gradient
 
     def curvature(self, weights: Tensor) -> Tensor:
-        """With g and H the gradient and Hessian of <W, V> in phi, and J the Jacobian of phi, it is
-        J^T H J plus the Hessian of <g, phi>."""
+        """J^T H J plus the Hessian of <g, phi>, where g and H are the gradient and Hessian of <W,
+        V> in phi, and J is the Jacobian of phi."""
         model, folded = self._model, self._pairs.fold(weights).flatten()
         in_fields = weights.new_zeros(model.pairs.size, model.pairs.size)
         for _, at, term, _ in self._variable_pairs:
             term.add_curvature(in_fields, folded[at])
-        own, chain = model.pairs.parameters.places(), np.zeros((model.pairs.size, model.size))
-        chain[np.column_stack([own.variance, own.shape, own.nu])] = model.jacobian[:, :-1]
+        indices, chain = model.pairs.parameters.places(), np.zeros((model.pairs.size, model.size))
+        chain[np.column_stack([indices.variance, indices.shape, indices.nu])] = model.jacobian[
+            :, :-1
+        ]
         hessian = chain.T @ in_fields.cpu().numpy() @ chain
         return weights.new_tensor(hessian + model.hessian(self._gradient(folded)))

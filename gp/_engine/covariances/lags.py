@@ -11,8 +11,8 @@ from .pairs import Pairs
 
 # Up to this many axes, a tensor of differences for each costs less than the ways around it.
 _FEW_AXES = 4
-# Expanding (u - u')^2 errs by an ulp of u^2, and the slope of a rough field can be as large as
-# 1 / q. Pairs whose q is below this share of u^2 would keep under ten digits, and are taken apart.
+# Expanding (u - u')^2 errs by an ulp of u^2, and dV / dq of a rough field can be as large as 1 / q.
+# Pairs with q below this share of u^2 would keep under ten digits, so use their differences.
 _LEAST_SHARE = 1e-6
 # For q itself, pairs that would lose more than seven bits that way take their differences.
 _NEAR = 2.0**-7
@@ -21,7 +21,7 @@ _CACHED_ENTRIES = 2**19
 
 
 class Lags:
-    """Of ``points`` (blocks, sites, d), at the ``pairs``. All components share them."""
+    """The displacements between ``points`` (blocks, sites, d), which all components share."""
 
     def __init__(self, geometry: Geometry, pairs: Pairs, points: Tensor) -> None:
         self.geometry, self.pairs, self.points = geometry, pairs, points
@@ -31,19 +31,16 @@ class Lags:
     def invariants(self) -> Tensor:
         return self.geometry.invariants(self.pairs.differences(self.points))
 
-    def scaled(self, z: np.ndarray) -> "ScaledLags":
-        return ScaledLags(self, z)
-
 
 class SomeLags(Lags):
-    """Of any pairs of sites, from their ``Geometry.invariants``."""
+    """The displacements of any pairs of sites, given as their ``Geometry.invariants``."""
 
     def __init__(self, geometry: Geometry, invariants: Tensor) -> None:
         self.geometry, self.invariants, self.by_products = geometry, invariants, False
 
 
 class ScaledLags:
-    """At the coordinates ``z``. With many axes, q is found without the features."""
+    """The distances q at the coordinates ``z``. With many axes, they need no ``features``."""
 
     def __init__(self, lags: Lags, z: np.ndarray) -> None:
         self._lags, self._z, self._geometry = lags, z, lags.geometry
@@ -83,7 +80,7 @@ class ScaledLags:
         size = _CACHED_ENTRIES // len(features)
         for part, w in zip(features.split(size, dim=1), weights.flatten().split(size), strict=True):
             total = total + (part * w) @ part.T
-        return self._geometry.slopes(self._z, self._geometry.slopes(self._z, total).T)
+        return self._geometry.q_derivatives(self._z, self._geometry.q_derivatives(self._z, total).T)
 
     def sums(self, weights: Tensor) -> Tensor:
         """The sum over pairs of weights times each feature."""
@@ -94,8 +91,8 @@ class ScaledLags:
         """Whether ``reduced`` is quicker than a matrix for each range."""
         return self._u is not None and self._geometry.size > 1
 
-    def reduced(self, slope: Tensor, weights: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """<W, V_j> and V_j columns, for each log range j, where V has this ``slope`` S in q.
+    def reduced(self, in_q: Tensor, weights: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """<W, V_j> and V_j columns, for each log range j, where S is dV / dq, ``in_q``.
 
         An axis with scaled coordinates u adds -2 S_ab (u_a - u_b)^2 to V_j. Expanded, and with *
         for the entrywise product and G = W * S, all axes together cost two matrix products:
@@ -106,22 +103,22 @@ class ScaledLags:
         assert self._u is not None
         u, pairs = self._u, self._lags.pairs
         close = self.q < _LEAST_SHARE * u.square().sum(-1).amax(-1, keepdim=True)
-        matrix, ones = pairs.spread(slope.masked_fill(close, 0)), torch.ones_like(u[..., :1])
+        matrix, ones = pairs.spread(in_q.masked_fill(close, 0)), torch.ones_like(u[..., :1])
         sums = (weights * matrix) @ torch.cat([ones, u], dim=-1)
         gradient = -4 * (u * (u * sums[..., :1] - sums[..., 1:])).sum((0, 1))
         powers = torch.cat([ones, u, u * u], dim=-1)[..., None] * columns[:, :, None]
-        products = (matrix @ powers.flatten(2)).view(powers.shape)
-        plain, once, twice = products.split([1, u.shape[-1], u.shape[-1]], dim=2)
-        pushes = -2 * (u[..., None] * (u[..., None] * plain - 2 * once) + twice)
+        expanded = (matrix @ powers.flatten(2)).view(powers.shape)
+        plain, once, twice = expanded.split([1, u.shape[-1], u.shape[-1]], dim=2)
+        products = -2 * (u[..., None] * (u[..., None] * plain - 2 * once) + twice)
 
         block, pair = (close & (self.q > 0)).nonzero(as_tuple=True)
         a, b = pairs.rows_and_columns(pair)
-        entries = -2 * slope[block, pair, None] * self._squares(block, pair)
+        entries = -2 * in_q[block, pair, None] * self._squares(block, pair)
         gradient += 2 * weights[block, a, b] @ entries
         for row, column in ((a, b), (b, a)):
             terms = entries[..., None] * columns[block, column, None]
-            pushes.index_put_((block, row), terms, accumulate=True)
-        return self._by_range(gradient), self._by_range(pushes.movedim(2, 0))
+            products.index_put_((block, row), terms, accumulate=True)
+        return self._by_range(gradient), self._by_range(products.movedim(2, 0))
 
     def _by_range(self, by_axis: Tensor) -> Tensor:
         groups = torch.tensor(self._geometry.groups, device=by_axis.device)

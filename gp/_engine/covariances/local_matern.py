@@ -1,4 +1,4 @@
-"""The nonstationary Matérn covariance of Paciorek and Schervish, with Stein's varying order.
+"""The nonstationary Matérn of Paciorek and Schervish (2006), with Stein's (2005) varying order.
 
 With l = rho^2 / 2 nu at each end, and bars for means over the two ends, in d dimensions:
 
@@ -22,7 +22,7 @@ _LEAST_ORDER, _GREATEST_ORDER = 1e-6, 1e3
 
 
 class Local(NamedTuple):
-    """At a point, or averaged over the two ends of a pair."""
+    """The terms of one point, or their means over the two ends of a pair."""
 
     amplitude: Tensor  # log(sigma l^(d/4) / sqrt(Gamma(nu)))
     spread: Tensor  # l
@@ -30,29 +30,28 @@ class Local(NamedTuple):
 
 
 def local_terms(logs: Sequence[Tensor], d: int) -> Local:
-    """From the logarithms of sigma, rho and nu."""
+    """The terms at points in d dimensions, from the logarithms of sigma, rho and nu there."""
     log_sigma, log_rho, log_nu = logs
     nu = log_nu.exp().clamp(_LEAST_ORDER, _GREATEST_ORDER)
-    log_spread = 2 * log_rho - torch.log(2 * nu)
-    return Local(log_sigma + d / 4 * log_spread - nu.lgamma() / 2, log_spread.exp(), nu)
+    log_l = 2 * log_rho - torch.log(2 * nu)
+    return Local(log_sigma + d / 4 * log_l - nu.lgamma() / 2, log_l.exp(), nu)
 
 
 def covariance(
     mean: Local, squared_distance: Tensor, d: int, ahead: int = 0, fused: bool = False
 ) -> Tensor:
-    """k. Derivatives up to the order ``ahead`` are computed with the value, which is cheaper."""
+    """The covariance k. Derivatives up to the order ``ahead`` come with it, which is cheaper."""
     factor = torch.exp(2 * mean.amplitude - d / 2 * mean.spread.log() + mean.nu.lgamma())
-    return factor * _correlation(
-        mean.nu, squared_distance / (2 * mean.nu * mean.spread), ahead, fused
-    )
+    r2 = squared_distance / (2 * mean.nu * mean.spread)
+    return factor * _correlation(mean.nu, r2, ahead, fused)
 
 
 def _correlation(nu: Tensor, r2: Tensor, ahead: int, fused: bool) -> Tensor:
     forward_mode = torch.autograd.forward_ad._current_level >= 0
     if torch.compiler.is_compiling() or forward_mode or torch._C._are_functorch_transforms_active():
-        # Slower, but open to every transform. Near r = 0, M = 1 - nu r^2 / 2 (nu - 1) for nu > 1.
-        apart, slope = r2 > 0, torch.where(nu > 1, nu / (2 - 2 * nu.where(nu > 1, 2.0)), 0.0)
-        return matern_correlation(nu, r2.where(apart, 1.0).sqrt()).where(apart, 1 + slope * r2)
+        # This slower way suits any transform. Near r = 0, M = 1 - nu r^2 / 2 (nu - 1) for nu > 1.
+        apart, in_r2 = r2 > 0, torch.where(nu > 1, nu / (2 - 2 * nu.where(nu > 1, 2.0)), 0.0)
+        return matern_correlation(nu, r2.where(apart, 1.0).sqrt()).where(apart, 1 + in_r2 * r2)
     return _Partial.apply(nu, r2, _Partials(nu, r2, ahead, fused), 0, 0)
 
 

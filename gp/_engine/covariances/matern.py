@@ -11,17 +11,18 @@ from torch import Tensor
 from torch_besselk import matern_derivatives, matern_matrix
 
 from ..solvers.conditionals import Conditionals
-from .covariance import BlockCovariance, Reductions, Slopes, load_of
+from .covariance import BlockCovariance, FirstDerivatives, Reductions, chunk_divisor_for
 from .derivatives import from_matrices, reduced
 from .geometry import Geometry
-from .lags import Lags
+from .lags import Lags, ScaledLags
 from .pairs import pairs_of
 from .parameters import Parameters, Sites
 
 
 @dataclass(frozen=True)
 class MaternSum:
-    """A ``Covariance`` and a ``Field``. Derivatives that are not ``wanted`` may be left at 0."""
+    """A ``Covariance`` and a ``Field``: the sum that ``Parameters`` describes. Derivatives that are
+    not ``wanted`` may be left at 0."""
 
     geometry: Geometry
     parameters: Parameters
@@ -33,8 +34,8 @@ class MaternSum:
         return len(self.parameters.vector())
 
     @property
-    def load(self) -> int:
-        return load_of(len(self.present) * (self.geometry.size + 2))
+    def chunk_divisor(self) -> int:
+        return chunk_divisor_for(len(self.present) * (self.geometry.size + 2))
 
     @property
     def present(self) -> list[int]:
@@ -52,7 +53,7 @@ class MaternSum:
 
     def component(self, c: int, left: Tensor, right: Tensor) -> Tensor:
         nu, ranges = float(self.parameters.nu[c]), self._ranges(c).to(left)
-        correlation = matern_matrix(nu, *self._turned(c, left, right), lengthscale=ranges)
+        correlation = matern_matrix(nu, *self._sheared(c, left, right), lengthscale=ranges)
         return correlation.mul_(self.parameters.variance[c])
 
     def variance(self, points: Tensor) -> Tensor:
@@ -61,8 +62,8 @@ class MaternSum:
     def _ranges(self, c: int) -> Tensor:
         return torch.from_numpy(np.exp(self.parameters.shape[c, self.geometry.groups]))
 
-    def _turned(self, c: int, *points: Tensor) -> list[Tensor]:
-        """U x. The ranges divide only differences, so that near points keep their digits."""
+    def _sheared(self, c: int, *points: Tensor) -> list[Tensor]:
+        """U x, for the geometry's shear U. Ranges later divide only differences, to keep digits."""
         if not self.geometry.planes:
             return list(points)
         transform = self.geometry.transform(self.parameters.shape[c])
@@ -71,7 +72,7 @@ class MaternSum:
 
 
 def compile_look_ups(device: torch.device) -> None:
-    """A kernel is compiled for each number of derivatives that a ``Term`` asks for at once."""
+    """Compile a fused kernel for each number of derivatives that a ``Term`` asks for at once."""
     q = torch.ones(2, dtype=torch.float64, device=device)
     for count in range(1, 4):
         matern_derivatives(1.0, q, [(a, 0) for a in range(count)], fused=True)
@@ -89,7 +90,7 @@ class MaternBlocks:
         lags = Lags(self._model.geometry, self._pairs, self._sites.points[self._rows])
         return [Term(self._model, c, lags) for c in self._model.present]
 
-    def matrix(self, slopes_follow: bool) -> Tensor:
+    def matrix(self, derivatives_follow: bool) -> Tensor:
         noise = self._sites.noise(self._model.parameters, self._rows)
         if not self._terms:
             return torch.diag_embed(noise)
@@ -101,26 +102,26 @@ class MaternBlocks:
         matrix.diagonal(dim1=1, dim2=2).add_(noise)
         return matrix
 
-    def slopes(self, conditionals: Conditionals) -> Slopes:
+    def first_derivatives(self, conditionals: Conditionals) -> FirstDerivatives:
         return from_matrices(conditionals, self._derivatives([True] * len(self._terms)))
 
     def reductions(self, weights: Tensor, columns: Tensor) -> Reductions:
         ranges = [term.range_reductions(weights, columns) for term in self._terms]
         rest = self._derivatives([found is None for found in ranges])
         others = [reduced(weights, columns, *derivative) for derivative in rest]
-        return Reductions.joined([*filter(None, ranges), *others])
+        return Reductions.joined([found for found in ranges if found is not None] + others)
 
     def _derivatives(self, with_shapes: list[bool]) -> Iterator[tuple[int, Tensor]]:
         for term, with_shape in zip(self._terms, with_shapes, strict=True):
-            for place, entries in term.slopes(with_shape):
-                yield place, self._pairs.spread(entries)
-        places = self._model.parameters.places()
-        yield places.nugget, self._sites.nugget_share[self._rows]
+            for j, entries in term.first_derivatives(with_shape):
+                yield j, self._pairs.spread(entries)
+        indices = self._model.parameters.places()
+        yield indices.nugget, self._sites.nugget_share[self._rows]
         if self._model.wanted.noise:
-            yield places.noise, self._sites.known_noise[self._rows]
+            yield indices.noise, self._sites.known_noise[self._rows]
 
     def curvature(self, weights: Tensor) -> Tensor:
-        """V is linear in the noise, and no component has another's parameters."""
+        """Only the terms add: V is linear in the noise, and components share no parameter."""
         hessian = weights.new_zeros(self._model.size, self._model.size)
         folded = self._pairs.fold(weights)
         for term in self._terms:
@@ -129,21 +130,21 @@ class MaternBlocks:
 
 
 class Term:
-    """s M(nu, q(z)) at each pair, for one component."""
+    """One component, s M(nu, q(z)), at each pair of sites."""
 
     def __init__(self, model: MaternSum, c: int, lags: Lags) -> None:
         self._geometry, self._wanted = model.geometry, model.wanted.components(c)
-        self._places = model.parameters.places().components(c)
-        own, self._fused = model.parameters.components(c), model.fused
-        self.variance, self._z, self._nu = float(own.variance), own.shape, float(own.nu)
-        self._lags = lags.scaled(self._z)
+        self._indices = model.parameters.places().components(c)
+        values, self._fused = model.parameters.components(c), model.fused
+        self.variance, self._z, self._nu = float(values.variance), values.shape, float(values.nu)
+        self._lags = ScaledLags(lags, self._z)
 
     @cached_property
     def correlation(self) -> Tensor:
         return self._partials((0, 0))[0]
 
     def _partials(self, *orders: tuple[int, int]) -> list[Tensor]:
-        """(a, b) is M differentiated a times in nu and b times in q."""
+        """For each (a, b) in ``orders``, M differentiated a times in nu and b times in q."""
         return list(matern_derivatives(self._nu, self._lags.q, orders, fused=self._fused))
 
     @cached_property
@@ -152,39 +153,39 @@ class Term:
         return self._partials((0, 1), (1, 0)) if self._wanted.nu else self._partials((0, 1))
 
     def range_reductions(self, weights: Tensor, columns: Tensor) -> Reductions | None:
-        """For all the ranges at once, unless their matrices must be formed."""
+        """The reductions for all the ranges at once, or None if their matrices must be formed."""
         if not self._lags.suit_products:
             return None
-        gradient, pushes = self._lags.reduced(self.variance * self._first[0], weights, columns)
-        return Reductions(self._places.shape.tolist(), gradient, pushes)
+        gradient, products = self._lags.reduced(self.variance * self._first[0], weights, columns)
+        return Reductions(self._indices.shape.tolist(), gradient, products)
 
-    def slopes(self, with_shape: bool) -> Iterator[tuple[int, Tensor]]:
-        """d/ds = M,    d/dz_i = s M_q q_i,    d/dnu = s M_nu."""
+    def first_derivatives(self, with_shape: bool) -> Iterator[tuple[int, Tensor]]:
+        """Each wanted index, with d/ds = M, d/dz_i = s M_q q_i or d/dnu = s M_nu."""
         if self._wanted.variance:
-            yield int(self._places.variance), self.correlation
+            yield int(self._indices.variance), self.correlation
         for i in np.flatnonzero(self._wanted.shape & with_shape):
-            q_i = self._geometry.slope(self._z, self._lags.features, int(i))
-            yield self._places.shape[i], q_i.mul_(self._first[0]).mul_(self.variance)
+            q_i = self._geometry.q_derivative(self._z, self._lags.features, int(i))
+            yield self._indices.shape[i], q_i.mul_(self._first[0]).mul_(self.variance)
         if self._wanted.nu:
-            yield int(self._places.nu), self.variance * self._first[1]
+            yield int(self._indices.nu), self.variance * self._first[1]
 
     def add_curvature(self, hessian: Tensor, w: Tensor) -> None:
-        """Sums over pairs of w times the second derivatives:
+        """Write into ``hessian`` the sums over pairs of w times the second derivatives:
 
         (s, z_i)     M_q q_i                        (s, nu)     M_nu
         (z_i, z_j)   s (M_qq q_i q_j + M_q q_ij)    (z_i, nu)   s M_qnu q_i    (nu, nu)   s M_nunu
         """
-        s, nu = int(self._places.variance), int(self._places.nu)
-        z = slice(self._places.shape[0], self._places.shape[-1] + 1)
+        s, nu = int(self._indices.variance), int(self._indices.nu)
+        z = slice(self._indices.shape[0], self._indices.shape[-1] + 1)
         orders = [(0, 2), (1, 1), (2, 0)] if self._wanted.nu else [(0, 2)]
         m_qq, *with_nu = (partial.mul_(w) for partial in self._partials(*orders))
-        pulls = self._lags.sums(w * self._first[0])
-        hessian[s, z] = hessian[z, s] = self._geometry.slopes(self._z, pulls)
-        bends = self._lags.moments(m_qq) + self._geometry.curvature(self._z, pulls)
-        hessian[z, z] = self.variance * bends
+        feature_sums = self._lags.sums(w * self._first[0])
+        hessian[s, z] = hessian[z, s] = self._geometry.q_derivatives(self._z, feature_sums)
+        in_shape = self._lags.moments(m_qq) + self._geometry.curvature(self._z, feature_sums)
+        hessian[z, z] = self.variance * in_shape
         if with_nu:
             m_qnu, m_nunu = with_nu
             hessian[s, nu] = hessian[nu, s] = (w * self._first[1]).sum()
-            mixed = self._geometry.slopes(self._z, self._lags.sums(m_qnu))
+            mixed = self._geometry.q_derivatives(self._z, self._lags.sums(m_qnu))
             hessian[z, nu] = hessian[nu, z] = self.variance * mixed
             hessian[nu, nu] = self.variance * m_nunu.sum()

@@ -23,10 +23,6 @@ class Pairs:
         self._pair_at = numbers.new_zeros(k, k)
         self._pair_at[rows, columns] = self._pair_at[columns, rows] = numbers
 
-    @property
-    def _places(self) -> Tensor:
-        return self._ends[1].add(self._ends[0], alpha=self._k)
-
     def ends(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Values (..., k) at each pair's two ends."""
         return _take(values, self._ends[0]), _take(values, self._ends[1])
@@ -42,11 +38,12 @@ class Pairs:
             yield first - second if first.requires_grad else first.sub_(second)
 
     def spread(self, values: Tensor) -> Tensor:
+        """The symmetric matrices (..., k, k) that have these ``values`` at the pairs."""
         return _take(values, self._pair_at.view(-1)).unflatten(-1, (self._k, self._k))
 
     def packed(self, matrix: Tensor) -> Tensor:
         """The entry of a symmetric matrix at each pair."""
-        return _take(matrix.flatten(-2), self._places)
+        return _take(matrix.flatten(-2), self._ends[1].add(self._ends[0], alpha=self._k))
 
     def fold(self, matrix: Tensor) -> Tensor:
         """For a symmetric W, the w with <W, spread(v)> = <w, v>. If one pair stands for the whole
@@ -58,7 +55,8 @@ class Pairs:
 
 def pairs_of(k: int, device: torch.device, whole_diagonal: bool = False) -> Pairs:
     with torch.inference_mode(False):  # a cached layout may later be saved for a backward pass
-        return (_cached if k <= _CACHED_SIZE else Pairs)(k, device, whole_diagonal)
+        build = _cached if k <= _CACHED_SIZE else Pairs
+        return build(k, device, whole_diagonal)
 
 
 _cached = functools.lru_cache(maxsize=4)(Pairs)

@@ -1,7 +1,6 @@
-"""Smooth functions of place, as sums of Gaussian bumps."""
+"""Smooth functions of place, as sums of Gaussian radial basis functions."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,17 +8,17 @@ from torch import Tensor
 
 from ..sites.neighbors import build_tree, nearest, ordering
 
-# A few wide bumps carry trends across the region, and more narrow ones the detail: in a square, the
-# narrow ones are a fifth of its side apart.
+# A few wide functions carry trends across the region, and more narrow ones the detail: in a square,
+# the narrow ones are a fifth of its side apart.
 _KNOTS = (8, 32)
-# Knots are chosen among this many sites.
+# Knots are chosen among at most this many sites, which bounds the cost of ordering them.
 _SAMPLE = 5000
 
 
 @dataclass(frozen=True)
 class RadialBasis:
-    """Bump j is gain_j exp(-|x - knot_j|^2 / 2 width_j^2) - offset_j. Over the sites each has mean
-    0, and their variances sum to 1; so coefficients of size t make a function of size t."""
+    """Function j is gain_j exp(-|x - knot_j|^2 / 2 width_j^2) - offset_j. Over the sites each has
+    mean 0, and their variances sum to 1; so coefficients of size t make a sum of size t."""
 
     knots: np.ndarray
     widths: np.ndarray
@@ -28,7 +27,7 @@ class RadialBasis:
 
     @classmethod
     def covering(cls, sites: np.ndarray) -> "RadialBasis":
-        """Knots are the first sites in max-min order, and a bump is as wide as they are apart."""
+        """A basis whose knots are the first sites in max-min order, as wide as they are apart."""
         distinct = np.unique(sites, axis=0)
         sample = distinct[:: len(distinct) // _SAMPLE + 1]
         spread_out, layers = sample[ordering(sample)[1]], []
@@ -42,13 +41,14 @@ class RadialBasis:
         return cls(*(np.concatenate(arrays) for arrays in zip(*layers, strict=True)))
 
     def at(self, points: Tensor) -> Tensor:
-        arrays: Any = self.knots, self.widths, self.gains, self.offsets
-        return basis_values(points, *map(points.new_tensor, arrays))
+        knots, widths = points.new_tensor(self.knots), points.new_tensor(self.widths)
+        gains, offsets = points.new_tensor(self.gains), points.new_tensor(self.offsets)
+        return basis_values(points, knots, widths, gains, offsets)
 
 
 def basis_values(
     points: Tensor, knots: Tensor, widths: Tensor, gains: Tensor, offsets: Tensor
 ) -> Tensor:
-    """Shape (..., bumps), for points (..., d)."""
+    """The basis functions' values (..., functions) at points (..., d)."""
     squares = sum((points[..., k, None] - knots[:, k]).square() for k in range(knots.shape[1]))
     return gains * torch.exp(-squares / (2 * widths**2)) - offsets

@@ -67,16 +67,16 @@ class Part:
 
     @property
     def count(self) -> float:
-        """The observations that the blocks stand for."""
-        own = sum(level.weight * level.n_response * len(level.rows) for level in self.blocks)
-        return self.replicates * (own - self.knots)
+        """The number of observations that the blocks stand for."""
+        sites = sum(level.weight * level.n_response * len(level.rows) for level in self.blocks)
+        return self.replicates * (sites - self.knots)
 
     def with_knots(self, count: int) -> "Part":
-        """With knots at the first sites of the first block, unless that block is the only one."""
+        """This part with knots at the first block's first sites, unless that is its only block."""
         if not count or len(self.blocks) == 1:
             return self
         chosen, rows = self.blocks[0].rows[0, :count], len(self.columns) + np.arange(count)
-        blocks = [Blocks(rows[None], count), *(level.also_given(rows) for level in self.blocks)]
+        blocks = [Blocks(rows[None], count)] + [b.also_conditioned_on(rows) for b in self.blocks]
         sites = self.sites.with_knots(torch.as_tensor(chosen, device=self.columns.device).long())
         columns = torch.nn.functional.pad(self.columns, (0, 0, 0, count))
         return replace(self, sites=sites, columns=columns, blocks=blocks, knots=count)
@@ -84,6 +84,8 @@ class Part:
 
 @dataclass(frozen=True)
 class Chunk:
+    """A batch of one part's blocks, of one shape, with their covariance and its factors."""
+
     part: Part
     number: int  # of the part
     rows: Tensor
@@ -92,17 +94,17 @@ class Chunk:
     conditionals: Conditionals
 
     def weights(self, mix: np.ndarray) -> Tensor:
-        """The gradient of (logdet + tr(mix^T gram mix)) / 2 in each block's V."""
-        own, given = (mixed(half, mix) for half in self.conditionals.alphas.chunk(2, dim=-1))
-        return self.conditionals.weights(self.part.replicates, own, given)
+        """W, the gradient of (logdet + tr(mix^T gram mix)) / 2 in each block's V."""
+        alpha_r, alpha_c = (mixed(half, mix) for half in self.conditionals.alphas.chunk(2, dim=-1))
+        return self.conditionals.weights(self.part.replicates, alpha_r, alpha_c)
 
 
 Posteriors = Mapping[int, Posterior]
 
 
 class BlockLikelihood:
-    """That of the data together with any knots. ``terms`` is the number of columns in X. It
-    ``keeps_factors`` only for a covariance whose slopes do not need its ``matrix`` first."""
+    """The joint likelihood of the data and any knots. X has ``terms`` columns. ``keeps_factors``
+    suits only a covariance whose derivatives do not need its ``matrix`` first."""
 
     def __init__(self, parts: list[Part], terms: int, keeps_factors: bool = False) -> None:
         self.parts, self.terms, self._keeps_factors = parts, terms, keeps_factors
@@ -112,6 +114,7 @@ class BlockLikelihood:
         self._kept: tuple[Covariance, list[Chunk]] | None = None
         shapes = [level.rows.shape for part in parts for level in part.blocks]
         entries = sum(count * width**2 for count, width in shapes)
+        # The chunks of a small likelihood are kept between passes, as they take little memory.
         self._is_small = sum(count for count, _ in shapes) == 1 or entries <= 2 * memory.CPU_ENTRIES
         self._factors: tuple[Covariance, list[Conditionals]] | None = None
 
@@ -128,41 +131,39 @@ class BlockLikelihood:
         return BlockLikelihood(parts, self.terms, self._keeps_factors)
 
     def chunks(
-        self, covariance: Covariance, posteriors: Posteriors | None = None, load: int = 1
+        self, covariance: Covariance, posteriors: Posteriors | None = None, divisor: int = 1
     ) -> Iterator[Chunk]:
-        """They are ``load`` times smaller than usual. Passes for derivatives give ``posteriors``,
-        which are empty if there are no knots."""
-        kept = self._factors if posteriors and load == 1 else None
+        """The factorised blocks, in chunks ``divisor`` times smaller than usual. Passes for
+        derivatives give ``posteriors``, which are empty if there are no knots."""
+        kept = self._factors if posteriors and divisor == 1 else None
         known = iter(kept[1] if kept and kept[0] is covariance else ())
         for number, part in enumerate(self.parts):
             device, posterior = part.columns.device, (posteriors or {}).get(number)
             if posterior is not None:
                 posterior = posterior.to(device)
-                part = replace(
-                    part, columns=torch.cat([part.columns[: -part.knots], posterior.mean])
-                )
+                columns = torch.cat([part.columns[: -part.knots], posterior.mean])
+                part = replace(part, columns=columns)
             for level in part.blocks:
                 width = level.rows.shape[1]
-                size = memory.blocks_per_chunk(
-                    load * width * max(width, 4 * part.columns.shape[1]), device
-                )
+                entries = width * max(width, 4 * part.columns.shape[1])
+                size = memory.blocks_per_chunk(divisor * entries, device)
                 for start in range(0, len(level.rows), size):
                     indices = level.rows[start : start + size].astype(np.int64)
                     rows = torch.as_tensor(indices, device=device)
                     block, factors = covariance.on(part.sites, rows), next(known, None)
                     if isinstance(factors, KnotConditionals):
-                        factors = factors.under(posterior, part.columns[rows])
+                        factors = factors.with_posterior(posterior, part.columns[rows])
                     else:
                         matrix = block.matrix(posteriors is not None)
                         factors = _factorised(matrix, part, rows, level.n_response, posterior)
                     yield Chunk(part, number, rows, level.weight, block, factors)
 
     def _chunks_again(
-        self, covariance: Covariance, posteriors: Posteriors | None, load: int = 1
+        self, covariance: Covariance, posteriors: Posteriors | None, divisor: int = 1
     ) -> Iterable[Chunk]:
         if self._kept and self._kept[0] is covariance:
             return self._kept[1]
-        return self.chunks(covariance, posteriors, load)
+        return self.chunks(covariance, posteriors, divisor)
 
     def _for_knots(self, shape: Any) -> dict[int, Tensor]:
         """Zeros for each part with knots, whose ``shape`` depends on its knots and columns."""
@@ -172,22 +173,18 @@ class BlockLikelihood:
     def sums(self, covariance: Covariance) -> Sums:
         self._kept = self._factors = None
         keeps = self._keeps_factors and self.knotted
-        factors = list[Conditionals]()
+        factors: list[Conditionals] = []
         if self._is_small and not self.knotted:  # the derivatives usually follow
             self._kept = covariance, list(self.chunks(covariance))
         knots = self._for_knots(lambda r, columns: (r, r + columns))
 
         def with_knots(chunk: Chunk) -> Chunk:
-            """E^T D [E, Z]."""
-            if isinstance(conditionals := chunk.conditionals, KnotConditionals):
-                both = torch.cat([conditionals.loadings, conditionals.innovations], -1).flatten(
-                    0, 1
-                )
-                knots[chunk.number].addmm_(
-                    both[:, : conditionals.knots].T, both, alpha=chunk.weight
-                )
+            found = chunk.conditionals
+            if isinstance(found, KnotConditionals):  # add E^T D [E, Z]
+                both = torch.cat([found.loadings, found.innovations], -1).flatten(0, 1)
+                knots[chunk.number].addmm_(both[:, : found.knots].T, both, alpha=chunk.weight)
             if keeps and sum(kept.factor.numel() for kept in factors) < _KEPT_ENTRIES:
-                factors.append(conditionals)
+                factors.append(found)
             return chunk
 
         sums = self.sums_over(map(with_knots, self._chunks_again(covariance, None)))
@@ -206,79 +203,76 @@ class BlockLikelihood:
     def scores(
         self, covariance: Covariance, mix: np.ndarray, posteriors: Posteriors | None = None
     ) -> Scores:
-        """The gradient is sum <W, V_j>. With g_j = A V_j alpha_given and o_j = A V_j alpha_own, the
-        average information (Gilmour, Thompson and Cullis, 1995) is sum g_j.g_k + o_j.o_k / 2. It is
-        positive semi-definite, and its mean is Fisher's. For V itself, g = 0 and o = A z."""
+        """The gradient sum <W, V_j>, and the average information (Gilmour, Thompson and Cullis,
+        1995), sum c_j.c_k + r_j.r_k / 2 with c_j = A V_j alpha_c and r_j = A V_j alpha_r. That is
+        positive semi-definite, and its mean is Fisher's. For V itself, c = 0 and r = A z."""
         size, extra = covariance.size + 1, mix.shape[1] - len(mix)
         gradient, information = self._like.new_zeros(size - 1), self._like.new_zeros(size, size)
-        bends = torch.zeros_like(gradient)
+        second = torch.zeros_like(gradient)
         knots = self._for_knots(lambda r, columns: (size, r, 2 * (columns + extra)))
         for chunk in self._chunks_again(covariance, posteriors):
             conditionals = chunk.conditionals
-            own, given = (mixed(half, mix) for half in conditionals.alphas.chunk(2, dim=-1))
-            weights = conditionals.weights(chunk.part.replicates, own, given)
-            found = chunk.covariance.reductions(weights, torch.cat([own / 2**0.5, given], dim=-1))
-            j = torch.tensor(found.places, device=gradient.device)
+            alpha_r, alpha_c = (mixed(half, mix) for half in conditionals.alphas.chunk(2, dim=-1))
+            weights = conditionals.weights(chunk.part.replicates, alpha_r, alpha_c)
+            found = chunk.covariance.reductions(weights, torch.cat([alpha_r / 2**0.5, alpha_c], -1))
+            j = torch.tensor(found.indices, device=gradient.device)
             gradient.index_add_(0, j, found.gradient, alpha=chunk.weight)
-            if found.bends is not None:
-                bends += chunk.weight * found.bends
-            pushes = found.pushes.new_zeros(size, *found.pushes.shape[1:])
-            pushes = pushes.index_add_(0, j, found.pushes).movedim(0, 2)
-            changes = conditionals.own_rows(pushes.flatten(2)).unflatten(2, pushes.shape[2:])
-            changes[:, :, -1, : own.shape[-1]] = mixed(conditionals.innovations, mix) / 2**0.5
+            if found.second_derivatives is not None:
+                second += chunk.weight * found.second_derivatives
+            products = found.products.new_zeros(size, *found.products.shape[1:])
+            products = products.index_add_(0, j, found.products).movedim(0, 2)
+            changes = conditionals.response_rows(products.flatten(2))
+            changes = changes.unflatten(2, products.shape[2:])
+            changes[:, :, -1, : alpha_r.shape[-1]] = mixed(conditionals.innovations, mix) / 2**0.5
             by_parameter = changes.movedim(2, 0).flatten(1)
             information += chunk.weight * by_parameter @ by_parameter.T
             if isinstance(conditionals, KnotConditionals):
-                met = conditionals.loadings.flatten(0, 1).T @ changes.flatten(0, 1).flatten(1)
-                knots[chunk.number] += chunk.weight * met.unflatten(1, (size, -1)).movedim(1, 0)
-        arrays: Any = (total.cpu().numpy() for total in (gradient, information, bends))
-        return replace(Scores(*arrays), knots=_on_host(knots))
+                cross = conditionals.loadings.flatten(0, 1).T @ changes.flatten(0, 1).flatten(1)
+                knots[chunk.number] += chunk.weight * cross.unflatten(1, (size, -1)).movedim(1, 0)
+        return Scores(_array(gradient), _array(information), _array(second), _on_host(knots))
 
     def derivatives(
         self, covariance: Covariance, mix: np.ndarray | None, posteriors: Posteriors | None = None
     ) -> Derivatives:
-        size, width = covariance.size, self.terms + 1
-        shapes = (size,), (size, width, width), (size, size), (size, size)
-        totals = [self._like.new_zeros(shape) for shape in shapes]
-        knots = self._for_knots(lambda r, columns: (size, r, r + columns))
-        chunks = self._chunks_again(covariance, posteriors, covariance.load)
-        self._kept = None
-        sums = self.sums_over(self._differentiated(chunk, mix, knots, *totals) for chunk in chunks)
-        arrays: Any = (total.cpu().numpy() for total in totals)
-        return replace(Derivatives(sums, *arrays), knots=_on_host(knots))
-
-    def _differentiated(
-        self,
-        chunk: Chunk,
-        mix: np.ndarray | None,
-        knots: dict[int, Tensor],
-        logdet: Tensor,
-        gram: Tensor,
-        fisher: Tensor,
-        hessian: Tensor,
-    ) -> Chunk:
-        """Add the chunk's terms to the totals. In the notation of ``Conditionals`` and ``Slopes``:
+        """The sums of these terms, in the notation of ``Conditionals`` and ``FirstDerivatives``:
 
         logdet_j   = r tr(D V_j)
         gram_j     = -Z^T (D V_j D + D V_j P + P V_j D) Z
         fisher_jk  = r traces_jk / 2
         hessian_jk = <W, V_jk> - fisher_jk + the curvature of the quadratic forms
         """
-        conditionals, weight, r = chunk.conditionals, chunk.weight, chunk.part.replicates
-        slopes = chunk.covariance.slopes(conditionals)
-        j = torch.tensor(slopes.places, device=gram.device)
-        alpha_own = conditionals.alphas.chunk(2, dim=-1)[0]
-        push_own, push_given = slopes.pushes.chunk(2, dim=-1)
-        logdet[j] += weight * r * slopes.logdet
-        gram[j] -= weight * folded_gram(alpha_own, push_own + 2 * push_given, self.terms)
-        fisher[j[:, None], j] += weight * r / 2 * slopes.traces
-        if slopes.knots is not None:
-            knots[chunk.number].index_add_(0, j, slopes.knots, alpha=weight)
-        if mix is not None:
-            forms = conditionals.curvature(mixed(push_own, mix), mixed(push_given, mix))
-            hessian[j[:, None], j] += weight * (forms - r / 2 * slopes.traces)
-            hessian += weight * chunk.covariance.curvature(chunk.weights(mix))
-        return chunk
+        size, width, zeros = covariance.size, self.terms + 1, self._like.new_zeros
+        logdet, gram = zeros(size), zeros(size, width, width)
+        fisher, hessian = zeros(size, size), zeros(size, size)
+        knots = self._for_knots(lambda r, columns: (size, r, r + columns))
+
+        def differentiated(chunk: Chunk) -> Chunk:
+            conditionals, weight, r = chunk.conditionals, chunk.weight, chunk.part.replicates
+            first = chunk.covariance.first_derivatives(conditionals)
+            j = torch.tensor(first.indices, device=gram.device)
+            alpha_r = conditionals.alphas.chunk(2, dim=-1)[0]
+            p_r, p_c = first.products.chunk(2, dim=-1)
+            logdet[j] += weight * r * first.logdet
+            gram[j] -= weight * folded_gram(alpha_r, p_r + 2 * p_c, self.terms)
+            fisher[j[:, None], j] += weight * r / 2 * first.traces
+            if first.knots is not None:
+                knots[chunk.number].index_add_(0, j, first.knots, alpha=weight)
+            if mix is not None:
+                forms = conditionals.curvature(mixed(p_r, mix), mixed(p_c, mix))
+                hessian[j[:, None], j] += weight * (forms - r / 2 * first.traces)
+                hessian.add_(weight * chunk.covariance.curvature(chunk.weights(mix)))
+            return chunk
+
+        chunks = self._chunks_again(covariance, posteriors, covariance.chunk_divisor)
+        self._kept = None
+        sums = self.sums_over(map(differentiated, chunks))
+        return Derivatives(
+            sums, _array(logdet), _array(gram), _array(fisher), _array(hessian), _on_host(knots)
+        )
+
+
+def _array(total: Tensor) -> np.ndarray:
+    return total.cpu().numpy()
 
 
 def _on_host(totals: dict[int, Tensor]) -> dict[int, Tensor]:
@@ -286,12 +280,12 @@ def _on_host(totals: dict[int, Tensor]) -> dict[int, Tensor]:
 
 
 def _factorised(
-    matrix: Tensor, part: Part, rows: Tensor, own: int, posterior: Posterior | None
+    matrix: Tensor, part: Part, rows: Tensor, n_response: int, posterior: Posterior | None
 ) -> Conditionals:
     try:
         if part.knots:
-            return KnotConditionals(matrix, part.columns[rows], own, part.knots, posterior)
-        return Conditionals(matrix, part.columns[rows], own)
+            return KnotConditionals(matrix, part.columns[rows], n_response, part.knots, posterior)
+        return Conditionals(matrix, part.columns[rows], n_response)
     except NotPSDError:
         raise NotPSDError(
             "The covariance of a block of sites is not positive definite: it holds NaN, sites "

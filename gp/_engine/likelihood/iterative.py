@@ -45,7 +45,7 @@ _FEWEST_ITERATIONS = 12
 
 
 class Solve:
-    """``solutions`` is K^-1 ``columns``. ``flaw`` says what is wrong with it, if anything is."""
+    """The ``solutions`` K^-1 ``columns``. ``flaw`` says what is wrong with them, if anything is."""
 
     def __init__(
         self, covariance: Covariance, whitener: Whitener, columns: Tensor, budget: float = math.inf
@@ -65,14 +65,15 @@ class Solve:
 
 
 class Likelihood:
-    """``squares`` has y^T K^-1 y for each of the ``columns``, ``alphas`` has K^-1 y, and ``logdet``
-    estimates log det K. ``error`` is how far the probes are expected to move a maximum-likelihood
+    """A likelihood's terms: ``squares`` is y^T K^-1 y and ``alphas`` is K^-1 y for each column y,
+    and ``logdet`` estimates log det K. ``error`` is how far the probes are expected to move an
     estimate, in its standard errors. ``flaw`` says what is wrong, if anything is."""
 
     def __init__(
         self, covariance: Covariance, whitener: Whitener, columns: Tensor, budget: float = math.inf
     ) -> None:
-        self.covariance, self._whitener, (n, count) = covariance, whitener, columns.shape
+        self.covariance, self._whitener = covariance, whitener
+        n, count = columns.shape
         self._tolerance = _PROBE_RESIDUAL / math.sqrt(n)
         white, probes = whitener.times(columns), _signs(_FIRST_PROBES, columns)
         iterations = _affordable(_FIRST_SHARE * budget, count + _FIRST_PROBES)
@@ -146,12 +147,12 @@ def _run(
 
 
 def _affordable(budget: float, columns: int) -> int:
-    """The number of iterations, and at least one."""
+    """How many iterations on so many ``columns`` the ``budget`` pays for, and at least one."""
     return int(max(1, min(_MOST_ITERATIONS, budget / (columns + _ITERATION_COST))))
 
 
 def _signs(count: int, columns: Tensor) -> Tensor:
-    """The first ``count`` probes, from a generator of their own. They are like ``columns``."""
+    """The first ``count`` probes, as long as ``columns``, from a generator of their own."""
     generator = torch.Generator("cpu").manual_seed(0)
     bits = torch.randint(2, (count, len(columns)), generator=generator, device="cpu")
     return (2 * bits - 1).T.to(columns)

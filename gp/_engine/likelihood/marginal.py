@@ -1,6 +1,6 @@
 """The likelihood of the data alone, from the blocks' joint one with the values u at the knots.
 
-Split a part's sums into M for the knots, C between them and the columns, and the columns' own. With
+Split a part's sums into M for the knots, C between them and the columns, and gram for those. With
 r replicates, integrating u out gives
 
     logdet + r log det M,      gram - C^T M^-1 C,
@@ -24,7 +24,7 @@ from .totals import Derivatives, Scores, Sums
 
 
 class MarginalLikelihood:
-    """A ``Likelihood``. Any ``workers`` has ``joint``'s methods, and makes the passes."""
+    """The data's ``Likelihood``. Any ``workers`` has ``joint``'s methods, and makes its passes."""
 
     def __init__(self, joint: BlockLikelihood, workers: Any = None) -> None:
         self.joint = joint
@@ -41,7 +41,7 @@ class MarginalLikelihood:
             identity = torch.eye(len(sums), dtype=sums.dtype, device=sums.device)
             root = torch.linalg.solve_triangular(factor.T, identity, upper=True)
             white = torch.linalg.solve_triangular(factor, sums[:, len(sums) :], upper=False)
-            logdet += self._replicates(part) * 2 * float(factor.diagonal().log().sum())
+            logdet += self.joint.parts[part].replicates * 2 * float(factor.diagonal().log().sum())
             gram = gram - folded_gram(white[None], white[None], self.joint.terms).numpy()
             mean = -torch.linalg.solve_triangular(factor.T, white, upper=True)
             posteriors[part] = Posterior(mean, root)
@@ -57,36 +57,34 @@ class MarginalLikelihood:
         return self._latest[2]
 
     def scores(self, covariance: Covariance, mix: np.ndarray) -> Scores:
-        """The average information loses the part that a change of u could take up."""
+        """The joint scores, less the part of the information that a change of u could take up."""
         posteriors = self.posteriors(covariance)
         found = self._workers.scores(covariance, mix, posteriors)
         lost = sum(_products(posteriors[part].root.T @ sums) for part, sums in found.knots.items())
         return Scores(found.gradient, found.information - lost, found.bends)
 
     def by_row(self, covariance: Covariance, mix: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For a ``PseudoLikelihood``: the diagonals of W and of the data's precision Q, and Q Z
-        mix. Q is the sum of the blocks' D, less (D F) (D F)^T of that sum."""
+        """The diagonals of W and of the data's precision Q, and Q Z mix, if ``joint`` is a
+        ``PseudoLikelihood``. Q is the sum of the blocks' D, less (D F) (D F)^T of that sum."""
         rows = self._workers.by_row(covariance, mix, self.posteriors(covariance))
         return rows[:, 0], rows[:, 1] - np.einsum("ik,ik->i", rows[:, 3:], rows[:, 3:]), rows[:, 2]
 
     def derivatives(self, covariance: Covariance, mix: np.ndarray | None) -> Derivatives:
-        """With M_j and C_j the derivatives of M and C at the posterior mean, in coordinates in
-        which M = I, logdet_j gains r tr M_j. The information gains r <M_j, M_k> / 2, and the
-        Hessian loses that and <C_j mix, C_k mix>."""
+        """The joint derivatives, corrected for u. Let M_j and C_j be the derivatives of M and C at
+        the posterior mean, in coordinates in which M = I. Then logdet_j gains r tr M_j, the
+        information gains r <M_j, M_k> / 2, and the Hessian loses that and <C_j mix, C_k mix>."""
         found = self._workers.derivatives(covariance, mix, self.posteriors(covariance))
         logdet, fisher, hessian = found.logdet, found.fisher, found.hessian
-        for part, slopes in found.knots.items():
-            among, across = slopes.tensor_split([slopes.shape[1]], dim=-1)
-            logdet = logdet + self._replicates(part) * among.diagonal(0, 1, 2).sum(1).numpy()
-            information = self._replicates(part) / 2 * _products(among)
+        for part, first in found.knots.items():
+            among, across = first.tensor_split([first.shape[1]], dim=-1)
+            r = self.joint.parts[part].replicates
+            logdet = logdet + r * among.diagonal(0, 1, 2).sum(1).numpy()
+            information = r / 2 * _products(among)
             fisher = fisher + information
             if mix is not None:
                 hessian = hessian - information - _products(mixed(across, mix))
         sums = self._latest[1] if found.knots and self._latest else found.sums
         return Derivatives(sums, logdet, found.gram, fisher, hessian)
-
-    def _replicates(self, part: int) -> int:
-        return self.joint.parts[part].replicates
 
 
 def _products(stack: Tensor) -> np.ndarray:

@@ -1,12 +1,11 @@
 """The blocks' likelihood for responses and noise that change many times under one covariance.
 
-Expectation propagation changes both at every sweep. What depends on the covariance alone is kept.
-With L L^T the knots' covariance and U = K(sites, knots) L^-T, that is U and each block's
-
-    rest = K - U U^T.
+Expectation propagation (Minka, 2001) changes its pseudo-observations and their noise at every
+iteration. What depends on the covariance alone is kept. With L L^T the knots' covariance, that is
+U = K(sites, knots) L^-T and each block's residual covariance, K - U U^T.
 
 The knots' values are then L u, for standard normal u, and a block is that of ``Conditionals`` for
-the rest, with the columns Z - U u. The sums are those of ``knots``, in the coordinates u.
+that covariance, with the columns Z - U u. The sums are those of ``knots``, in the coordinates u.
 """
 
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..covariances.covariance import BlockCovariance, Covariance
 from ..covariances.matern import MaternSum
@@ -26,7 +26,7 @@ from ..solvers.memory import blocks_per_chunk
 from .block_sums import BlockLikelihood, Part, Posteriors, folded_gram, mixed
 from .totals import Scores, Sums
 
-# So many entries of the blocks' rests are kept, 400 MB, and as many of their factors.
+# At most this many entries of residual covariances are kept, 400 MB, and as many of their factors.
 _KEPT_ENTRIES = 50_000_000
 
 
@@ -44,8 +44,8 @@ class PseudoObservations:
         return self.covariance.size
 
     @property
-    def load(self) -> int:
-        return self.covariance.load
+    def chunk_divisor(self) -> int:
+        return self.covariance.chunk_divisor
 
     def on(self, sites: Any, rows: Tensor) -> BlockCovariance:
         return self.covariance.on(sites, rows)
@@ -57,15 +57,15 @@ class _Knots(NamedTuple):
 
 
 class PseudoLikelihood(BlockLikelihood):
-    """Each part has one replicate, and no known noise of its own. Passes take a
-    ``PseudoObservations``, and the others follow ``sums``."""
+    """The likelihood of the ``PseudoObservations`` that each pass takes; ``sums`` must come first.
+    Each part has one replicate, and no known noise of its own."""
 
     def __init__(self, parts: list[Part], terms: int) -> None:
         super().__init__(parts, terms)
         self._plain, self._parameters, self.needs_sums_first = parts, b"", True
         self._knots: list[_Knots] = []
-        self._rests: list[Tensor] = []
-        self._swept: list[Conditionals] = []
+        self._covariances: list[Tensor] = []
+        self._factorised: list[Conditionals] = []
 
     def sums(self, covariance: Any) -> Sums:
         self._prepare(covariance.covariance)
@@ -78,7 +78,7 @@ class PseudoLikelihood(BlockLikelihood):
             logdet += found.logdet
             gram += folded_gram(found.innovations, found.innovations, self.terms)
             if number in knots:
-                loadings = -found.own_rows(self._knots[number].loadings[rows]).flatten(0, 1)
+                loadings = -found.response_rows(self._knots[number].loadings[rows]).flatten(0, 1)
                 both = torch.cat([loadings, found.innovations.flatten(0, 1)], dim=1)
                 knots[number].addmm_(loadings.T, both)
         return Sums(float(logdet), gram.cpu().numpy(), {n: t.cpu() for n, t in knots.items()})
@@ -90,44 +90,44 @@ class PseudoLikelihood(BlockLikelihood):
         width = 2 + max(x.shape[1] for x in columns)
         totals = [x.new_zeros(len(x), width) for x in columns]
         for number, rows, found in self._conditionals(covariance.covariance):
-            x, g = columns[number][rows], found.given
-            own, diagonal = found.root.mT @ (found.root @ x), found.root.square().sum(1)
-            forms = torch.linalg.vecdot(own, own)
-            if g:
-                given = torch.cholesky_solve(x[:, :g], found.factor[:, :g, :g])
-                forms[:, :g] += 2 * torch.linalg.vecdot(own[:, :g], given)
+            x, c = columns[number][rows], found.n_conditioning
+            dx, diagonal = found.root.mT @ (found.root @ x), found.root.square().sum(1)
+            forms = torch.linalg.vecdot(dx, dx)
+            if c:
+                px = torch.cholesky_solve(x[:, :c], found.factor[:, :c, :c])
+                forms[:, :c] += 2 * torch.linalg.vecdot(dx[:, :c], px)
             diagonals = torch.stack([(diagonal - forms) / 2, diagonal], dim=-1)
             totals[number][:, :2].index_add_(0, rows.flatten(), diagonals.flatten(0, 1))
-            totals[number][:, 2 : 2 + x.shape[-1]].index_add_(0, rows.flatten(), own.flatten(0, 1))
+            totals[number][:, 2 : 2 + x.shape[-1]].index_add_(0, rows.flatten(), dx.flatten(0, 1))
         return torch.cat(totals).cpu().numpy()
 
     def scores(
         self, covariance: Covariance, mix: np.ndarray, posteriors: Posteriors | None = None
     ) -> Scores:
-        """By the general pass, which has the knots' own values in place of u."""
+        """The scores from the general pass, which has the knots' values L u in place of u."""
         assert isinstance(covariance, PseudoObservations) and posteriors is not None
         factors = {number: self._knots[number].factor.cpu() for number in posteriors}
         values = {
             n: Posterior(f @ posteriors[n].mean, f @ posteriors[n].root) for n, f in factors.items()
         }
         found = super().scores(covariance, mix, values)
-        return replace(found, knots={n: factors[n].T @ met for n, met in found.knots.items()})
+        return replace(found, knots={n: factors[n].T @ cross for n, cross in found.knots.items()})
 
     def _prepare(self, covariance: MaternSum) -> None:
-        self._swept = []
-        if (parameters := covariance.parameters.vector().tobytes()) != self._parameters:
-            self._parameters, self._rests = b"", []
+        self._factorised = []
+        parameters = covariance.parameters.vector().tobytes()
+        if parameters != self._parameters:
+            self._parameters, self._covariances = b"", []
             self._knots = [_knots_of(part, covariance) for part in self._plain]
             self._parameters = parameters
 
     def _substitute(self, model: PseudoObservations) -> None:
         self.parts, start = [], 0
         for part in self._plain:
-            rows = slice(start, start := start + len(part.columns) - part.knots)
-            responses, noise = (
-                torch.nn.functional.pad(part.columns.new_tensor(values[rows]), (0, part.knots))
-                for values in (model.responses, model.noise)
-            )
+            stop = start + len(part.columns) - part.knots
+            responses = pad(part.columns.new_tensor(model.responses[start:stop]), (0, part.knots))
+            noise = pad(part.columns.new_tensor(model.noise[start:stop]), (0, part.knots))
+            start = stop
             columns = torch.cat([part.columns[:, :-1], responses[:, None]], dim=1)
             sites = replace(part.sites, known_noise=noise)
             self.parts.append(replace(part, columns=columns, sites=sites))
@@ -137,10 +137,10 @@ class PseudoLikelihood(BlockLikelihood):
         return PseudoLikelihood(plain.parts, self.terms)
 
     def _rows(self) -> Iterator[tuple[int, Tensor, int]]:
-        """Chunks without their knots: the part's number, the rows, and how many are own."""
+        """Chunks without their knots: the part's number, the rows, and ``n_response``."""
         for number, part in enumerate(self._plain):
             device = part.columns.device
-            for level in part.blocks[bool(part.knots) :]:
+            for level in part.blocks[1:] if part.knots else part.blocks:
                 rows = level.rows[:, part.knots :]
                 size = blocks_per_chunk(rows.shape[1] * max(rows.shape[1], part.knots), device)
                 for start in range(0, len(rows), size):
@@ -149,24 +149,26 @@ class PseudoLikelihood(BlockLikelihood):
 
     def _conditionals(self, covariance: MaternSum) -> Iterator[tuple[int, Tensor, Conditionals]]:
         entries = 0
-        for k, (number, rows, own) in enumerate(self._rows()):
+        for k, (number, rows, n_response) in enumerate(self._rows()):
             entries += rows.numel() * rows.shape[1]
-            if k < len(self._swept):
-                yield number, rows, self._swept[k]
+            if k < len(self._factorised):
+                yield number, rows, self._factorised[k]
                 continue
             part, is_kept = self.parts[number], entries <= _KEPT_ENTRIES or not k
-            matrix = (
-                self._rests[k] if k < len(self._rests) else self._rest(covariance, number, rows)
-            )
-            if is_kept:
-                self._rests[k : k + 1], matrix = [matrix], matrix.clone()
+            if k < len(self._covariances):
+                matrix = self._covariances[k].clone()
+            else:
+                matrix = self._residual_covariance(covariance, number, rows)
+                if is_kept:
+                    self._covariances.append(matrix.clone())
             noise = float(covariance.parameters.noise) * part.sites.known_noise[rows]
             matrix.diagonal(dim1=1, dim2=2).add_(noise)
-            found = Conditionals(matrix, part.columns[rows], own)
-            self._swept += [found] * is_kept
+            found = Conditionals(matrix, part.columns[rows], n_response)
+            if is_kept:
+                self._factorised.append(found)
             yield number, rows, found
 
-    def _rest(self, covariance: MaternSum, number: int, rows: Tensor) -> Tensor:
+    def _residual_covariance(self, covariance: MaternSum, number: int, rows: Tensor) -> Tensor:
         loadings = self._knots[number].loadings[rows]
         matrix = covariance.on(self._plain[number].sites, rows).matrix(False)
         return matrix.baddbmm_(loadings, loadings.mT, alpha=-1) if loadings.numel() else matrix
@@ -189,6 +191,5 @@ def _knots_of(part: Part, covariance: MaternSum) -> _Knots:
     matrix = covariance.between(knots, knots)
     matrix.diagonal().mul_(1 + KNOT_NOISE)
     factor, cross = cholesky(matrix), covariance.between(sites, knots)
-    return _Knots(
-        factor, torch.linalg.solve_triangular(factor, cross.T, upper=False).T.contiguous()
-    )
+    loadings = torch.linalg.solve_triangular(factor, cross.T, upper=False).T
+    return _Knots(factor, loadings.contiguous())

@@ -33,7 +33,7 @@ class LostContact(RuntimeError):
 
 
 class Team:
-    """This process alone. ``Ranks`` has the same methods for several."""
+    """A team of this process alone. ``Ranks`` has the same methods for several processes."""
 
     is_leader = True
 
@@ -121,7 +121,7 @@ class Ranks(Team):
         return self._answer(method, arguments)
 
     def _answer(self, request: str, content: Any) -> Any:
-        """One rank's failure, such as a failed factorisation, is raised on rank 0."""
+        """Serve a request, and sum all ranks' replies. Any rank's failure is raised on rank 0."""
         reply: Any = None
         try:
             if request == "load":

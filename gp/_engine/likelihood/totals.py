@@ -25,6 +25,8 @@ class _Total:
 
 @dataclass(frozen=True)
 class Sums(_Total):
+    """The log-determinant and the Gram matrix that ``block_sums`` defines."""
+
     logdet: float
     gram: np.ndarray
     knots: dict[int, Tensor] = field(default_factory=dict)
@@ -32,18 +34,18 @@ class Sums(_Total):
 
 @dataclass(frozen=True)
 class Scores(_Total):
-    """Of (logdet + tr(mix^T gram mix)) / 2 for a constant mix, in the covariance's parameters and,
-    last of all, in the logarithm of a factor on the whole covariance."""
+    """The gradient and information of (logdet + tr(mix^T gram mix)) / 2 for a constant mix, in the
+    covariance's parameters and, last of all, in the log of a factor on the whole covariance."""
 
     gradient: np.ndarray  # [j], without that factor
     information: np.ndarray  # [j, k], the average information
-    bends: np.ndarray  # [j], as in ``Reductions``
+    bends: np.ndarray  # [j], the ``second_derivatives`` of ``Reductions``
     knots: dict[int, Tensor] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Derivatives(_Total):
-    """In the covariance's parameters j and k."""
+    """The ``Sums`` and their derivatives in the covariance's parameters j and k."""
 
     sums: Sums
     logdet: np.ndarray  # [j]
@@ -54,7 +56,7 @@ class Derivatives(_Total):
 
 
 class Likelihood(Protocol):
-    """Each method raises NotPSDError if a block's covariance cannot be factorised."""
+    """Sums over blocks. Each method raises NotPSDError if a block cannot be factorised."""
 
     count: int  # of the observations
 
@@ -63,4 +65,4 @@ class Likelihood(Protocol):
     def scores(self, covariance: Covariance, mix: np.ndarray) -> Scores: ...
 
     def derivatives(self, covariance: Covariance, mix: np.ndarray | None) -> Derivatives:
-        """Without ``mix``, the Hessian is not computed and is zero."""
+        """All the derivatives. Without ``mix``, the Hessian is not computed and is zero."""

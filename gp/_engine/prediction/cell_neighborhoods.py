@@ -1,4 +1,4 @@
-"""The sites from which a new point is predicted.
+"""Kriging neighbourhoods for few inputs: the sites from which a new point is predicted.
 
 Space is halved, an axis at a time, until each cell is small beside the ball that holds its centre's
 nearest sites. A cell's points share those sites, and the nearest of ever sparser samples, which
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..sites.neighbors import build_tree, first_distinct, nearest, ordering
+from ..sites.neighbors import build_tree, first_distinct, nearest
 from ..solvers.memory import blocks_per_chunk
 
 # Entries in a block of covariances between sites and new points: 32 MB.
@@ -33,7 +33,7 @@ def set_size(neighbors: int) -> int:
 
 
 class _Cells(NamedTuple):
-    """Cell i holds ``points[starts[i]:][:counts[i]]``."""
+    """Cells of new points. Cell i holds ``points[starts[i]:][:counts[i]]``."""
 
     centres: np.ndarray
     starts: np.ndarray
@@ -42,19 +42,14 @@ class _Cells(NamedTuple):
 
 
 class CellNeighborhoods:
-    """``order`` is the sites' max-min order, if it is known. Cells are ``cell_width`` times as wide
-    as usual."""
+    """Neighbourhoods of cells ``cell_width`` times the usual width. ``order`` is max-min."""
 
     def __init__(
-        self,
-        places: np.ndarray,
-        neighbors: int,
-        order: np.ndarray | None = None,
-        cell_width: float = 1.0,
+        self, places: np.ndarray, neighbors: int, order: np.ndarray, cell_width: float
     ) -> None:
         self.size, self._share = set_size(neighbors), _CELL_SHARE * cell_width
         self._low, self._width = places.min(0), float(np.ptp(places, axis=0).max()) or 1.0
-        self.order = ordering(places)[1] if order is None else order
+        self.order = order
         self._near = int(self.size * (1 - _SPARSE_SHARE))
         # Prefixes of the max-min order are evenly spread samples.
         lengths = [len(places)]
@@ -77,7 +72,7 @@ class CellNeighborhoods:
             start = stop
 
     def _sets(self, centres: np.ndarray) -> np.ndarray:
-        """``size`` sites for each centre."""
+        """The neighbourhood of each centre, as ``size`` sites."""
         everything, *samples = self._trees
         closest = nearest(everything, centres, self.size)[1]
         candidates = [closest[:, : self._near]]
@@ -102,7 +97,7 @@ class CellNeighborhoods:
     def _locate(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of each place's cell, and the cells' centres."""
         d = places.shape[1]
-        # A lattice of boxes as wide as the sites' own, which reaches any place.
+        # The first cells are a lattice of boxes as wide as the sites' own, so any place is in one.
         corners = np.floor((places - self._low) / self._width)
         outside = corners.any(1)
         far, far_box = np.unique(corners[outside], axis=0, return_inverse=True)

@@ -18,7 +18,7 @@ from ..sites.neighbors import ordering
 from ..solvers.linalg import cholesky_inverse, cholesky_with_jitter
 from ..solvers.memory import check_memory
 from .cell_neighborhoods import CROSS_ENTRIES, CellNeighborhoods, set_size
-from .partition_neighborhoods import PartitionNeighborhoods, district_set_size
+from .partition_neighborhoods import PartitionNeighborhoods, partition_set_size
 
 # A variance below this share of the field's is lost in rounding. At 0, no log score would exist.
 _ROUNDING = 2.0**-52
@@ -26,8 +26,8 @@ _ROUNDING = 2.0**-52
 
 @dataclass(frozen=True)
 class Points:
-    """``inputs`` are what the ``Field`` takes, and ``places`` say which points are near.
-    ``variables`` are their variables, if there are several."""
+    """Points, as the ``inputs`` that a ``Field`` takes and the ``places`` that say which are near.
+    ``variables`` has each one's variable index, if there are several variables."""
 
     inputs: Tensor
     places: np.ndarray
@@ -43,7 +43,7 @@ class Points:
 
 @dataclass(frozen=True)
 class Known:
-    """``values`` has a column for each quantity to be interpolated."""
+    """The observed sites. ``values`` has a column for each quantity to be interpolated."""
 
     points: Points
     noise: Tensor
@@ -70,7 +70,7 @@ def take(table: Tensor, rows: np.ndarray) -> Tensor:
 
 
 class Factor:
-    """L for the sites in ``rows``, which is (..., sites)."""
+    """The Cholesky factor L of the noisy covariance of the sites in ``rows``, (..., sites)."""
 
     def __init__(self, field: Field, known: Known, rows: np.ndarray) -> None:
         self._field, self.inputs = field, take(known.points.inputs, rows)
@@ -94,7 +94,7 @@ class Factor:
 
 
 class NeighborhoodRule(NamedTuple):
-    """Which sites serve a point: all, or those around it."""
+    """Which sites a point is kriged from: all, or a neighbourhood sized by ``neighbors``."""
 
     neighbors: int | None
     many_inputs: bool = False
@@ -104,11 +104,11 @@ class NeighborhoodRule(NamedTuple):
         return knot_count(self.neighbors) if self.neighbors and self.many_inputs else 0
 
     def is_local(self, count: int) -> bool:
-        """Up to twice a set's size, one factorisation of all sites costs less than one a cell."""
-        size = district_set_size if self.many_inputs else set_size
+        """Whether so many sites need neighbourhoods. Up to two sets, one factor costs less."""
+        size = partition_set_size if self.many_inputs else set_size
         return self.neighbors is not None and count > 2 * size(self.neighbors)
 
-    def surroundings(
+    def neighborhoods(
         self, sites: Points, order: np.ndarray | None = None, cell_width: float = 1.0
     ) -> CellNeighborhoods | PartitionNeighborhoods:
         assert self.neighbors is not None
@@ -120,19 +120,19 @@ class NeighborhoodRule(NamedTuple):
 
 
 class Kriging:
-    """``order`` spares finding the sites' max-min order again."""
+    """Kriging from the ``known`` sites. ``order`` spares finding their max-min order again."""
 
     def __init__(
-        self, field: Field, known: Known, reach: NeighborhoodRule, order: np.ndarray | None = None
+        self, field: Field, known: Known, rule: NeighborhoodRule, order: np.ndarray | None = None
     ) -> None:
-        self.field, self.known, self.reach = field, known, reach
+        self.field, self.known, self.rule = field, known, rule
         count, device = len(known.points), known.noise.device
-        if not reach.is_local(count):
+        if not rule.is_local(count):
             check_memory(count, 3, device, "Conditioning on")
-            self.whole: Factor | None = Factor(field, known, np.arange(count))
+            self.global_factor: Factor | None = Factor(field, known, np.arange(count))
         else:
-            self.whole = None
-            self._surroundings = reach.surroundings(known.points, order)
+            self.global_factor = None
+            self._neighborhoods = rule.neighborhoods(known.points, order)
 
     def predict(
         self,
@@ -141,8 +141,8 @@ class Kriging:
         values: Tensor | None = None,
         part: Field | None = None,
     ) -> Kriged:
-        """``values`` replaces the known ones, and ``advance`` is told of each step's progress. A
-        ``part`` is one of the independent fields in a sum, which is then predicted alone."""
+        """Krige at the ``new`` points, and tell ``advance`` how many each step has done. ``values``
+        replaces the known ones. A ``part``, one independent field of a sum, is predicted alone."""
         values = self.known.values if values is None else values
         result = Kriged(np.empty((len(new), values.shape[1])), np.empty(len(new)))
         for factor, white, rows in self.batches(new, values):
@@ -157,23 +157,21 @@ class Kriging:
 
     def sites_used(self, new: Points) -> np.ndarray:
         used = np.zeros(len(self.known.points), dtype=bool)
-        for sets, _ in self._surroundings.batches(new.places, new.inputs.device):
+        for sets, _ in self._neighborhoods.batches(new.places, new.inputs.device):
             used[sets] = True
         return np.flatnonzero(used)
 
     def batches(self, new: Points, values: Tensor) -> Iterator[tuple[Factor, Tensor, np.ndarray]]:
         """Factors, with their whitened values and the new points that they serve."""
-        groups = (
-            [(self.whole, values, np.arange(len(new)))] if self.whole else self._local(new, values)
-        )
-        for factor, own_values, rows in groups:
-            white, size = (
-                factor.whiten(own_values),
-                CROSS_ENTRIES // max(1, own_values.shape[-2]) + 1,
-            )
+        for factor, site_values, rows in self._groups(new, values):
+            white = factor.whiten(site_values)
+            size = CROSS_ENTRIES // max(1, site_values.shape[-2]) + 1
             for start in range(0, rows.shape[-1], size):
                 yield factor, white, rows[..., start : start + size]
 
-    def _local(self, new: Points, values: Tensor) -> Iterator[tuple[Factor, Tensor, np.ndarray]]:
-        for sets, rows in self._surroundings.batches(new.places, new.inputs.device):
+    def _groups(self, new: Points, values: Tensor) -> Iterator[tuple[Factor, Tensor, np.ndarray]]:
+        if self.global_factor:
+            yield self.global_factor, values, np.arange(len(new))
+            return
+        for sets, rows in self._neighborhoods.batches(new.places, new.inputs.device):
             yield Factor(self.field, self.known, sets), take(values, sets), rows

@@ -1,7 +1,7 @@
 """Kriging of each site from the sites of the other folds.
 
 With Q = V^-1, the errors of predicting a fold f from the rest are Q_ff^-1 (Q z)_f, and their
-covariance is Q_ff^-1. Setting Q to zero between folds gives this for all folds at once.
+covariance is Q_ff^-1 (Dubrule, 1983). Setting Q to zero between folds serves all folds at once.
 """
 
 from collections.abc import Callable
@@ -18,8 +18,8 @@ from ..solvers.linalg import cholesky_with_jitter
 from ..solvers.memory import check_memory
 from .kriging import Factor, Known, Kriged, Kriging, NeighborhoodRule, take
 
-# Where its own fold holds more than this share of a site's surroundings, too little of them is
-# left, and the site gets new ones from the other folds.
+# Where its own fold holds more than this share of a site's neighbourhood, too little is left, and
+# the site gets a new neighbourhood from the other folds.
 _MOST_LEFT_OUT = 0.4
 # Cells are this much wider than for prediction. That halves their number, and still leaves two
 # rings of sites around every point.
@@ -37,14 +37,14 @@ def precision_products(part: Part, covariance: Covariance) -> tuple[Tensor, Tens
     explained = part.columns.new_zeros(rows)
     for slab in phi.split(max(1, _SLAB_ENTRIES // rows), dim=1):
         diagonal, products = torch.zeros_like(explained), torch.zeros_like(part.columns)
-        pulls = explained.new_zeros(rows, slab.shape[1])
+        qf = explained.new_zeros(rows, slab.shape[1])
         for chunk in joint.chunks(covariance, posteriors or None):
             at, found = chunk.rows.flatten(), chunk.conditionals
             diagonal.index_add_(0, at, found.precision_diagonal().flatten())
             products.index_add_(0, at, found.alphas.chunk(2, dim=-1)[0].flatten(0, 1))
             if isinstance(found, KnotConditionals):
-                pulls.index_add_(0, at, (found.root.mT @ (found.loadings @ slab)).flatten(0, 1))
-        explained += pulls.square_().sum(1)
+                qf.index_add_(0, at, (found.root.mT @ (found.loadings @ slab)).flatten(0, 1))
+        explained += qf.square_().sum(1)
     return (diagonal - explained)[: rows - part.knots], products[: rows - part.knots]
 
 
@@ -52,40 +52,37 @@ def krige_folds(
     field: Field,
     known: Known,
     folds: np.ndarray,
-    reach: NeighborhoodRule,
+    rule: NeighborhoodRule,
     advance: Callable[[int], object],
 ) -> Kriged:
+    """Krige every known site from the sites that are not in its fold."""
     count, device = len(folds), known.noise.device
     result = Kriged(np.empty(known.values.shape), np.empty(count))
-    if not reach.is_local(count):
+    if not rule.is_local(count):
         check_memory(count, 6, device, "Cross-validating")
         everything = np.arange(count)[None]
         result.values[:], result.variance[:] = _within(field, known, folds, everything, everything)
         advance(count)
         return result
-    surroundings = reach.surroundings(known.points, cell_width=_WIDER)
+    neighborhoods = rule.neighborhoods(known.points, cell_width=_WIDER)
     served = np.zeros(count, dtype=bool)
-    for sets, rows in surroundings.batches(known.points.places, device):
+    for sets, rows in neighborhoods.batches(known.points.places, device):
         matches = rows[:, :, None] == sets[:, None]
         left_out = (folds[rows][:, :, None] == folds[sets][:, None]).mean(-1)
         suits = matches.any(-1) & (left_out <= _MOST_LEFT_OUT)
-        if (cells := suits.any(1)).any():
+        cells = suits.any(1)
+        if cells.any():
             values, variance = _within(field, known, folds, sets[cells], matches.argmax(-1)[cells])
             chosen = rows[suits]
-            result.values[chosen], result.variance[chosen] = (
-                values[suits[cells]],
-                variance[suits[cells]],
-            )
+            result.values[chosen] = values[suits[cells]]
+            result.variance[chosen] = variance[suits[cells]]
             served[chosen] = True
             advance(len(np.unique(chosen)))
     for fold in np.unique(folds[~served]):
         rest, wanted = np.flatnonzero(folds != fold), np.flatnonzero((folds == fold) & ~served)
-        kriging = Kriging(
-            field, known[rest], reach, _order_among(surroundings.order, folds != fold)
-        )
-        result.values[wanted], result.variance[wanted] = kriging.predict(
-            known.points[wanted], advance
-        )
+        order = _order_among(neighborhoods.order, folds != fold)
+        kriged = Kriging(field, known[rest], rule, order).predict(known.points[wanted], advance)
+        result.values[wanted], result.variance[wanted] = kriged
     return result
 
 
@@ -95,17 +92,16 @@ def _order_among(order: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 
 def _within(
-    field: Field, known: Known, folds: np.ndarray, sets: np.ndarray, places: np.ndarray
+    field: Field, known: Known, folds: np.ndarray, sets: np.ndarray, positions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For the sites at ``places`` in each of ``sets``, from that set's sites in the other folds."""
+    """Krige the sites at ``positions`` in each of ``sets``, from that set's other folds."""
     precision, values = Factor(field, known, sets).inverse(), take(known.values, sets)
-    labels, index = (torch.as_tensor(a, device=values.device) for a in (folds[sets], places))
+    labels, index = (torch.as_tensor(a, device=values.device) for a in (folds[sets], positions))
     products = precision @ values
     factor = cholesky_with_jitter(precision.mul_(labels[:, :, None] == labels[:, None]))
-    chosen = values.new_zeros(*sets.shape, places.shape[1]).scatter_(1, index[:, None], 1.0)
-    left, right = (
-        torch.linalg.solve_triangular(factor, t, upper=False) for t in (chosen, products)
-    )
-    rows = np.take_along_axis(sets, places, axis=1)
+    chosen = values.new_zeros(*sets.shape, positions.shape[1]).scatter_(1, index[:, None], 1.0)
+    left = torch.linalg.solve_triangular(factor, chosen, upper=False)
+    right = torch.linalg.solve_triangular(factor, products, upper=False)
+    rows = np.take_along_axis(sets, positions, axis=1)
     variance = (left.square().sum(1) - take(known.noise, rows)).clamp(min=0)
     return (take(known.values, rows) - left.mT @ right).cpu().numpy(), variance.cpu().numpy()

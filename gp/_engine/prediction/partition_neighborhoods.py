@@ -1,8 +1,8 @@
-"""The sites from which a new point is predicted, when there are many inputs.
+"""Kriging neighbourhoods for many inputs: the sites from which a new point is predicted.
 
-There, no small cell has room for two new points, and a few hundred sites do not screen the rest. So
-the sites are cut into a few large districts, and a new point joins that of its nearest site. A
-district's points share thousands of sites around it, and a sparse sample of all. The districts
+With many inputs, no small cell holds two new points, and a few hundred sites do not screen the
+rest. So the sites are partitioned into a few large cells, and a new point joins that of its nearest
+site. A cell's points share thousands of sites around it, and a sparse sample of all. The cells
 depend on the sites alone, so a prediction does not depend on which others were asked for.
 """
 
@@ -11,49 +11,49 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from ..sites.neighbors import build_tree, equal_cells, first_distinct, nearest, ordering
+from ..sites.neighbors import build_tree, equal_cells, first_distinct, nearest
 
-# For each of ``neighbors`` + 2: the sites in a set, in its district, and in its sparse sample. For
+# For each of ``neighbors`` + 2: the sites in a set, in its cell, and in its sparse sample. For
 # 30 neighbours they are 3,008, at most 512, and 128.
-_SET, _DISTRICT, _SPARSE = 94, 16, 4
-# A set is chosen among so many times its size around the district's centre, and so many sites
+_SET, _CELL, _SPARSE = 94, 16, 4
+# A set is chosen among so many times its size around the cell's centre, and so many sites
 # around each member, which may lie far from that centre.
-_CANDIDATES, _OWN = 8, 4
+_CANDIDATES, _PER_MEMBER = 8, 4
 
 
-def district_set_size(neighbors: int) -> int:
+def partition_set_size(neighbors: int) -> int:
     return _SET * (neighbors + 2)
 
 
 class PartitionNeighborhoods:
-    """It has the methods of ``CellNeighborhoods``."""
+    """Neighbourhoods of a few large cells, with the interface of ``CellNeighborhoods``."""
 
-    def __init__(self, places: np.ndarray, neighbors: int, order: np.ndarray | None = None) -> None:
-        self.size, self._places = district_set_size(neighbors), places
-        self.order = ordering(places)[1] if order is None else order
+    def __init__(self, places: np.ndarray, neighbors: int, order: np.ndarray) -> None:
+        self.size, self._places, self.order = partition_set_size(neighbors), places, order
         self._sparse, self._tree = self.order[: _SPARSE * (neighbors + 2)], build_tree(places)
-        count = -(-len(places) // (_DISTRICT * (neighbors + 2)))
+        count = -(-len(places) // (_CELL * (neighbors + 2)))
         members = -(-len(places) // count)
-        # A few sites are listed twice, so that the districts are of one size.
+        # A few sites are listed twice, so that the cells are of one size.
         self._members = equal_cells(places, np.resize(self.order, count * members), members)
-        self._district = np.empty(len(places), dtype=np.int64)
-        self._district[self._members] = np.arange(count)[:, None]
+        self._cell = np.empty(len(places), dtype=np.int64)
+        self._cell[self._members] = np.arange(count)[:, None]
 
     def batches(
         self, places: np.ndarray, device: torch.device
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """One district at a time: its set of sites, and its rows of ``places``."""
-        home = self._district[nearest(self._tree, places, 1)[1][:, 0]]
-        for district in np.unique(home):
-            around = self._around(self._places[self._members[district]])
+        """One cell at a time: its set of sites, and its rows of ``places``."""
+        home = self._cell[nearest(self._tree, places, 1)[1][:, 0]]
+        for cell in np.unique(home):
+            around = self._around(self._places[self._members[cell]])
             sites = first_distinct(np.concatenate([self._sparse, around])[None], self.size)[0]
-            yield sites, np.flatnonzero(home == district)[None]
+            yield sites, np.flatnonzero(home == cell)[None]
 
     def _around(self, members: np.ndarray) -> np.ndarray:
         """Sites in the order of their distance from the nearest of ``members``."""
         centre, count = members.mean(0), min(len(self._places), _CANDIDATES * self.size)
         candidates = np.union1d(
-            nearest(self._tree, centre[None], count)[1], nearest(self._tree, members, _OWN)[1]
+            nearest(self._tree, centre[None], count)[1],
+            nearest(self._tree, members, _PER_MEMBER)[1],
         )
         first, second = (torch.from_numpy(a - centre) for a in (self._places[candidates], members))
         return candidates[torch.cdist(first, second).amin(1).numpy().argsort(kind="stable")]

@@ -1,9 +1,9 @@
 """Which sites are conditioned on which.
 
-Any density is a product of conditionals, p(y) = prod p(y_own | y_earlier). Vecchia's approximation
-keeps only some ``given`` sites of the earlier ones. Here a block of nearby sites shares them, so
-that each pair is evaluated once for many sites, and the set is large enough to average noise away.
-The exact likelihood is a single block with nothing given.
+Any density is a product of conditionals, p(y) = prod p(y_i | y_earlier). Vecchia's (1988)
+approximation keeps only a conditioning set of the earlier sites. Here a response set of nearby
+sites shares one (Stein, Chi and Welty, 2004), so that each pair is evaluated once for many sites,
+and the set is large enough to average noise away. The exact likelihood is a single response set.
 """
 
 import itertools
@@ -35,23 +35,23 @@ _LARGEST_HEAD, _HEAD_CELLS = 768, 12
 # A cell differs in colour from this many nearest cells. With half as many, cells along transects
 # touch others of their colour, and lose more than single sites would.
 _ADJACENT_CELLS = 16
-# Of a cell's members, each first names this share of the set's size as candidates.
+# Each member of a cell first names this share of the set's size; the search deepens if it must.
 _CANDIDATE_SHARE = 1 / 6
-# Of a set, this share is divided among the variables of sites, and the rest goes to the nearest.
+# This share of a conditioning set is divided among the variables, so that a rare one is in it.
 _RESERVED_SHARE = 0.4
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Blocks of one shape. Each row lists the given sites, and then the ``own`` ones. In a thinned
-    sample, a block stands for ``weight`` of them."""
+    """Blocks of one shape. Each row lists a conditioning set, and then a response set of
+    ``n_response`` sites. In a thinned sample, a block stands for ``weight`` blocks."""
 
     rows: np.ndarray
     n_response: int
     weight: float = 1.0
 
-    def also_given(self, rows: np.ndarray) -> "Blocks":
-        """With ``rows`` in front of every block's given sites."""
+    def also_conditioned_on(self, rows: np.ndarray) -> "Blocks":
+        """These blocks with ``rows`` in front of every conditioning set."""
         shared = np.broadcast_to(rows.astype(self.rows.dtype), (len(self.rows), len(rows)))
         return replace(self, rows=np.hstack([shared, self.rows]))
 
@@ -65,7 +65,7 @@ def independent_sites(n: int) -> list[Blocks]:
 
 
 def has_many_inputs(places: np.ndarray) -> bool:
-    """Columns that only repeat others do not count."""
+    """Whether there are too many inputs for screening, not counting linearly dependent ones."""
     if places.shape[1] < _MANY_INPUTS:
         return False
     centred = places - places.mean(0)
@@ -73,33 +73,34 @@ def has_many_inputs(places: np.ndarray) -> bool:
 
 
 def knot_count(neighbors: int) -> int:
-    """186 for 30 neighbours. With 192 a block would be 512 wide, and matrices whose rows are a
-    power of two apart take twice as long to factorise."""
+    """The number of knots: 186 for 30 neighbours. With 192 a block would be 512 wide, and matrices
+    whose rows are a power of two apart take twice as long to factorise."""
     return 6 * (neighbors + 1)
 
 
 def block_shape(neighbors: int, knots: int = 0) -> tuple[int, int]:
-    """The numbers of own and given sites: 64 and 128 for 30 neighbours. A pass then costs less than
-    one that conditions single sites on ``neighbors``, and loses a tenth as much in the plane. With
-    ``knots`` they are 128 and 192: at a given width, estimates were best with as many given sites
-    as knots."""
-    own, given = (4, 6) if knots else (2, 4)
-    return own * (neighbors + 2), given * (neighbors + 2)
+    """The sizes of the response and conditioning sets: 64 and 128 for 30 neighbours. A pass then
+    costs less than one that conditions single sites on ``neighbors``, and loses a tenth as much in
+    the plane. With ``knots`` they are 128 and 192: at a fixed width, estimates were best with as
+    many conditioning sites as knots."""
+    unit = neighbors + 2
+    return (4 * unit, 6 * unit) if knots else (2 * unit, 4 * unit)
 
 
 def widest_block(n: int, neighbors: int | None, knots: int = 0) -> int:
-    """It is n where one exact block costs less than several."""
+    """The most sites in any block, which is n where one exact block costs less than several."""
     if neighbors is None:
         return n
-    own, given = block_shape(neighbors, knots)
+    n_response, n_conditioning = block_shape(neighbors, knots)
+    width = n_response + n_conditioning + knots
     if knots:
-        return n if n <= 2 * (own + given + knots) else own + given + knots
-    return min(n, max(own + given, min(_LARGEST_HEAD, _HEAD_CELLS * own)))
+        return n if n <= 2 * width else width
+    return min(n, max(width, min(_LARGEST_HEAD, _HEAD_CELLS * n_response)))
 
 
 class Ordering:
-    """Sites in max-min order, which is found when it is first needed. Where they are of several
-    ``variables``, each kind has its own, and they take turns."""
+    """Sites in max-min order, which is found when it is first needed. If ``variables`` gives each
+    site's variable index, each variable has its own order, and they take turns."""
 
     def __init__(self, places: np.ndarray, variables: np.ndarray | None = None) -> None:
         self._places, self._variables = places, variables
@@ -109,33 +110,34 @@ class Ordering:
         return ordering(self._places, self._variables)
 
     def shared_sets(self, neighbors: int | None, knots: int = 0) -> list[Blocks]:
-        """The order is cut into levels, and each level into compact cells. Cells of one colour lie
-        apart, and each is given the earlier sites that are nearest to its members. The first block
-        has sites enough for the ``knots``, which ``Part.with_knots`` adds."""
+        """The blocks of each level of the order. A level is cut into compact cells, the response
+        sets. Cells of one colour lie apart, and each is conditioned on the earlier sites nearest to
+        its members. The first block has sites enough for the ``knots``, for ``Part.with_knots``."""
         n, largest = len(self._places), widest_block(len(self._places), neighbors, knots)
         if neighbors is None or n == largest:
             return one_block(n)
-        (own, given), (points, order) = block_shape(neighbors, knots), self._ordered
+        n_response, n_conditioning = block_shape(neighbors, knots)
+        points, order = self._ordered
         levels = math.ceil(math.log(n / (knots or largest), _GROWTH))
-        # Counted back from the end in whole cells, so that all blocks have one shape.
-        ends = [n - own * int((n - n / _GROWTH**level) / own) for level in range(levels, -1, -1)]
-        least = n - own * ((n - given) // own)  # the first must have enough to give
-        ends = sorted({max(end, least) for end in ends})
+        # The levels' ends are counted back from n in whole cells, so all blocks have one shape.
+        later = [int((n - n / _GROWTH**level) / n_response) for level in range(levels + 1)]
+        most = (n - n_conditioning) // n_response  # the first block must fill a conditioning set
+        ends = sorted({n - n_response * min(count, most) for count in later})
         earlier = order[: ends[0]]
         blocks = [Blocks(earlier[None], len(earlier))]
         for start, stop in itertools.pairwise(ends):
-            cells = equal_cells(points, order[start:stop], own)
+            cells = equal_cells(points, order[start:stop], n_response)
             colours, rows = _colours(points[cells].mean(1)), []
             for colour in range(colours.max() + 1):
                 members = cells[colours == colour]
-                sets = self._sets(earlier, members, given)
+                sets = self._sets(earlier, members, n_conditioning)
                 rows.append(np.hstack([sets, members]).astype(np.int32))
                 earlier = np.concatenate([earlier, members.ravel()])
-            blocks.append(Blocks(np.concatenate(rows), own))
+            blocks.append(Blocks(np.concatenate(rows), n_response))
         return blocks
 
     def _sets(self, earlier: np.ndarray, members: np.ndarray, size: int) -> np.ndarray:
-        """Every kind has some places in a set, however rare it is."""
+        """A conditioning set for each row of ``members``, with sites of even a rare variable."""
         points = self._ordered[0]
 
         def nearest_of(pool: np.ndarray, count: int) -> np.ndarray:
@@ -144,10 +146,8 @@ class Ordering:
 
         if self._variables is None:
             return nearest_of(earlier, size)
-        pools = [
-            earlier[self._variables[earlier] == kind]
-            for kind in np.unique(self._variables[earlier])
-        ]
+        variables = self._variables[earlier]
+        pools = [earlier[variables == variable] for variable in np.unique(variables)]
         quota = math.ceil(_RESERVED_SHARE * size / len(pools))
         reserved = [nearest_of(pool, min(quota, len(pool))) for pool in pools]
         return first_distinct(np.hstack([*reserved, nearest_of(earlier, size)]), size)[0]
@@ -161,7 +161,7 @@ class Ordering:
 
 
 def _colours(centres: np.ndarray) -> np.ndarray:
-    """In max-min order, each cell takes the first colour that no adjacent cell has."""
+    """A greedy colouring: in max-min order, each cell takes the first that no adjacent cell has."""
     count = min(len(centres), _ADJACENT_CELLS + 1)
     adjacent: list[set[int]] = [set() for _ in centres]
     for cell, others in enumerate(nearest(build_tree(centres), centres, count)[1].tolist()):
@@ -183,7 +183,6 @@ def thinned(blocks: list[Blocks], most_sites: int, weighted: bool) -> list[Block
     for level in blocks:
         stride = min(len(level.rows), math.ceil(len(level.rows) * level.n_response / most_sites))
         rows = level.rows[::stride]
-        sample.append(
-            Blocks(rows, level.n_response, len(level.rows) / len(rows) if weighted else 1.0)
-        )
+        weight = len(level.rows) / len(rows) if weighted else 1.0
+        sample.append(Blocks(rows, level.n_response, weight))
     return sample

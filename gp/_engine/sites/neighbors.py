@@ -1,4 +1,4 @@
-"""An approximate max-min ordering, and searches for nearest neighbours."""
+"""An approximate max-min ordering (Guinness, 2018), and searches for nearest neighbours."""
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ _POOL, _LEAST_POOL = 6, 512
 # Of two points chosen in one round, the later is at least this share of its distance from the
 # earlier rounds away from the other.
 _SEPARATION = 0.8
-# Neighbour searches return at most this many indices at a time.
+# Neighbour searches return at most this many indices at a time, which bounds their memory.
 _QUERY_ENTRIES = 2**21
 # Threads cost more to start than they save on smaller searches.
 _THREADED_QUERIES = 2048
@@ -21,19 +21,20 @@ def ordering(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Coordinates to search in, and their max-min order. They lie in a unit box and are rounded
     to 2^-32, so that a change of units cannot reorder the ties of a grid. Several ``variables`` of
-    points take turns, each in its own order, so that a rare kind comes early."""
+    points take turns, each in its own order, so that a rare one comes early."""
     low, high = points.min(0), points.max(0)
     rounded = np.round((points - low) / (float((high - low).max()) or 1.0) * 2**32) / 2**32
     if variables is None:
         return rounded, _maxmin_order(rounded)
     ranks = np.empty(len(points), dtype=int)
-    for rows in (np.flatnonzero(variables == kind) for kind in np.unique(variables)):
+    for variable in np.unique(variables):
+        rows = np.flatnonzero(variables == variable)
         ranks[rows[_maxmin_order(rounded[rows])]] = np.arange(len(rows))
     return rounded, np.lexsort((variables, ranks))
 
 
 def nearest(tree: KDTree, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Distances and indices, each of shape (len(points), count)."""
+    """The distances and indices of each point's nearest, both of shape (len(points), count)."""
     workers = torch.get_num_threads() if len(points) >= _THREADED_QUERIES else 1
     found = tree.query(points, count, workers=workers)
     return found[0].reshape(-1, count), found[1].reshape(-1, count)
@@ -41,9 +42,7 @@ def nearest(tree: KDTree, points: np.ndarray, count: int) -> tuple[np.ndarray, n
 
 def _maxmin_order(points: np.ndarray) -> np.ndarray:
     """A permutation in which each point is about as far from all before it as any that is left.
-
-    A round takes the farthest point of many Voronoi cells at once. Duplicates come last.
-    """
+    A round takes the farthest point of many Voronoi cells at once. Duplicates come last."""
     waiting = np.random.default_rng(0).permutation(len(points))
     centre = np.square(points[waiting] - points.mean(0)).sum(1).round(9).argmin()
     chosen, waiting, duplicates = waiting[[centre]], np.delete(waiting, centre), []
@@ -58,7 +57,7 @@ def _maxmin_order(points: np.ndarray) -> np.ndarray:
 
 
 def _spread_out(points: np.ndarray, gap: np.ndarray, cell: np.ndarray) -> np.ndarray:
-    """Of each cell's farthest point, those in the wider half that are clear of wider ones."""
+    """A round's points: each cell's farthest, if its gap is wide and it is clear of wider ones."""
     widest = np.zeros(cell.max() + 1)
     np.maximum.at(widest, cell, gap)
     leaders = np.flatnonzero((gap == widest[cell]) & (gap > 0))
@@ -67,9 +66,8 @@ def _spread_out(points: np.ndarray, gap: np.ndarray, cell: np.ndarray) -> np.nda
     leaders = leaders[np.argsort(-gap[leaders], kind="stable")]
     leaders = leaders[gap[leaders] >= _SEPARATION * gap[leaders[len(leaders) // 4]]]
     distance, index = nearest(build_tree(points[leaders]), points[leaders], 4)
-    crowded = (distance < _SEPARATION * gap[leaders, None]) & (
-        index < np.arange(len(index))[:, None]
-    )
+    is_wider = index < np.arange(len(index))[:, None]
+    crowded = is_wider & (distance < _SEPARATION * gap[leaders, None])
     return leaders[~crowded.any(1)]
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 class Repeats:
-    """Rows of ``keys`` that are equal form a group. Groups are in the order of their first rows."""
+    """The groups of equal rows of ``keys``, in the order of their first rows."""
 
     def __init__(self, keys: np.ndarray) -> None:
         _, first, group = np.unique(keys + 0.0, axis=0, return_index=True, return_inverse=True)
@@ -30,11 +30,10 @@ class Repeats:
         return totals / columns.new_tensor(self.counts)[:, None]
 
     def contrasts(self, columns: Tensor) -> Tensor:
-        """Helmert's: (y_1 + ... + y_i - i y_(i+1)) / sqrt(i (i + 1)) within each group."""
-        rows, group, later = (
-            torch.as_tensor(index, device=columns.device)
-            for index in (self._sorted, self.group[self._sorted], np.flatnonzero(self._rank))
-        )
+        """Helmert's contrasts, (y_1 + ... + y_i - i y_(i+1)) / sqrt(i (i + 1)), in each group."""
+        rows = torch.as_tensor(self._sorted, device=columns.device)
+        group = torch.as_tensor(self.group[self._sorted], device=columns.device)
+        later = torch.as_tensor(np.flatnonzero(self._rank), device=columns.device)
         # Each group's deviations sum to zero, so one running sum serves them all.
         deviations = columns[rows] - self.means(columns)[group]
         i = columns.new_tensor(self._rank[self._rank > 0])[:, None]

@@ -49,18 +49,19 @@ def conjugate_gradients(
     for _ in range(most_iterations):
         products = times(directions)
         curvatures = (directions * products).sum(0)
-        # A column that is solved to rounding rests. Going on would end in 0 / 0.
-        rests = squares <= torch.finfo(squares.dtype).eps ** 2 * first_squares
-        if not (rests | (curvatures > 0)).all():
+        # A column that is solved to rounding is left as it is. Going on would end in 0 / 0.
+        is_solved = squares <= torch.finfo(squares.dtype).eps ** 2 * first_squares
+        if not (is_solved | (curvatures > 0)).all():
             raise NotPSDError("Conjugate gradients met a direction with no positive variance.")
-        step = (squares / curvatures).masked_fill(rests, 0)
+        step = (squares / curvatures).masked_fill(is_solved, 0)
         solutions.addcmul_(directions, step)
         residuals.addcmul_(products, step, value=-1)
         squares, before = residuals.square().sum(0), squares
-        ratio = (squares / before).masked_fill(rests, 0)
+        ratio = (squares / before).masked_fill(is_solved, 0)
         directions = torch.addcmul(residuals, directions, ratio)
-        steps.append(step.masked_fill(rests, 1))
+        steps.append(step.masked_fill(is_solved, 1))
         ratios.append(ratio)
-        if (residual := float((squares / first_squares).max().sqrt())) <= tolerance:
+        residual = float((squares / first_squares).max().sqrt())
+        if residual <= tolerance:
             break
     return Run(solutions, torch.stack(steps), torch.stack(ratios), residual, residual <= tolerance)

@@ -18,7 +18,7 @@ def log_density(covariance: Tensor, residual: Tensor) -> Tensor:
 
 
 def _columns(residual: Tensor, factor: Tensor) -> Tensor:
-    """Residuals that share one covariance become its right-hand sides, so that it is not copied."""
+    """The residuals as right-hand sides. Those that share a covariance need no copies of it."""
     if factor.dim() == 2:
         return residual.reshape(-1, residual.shape[-1]).T
     return residual.unsqueeze(-1)
@@ -43,24 +43,23 @@ class _LogDensity(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         covariance, residual, factor = ctx.saved_tensors
         inverse, alpha = _Inverse.apply(covariance, _columns(residual, factor), factor)
-        weight = grad.reshape(1, -1) if factor.dim() == 2 else grad[..., None, None]
-        pull = alpha * weight
+        is_shared = factor.dim() == 2
+        weight = grad.reshape(1, -1) if is_shared else grad[..., None, None]
+        scaled = alpha * weight
         # (alpha alpha^T - inverse) / 2 for each residual, summed in place.
         half = -0.5 * weight.sum(-1, keepdim=True)
         in_place = not torch.is_grad_enabled() and inverse.dim() == 2 and not is_batched(grad)
         if in_place:  # a new matrix costs as much as a pass over three old ones
-            in_covariance = inverse.mul_(half).addmm_(pull, alpha.mT, alpha=0.5)
+            in_covariance = inverse.mul_(half).addmm_(scaled, alpha.mT, alpha=0.5)
         else:
-            in_covariance = ((pull / 2) @ alpha.mT).addcmul_(inverse, half)
-        in_residual = -pull.T.reshape(residual.shape) if factor.dim() == 2 else -pull.squeeze(-1)
+            in_covariance = ((scaled / 2) @ alpha.mT).addcmul_(inverse, half)
+        in_residual = -(scaled.T.reshape(residual.shape) if is_shared else scaled.squeeze(-1))
         return in_covariance.sum_to_size(covariance.shape), in_residual.sum_to_size(residual.shape)
 
 
 class _Inverse(torch.autograd.Function):
     """The inverse of the covariance and its product with ``columns``, given its Cholesky factor.
-
-    The product comes from triangular solves, which keep more digits than the inverse has.
-    """
+    The product comes from triangular solves, which keep more digits than the inverse has."""
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, columns: Tensor, factor: Tensor) -> Any:
@@ -80,8 +79,4 @@ class _Inverse(torch.autograd.Function):
             filled.addmm_(in_columns, alpha.mT, beta=-1, alpha=-1)
         else:
             filled = filled.add_((in_columns @ alpha.mT).sum_to_size(inverse.shape)).neg_()
-        return (
-            filled,
-            in_columns.sum_to_size(ctx.columns_shape),
-            None,
-        )
+        return filled, in_columns.sum_to_size(ctx.columns_shape), None

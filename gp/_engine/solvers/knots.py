@@ -1,7 +1,7 @@
 """Blocks that are also conditioned on the field's values u at a few knots.
 
 With many inputs, the nearest sites say nothing of a smooth trend across the whole table. So every
-block lists the same knots first among its given sites, and a first block holds their own density.
+block lists the same knots first in its conditioning set, and a first block holds their density.
 The product of the blocks is then a joint density of u and the data, and ``marginal`` integrates u
 out. That is the full-scale approximation of Gyger, Furrer and Sigrist (2025): the low-rank part of
 the covariance is exact, and only the rest is left to the near sites.
@@ -10,9 +10,9 @@ In the notation of ``Conditionals``, let E be the unit columns of the knots. Giv
 the precision M = sum E^T D E. Its uncertainty enters every derivative as further columns F = E Phi,
 where Phi Phi^T = M^-1. They are many, so they are used through
 
-    Y = [Omega_(own, given), Omega_(own, own) / 2] L^-1,      Omega = L^-1 F (L^-1 F)^T,
+    Y = [Omega_rc, Omega_rr / 2] L^-1,      Omega = L^-1 F (L^-1 F)^T,
 
-which has only a row for each own site.
+which has only a row for each site of the response set.
 """
 
 import copy
@@ -32,7 +32,7 @@ KNOT_NOISE = 1e-8
 
 @dataclass(frozen=True)
 class Posterior:
-    """Of the values at one part's knots."""
+    """The Gaussian posterior of the field's values at one part's knots."""
 
     mean: Tensor  # (knots, columns), given each of the part's columns
     root: Tensor  # Phi
@@ -42,30 +42,35 @@ class Posterior:
 
 
 class KnotConditionals(Conditionals):
-    """The first ``knots`` sites of each block are the knots. Derivatives need their ``posterior``,
-    whose mean the ``columns`` must hold in those rows."""
+    """``Conditionals`` whose first ``knots`` sites in each block are the knots. Derivatives need
+    the knots' ``posterior``, whose mean the ``columns`` must hold in those rows."""
 
     def __init__(
-        self, matrix: Tensor, columns: Tensor, own: int, knots: int, posterior: Posterior | None
+        self,
+        matrix: Tensor,
+        columns: Tensor,
+        n_response: int,
+        knots: int,
+        posterior: Posterior | None,
     ) -> None:
         self.knots, self._posterior = knots, posterior
-        super().__init__(self.add_knot_noise(matrix), columns, own)
+        super().__init__(self.add_knot_noise(matrix), columns, n_response)
 
-    def under(self, posterior: Posterior | None, columns: Tensor) -> "KnotConditionals":
-        """With the same factor, after a pass that had no posterior."""
+    def with_posterior(self, posterior: Posterior | None, columns: Tensor) -> "KnotConditionals":
+        """A copy for a second pass, which shares the factor of the first, that had no posterior."""
         other = copy.copy(self)
         other._posterior = posterior
         other._load(columns)
         return other
 
     def add_knot_noise(self, matrix: Tensor) -> Tensor:
-        """In place. The map is linear and its own adjoint, so it serves V, V_j and W alike."""
+        """Add the knots' noise in place. Being self-adjoint, the map serves V, V_j and W alike."""
         matrix.diagonal(dim1=1, dim2=2)[:, : self.knots] *= 1 + KNOT_NOISE
         return matrix
 
     @property
     def loadings(self) -> Tensor:
-        """A E."""
+        """A E, the knots' columns of A."""
         return self.root[..., : self.knots]
 
     @property
@@ -74,20 +79,20 @@ class KnotConditionals(Conditionals):
         return self._posterior.root
 
     def _padded(self, columns: Tensor) -> Tensor:
-        """E columns."""
+        """The product E columns: ``columns`` in the knots' rows, and zeros below."""
         return torch.nn.functional.pad(columns, (0, 0, 0, self.factor.shape[-1] - self.knots))
 
     @cached_property
-    def spread(self) -> Tensor:
-        """Y."""
+    def correction(self) -> Tensor:
+        """Y, of shape (blocks, n_response, sites)."""
         omega = self.whiten(self._padded((self.loadings @ (self._phi @ self._phi.T)).mT))
-        omega[:, self.given :] /= 2
+        omega[:, self.n_conditioning :] /= 2
         return self.unwhiten(omega).mT
 
-    def weights(self, replicates: int, own: Tensor, given: Tensor) -> Tensor:
-        """The gradient of log det M turns the D in W into D - A^T Y - Y^T A."""
-        left = torch.cat([self.root, own.mT], dim=1)
-        right = [replicates * (self.root / 2 - self.spread), -(own / 2 + given).mT]
+    def weights(self, replicates: int, alpha_r: Tensor, alpha_c: Tensor) -> Tensor:
+        """W, in which the gradient of log det M turns D into D - A^T Y - Y^T A."""
+        left = torch.cat([self.root, alpha_r.mT], dim=1)
+        right = [replicates * (self.root / 2 - self.correction), -(alpha_r / 2 + alpha_c).mT]
         half = left.mT @ (torch.cat(right, dim=1) / 2)
         return self.add_knot_noise(half + half.mT)
 
@@ -97,23 +102,19 @@ class KnotConditionals(Conditionals):
         return torch.cat([self.whiten(self._padded(self._phi[None])), self.white], dim=-1)
 
     @cached_property
-    def _given_factor(self) -> Tensor:
-        return self.factor[:, : self.given, : self.given].mT.contiguous().mT
+    def _factor_cc(self) -> Tensor:
+        return self.factor[:, : self.n_conditioning, : self.n_conditioning].mT.contiguous().mT
 
-    def uncertainty(self, half: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What F adds for one V_j, from ``half``, G = A V_j L^-T, and ``spread``, Y V_j.
+    def knot_terms(self, g: Tensor, yv: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The three terms that F adds for one V_j, from G = A V_j L^-T and ``yv`` = Y V_j.
 
-        First the derivative of F^T D [F, Z]. With R the own rows of z, and T = G z less half of
-        what G's own columns give, it is -(R_F^T T + T_F^T R).
-
-        Then G z_F, and the given columns of H = Y V_j L^-T. Over those columns, the curvature of
-        the quadratic form in F is <G_j z_F, G_k z_F> + <H_j, G_k> + <G_j, H_k>.
+        The first is the derivative of F^T D [F, Z], which is -(z_rF^T T + T_F^T z_r) for
+        T = G z - G_r z_r / 2. The others are G z_F, and the conditioning columns of H = Y V_j L^-T.
+        Over those, the curvature of the form in F is <G_j z_F, G_k z_F> + <H_j, G_k> + <G_j, H_k>.
         """
-        r, given, z = self.knots, self.given, self._white_columns
-        own, pushed = z[:, given:], half @ z
-        changes = torch.baddbmm(pushed, half[..., given:], own, alpha=-0.5)
-        forward = own.flatten(0, 1).T @ changes.flatten(0, 1)
-        white = torch.linalg.solve_triangular(
-            self._given_factor, spread[..., :given].mT, upper=False
-        )
-        return -(forward[:r] + forward[:, :r].T), pushed[..., :r], white.mT
+        k, c, z = self.knots, self.n_conditioning, self._white_columns
+        z_r, gz = z[:, c:], g @ z
+        t = torch.baddbmm(gz, g[..., c:], z_r, alpha=-0.5)
+        forward = z_r.flatten(0, 1).T @ t.flatten(0, 1)
+        h = torch.linalg.solve_triangular(self._factor_cc, yv[..., :c].mT, upper=False).mT
+        return -(forward[:k] + forward[:, :k].T), gz[..., :k], h

@@ -12,12 +12,12 @@ _LEAF = 192
 # Mirroring half of a symmetric product saves time, but then its rounding errors no longer cancel:
 # a Hessian errs by about 1e-16 times the square of the largest variance inflation. Here, 1e-11.
 _MIRRORED_UP_TO = 300
-# A matrix is written as a difference of terms at most this many times its size.
+# A matrix is written as a difference of terms at most this many times its size: two digits lost.
 _MOST_CANCELLED = 100
 # Shares of the variance to add where a covariance is singular to rounding, least first. The first
 # is a thousand times an entry's error, which leaves a log-likelihood right to about 0.01.
 JITTERS = (1e-12, 1e-10, 1e-8)
-_LEAST_PIVOT = JITTERS[0] / 100
+_LEAST_PIVOT = JITTERS[0] / 100  # as a share of the variance; a smaller one is mostly rounding
 
 
 def cholesky(covariance: Tensor) -> Tensor:
@@ -32,17 +32,17 @@ def cholesky(covariance: Tensor) -> Tensor:
 
 
 def cholesky_with_jitter(covariance: Tensor) -> Tensor:
-    """For kriging and simulation, where points without noise may all but coincide. Each matrix of
-    a batch gets the least of ``JITTERS`` that it needs, if any, in place."""
+    """A Cholesky factor for kriging and simulation, where points without noise may all but
+    coincide. Each matrix of a batch gets the least of ``JITTERS`` that it needs, in place."""
     diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-    for floor in JITTERS:
+    for jitter in JITTERS:
         factor, info = torch.linalg.cholesky_ex(covariance.mT)
         # A pivot at the level of rounding would magnify the errors of all that follows it.
         pivots = factor.diagonal(dim1=-2, dim2=-1).square()
         singular = (info != 0) | ~(pivots > _LEAST_PIVOT * diagonal).all(-1)
         if not singular.any():
             return factor
-        diagonal += floor * diagonal * singular[..., None]
+        diagonal += jitter * diagonal * singular[..., None]
     return cholesky(covariance)
 
 

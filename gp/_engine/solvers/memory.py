@@ -19,7 +19,7 @@ CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**20, 2**24
 
 
 def blocks_per_chunk(entries: int, device: torch.device) -> int:
-    """For blocks that have so many ``entries`` each."""
+    """How many blocks of so many ``entries`` each to evaluate at once."""
     return max(1, (CPU_ENTRIES if device.type == "cpu" else _ACCELERATOR_ENTRIES) // entries)
 
 
@@ -32,7 +32,8 @@ def check_memory(n: int, matrices: int, device: torch.device, task: str) -> None
 def check_numbers(count: int, device: torch.device, task: str, remedy: str) -> None:
     """Refuse a ``task`` that holds so many float64 numbers if the device cannot."""
     needed = 8 * count
-    if needed > _ALWAYS_FITS and needed > (available := available_bytes(device)):
+    available = available_bytes(device) if needed > _ALWAYS_FITS else math.inf
+    if needed > available:
         raise ValueError(
             f"{task} needs about {needed / 1e9:,.1f} GB of memory, and there are "
             f"{available / 1e9:,.1f} GB. {remedy}."
@@ -52,7 +53,7 @@ def available_bytes(device: torch.device) -> float:
 
 
 def _left_under_ulimit() -> float:
-    """``ulimit -v`` and ``-d`` count all that the process has mapped, which is gigabytes."""
+    """The bytes left under ``ulimit -v`` and ``-d``, which count all the gigabytes mapped."""
     import resource  # Windows has none
 
     statm = _PROCESS / "statm"
@@ -94,10 +95,10 @@ def _limit_files(process: Path) -> Iterator[Path]:
 
 
 def _lines(file: Path) -> list[str]:
-    """A name in these files is any bytes, among them what Python takes for the end of a line."""
+    """A file's lines, split as bytes: a name may hold what Python takes for the end of a line."""
     return [os.fsdecode(line) for line in file.read_bytes().split(b"\n") if line]
 
 
 def _unescaped(field: str) -> str:
-    """The kernel writes white space and backslashes in octal."""
+    """A field of mountinfo, in which the kernel writes white space and backslashes in octal."""
     return re.sub(r"\\([0-7]{3})", lambda escape: chr(int(escape[1], 8)), field)

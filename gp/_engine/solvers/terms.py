@@ -33,7 +33,7 @@ class Term(Protocol):
         """``vectors`` (count, n) times the matrix."""
 
     def gradients(self, weights: Weights) -> list[Tensor | None]:
-        """Of <G, matrix> in each of ``tensors`` that requires a gradient."""
+        """The gradient of <G, matrix> in each of ``tensors``, or None where none is required."""
 
     def dense(self) -> Tensor:
         """The whole matrix, with its graph."""
@@ -51,7 +51,7 @@ class Covariance:
         return len(self.noise)
 
     def field(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Entries without the noise."""
+        """The entries of K without the noise."""
         first, *others = (term.between(rows, columns) for term in self.terms)
         return sum(others, first)
 
@@ -61,11 +61,11 @@ class Covariance:
         return sum(products, self.noise[:, None] * columns)
 
     def gradients(self, weights: Weights) -> list[Tensor | None]:
-        """Of <G, K> in ``tensors``."""
+        """The gradient of <G, K> in each of ``tensors``."""
         return [weights.diagonal(), *(g for term in self.terms for g in term.gradients(weights))]
 
     def dense(self) -> Tensor:
-        """With its graph."""
+        """The whole of K, with its graph."""
         first, *others = (term.dense() for term in self.terms)
         return AddDiagonal.apply(sum(others, first), self.noise)
 
@@ -148,8 +148,8 @@ class TiledTerm:
         return [in_scale.expand_as(self.tensors[0]), *in_tensors]
 
     def dense(self) -> Tensor:
-        (scale, *tensors), everything = self.tensors, slice(None)
-        return scale * self._formula(everything, everything, *tensors)
+        everything = slice(None)
+        return self.tensors[0] * self._formula(everything, everything, *self.tensors[1:])
 
     def _parts(self, weights: Weights) -> Iterator[tuple[Tensor, Tensor]]:
         """Entries of the formula, each with its weight in <G, matrix>. Kept tiles are let go."""

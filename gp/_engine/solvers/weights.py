@@ -11,7 +11,7 @@ class BlockRoots:
     """Some rows of a sparse matrix B. Those of one block have entries in the same columns."""
 
     sites: Tensor  # (blocks, width): the columns
-    entries: Tensor  # (blocks, own, width)
+    entries: Tensor  # (blocks, n_response, width)
 
 
 @dataclass(frozen=True)

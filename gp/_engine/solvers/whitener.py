@@ -1,7 +1,7 @@
 """An approximate inverse root W of a covariance K, from blocks and knots.
 
 Let U U^T be the part of K that the values at the knots explain. Let B be the sparse inverse factor
-of the rest, K - U U^T, under Vecchia's approximation, and let V = B U. Then B K B^T is near
+of the rest, K - U U^T, under Vecchia's (1988) approximation, and V = B U. Then B K B^T is near
 I + V V^T, and so
 
     W = (I + V V^T)^(-1/2) B
@@ -35,8 +35,8 @@ _KEPT_CHOICES = 32
 
 
 def whitener_for(covariance: Covariance, places: np.ndarray, outputs: int = 1) -> "Whitener":
-    """Rows that are near in ``places`` are the most correlated. Each place has so many
-    consecutive rows as there are ``outputs``."""
+    """A whitener that takes rows that are near in ``places`` for the most correlated. Each place
+    has as many consecutive rows as there are ``outputs``."""
     content = np.ascontiguousarray(places, dtype=np.float64).tobytes()
     return Whitener(covariance, *_blocks_and_knots(content, len(places), outputs))
 
@@ -51,8 +51,8 @@ def _blocks_and_knots(content: bytes, count: int, outputs: int) -> tuple[list[Bl
 
 
 class Whitener:
-    """The first ``knots`` sites of the first block are the knots, or all if it has fewer.
-    ``logdet`` is -log det W^T W."""
+    """The matrix W, whose ``logdet`` is -log det W^T W. The knots are the first ``knots`` sites of
+    the first block, or all of its sites if it has fewer."""
 
     def __init__(self, covariance: Covariance, blocks: list[Blocks], knots: int) -> None:
         device = covariance.noise.device
@@ -61,19 +61,19 @@ class Whitener:
         for level in blocks:
             width = level.rows.shape[1]
             for sites in _indices(level.rows, device).split(blocks_per_chunk(width**2, device)):
-                rest, low_rank = covariance.field(sites, sites), _rows_of(explained, sites)
+                residual, low_rank = covariance.field(sites, sites), _rows_of(explained, sites)
                 # The jitter covers the rounding of the entries. W need not be exact.
-                diagonal = rest.diagonal(dim1=1, dim2=2)
+                diagonal = residual.diagonal(dim1=1, dim2=2)
                 diagonal.mul_(1 + width * covariance.rounding).add_(covariance.noise[sites])
-                rest.baddbmm_(low_rank, low_rank.mT, alpha=-1)
-                conditionals = Conditionals(rest, low_rank[..., :0], level.n_response)
+                residual.baddbmm_(low_rank, low_rank.mT, alpha=-1)
+                conditionals = Conditionals(residual, low_rank[..., :0], level.n_response)
                 self.roots.append(BlockRoots(sites, conditionals.root.contiguous()))
                 self.logdet += conditionals.logdet
                 whitened.append((conditionals.root @ low_rank).flatten(0, 1))
         v = torch.cat(whitened)
         wide = widen(v)  # V^T V has the square of V's condition number
         values, rotation = (like(part, v) for part in torch.linalg.eigh(wide.T @ wide))
-        self._values, self._turned = values.clamp(min=0), v @ rotation
+        self._values, self._rotated = values.clamp(min=0), v @ rotation
         self.logdet += self._values.log1p().sum()
 
     def times(self, columns: Tensor) -> Tensor:
@@ -90,26 +90,26 @@ class Whitener:
 
     def low_rank_part(self) -> Tensor:
         """The Z for which W^T W = B^T B - Z Z^T."""
-        return self._sparse_transposed_times(self._turned / (1 + self._values).sqrt())
+        return self._sparse_transposed_times(self._rotated / (1 + self._values).sqrt())
 
     def _shrunk(self, columns: Tensor) -> Tensor:
         """(I + V V^T)^(-1/2) columns."""
         shares = 1 / (1 + self._values + (1 + self._values).sqrt())
-        return columns.addmm(self._turned, shares[:, None] * (self._turned.T @ columns), alpha=-1)
+        return columns.addmm(self._rotated, shares[:, None] * (self._rotated.T @ columns), alpha=-1)
 
     def _sparse_transposed_times(self, columns: Tensor) -> Tensor:
         """B^T columns."""
         total = columns.new_zeros(columns.shape)
         sizes = [root.entries.shape[:2].numel() for root in self.roots]
         for root, part in zip(self.roots, columns.split(sizes), strict=True):
-            spread = root.entries.mT @ part.unflatten(0, root.entries.shape[:2])
-            total.index_add_(0, root.sites.flatten(), spread.flatten(0, 1))
+            by_site = root.entries.mT @ part.unflatten(0, root.entries.shape[:2])
+            total.index_add_(0, root.sites.flatten(), by_site.flatten(0, 1))
         return total
 
 
 def _knot_factor(covariance: Covariance, knots: Tensor) -> Tensor:
-    """U. A knot's value has the root of the rounding as noise, as a share of the largest variance.
-    That costs as few digits as it changes."""
+    """The factor U. A knot's value has the root of the rounding as noise, as a share of the largest
+    variance. That costs as few digits as it changes."""
     across = covariance.field(knots, torch.arange(len(covariance), device=knots.device))
     among = across[:, knots]
     largest = among.diagonal().max() + covariance.rounding * covariance.noise.max()

@@ -11,7 +11,7 @@ _Function = TypeVar("_Function", bound=Callable[[], object])
 
 
 def warn_if_solved(rows: int) -> None:
-    """For code that is being compiled. It adds nothing to the graph, and does not break it."""
+    """Warn if GPyTorch will iterate on a matrix being compiled. The graph is left as it is."""
     if _is_for_a_solver() and is_large(rows):
         _warn()
 

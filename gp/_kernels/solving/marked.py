@@ -16,8 +16,8 @@ _ATTRIBUTES = torch.overrides.get_default_nowrap_functions()
 
 
 class MarkedMatrix(Tensor):
-    """A tensor like any other. What is computed from it and has its rows and columns, such as its
-    sum or product with another kernel's matrix, is marked too. Copies and pickles are not."""
+    """A tensor that remembers its kernels' inputs. So does a result with its rows and columns, such
+    as its sum or product with another kernel's matrix. Copies and pickles do not."""
 
     kernel_inputs: tuple[Inputs, ...]
 
@@ -25,7 +25,8 @@ class MarkedMatrix(Tensor):
         return (self,)
 
     def representation_tree(self) -> Callable[[Tensor], Tensor]:
-        """An operator asks this of each of its parts that has a ``representation``."""
+        """Take the solve over. An operator calls this on each part that has a
+        ``representation``."""
         take_over(Callers(), self.shape[-1])
         return _unchanged
 
@@ -71,7 +72,10 @@ def marked_if_solved(matrix: Tensor, kernel: Any, x: Tensor, diag: bool) -> Tens
     """What the ``forward`` of one of our kernels returns, for its ``matrix`` at the points x."""
     if not diag and torch.compiler.is_compiling():
         warn_if_solved(matrix.shape[-1])
-    if diag or not is_watched(kernel) or not (callers := Callers()).do_inference:
+    if diag or not is_watched(kernel):
+        return matrix
+    callers = Callers()
+    if not callers.do_inference:
         return matrix
     rows, is_part_of_large = matrix.shape[-1], is_large(callers.largest_operator)
     is_on_grid = callers.include("gpytorch.kernels.grid_kernel")

@@ -14,7 +14,7 @@ from ..._engine.solvers.terms import Rows
 from ..nearness import Inputs
 from .callers import Callers
 from .marked import mark
-from .system import Formulated
+from .system import FormulaTerm
 from .takeover import take_over
 
 
@@ -49,10 +49,10 @@ class MaternOperator(DenseLinearOperator):
         return [[next(tensors) for _ in range(size)] for size in self._sizes]
 
     @property
-    def formulated(self) -> list[Formulated]:
+    def formula_terms(self) -> list[FormulaTerm]:
         formula = functools.partial(_product, fused=self._fused)
         # A product of k factors holds them, and k - 1 partial products.
-        return [Formulated(formula, term, 2 * (len(term) // 3) - 1) for term in self._terms]
+        return [FormulaTerm(formula, term, 2 * (len(term) // 3) - 1) for term in self._terms]
 
     @property
     def kernel_inputs(self) -> tuple[Inputs, ...]:

@@ -17,7 +17,7 @@ _DEFAULT_CHOLESKY_SIZE = 800
 
 
 class NoisyCovariance(operators.AddedDiagLinearOperator):
-    """It iterates only where GPyTorch would have, and solves the members of a batch in turn."""
+    """An operator that iterates only where GPyTorch would, and solves a batch's members in turn."""
 
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
@@ -29,7 +29,7 @@ class NoisyCovariance(operators.AddedDiagLinearOperator):
         columns = nothing if inv_quad_rhs is None else inv_quad_rhs
         columns = columns[:, None] if columns.dim() == 1 else columns
         pairs = zip(self._systems(), self._members(columns), strict=True)
-        found = [system.squares_and_logdet(own_columns) for system, own_columns in pairs]
+        found = [system.squares_and_logdet(rhs) for system, rhs in pairs]
         squares, logdets = (torch.stack(part) for part in zip(*found, strict=True))
         squares = squares.view(*self.batch_shape, columns.shape[-1])
         return squares.sum(-1) if reduce_inv_quad else squares, logdets.view(self.batch_shape)
@@ -41,13 +41,13 @@ class NoisyCovariance(operators.AddedDiagLinearOperator):
         return None
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
-        """GPyTorch's ``Solve`` calls this, and takes the gradients itself."""
+        """K^-1 rhs with no graph, for GPyTorch's ``Solve``, which takes the gradients itself."""
         if num_tridiag:
             return super()._solve(rhs, preconditioner, num_tridiag)
         # The right-hand sides of a wider batch become further columns for the same member.
         batch = torch.broadcast_shapes(self.batch_shape, rhs.shape[:-2])
-        own = (1,) * (len(batch) - len(self.batch_shape)) + self.batch_shape
-        shared = [dim for dim, size in enumerate(own) if size == 1]
+        padded = (1,) * (len(batch) - len(self.batch_shape)) + self.batch_shape
+        shared = [dim for dim, size in enumerate(padded) if size == 1]
         last = list(range(-len(shared), 0))
         moved = rhs.expand(*batch, -1, -1).movedim(shared, last)
         members = moved.reshape(self.batch_shape.numel(), self.shape[-1], -1)
@@ -55,17 +55,17 @@ class NoisyCovariance(operators.AddedDiagLinearOperator):
         return torch.stack(solved).view(moved.shape).movedim(last, shared)
 
     def _systems(self) -> Iterator[System]:
-        diagonals, formulated, matrices = [], [], []
+        diagonals, formula_terms, matrices = [], [], []
         for part in _summands(self):
             if isinstance(part, operators.DiagLinearOperator):
                 diagonals.append(part._diagonal())
-            elif hasattr(part, "formulated"):
-                formulated += part.formulated
+            elif hasattr(part, "formula_terms"):
+                formula_terms += part.formula_terms
             else:
                 matrices.append(part.to_dense())
         noises = self._members(functools.reduce(operator.add, diagonals).unsqueeze(-1))
         stored = self._members(functools.reduce(operator.add, matrices)) if matrices else None
-        by_member = [(term, list(map(self._members, term.tensors))) for term in formulated]
+        by_member = [(term, list(map(self._members, term.tensors))) for term in formula_terms]
         inputs = _kernel_inputs(self)
         for k, noise in enumerate(noises):
             yield System(
@@ -92,7 +92,7 @@ def _summands(covariance: Any) -> list[Any]:
 
 
 def _kernel_inputs(part: Any) -> list[Inputs]:
-    """Of each of our matrices in an operator."""
+    """The inputs of each of our matrices in an operator."""
     if hasattr(part, "kernel_inputs"):
         return list(part.kernel_inputs)
     return [each for argument in getattr(part, "_args", ()) for each in _kernel_inputs(argument)]

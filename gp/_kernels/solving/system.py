@@ -34,7 +34,7 @@ _FLOAT32_ERROR = 0.2
 _REMEDY = "Raise the noise's lower bound, or train with gp.ExactMarginalLikelihood in float64."
 
 
-class Formulated(NamedTuple):
+class FormulaTerm(NamedTuple):
     """A term whose first tensor is its scale, and whose others are its formula's. The graph
     of its entries holds so many ``matrices``."""
 
@@ -45,10 +45,10 @@ class Formulated(NamedTuple):
 
 @dataclass
 class System:
-    """K = the ``formulated`` terms + ``stored`` + diag(``noise``). It shares the device's memory
+    """K = the ``formula_terms`` + ``stored`` + diag(``noise``). It shares the device's memory
     with the other ``members`` of its batch."""
 
-    formulated: list[Formulated]
+    formula_terms: list[FormulaTerm]
     stored: Tensor | None
     noise: Tensor
     inputs: list[Inputs]
@@ -58,7 +58,7 @@ class System:
     def squares_and_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """y^T K^-1 y for each column y, and log det K. Both are differentiable."""
         with without_autocast(columns.device):
-            covariance = self._covariance(_as_float32 if self._suits_float32() else widen)
+            covariance = self._covariance(Tensor.float if self._suits_float32() else widen)
             fits = self._dense_fits(_LIKELIHOOD_MATRICES * self.members, covariance)
             found, working = None, like(columns, covariance.noise)
             if not (fits and len(covariance) <= _ALWAYS_DENSE):
@@ -111,20 +111,21 @@ class System:
         noise, n = convert(self.noise), len(self.noise)
         keeps = self._tiles_fit(noise)
         terms: list[Term] = [] if self.stored is None else [StoredTerm(self.stored, noise)]
-        for formula, tensors, _ in self.formulated:
+        for formula, tensors, _ in self.formula_terms:
             scale, *rest = map(convert, tensors)
             terms.append(TiledTerm(n, scale, formula, rest, keeps))
         return Covariance(terms, noise)
 
     def _tiles_fit(self, noise: Tensor) -> bool:
-        matrices = self.members * sum(term.matrices for term in self.formulated)
+        matrices = self.members * sum(term.matrices for term in self.formula_terms)
         room = available_bytes(noise.device) / 4
         room = min(room, _KEPT_BYTES) if noise.device.type == "cpu" else room
         return matrices * noise.element_size() * len(noise) ** 2 / 2 <= room
 
     def _suits_float32(self) -> bool:
-        diagonals = [term.tensors[0] for term in self.formulated]
-        diagonals += [] if self.stored is None else [self.stored.diagonal()]
+        diagonals = [term.tensors[0] for term in self.formula_terms]
+        if self.stored is not None:
+            diagonals.append(self.stored.diagonal())
         if any(tensor.dtype == torch.float64 for tensor in (self.noise, *diagonals)):
             return False
         variance = sum(diagonal.detach().abs().max() for diagonal in diagonals)
@@ -136,13 +137,9 @@ class System:
         return self.may_factorise and needed <= available_bytes(covariance.noise.device) / 2
 
 
-def _as_float32(tensor: Tensor) -> Tensor:
-    return tensor.float()
-
-
 def _by_dense_factor(covariance: Covariance, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Both results from one call of the density, which also gets a column of zeros. Where that
-    fails, GPyTorch's own Cholesky adds jitter with a warning, as it would for a small matrix."""
+    """The squares and log det K, from one call of the density with a further column of zeros. If
+    that fails, GPyTorch's Cholesky adds jitter with a warning, as it would for a small matrix."""
     matrix = covariance.dense()
     residuals = torch.nn.functional.pad(columns, (0, 1)).T
     try:

@@ -42,8 +42,8 @@ def is_large(rows: int) -> bool:
 
 
 def take_over(callers: Callers, rows: int, alone: Any = None) -> None:
-    """For one of our matrices, with so many ``rows``, that has been asked for its branch of a tree.
-    If it is an operator, it may be what is solved, and passes itself as ``alone``."""
+    """Make the tree that is being built use our solver, or warn. The caller is one of our matrices,
+    with so many ``rows``. An operator may itself be solved, and is passed as ``alone``."""
     trees, requester = callers.trees()
     solved = [pair for pair in trees if not isinstance(pair[1], _CONTAINERS)]
     tree: Any
@@ -58,13 +58,13 @@ def take_over(callers: Callers, rows: int, alone: Any = None) -> None:
 
 
 def _as_summands(*parts: Any, **options: Any) -> SimpleNamespace:
-    """``AddedDiagLinearOperator.evaluate_kernel`` returns the sum of these two attributes."""
+    """Our operator, as the two attributes that ``AddedDiagLinearOperator.evaluate_kernel`` adds."""
     covariance, nothing = NoisyCovariance(*parts, **options), operators.ZeroLinearOperator()
     return SimpleNamespace(_linear_op=covariance, _diag_tensor=nothing)
 
 
 def _will_iterate(operator: Any, purpose: str) -> bool:
-    """Kronecker products and matrices of low rank have exact solvers of their own, as we do."""
+    """Whether GPyTorch will iterate. Kronecker, low-rank and our operators solve otherwise."""
     if type(operator)._solve is not operators.LinearOperator._solve:
         return False
     if purpose in ("solve", "inv_quad"):
