@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all bench accuracy notebooks
+.PHONY: demo test test-all bench accuracy notebooks docs
 
 demo: .venv/has-plot
 	$(BIN)/python examples/elevation.py
@@ -25,6 +25,11 @@ accuracy: .venv/has-bench
 
 notebooks: .venv/has-notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
+
+# Any warning fails the build, such as that of a broken link. Open build/site/docs/index.html.
+docs: .venv/has-docs
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --conf-dir docs . build/site
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,10 +1,12 @@
-"""The manual's code runs, and prints what the manual says."""
+"""The manual's code runs and prints what it says, its links hold, and its reference is whole."""
 
 import re
 from pathlib import Path
 
 import pytest
 
+import gp
+import torch_besselk
 from examples import elevation
 
 ROOT = Path(__file__).parent.parent
@@ -31,11 +33,19 @@ def anchors(page):
 
 
 def test_links():
+    """As plain Markdown. ``make docs`` checks the same links on the site."""
     for page in PAGES:
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), (page.name, name)
             assert not anchor or anchor in anchors(target), (page.name, name, anchor)
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    listed = set(re.findall(r"^\.\. auto\w+:: ([\w.]+)", reference, re.MULTILINE))
+    for package in (gp, torch_besselk):
+        assert {f"{package.__name__}.{name}" for name in package.__all__} <= listed
 
 
 def test_the_demo(tmp_path, capsys, monkeypatch):
