@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def float64_device(device: torch.device) -> torch.device:
-    """``device`` if it has the type, and otherwise the CPU."""
+    """``device`` if it has float64, and otherwise the CPU."""
     try:
         torch.empty((), dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
@@ -22,13 +22,13 @@ def widen(tensor: Tensor) -> Tensor:
 
 
 def like(tensor: Tensor, other: Tensor) -> Tensor:
-    """In the type of ``other`` and on its device, with no float64 on a device that lacks it."""
+    """``tensor`` in the type and on the device of ``other``, even if a device lacks float64."""
     if other.dtype == torch.float64:
         return tensor.to(other.device).double()
     return tensor.to(other.dtype).to(other.device)
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    """Within it, matrix products keep their type. Some devices refuse even to turn autocast off."""
+    """A context that turns autocast off only if it is on, since some devices refuse the call."""
     is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if is_on else contextlib.nullcontext()

@@ -17,7 +17,7 @@ from ._spatial.result.scores import CrossValidation
 
 
 class _Attributes:
-    """Receives an object of a class that is gone, for its owner's ``__setstate__`` to read."""
+    """The attributes of an object whose class is gone, for its owner's ``__setstate__``."""
 
 
 # Users get these from functions and never build them, so they are not exported. Pickles still name
@@ -59,7 +59,7 @@ def register_paths(package: str, names: list[str]) -> None:
 
 
 def result_type(name: str) -> type:
-    """For the package's ``__getattr__``."""
+    """The result type called ``name``, for the package's ``__getattr__``."""
     if name not in RESULT_TYPES:
         raise AttributeError(f"module 'gp' has no attribute {name!r}")
     return RESULT_TYPES[name]

@@ -8,19 +8,21 @@ from typing import Any, TypeVar, cast
 
 from torch import Tensor
 
-# For each cached function. A result of more than half of this is not kept.
+# The bytes that each cached function may hold. A result of more than half of them is not kept.
 _CAPACITY = 2**25
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def cached(function: F) -> F:
-    """As ``functools.lru_cache``, for a function that returns a tensor or a tuple with some."""
+    """Cache a function that returns a tensor, or a tuple with some, as ``lru_cache`` would."""
     kept: OrderedDict[Any, tuple[Any, int]] = OrderedDict()
-    lock, held = threading.Lock(), [0]
+    lock = threading.Lock()
+    held = 0
 
     @functools.wraps(function)
     def wrapper(*key: Any) -> Any:
+        nonlocal held
         with lock:
             if key in kept:
                 kept.move_to_end(key)
@@ -30,15 +32,18 @@ def cached(function: F) -> F:
         size = sum(part.untyped_storage().nbytes() for part in parts if isinstance(part, Tensor))
         with lock:
             if size <= _CAPACITY // 2 and key not in kept:
-                kept[key], held[0] = (result, size), held[0] + size
-            while held[0] > _CAPACITY:
-                held[0] -= kept.popitem(last=False)[1][1]
+                kept[key] = result, size
+                held += size
+            while held > _CAPACITY:
+                _, (_, freed) = kept.popitem(last=False)
+                held -= freed
         return result
 
     def cache_clear() -> None:
+        nonlocal held
         with lock:
             kept.clear()
-            held[0] = 0
+            held = 0
 
     vars(wrapper)["cache_clear"] = cache_clear
     return cast(F, wrapper)

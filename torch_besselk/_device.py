@@ -20,9 +20,11 @@ def chunk_size(device: torch.device) -> int:
 
 @functools.cache
 def _keep_temporaries_mapped() -> None:
-    """glibc returns free memory to the system beyond twice the largest block it has seen freed,
-    so every chunk would fault its temporaries in again. Showing it one untouched block just under
-    its 32 MiB cap ends that, as any 2,000 x 2,000 matrix would."""
+    """Stop glibc from unmapping each chunk's temporaries, which the next would fault in again.
+
+    glibc returns free memory to the system beyond twice the largest block it has seen freed. This
+    frees one untouched block just under its 32 MiB cap, as any 2,000 x 2,000 matrix would.
+    """
     torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 

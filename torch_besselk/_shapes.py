@@ -34,7 +34,7 @@ def check_points(x1: object, x2: object) -> None:
 
 
 def check_lengthscale(lengthscale: Tensor, points: Tensor) -> None:
-    """``lengthscale`` has at least two dimensions."""
+    """Raise unless ``lengthscale``, of at least two dimensions, suits the points."""
     if lengthscale.shape[-2] != 1 or lengthscale.shape[-1] not in (1, points.shape[-1]):
         raise ValueError(
             f"lengthscale has shape {tuple(lengthscale.shape)}, but the points have "

@@ -1,4 +1,4 @@
-"""Random Fourier features for BoTorch's pathwise sampler.
+"""Random Fourier features (Rahimi and Recht, 2007) for BoTorch's pathwise sampler.
 
 Importing BoTorch changes GPyTorch's global settings, so this module never does: it registers its
 generator at once if BoTorch is loaded, and otherwise when the user loads it.
@@ -52,7 +52,7 @@ class _Watcher:
 def _register(generators: Any) -> None:
     def features(kernel: LearnableMaternKernel, *, num_inputs: int, num_outputs: int) -> Any:
         def frequencies(shape: torch.Size) -> Tensor:
-            """The spectral density is Student's t with 2 nu degrees of freedom."""
+            """Draws from the spectral density, Student's t with 2 nu degrees of freedom."""
             nu = kernel.nu.detach().reshape(-1, 1).repeat_interleave(num_outputs // 2, dim=0)
             normals = generators.draw_sobol_normal_samples(
                 n=shape[0], d=shape[1], device=nu.device, dtype=nu.dtype

@@ -11,7 +11,7 @@ from .solving.callers import Callers, is_observable
 
 # Above this order the likelihood is too flat for a search by gradients to find its way back.
 _FLAT_ORDER = 100.0
-# It is stuck if so many gradients in a row point down. On smooth data, a line search gave three.
+# nu is stuck if this many gradients in a row favour less. A line search on smooth data gives three.
 _STUCK_PASSES = 8
 _INDUCING_POINTS = (
     "gpytorch.kernels.inducing_point_kernel",
@@ -20,7 +20,7 @@ _INDUCING_POINTS = (
 
 
 def watched_order(kernel: Any) -> Tensor:
-    """A kernel's ``nu``, for its ``forward``. The kernel counts its ``_passes_pulled_down``."""
+    """``kernel.nu`` for use in ``forward``, with a warning if training has left it too high."""
     nu = kernel.nu
     if not (kernel.training and nu.requires_grad and is_observable(kernel)) or nu.is_meta:
         return nu
@@ -43,8 +43,8 @@ def watched_order(kernel: Any) -> Tensor:
 def _count_pass(kernel: Any, is_flat: Tensor, gradient: Tensor | None) -> None:
     if gradient is None or is_batched(gradient):
         return
-    is_pulled_down = (is_flat & (gradient > 0)).any()
-    passes = getattr(kernel, "_passes_pulled_down", 0) + 1 if is_pulled_down else 0
+    favours_lower = (is_flat & (gradient > 0)).any()
+    passes = getattr(kernel, "_passes_pulled_down", 0) + 1 if favours_lower else 0
     kernel._passes_pulled_down = passes % _STUCK_PASSES
     if passes == _STUCK_PASSES:
         warn(

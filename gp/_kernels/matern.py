@@ -21,7 +21,7 @@ from .solving.takeover import is_large
 
 # BoTorch's prior on a lengthscale in one dimension, and its lower bound, for the unit cube.
 _LENGTHSCALE_LOCATION, _LENGTHSCALE_SCALE, _LEAST_LENGTHSCALE = math.sqrt(2), math.sqrt(3), 0.025
-# Of the log-normal prior on nu. The benchmark ``prior-choice`` compares it with others.
+# The log-normal prior on nu, which the benchmark ``prior-choice`` compares with others.
 _NU_MODE, _NU_SCALE = 2.5, 0.5
 
 
@@ -50,31 +50,40 @@ def matern_forward(
 
 
 class LearnableMaternKernel(KernelWithOrder, MaternKernel):
-    """k(x, x') = 2^(1 - nu) / Gamma(nu) z^nu K_nu(z), z = sqrt(2 nu) |(x - x') / lengthscale|.
+    """A Matérn kernel that learns its smoothness, in place of GPyTorch's ``MaternKernel``.
+
+    With ``z = sqrt(2 nu) |(x - x') / lengthscale|``, the kernel is
+    ``2^(1 - nu) / Gamma(nu) z^nu K_nu(z)``. In an exact GP above GPyTorch's ``max_cholesky_size``
+    it brings its own solver, since GPyTorch's would bias nu. With inducing points, nu runs far too
+    high whatever the solver. A stock kernel's ``state_dict`` has no nu, and loads with a warning.
 
     :param nu: The starting smoothness: a number, or a tensor that broadcasts to ``batch_shape``.
-    :param nu_prior: A prior on ``nu``.
-    :param nu_constraint: Its range, by default ``Interval(0.01, 200)``.
-    :param fused: Run the matrix and its gradient as compiled kernels.
+    :param nu_prior: A prior on ``nu``, from ``gpytorch.priors``.
+    :param nu_constraint: The range of ``nu``, by default ``Interval(0.01, 200)``. The likelihood is
+        flat beyond both ends, so a long run on smooth data settles below 200 and does not overflow.
+        Well below 200, a step in ``raw_nu`` changes nu by a ratio.
+    :param fused: Whether to compute the matrix and its gradient by compiled kernels.
     :param kernel_args: ``ard_num_dims``, ``batch_shape``, ``active_dims``, ``lengthscale_prior``
-        and ``lengthscale_constraint``, as for GPyTorch's ``MaternKernel``.
-
-    ``nu`` and ``raw_nu`` have shape ``batch_shape``. ``raw_nu.requires_grad_(False)`` fixes it.
-
-    In an exact GP above GPyTorch's ``max_cholesky_size``, the kernel brings its own solver, since
-    GPyTorch's would bias nu. With inducing points, nu runs far too high whatever the solver.
+        and ``lengthscale_constraint``, as for ``MaternKernel``. Any other is a ``TypeError``.
+    :ivar nu: The smoothness, of shape ``batch_shape``. Any value within the constraint can be
+        assigned, the bounds included, and a sampled one keeps its graph. A value outside raises an
+        error that is both a ``ValueError`` and a ``RuntimeError``, so BoTorch draws from the prior
+        again and Pyro's NUTS rejects the step. ``pyro_load_from_samples`` gives ``nu`` the axis of
+        samples, with or without a prior.
+    :ivar raw_nu: The unconstrained parameter. ``raw_nu.requires_grad_(False)`` freezes nu.
     """
 
     @classmethod
     def with_priors(cls, ard_num_dims: int, **kernel_args: Any) -> Self:
-        """The kernel for Bayesian optimisation in the unit cube, with standardised outcomes.
+        """Make a kernel for Bayesian optimisation in the unit cube, with standardised outcomes.
 
-        A few dozen points cannot tell a smooth function from an infinitely smooth one, so without
-        a prior nu runs to its bound. Here nu is log-normal with the mode 2.5. The lengthscales have
-        BoTorch's default prior, a log-normal whose location grows with the number of dimensions
-        (Hvarfner, Hellsten and Nardi, 2024). Both start at their prior's mode.
+        A few dozen points cannot tell a smooth function from an infinitely smooth one, so without a
+        prior nu runs to its bound. Here nu is ``LogNormal(log(2.5) + 0.25, 0.5)``. Each lengthscale
+        is above 0.025 and has BoTorch's prior, ``LogNormal(sqrt(2) + log(d) / 2, sqrt(3))``
+        (Hvarfner, Hellsten and Nardi, 2024). They start at the modes, 2.5 and about 0.2 sqrt(d).
 
-        ``kernel_args`` are the constructor's, and replace these defaults.
+        :param ard_num_dims: The number of inputs, d.
+        :param kernel_args: Arguments of the constructor, which replace these defaults.
         """
         dimensions = as_count(ard_num_dims, "ard_num_dims")
         location = _LENGTHSCALE_LOCATION + math.log(dimensions) / 2
@@ -90,11 +99,11 @@ class LearnableMaternKernel(KernelWithOrder, MaternKernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
         nu = watched_order(self)
         is_matrix = not (diag or params.get("last_dim_is_batch"))
-        if is_matrix and self._may_wait(x1, x2) and Callers().take_an_operator:
+        if is_matrix and self._can_stay_lazy(x1, x2) and Callers().take_an_operator:
             return MaternOperator.of(x1, nu, self.lengthscale, self._fused)
         return marked_if_solved(matern_forward(self, nu, x1, x2, diag, **params), self, x1, diag)
 
-    def _may_wait(self, x1: Tensor, x2: Tensor) -> bool:
+    def _can_stay_lazy(self, x1: Tensor, x2: Tensor) -> bool:
         """Whether this is a large covariance that our solver could read in tiles."""
         if not (is_watched(self) and x1.dim() > 1 and is_large(x1.shape[-2])):
             return False

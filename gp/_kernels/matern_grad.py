@@ -1,7 +1,7 @@
 """A Matérn kernel for GPyTorch over a function's values and its gradients, with a learnable order.
 
-Let u = (x - x') / l, q = |u|^2 and M = M_nu(q). The recurrence of K_nu and Bessel's equation give
-both derivatives in q from one more correlation, N = M_(nu-1)(q nu / (nu - 1)):
+Let u = (x - x') / l, q = |u|^2 and M = M_nu(q). The recurrence of K_nu and Bessel's equation
+(DLMF 10.29, 10.25.1) give both derivatives in q from N = M_(nu-1)(q nu / (nu - 1)):
 
     M_q = -nu N / (2 (nu - 1)),      q M_qq = nu (M - N) / 2.
 
@@ -32,13 +32,15 @@ _LEAST_ORDER = 1.01
 
 
 class LearnableMaternKernelGrad(KernelWithOrder):
-    """The covariance of a Matérn process and its d partial derivatives, for observed gradients.
+    """A Matérn kernel with learnable smoothness, for a function observed with its gradient.
 
-    It replaces GPyTorch's ``Matern52KernelGrad``, which it equals at nu = 2.5. Each point has d + 1
-    consecutive rows: the value, and then the derivatives. They exist only for nu above 1.
+    It replaces GPyTorch's ``Matern52KernelGrad``, which it equals at the default ``nu=2.5``. Each
+    point has d + 1 consecutive rows: the value, and then the d partial derivatives. Second
+    derivatives in nu and the lengthscales are exact. Other arguments, and the attributes, are those
+    of :class:`LearnableMaternKernel`.
 
-    The arguments are those of ``LearnableMaternKernel``. The default ``nu_constraint`` is
-    ``Interval(1.01, 200)``, and another must not reach below 1.
+    :param nu_constraint: The range of ``nu``, by default ``Interval(1.01, 200)``. It must not reach
+        below 1, since the process has a gradient only for nu above 1.
     """
 
     def __init__(
@@ -74,8 +76,8 @@ class LearnableMaternKernelGrad(KernelWithOrder):
             raise NotImplementedError("LearnableMaternKernelGrad takes no last_dim_is_batch.")
         nu, lengths = watched_order(self), self.lengthscale
         if diag:  # each pair of points is a matrix of its own
-            pairs = x1.unsqueeze(-2), x2.unsqueeze(-2)
-            blocks = self._covariance(nu.unsqueeze(-1), *pairs, lengths.unsqueeze(-2))
+            x1, x2 = x1.unsqueeze(-2), x2.unsqueeze(-2)
+            blocks = self._covariance(nu.unsqueeze(-1), x1, x2, lengths.unsqueeze(-2))
             return blocks.diagonal(dim1=-2, dim2=-1).flatten(-2)
         return marked_if_solved(self._covariance(nu, x1, x2, lengths), self, x1, diag)
 
@@ -84,21 +86,20 @@ class LearnableMaternKernelGrad(KernelWithOrder):
         differences = (x1.unsqueeze(-2) - x2.unsqueeze(-3)) / lengths.unsqueeze(-2)
         q = differences.square().sum(-1, keepdim=True)
         v = differences / lengths.unsqueeze(-2)
-        value, slope, bend = (like(t, v).unsqueeze(-1) for t in radial)
-        bent = v * (bend / q.where(q > 0, 1.0))  # where points coincide, v is 0
-        across, along = slope * v, slope / lengths.unsqueeze(-2).square()
-
-        # For each pair of points, a block with the value first.
-        among = bent.unsqueeze(-1) * v.unsqueeze(-2)
-        among = among + along.expand_as(v).diag_embed()
-        top = torch.cat([value, across], dim=-1).unsqueeze(-2)
-        blocks = torch.cat([top, torch.cat([-across.unsqueeze(-1), among], dim=-1)], dim=-2)
+        value, first, second = (like(t, v).unsqueeze(-1) for t in radial)
+        weighted_v = v * (second / q.where(q > 0, 1.0))  # where points coincide, v is 0
+        cross, diagonal = first * v, first / lengths.unsqueeze(-2).square()
+        gradients = weighted_v.unsqueeze(-1) * v.unsqueeze(-2) + diagonal.expand_as(v).diag_embed()
+        # Each pair of points has a block, with the value first.
+        top = torch.cat([value, cross], dim=-1).unsqueeze(-2)
+        blocks = torch.cat([top, torch.cat([-cross.unsqueeze(-1), gradients], dim=-1)], dim=-2)
         return blocks.transpose(-3, -2).flatten(-4, -3).flatten(-2)
 
     def _radial(self, nu: Tensor, x1: Tensor, x2: Tensor, lengths: Tensor) -> list[Tensor]:
-        """M, S and -2 nu (M - N). The difference loses a factor nu, so they are in float64."""
+        """M, S and -2 nu (M - N), in float64 since the difference loses a factor nu of accuracy."""
         nu, lengths, first = widen(nu), widen(lengths), widen(x1)
-        second, order = first if x2 is x1 else widen(x2), nu.unsqueeze(-1).unsqueeze(-1)
+        second = first if x2 is x1 else widen(x2)
+        order = nu.unsqueeze(-1).unsqueeze(-1)
         ratio = order / (order - 1)
         value = matern_matrix(nu, first, second, lengthscale=lengths, fused=self._fused)
         shorter = lengths * ratio.rsqrt()

@@ -23,19 +23,26 @@ _ROUNDING = 1e-6
 
 
 class MultivariateMaternKernel(KernelWithOrder):
-    """The multivariate Matérn kernel. It is positive definite for any parameters.
+    """A Matérn kernel for several correlated outputs, each with its own smoothness and range.
+
+    It replaces GPyTorch's ``MultitaskKernel(MaternKernel(), num_tasks)``, which it equals when the
+    tasks are alike. The covariance is that of Kleiber and Nychka (2012), and is positive definite
+    for any parameters. The attributes below can be assigned; their shapes follow ``batch_shape``.
 
     :param num_tasks: The number of outputs, T.
-    :param task_feature: The column of x, after ``active_dims``, that holds each point's task. With
-        None, every point has all tasks, in the order of GPyTorch's ``MultitaskKernel``.
+    :param task_feature: The column of x that holds each point's task, so that tasks may have
+        different sites. It is counted after ``active_dims``; keep it out of any scaling of the
+        inputs. With None, every point has all tasks, in the order of ``MultitaskKernel``, and
+        :class:`VecchiaLikelihood` cannot be used.
     :param variance_prior: A prior on ``variance``.
-    :param variance_constraint: Its range, by default ``Positive()``.
-    :param correlation_prior: A prior on the matrix ``correlation``, such as ``LKJPrior``.
-    :param kernel_args: Those of ``LearnableMaternKernel``. ``nu`` may have a value for each task,
-        and ``ard_num_dims`` does not count the column of tasks.
-
-    After ``batch_shape``, ``nu`` and ``variance`` have shape (T,), ``lengthscale`` has (T, 1) or
-    (T, ard_num_dims), and ``correlation`` has (T, T). All can be assigned.
+    :param variance_constraint: The range of ``variance``, by default ``Positive()``.
+    :param correlation_prior: A prior on ``correlation``, such as ``LKJPrior``.
+    :param kernel_args: Arguments of :class:`LearnableMaternKernel`. ``nu`` may have a value for
+        each task, and ``ard_num_dims`` does not count the column of tasks.
+    :ivar nu: Each task's smoothness, (T,).
+    :ivar variance: Each task's variance, (T,).
+    :ivar lengthscale: Each task's lengthscales, (T, 1) or (T, ard_num_dims).
+    :ivar correlation: The tasks' correlation matrix, (T, T). It takes no constraint.
     """
 
     raw_lengthscale: Tensor
@@ -64,16 +71,11 @@ class MultivariateMaternKernel(KernelWithOrder):
             self.register_parameter(name, torch.nn.Parameter(torch.zeros(*self.batch_shape, size)))
         self.register_constraint("raw_variance", variance_constraint or Positive())
         if variance_prior is not None:
-            self.register_prior(
-                "variance_prior", variance_prior, self._variance_param, self._variance_closure
-            )
+            getter, setter = self._variance_param, self._variance_closure
+            self.register_prior("variance_prior", variance_prior, getter, setter)
         if correlation_prior is not None:
-            self.register_prior(
-                "correlation_prior",
-                correlation_prior,
-                self._correlation_param,
-                self._correlation_closure,
-            )
+            getter, setter = self._correlation_param, self._correlation_closure
+            self.register_prior("correlation_prior", correlation_prior, getter, setter)
 
     @property
     def is_stationary(self) -> bool:
@@ -98,12 +100,10 @@ class MultivariateMaternKernel(KernelWithOrder):
 
     @property
     def correlation(self) -> Tensor:
-        """L L^T, where L is ``raw_correlation`` below a unit diagonal, with rows of length 1."""
+        # R = L L^T, where L is raw_correlation below a unit diagonal, with rows scaled to length 1.
         raw, count = self.raw_correlation, self.num_tasks
-        rows = [
-            torch.nn.functional.pad(row, (0, count - k))
-            for k, row in enumerate(raw.split([*range(count)], -1))
-        ]
+        parts = raw.split(list(range(count)), -1)
+        rows = [torch.nn.functional.pad(row, (0, count - k)) for k, row in enumerate(parts)]
         root = torch.stack(rows, dim=-2) + torch.eye(count, dtype=raw.dtype, device=raw.device)
         root = root * root.square().sum(-1, keepdim=True).rsqrt()
         return root @ root.mT
@@ -145,31 +145,30 @@ class MultivariateMaternKernel(KernelWithOrder):
         return marked_if_solved(self._covariance(x1, x2, diag), self, x1, diag)
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        count, numbers = (
-            self.num_tasks,
-            torch.tensor(task_pairs(self.num_tasks)[2], device=x1.device),
-        )
+        count = self.num_tasks
+        pair_of = torch.tensor(task_pairs(count)[2], device=x1.device)
         if self.task_feature is None:
             if diag:
-                return self._diagonals(x1, x2).index_select(-1, numbers.diagonal()).flatten(-2)
-            return self._all_tasks(x1, x2, numbers)
+                return self._diagonals(x1, x2).index_select(-1, pair_of.diagonal()).flatten(-2)
+            return self._all_tasks(x1, x2, pair_of)
         left = split_tasks(x1, self.task_feature, count)
         right = left if x2 is x1 else split_tasks(x2, self.task_feature, count)
         if diag:
-            values, chosen = self._diagonals(left[0], right[0]), numbers[left[1], right[1]]
+            values, chosen = self._diagonals(left[0], right[0]), pair_of[left[1], right[1]]
             return values.gather(-1, chosen.expand(values.shape[:-1]).unsqueeze(-1)).squeeze(-1)
         rows = TaskGroups(*left, count)
         return self._by_task(rows, rows if x2 is x1 else TaskGroups(*right, count))
 
     def _pairs(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each pair's variance (..., pairs), order, and lengthscales (..., pairs, d)."""
+        """The variance and order (..., pairs), and lengthscales (..., pairs, d), of task pairs."""
         lengths, d = self.lengthscale, x.shape[-1]
         if lengths.shape[-1] not in (1, d):
             raise ValueError(
                 f"The kernel has {lengths.shape[-1]} lengthscales for each task, but x has {d} "
                 "columns beside any of tasks. Pass that number as ard_num_dims."
             )
-        nu, (first, second, _) = widen(watched_order(self)), task_pairs(self.num_tasks)
+        nu = widen(watched_order(self))
+        first, second, _ = task_pairs(self.num_tasks)
         spreads = widen(lengths).square() / (2 * nu.unsqueeze(-1))
         means, orders = pair_means(spreads, -2), pair_means(nu)
         shares = overlaps(nu, d * spreads.log().mean(-1), d * means.log().mean(-1))
@@ -179,39 +178,37 @@ class MultivariateMaternKernel(KernelWithOrder):
         return variance.to(lengths), orders.to(lengths), ranges.to(lengths)
 
     def _diagonals(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """For each point and each pair, (..., n, pairs)."""
+        """The covariance of x1[i] and x2[i] for each pair of tasks, (..., n, pairs)."""
         variance, nu, lengths = self._pairs(x1)
         first, second = (x.unsqueeze(-2).unsqueeze(-2) for x in (x1, x2))
         lengths = lengths.unsqueeze(-2).unsqueeze(-4)
         correlations = matern_matrix(nu.unsqueeze(-2), first, second, lengthscale=lengths)
         return variance.unsqueeze(-2) * correlations.squeeze(-1).squeeze(-1)
 
-    def _all_tasks(self, x1: Tensor, x2: Tensor, numbers: Tensor) -> Tensor:
-        (variance, nu, lengths), first = self._pairs(x1), x1.unsqueeze(-3)
+    def _all_tasks(self, x1: Tensor, x2: Tensor, pair_of: Tensor) -> Tensor:
+        variance, nu, lengths = self._pairs(x1)
+        first = x1.unsqueeze(-3)
         second = first if x2 is x1 else x2.unsqueeze(-3)
-        blocks = matern_matrix(
-            nu, first, second, lengthscale=lengths.unsqueeze(-2), fused=self._fused
-        )
-        blocks = (blocks * variance.unsqueeze(-1).unsqueeze(-1)).index_select(-3, numbers.flatten())
+        lengths = lengths.unsqueeze(-2)
+        blocks = matern_matrix(nu, first, second, lengthscale=lengths, fused=self._fused)
+        blocks = (blocks * variance.unsqueeze(-1).unsqueeze(-1)).index_select(-3, pair_of.flatten())
         # From (task, task, point, point) to (point, task, point, task).
-        blocks = blocks.unflatten(-3, numbers.shape).movedim((-4, -3), (-3, -1))
+        blocks = blocks.unflatten(-3, pair_of.shape).movedim((-4, -3), (-3, -1))
         return blocks.flatten(-4, -3).flatten(-2)
 
     def _by_task(self, left: TaskGroups, right: TaskGroups) -> Tensor:
-        (variance, nu, lengths), numbers = (
-            self._pairs(left.points[0]),
-            task_pairs(self.num_tasks)[2],
-        )
+        variance, nu, lengths = self._pairs(left.points[0])
+        pair_of = task_pairs(self.num_tasks)[2]
         blocks: dict[tuple[int, int], Tensor] = {}
         for i, first in enumerate(left.points):
             for j, second in enumerate(right.points):
                 if right is left and j < i:
                     blocks[i, j] = blocks[j, i].mT
                     continue
-                p = numbers[i][j]
-                options: Any = {"lengthscale": lengths.narrow(-2, p, 1), "fused": self._fused}
-                correlations = matern_matrix(nu.select(-1, p), first, second, **options)
-                blocks[i, j] = variance.narrow(-1, p, 1).unsqueeze(-1) * correlations
+                p = pair_of[i][j]
+                order, scale = nu.select(-1, p), lengths.narrow(-2, p, 1)
+                block = matern_matrix(order, first, second, lengthscale=scale, fused=self._fused)
+                blocks[i, j] = variance.narrow(-1, p, 1).unsqueeze(-1) * block
         tasks = range(self.num_tasks)
         grouped = torch.cat([torch.cat([blocks[i, j] for j in tasks], -1) for i in tasks], -2)
         return right.restored(left.restored(grouped, -2), -1)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .order import KernelWithOrder
 
-# Marks a column that no kernel reads. NaN marks one whose kernels have no lengthscale.
+# The inverse length of a column that no kernel reads. It is NaN if its kernels have no lengthscale.
 _UNREAD = -1.0
 # Ratios of lengthscales are rounded to this many steps an octave, so that training seldom changes
 # which points are near. A finer choice makes no better whitener.
@@ -25,8 +25,8 @@ class Inputs:
     inverse: Tensor
 
     def member(self, batch: torch.Size, number: int) -> "Inputs":
-        """Those of one member of a flattened batch. If the model has reshaped its batch, they may
-        be another member's, which slows the solver and does not mislead it."""
+        """The inputs of one member of a flattened batch. If the model has reshaped its batch, they
+        may be another member's, which slows the solver and does not mislead it."""
         index = np.unravel_index(number, batch)
 
         def chosen(tensor: Tensor) -> Tensor:
@@ -38,14 +38,14 @@ class Inputs:
 
 
 def places_of(inputs: list[Inputs], rows: int) -> tuple[np.ndarray, int]:
-    """The scaled points of the kernels in a matrix, side by side, and the matrix's rows for each
-    point. Only the ratios of the lengthscales count."""
+    """The scaled points of the kernels in a matrix, side by side, and the matrix's number of rows
+    for each point. Only the ratios of the lengthscales count."""
     count = max(len(each.points) for each in inputs if rows % len(each.points) == 0)
     tables: list[np.ndarray] = []
     weights: list[np.ndarray] = []
     for each in (each for each in inputs if len(each.points) == count):
         points = _on_host(each.points)
-        inverse = _known(points, _on_host(each.inverse)[0] * np.ones(points.shape[1]))
+        inverse = _resolved(points, _on_host(each.inverse)[0] * np.ones(points.shape[1]))
         same = [np.array_equal(points, table) for table in tables]
         if any(same):
             weights[same.index(True)] = np.maximum(weights[same.index(True)], inverse)
@@ -59,21 +59,21 @@ def places_of(inputs: list[Inputs], rows: int) -> tuple[np.ndarray, int]:
 
 
 def scaled(x: Tensor, inverse: np.ndarray) -> np.ndarray:
-    """Points (n, d) over their lengthscales."""
+    """Points (n, d) divided by their lengthscales."""
     points = _on_host(x)
-    return points * _known(points, inverse)
+    return points * _resolved(points, inverse)
 
 
-def _known(points: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-    """``inverse_lengths`` without its marks: columns that have no lengthscale get their spread."""
+def _resolved(points: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """``inverse`` with 0 for unread columns, and 1 / spread for those with no lengthscale."""
     if (unknown := np.isnan(inverse)).any():
         inverse = np.where(unknown, 1 / (np.sqrt(points[:, unknown].var(0).sum()) or 1.0), inverse)
     return np.maximum(inverse, 0)
 
 
 def inverse_lengths(kernel: Any, columns: int) -> np.ndarray:
-    """For each column that the kernel's ``forward`` takes. Where kernels or a batch share a
-    column, the shortest lengthscale decides. Tasks at one place count as near."""
+    """1 / lengthscale for each column that the kernel's ``forward`` takes. Where kernels or a batch
+    share a column, the shortest lengthscale decides. Tasks at one place count as near."""
     if isinstance(kernel, kernels.IndexKernel | kernels.ConstantKernel):
         return np.zeros(columns)
     if kernel.lengthscale is not None:
@@ -88,9 +88,8 @@ def inverse_lengths(kernel: Any, columns: int) -> np.ndarray:
         return np.full(columns, np.nan)
     parts = np.full((len(kernel.kernels), columns), _UNREAD)
     for part, member in zip(parts, kernel.kernels, strict=True):
-        dims = (
-            np.arange(columns) if member.active_dims is None else member.active_dims.cpu().numpy()
-        )
+        active = member.active_dims
+        dims = np.arange(columns) if active is None else active.cpu().numpy()
         part[dims] = inverse_lengths(member, dims.size)
     known = np.nan_to_num(parts, nan=_UNREAD).max(0)
     return np.where((known <= 0) & np.isnan(parts).any(0), np.nan, known)

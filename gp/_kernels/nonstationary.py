@@ -17,15 +17,21 @@ LogFactor = Callable[[Tensor], Tensor]
 
 
 class NonstationaryMaternKernel(KernelWithOrder):
-    """The Matérn kernel of Paciorek and Schervish, with Stein's varying order.
+    """A Matérn kernel whose standard deviation, range and smoothness change with place.
+
+    The covariance is that of Paciorek and Schervish (2006), with the varying order of Stein (2005).
+    It is positive definite for any modules, equals the stationary one when they are constant, and
+    has exact second derivatives. It needs a device with float64, and refuses ``jit.trace`` and
+    ``last_dim_is_batch``.
 
     ``sigma``, ``rho`` and ``nu`` are modules from points (..., n, d) to log-factors (..., n) or
-    (..., n, 1). At x, the standard deviation is exp(sigma(x)), the range is ``lengthscale`` times
-    exp(rho(x)), and the smoothness is the parameter ``nu`` times exp(nu(x)), held within
-    [1e-6, 1000]. None is the factor 1. The kernel is positive definite whatever the modules.
+    (..., n, 1), kept as ``sigma_module``, ``rho_module`` and ``nu_module``. None is the factor 1.
 
-    :param kernel_args: Those of ``LearnableMaternKernel``, but for its starting order. That is 1.5,
-        and can be assigned: ``kernel.nu = 0.8``.
+    :param sigma: The standard deviation at x is ``exp(sigma(x))``.
+    :param rho: The range at x is ``lengthscale * exp(rho(x))``.
+    :param nu: The smoothness at x is ``kernel.nu * exp(nu(x))``, held within [1e-6, 1000].
+    :param kernel_args: Arguments of :class:`LearnableMaternKernel`, except its starting order. That
+        is 1.5, and can be assigned: ``kernel.nu = 0.8``.
     """
 
     def __init__(
@@ -73,20 +79,20 @@ class NonstationaryMaternKernel(KernelWithOrder):
         axes = zip(x1.double().unbind(-1), x2.double().unbind(-1), scales.unbind(-1), strict=True)
         steps = (torch.sub(*ends(a, b)) / s.view(*s.shape[:-1], *pair_axes) for a, b, s in axes)
         squares = functools.reduce(torch.add, (step * step for step in steps))
-        amplitude, spread = (torch.add(*ends(left[k], right[k])) / 2 for k in range(2))
+        amplitude = torch.add(*ends(left.amplitude, right.amplitude)) / 2
+        spread = torch.add(*ends(left.spread, right.spread)) / 2
         if self.nu_module is None:  # one table then serves all pairs
             nu = left.nu[..., 0].view(*left.nu.shape[:-1], *pair_axes)
         else:
             nu = torch.add(*ends(left.nu, right.nu)) / 2
-        ahead = int(torch.is_grad_enabled() and (spread.requires_grad or squares.requires_grad))
-        entries = covariance(
-            Local(amplitude, spread, nu), squares, x1.shape[-1], ahead, self._fused
-        )
+        needs_gradient = torch.is_grad_enabled() and (spread.requires_grad or squares.requires_grad)
+        means = Local(amplitude, spread, nu)
+        entries = covariance(means, squares, x1.shape[-1], int(needs_gradient), self._fused)
         entries = entries.to(torch.promote_types(x1.dtype, self.raw_nu.dtype))
         return marked_if_solved(entries if pairs is None else pairs.spread(entries), self, x1, diag)
 
     def _local(self, x: Tensor) -> Local:
-        """Each has a last axis for the points; ``nu`` has length 1 there if it does not vary."""
+        """The terms at each point, along the last axis. There a constant ``nu`` has length 1."""
         log_sigma, log_rho = (_log_factor(m, x) for m in (self.sigma_module, self.rho_module))
         log_nu = watched_order(self).double().log().unsqueeze(-1)
         if self.nu_module is not None:

@@ -31,8 +31,8 @@ def _on_host(value: Any) -> Tensor:
 
 
 class _OutOfBounds(ValueError, RuntimeError):
-    """Samplers recover from a RuntimeError by its words: BoTorch draws again after "out of bounds
-    of its current constraints", and Pyro rejects a step after "singular"."""
+    """An order outside its constraint. Samplers recover from a RuntimeError by its words: BoTorch
+    draws again after "out of bounds of its current constraints", and Pyro rejects "singular"."""
 
 
 class KernelWithOrder(Kernel):
@@ -58,21 +58,19 @@ class KernelWithOrder(Kernel):
                 f"the kernel takes {', '.join(_KERNEL_ARGUMENTS)}."
             )
         Kernel.__init__(self, **kernel_args)  # MaternKernel's own admits three orders only
-        constraint = (
-            Interval(_LEAST_ORDER, GREATEST_ORDER) if nu_constraint is None else nu_constraint
-        )
-        if not isinstance(constraint, Interval) or (constraint.lower_bound < 0).any():
+        if nu_constraint is None:
+            nu_constraint = Interval(_LEAST_ORDER, GREATEST_ORDER)
+        if not isinstance(nu_constraint, Interval) or (nu_constraint.lower_bound < 0).any():
             raise ValueError(
                 "nu_constraint must be a GPyTorch constraint that admits only positive orders, "
                 "such as Interval(0.1, 10) or Positive()."
             )
-        self.register_parameter(
-            "raw_nu", torch.nn.Parameter(torch.zeros((*self.batch_shape, *self._task_shape)))
-        )
-        self.register_constraint("raw_nu", constraint)
+        shape = (*self.batch_shape, *self._task_shape)
+        self.register_parameter("raw_nu", torch.nn.Parameter(torch.zeros(shape)))
+        self.register_constraint("raw_nu", nu_constraint)
         self._assigned_nu: Any = None
         self._fused = bool(fused)
-        if constraint.initial_value is None:
+        if nu_constraint.initial_value is None:
             self.nu = nu
         if nu_prior is not None:
             if not isinstance(nu_prior, Prior):
@@ -121,8 +119,8 @@ class KernelWithOrder(Kernel):
         )
 
     def _to_raw(self, nu: Tensor) -> Tensor:
-        """Training can round an order onto a bound, which has no finite raw value. Such an order
-        is moved inside by a rounding error."""
+        """The raw value of ``nu``. Training can round an order onto a bound, which has no finite
+        raw value, so such an order is moved inside by a rounding error."""
         constraint, nu = self.raw_nu_constraint, nu.to(self.raw_nu)
         low, high = (bound.to(nu) for bound in constraint)
         inset = 2 * torch.finfo(nu.dtype).eps if constraint.enforced else 0
@@ -136,16 +134,14 @@ class KernelWithOrder(Kernel):
         module.nu = value
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
-        """An order that was assigned and has not moved is assigned again in a new dtype, so that
-        ``LearnableMaternKernel(nu=2.5).double()`` holds 2.5 and not its float32 image."""
+        """Convert the module, and assign again an order that has not moved since it was assigned.
+        So ``LearnableMaternKernel(nu=2.5).double()`` holds 2.5, and not its float32 image."""
         before = self.raw_nu.detach()
         if self._assigned_nu is None or before.is_meta or fn(before).dtype == before.dtype:
             return super()._apply(fn, *args, **kwargs)
         assigned = _on_host(self._assigned_nu)
-        unmoved = (
-            assigned.shape in ((), self._task_shape, before.shape)
-            and (self._to_raw(assigned) == before).all()
-        )
+        fits = assigned.shape in ((), self._task_shape, before.shape)
+        unmoved = fits and (self._to_raw(assigned) == before).all()
         super()._apply(fn, *args, **kwargs)
         if unmoved and (raw := self._to_raw(assigned)).isfinite().all():
             self.raw_nu.data.copy_(raw)
@@ -162,14 +158,13 @@ class KernelWithOrder(Kernel):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def local_load_samples(self, samples_dict: dict[str, Tensor], memo: Any, prefix: str) -> None:
-        """The batch gains an axis of samples, so a parameter with no prior must gain it too."""
+        """Load Pyro's samples, and give their axis to the parameters that have no prior too."""
         super().local_load_samples(samples_dict, memo, prefix)
         for name, parameter in self.named_parameters(recurse=False):
             own_axes = 2 if name == "raw_lengthscale" else len(self._task_shape)
             if parameter.dim() < len(self.batch_shape) + own_axes:
-                parameter.data = parameter.data.expand(
-                    self.batch_shape[0], *parameter.shape
-                ).clone()
+                shape = (self.batch_shape[0], *parameter.shape)
+                parameter.data = parameter.data.expand(shape).clone()
                 parameter.grad = None
 
     def __getitem__(self, index: Any) -> Kernel:
@@ -179,8 +174,8 @@ class KernelWithOrder(Kernel):
         return self._reshaped(Kernel.expand_batch, *sizes)
 
     def _reshaped(self, operation: Callable[..., Kernel], *arguments: Any) -> Kernel:
-        """GPyTorch would reshape ``active_dims`` as if it were batched, and leave the members of
-        an expanded batch sharing their memory."""
+        """The result of GPyTorch's ``operation`` on the batch. Left alone, that would reshape
+        ``active_dims`` as if it were batched, and let an expanded batch's members share memory."""
         bare: Any = object.__new__(type(self))
         vars(bare).update(vars(self), _buffers=self._buffers | {"active_dims": None})
         kernel = operation(bare, *arguments)

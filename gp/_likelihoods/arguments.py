@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import gpytorch
 import torch
@@ -21,13 +21,8 @@ _REMEDY = (
     "make the marginal likelihood."
 )
 
-# The positional arguments and the keywords. Plain containers, so that a pickle names no class.
+# A likelihood's positional arguments and keywords, in plain containers so a pickle names no class.
 Given = tuple[tuple[Any, ...], dict[str, Any]]
-
-
-class Arguments(NamedTuple):
-    params: tuple[Any, ...]
-    kwargs: dict[str, Any]
 
 
 def read_given(value: Any) -> Given | None:
@@ -43,22 +38,21 @@ def read_given(value: Any) -> Given | None:
     return (value,) if isinstance(value, Tensor) else tuple(value), {}
 
 
-def arguments_for(likelihood: Any, inputs: list[Tensor], given: Given | None) -> Arguments:
-    """Unless they are ``given``: the model's ``inputs``, or the one of them that holds tasks."""
+def arguments_for(likelihood: Any, inputs: list[Tensor], given: Given | None) -> Given:
+    """The ``given`` arguments, or else the model's ``inputs``, or the input that holds tasks."""
     if given is not None:
-        return Arguments(*given)
+        return given
     if not isinstance(likelihood, _NOISE_BY_TASK):
-        return Arguments(tuple(inputs), {})
+        return tuple(inputs), {}
     holders = [x for x in inputs if _holds_tasks(x, likelihood)]
     holders = [x for x in holders if x.shape[-1] > 1] or holders  # as task_feature_index says
-    if not holders or not all(
-        x.shape == holders[0].shape and (x == holders[0]).all() for x in holders
-    ):
+    agree = all(x.shape == holders[0].shape and (x == holders[0]).all() for x in holders)
+    if not (holders and agree):
         raise ValueError(
             f"A {type(likelihood).__name__} needs each row's task, and {len(holders) or 'none'} of "
             f"the model's inputs could be that. {_REMEDY}"
         )
-    return Arguments((holders[0],), {})
+    return (holders[0],), {}
 
 
 def _holds_tasks(x: Tensor, likelihood: Any) -> bool:
@@ -69,27 +63,28 @@ def _holds_tasks(x: Tensor, likelihood: Any) -> bool:
     return bool(((x == x.long()) & (x >= 0) & (x < likelihood.num_tasks)).all())
 
 
-def noise_of(likelihood: Any, mean: Tensor, arguments: Arguments) -> MultivariateNormal:
+def noise_of(likelihood: Any, mean: Tensor, arguments: Given) -> MultivariateNormal:
     """The distribution of the observations of a function that is known to be ``mean``."""
     known = MultivariateNormal(mean, DiagLinearOperator(torch.zeros_like(mean)))
-    return likelihood(known, *arguments.params, **arguments.kwargs)
+    params, kwargs = arguments
+    return likelihood(known, *params, **kwargs)
 
 
-def warn_if_ambiguous(likelihood: Any, mean: Tensor, arguments: Arguments) -> None:
-    """A user's likelihood that reads its first argument takes any input for the one it means."""
+def warn_if_ambiguous(likelihood: Any, mean: Tensor, inputs: tuple[Any, ...]) -> None:
+    """Warn if a user's likelihood gives other noise for one of the model's inputs alone."""
     is_own = any(is_users(original_class(module)) for module in likelihood.modules())
-    if not is_own or len(arguments.params) < 2 or torch._C._are_functorch_transforms_active():
+    if not is_own or len(inputs) < 2 or torch._C._are_functorch_transforms_active():
         return
 
     def variance(*params: Any) -> Tensor | None:
         with contextlib.suppress(RuntimeError, TypeError, ValueError, IndexError, AttributeError):
-            noise = noise_of(likelihood, mean, Arguments(params, {}))
+            noise = noise_of(likelihood, mean, (params, {}))
             return noise.lazy_covariance_matrix._diagonal()
         return None
 
-    if (used := variance(*arguments.params)) is None:
+    if (used := variance(*inputs)) is None:
         return
-    others = (variance(x) for x in arguments.params[1:])
+    others = (variance(x) for x in inputs[1:])
     if any(v is not None and v.shape == used.shape and (v != used).any() for v in others):
         warn(
             f"The {type(likelihood).__name__} is called with all the model's inputs, and gives "

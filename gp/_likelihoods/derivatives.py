@@ -35,7 +35,7 @@ def derivatives(function: Any, point: Tensor, entries: int) -> tuple[Tensor, Ten
 
 
 def gradient_of(value: Tensor, point: Tensor, **options: Any) -> Tensor:
-    """Zero where ``value`` does not depend on ``point``."""
+    """The gradient of ``value`` in ``point``, which is zero if it does not depend on it."""
     if not value.requires_grad:
         return torch.zeros_like(point)
     return torch.autograd.grad(value, point, materialize_grads=True, **options)[0]

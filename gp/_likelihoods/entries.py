@@ -22,7 +22,7 @@ from .private.stand_ins import stand_in_class
 
 # ``read(table, rows)`` gives ``table[rows]``, with whatever graph a pass needs.
 Read = Callable[[Tensor, Tensor], Tensor]
-# Entries (blocks, a, b) for rows (blocks, a) and (blocks, b).
+# A term gives the entries (blocks, a, b) for rows (blocks, a) and (blocks, b).
 _Term = Callable[[Read, Tensor, Tensor], Tensor]
 
 # These approximate the whole matrix already, by state that depends on all its points.
@@ -67,11 +67,11 @@ def plain_read(table: Tensor, rows: Tensor) -> Tensor:
 
 
 class Entries:
-    """In float64. ``tables`` are the tensors with a row for each point, such as learned features.
-    ``noise`` is one of them: the sum of the diagonal terms, which ``between`` leaves out.
+    """The entries of a lazy ``covariance``, computed in float64 for the rows that are asked for.
 
-    ``private`` is the copy of the model from which ``covariance`` comes, if it comes from one.
-    ``probe`` is a few near points, on which each kernel is tried.
+    ``tables`` are the tensors with a row for each point, such as learned features. ``noise`` is one
+    of them: the sum of the diagonal terms, which ``between`` leaves out. ``private`` is the copy of
+    the model from which ``covariance`` comes, if any. Each kernel is tried on the rows ``probe``.
     """
 
     def __init__(self, covariance: Any, private: PrivateModel | None, probe: Tensor) -> None:
@@ -80,7 +80,7 @@ class Entries:
         self._private, self._probe, self._n = private, probe, covariance.shape[-1]
         self.tables: list[Tensor] = []
         self.kernels: list[tuple[Any, Tensor]] = []  # each with its inputs
-        # By id: the leaf for each of the user's tensors, and the tensor for each leaf.
+        # These map the id of each of the user's tensors to its leaf, and a leaf's id back.
         self._leaves: dict[int, Tensor] = {}
         self._origins: dict[int, Tensor] = {}
         terms = _summands(covariance)
@@ -103,11 +103,8 @@ class Entries:
         return widen(self._origins[id(tensor)]) if id(tensor) in self._origins else tensor
 
     def _table(self, tensor: Tensor) -> Tensor:
-        self.tables.append(
-            widen(tensor)
-            if tensor.is_floating_point()
-            else tensor.to(float64_device(tensor.device))
-        )
+        table = tensor.to(float64_device(tensor.device))
+        self.tables.append(table.double() if table.is_floating_point() else table)
         return self.tables[-1]
 
     def _compile(self, part: Any) -> _Term:
@@ -132,7 +129,7 @@ class Entries:
             case operators.MatmulLinearOperator(right_linear_op=operators.DiagLinearOperator()):
                 base, scale = self._compile(part.left_linear_op), self._by_row(part.right_linear_op)
                 return lambda read, a, b: base(read, a, b) * scale(read, b, a).mT
-            case operators.SumBatchLinearOperator() if _is_lazy_kernel(part.base_linear_op):
+            case operators.SumBatchLinearOperator(base_linear_op=LazyEvaluatedKernelTensor()):
                 raise unsupported("a sum over a batch of kernels")
         # The model has evaluated this part itself.
         with self._private.running() if self._private else contextlib.nullcontext():
@@ -179,7 +176,7 @@ class Entries:
         return evaluate
 
     def _leaf_for(self, tensor: Tensor) -> Tensor | None:
-        """Cut from the user's graph, whose hooks would otherwise run for each chunk's gradient."""
+        """A leaf in place of ``tensor``, whose hooks would otherwise run for each chunk."""
         if tensor.requires_grad and torch.is_grad_enabled() and id(tensor) not in self._leaves:
             leaf = self._leaves[id(tensor)] = widen(tensor.detach()).clone().requires_grad_()
             self._origins[id(leaf)] = tensor
@@ -192,16 +189,12 @@ def _summands(covariance: Any) -> list[Any]:
     return [] if isinstance(covariance, operators.ZeroLinearOperator) else [covariance]
 
 
-def _is_lazy_kernel(part: Any) -> bool:
-    return isinstance(part, LazyEvaluatedKernelTensor)
-
-
 def _identity(read: Read, left: Tensor, right: Tensor) -> Tensor:
     return left[..., None] == right[:, None]
 
 
 def _combined(join: Callable[[Tensor, Tensor], Tensor], terms: list[_Term]) -> _Term:
-    return lambda *at: functools.reduce(join, (term(*at) for term in terms))
+    return lambda read, a, b: functools.reduce(join, (term(read, a, b) for term in terms))
 
 
 def _in_batches(

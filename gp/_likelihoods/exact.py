@@ -14,7 +14,7 @@ from .._device import widen
 from .._engine.solvers.gaussian import log_density
 from .._engine.solvers.linalg import cholesky
 from .._warnings import warn
-from .arguments import Arguments, Given, arguments_for, read_given, warn_if_ambiguous
+from .arguments import Given, arguments_for, read_given, warn_if_ambiguous
 from .derivatives import derivatives
 from .hessian_check import WRONG_HESSIAN, contradicts
 from .private.compiling import never_compiled
@@ -25,17 +25,22 @@ from .private.second_order import guard_second_derivatives
 
 
 class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
-    """GPyTorch's ``ExactMarginalLogLikelihood`` by dense Cholesky at every size, with no jitter.
+    """The marginal likelihood of an exact GP, with its gradient, Hessian and Fisher information.
 
-    ``mll(model(x), y)`` is scaled as GPyTorch's is. The other methods treat the total negative log
-    density of the training data and priors as a function of ``theta``: the trainable scalars, as
-    labelled by ``names``, on their natural scale or, with ``raw=True``, the unconstrained one. They
-    default to the current values, and never change the model. A float64 ``theta``
-    evaluates a float32 model in float64.
+    It replaces GPyTorch's ``ExactMarginalLogLikelihood``, by dense Cholesky at every size, with no
+    jitter. It serves GPyTorch's and BoTorch's exact models: multitask, batched, derivative, sparse,
+    interpolated, deep and heteroskedastic. For a list of models, pass this class as the ``mll_cls``
+    of ``SumMarginalLogLikelihood``, and fit each of its ``mlls``.
 
-    :param likelihood_args: What the likelihood is called with after the prior, as in
-        ``mll(model(x), y, *likelihood_args)``: a tuple, or a dict of keywords. By default the
-        model's training inputs, or for a ``HadamardGaussianLikelihood`` the one that holds tasks.
+    :meth:`nll`, :meth:`gradient`, :meth:`hessian` and :meth:`fisher` are functions of ``theta``,
+    the vector of the p trainable scalars. They evaluate a private copy of the model at its
+    training data, in the widest type among ``theta``, the parameters and the data.
+
+    :param likelihood: The model's Gaussian likelihood.
+    :param model: An ``ExactGP``.
+    :param likelihood_args: What follows ``y`` in ``mll(model(x), y, ...)``, as a tuple or a dict of
+        keywords. By default the likelihood gets the model's training inputs, and a
+        ``HadamardGaussianLikelihood`` the one of them that holds the tasks.
     """
 
     # Whether the private copy's kernels return unevaluated matrices, for a subclass to inspect.
@@ -54,6 +59,8 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     @never_compiled
     def forward(self, function_dist: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        """The log-likelihood with log priors, divided by the number of targets as in GPyTorch.
+        Call it as ``mll(model(x), y)``, which evaluates the model itself and not a copy."""
         if self._given and not (params or kwargs):
             params, kwargs = self._given
         if not isinstance(function_dist, MultivariateNormal):
@@ -74,25 +81,34 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return self._trainable().names
 
     def theta(self, raw: bool = False) -> Tensor:
-        """A copy of the trainable scalars."""
+        """A copy of the trainable scalars, (p,), on the unconstrained scale if ``raw``."""
         return self._trainable().vector(raw)
 
     def nll(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
-        """The negative log-likelihood, with its constant, summed over batches, less log priors."""
-        return self._total(
-            lambda *at, **kwargs: -self._log_density(*at, **kwargs), self._point(theta, raw), raw
-        )
+        """The total negative log-likelihood less the log priors, as a differentiable scalar.
+
+        It includes the constant, sums over batches, and counts each prior once.
+
+        :param theta: The values (p,) that :attr:`names` labels, by default the model's own.
+        :param raw: Whether ``theta`` is on the unconstrained scale, and not the natural one.
+        """
+        point = self._point(theta, raw)
+        return self._total(lambda *args, **kwargs: -self._log_density(*args, **kwargs), point, raw)
 
     @never_compiled
     def gradient(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
+        """The gradient (p,) of :meth:`nll`, with the same arguments."""
         with torch.inference_mode(False):
             point = self._point(theta, raw).clone()
             return torch.autograd.functional.jacobian(lambda t: self.nll(t, raw), point)
 
     @never_compiled
     def hessian(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
-        """The exact Hessian of ``nll``: the observed information. The first is checked against a
-        difference of gradients; if they disagree, it and all later ones come with a warning."""
+        """The exact Hessian (p, p) of :meth:`nll`, with the same arguments.
+
+        It costs a backward pass for each parameter. The first Hessian is checked against a
+        difference of gradients; if they disagree, it and all later ones come with a warning.
+        """
         point, names = self._point(theta, raw), self.names
         gradient, hessian = derivatives(lambda t: self.nll(t, raw), point, self._entries)
         if self._hessian_verdict[0] != names:
@@ -103,8 +119,10 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     @never_compiled
     def fisher(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
-        """The expected information, tr(S^-1 S_j S^-1 S_k) / 2 + m_j^T S^-1 m_k for covariance S and
-        mean m, plus the curvature of the priors."""
+        """The expected information (p, p) plus the priors' curvature, with ``nll``'s arguments.
+
+        For covariance S and mean m, entry j, k is ``tr(S^-1 S_j S^-1 S_k) / 2 + m_j^T S^-1 m_k``.
+        """
         point = self._point(theta, raw)
         return derivatives(lambda t: self._total(self._divergence, t, raw), point, self._entries)[1]
 
@@ -121,20 +139,17 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
                     gradient, hessian = derivatives(lambda t: self.nll(t, raw), wide, self._entries)
                     return self._is_contradicted(hessian, gradient, wide, raw)
             return False
-        theta = point.detach().cpu().numpy()
-        lower, upper = (-np.inf, np.inf) if raw else self._trainable().bounds()
-        return contradicts(
-            hessian.cpu().numpy(),
-            gradient.cpu().numpy(),
-            lambda moved: self.gradient(point.new_tensor(moved), raw).cpu().numpy(),
-            theta,
-            (lower, upper),
-        )
+        bounds = (-np.inf, np.inf) if raw else self._trainable().bounds()
+
+        def gradient_at(moved: np.ndarray) -> np.ndarray:
+            return self.gradient(point.new_tensor(moved), raw).cpu().numpy()
+
+        matrix, vector, theta = (t.detach().cpu().numpy() for t in (hessian, gradient, point))
+        return contradicts(matrix, vector, gradient_at, theta, bounds)
 
     @never_compiled
     def _total(self, loss: Callable[..., Tensor], theta: Tensor, raw: bool) -> Tensor:
-        """``loss`` of the training data at ``theta``, summed, less added terms and log priors.
-        A prior counts once, however many the batches."""
+        """``loss`` of the training data at ``theta``, summed, less added terms and log priors."""
         if not torch.is_grad_enabled():
             # Only a graph shows a path that theta misses. A sound model builds none here.
             constant = theta.clone()
@@ -143,11 +158,11 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             return total.clone()
         private = self._private(theta, raw)
         with private.running():
-            prior, arguments = private.training_prior(), self._arguments(private)
+            prior = private.training_prior()
+            params, kwargs = self._arguments(private)
             if self._given is None and not self._arguments_checked:
-                warn_if_ambiguous(private.likelihood, prior.mean.to(theta.dtype), arguments)
+                warn_if_ambiguous(private.likelihood, prior.mean.to(theta.dtype), params)
                 self._arguments_checked = True
-            params, kwargs = arguments
             losses = loss(private, prior, private.model.train_targets, *params, **kwargs)
             added = (term.loss(*params) for term in private.model.added_loss_terms())
             total = losses.sum() - sum(term.expand(losses.shape).sum() for term in added)
@@ -157,7 +172,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     # In these methods, ``owner`` has the ``model`` and ``likelihood`` from which ``prior`` comes:
     # it is this object itself, or a private copy.
-    def _arguments(self, owner: Any) -> Arguments:
+    def _arguments(self, owner: Any) -> Given:
         """What the likelihood takes at the training data, for an owner in training mode."""
         model, inputs = owner.model, list(owner.model.train_inputs)
         if hasattr(model, "input_transform") and hasattr(model, "transform_inputs"):
@@ -174,7 +189,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return inputs
 
     def _description(self, owner: Any, prior: Any) -> dict[str, Tensor]:
-        """What is compared, for the ``prior`` at those inputs."""
+        """The moments in which a fit compares the two models, for their ``prior`` at those rows."""
         marginal = self._marginal(owner, prior)
         return {"mean": marginal.mean, "covariance": densify(marginal.lazy_covariance_matrix)}
 
@@ -193,9 +208,9 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         def whiten(columns: Tensor) -> Tensor:
             return torch.linalg.solve_triangular(factor, columns, upper=False)
 
-        spread = whiten(whiten(covariance - covariance.detach()).mT).square().sum((-2, -1))
-        shift = whiten((residual - residual.detach()).unsqueeze(-1)).square().sum((-2, -1))
-        return spread / 4 + shift / 2
+        trace_term = whiten(whiten(covariance - covariance.detach()).mT).square().sum((-2, -1))
+        mean_term = whiten((residual - residual.detach()).unsqueeze(-1)).square().sum((-2, -1))
+        return trace_term / 4 + mean_term / 2
 
     def _moments(
         self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
@@ -228,7 +243,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     @property
     def _entries(self) -> int:
-        """About as many as the covariances hold."""
+        """The approximate number of entries in all the covariance matrices together."""
         targets, inputs = self.model.train_targets, self.model.train_inputs
         if targets is None or not inputs:
             return 0

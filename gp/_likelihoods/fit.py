@@ -40,10 +40,16 @@ _STEP_FROM_BOUND, _STEPS_FROM_BOUND = 2.0, 20
 
 @dataclass(frozen=True)
 class FitReport:
-    """The outcome of ``fit``. Mappings are keyed by ``mll.names``, on the natural scale.
+    """The outcome of :func:`fit`: the estimates, their standard errors, and any problems.
 
-    A standard error is NaN for a parameter in ``at_bound``, and for all of them if the fit did not
-    converge or the Hessian is singular, wrong or absent; ``messages`` then says so.
+    :ivar converged: Whether the search reached an optimum.
+    :ivar iterations: The number of steps that it tried.
+    :ivar nll: The final value of ``mll.nll()``.
+    :ivar params: The estimates on the natural scale, keyed by ``mll.names``.
+    :ivar stderr: Their standard errors, from the Hessian. One is NaN for a parameter on a bound;
+        all are if the search did not converge, or the Hessian is singular, wrong or absent.
+    :ivar at_bound: The names of the parameters that ended on a bound.
+    :ivar messages: An explanation of each problem. They are also issued as a :class:`FitWarning`.
     """
 
     converged: bool
@@ -58,13 +64,21 @@ class FitReport:
 def fit(
     mll: ExactMarginalLikelihood, method: str = "newton", *, progress: bool | None = None
 ) -> FitReport:
-    """Minimise ``mll.nll`` over the model's trainable parameters, in place and in float64.
+    """Fit a GPyTorch model in place, by minimising ``mll.nll`` in float64.
 
-    ``method`` is "newton", "fisher" or "bfgs". The model keeps its mode, and gains the state that
-    a training loop would leave, such as running statistics. After Ctrl-C, which is raised again, it
-    holds the best parameters so far; after any other error it is unchanged.
+    Each module keeps its mode, and gets the state that a training loop would leave: the range of
+    ``ScaleToBounds``, running statistics at their limit, a dynamic grid, and BoTorch's learned
+    bounds and transformed inputs. If that state changes the likelihood, the fit warns and is not
+    ``converged``. After Ctrl-C, which is raised again, the model holds the best parameters so far;
+    after any other error it is unchanged.
 
-    It raises if the model, once it holds the result, is not the one that the report describes.
+    :param mll: An :class:`ExactMarginalLikelihood` or a :class:`VecchiaLikelihood`.
+    :param method: ``"newton"``, ``"fisher"`` (scoring) or ``"bfgs"``. A Hessian costs a backward
+        pass for each parameter, so train networks with ``torch.optim``. BFGS also fits a model that
+        has no second derivative, with a message in place of standard errors.
+    :param progress: Whether to show a bar. By default long fits do, in a terminal or a notebook.
+    :returns: A :class:`FitReport`.
+    :raises RuntimeError: If the model, once it holds the result, is not the one that was fitted.
     """
     check_method(method)
     check_likelihood(mll)
@@ -81,7 +95,7 @@ def _fit(mll: ExactMarginalLikelihood, method: str, progress: bool | None) -> Fi
         with progress_bar(progress, "Fitting") as bar:
             show = functools.partial(show_step, bar)
             if isinstance(mll, VecchiaLikelihood):
-                _learn_what_is_near(mll, objective, search, show)
+                _run_pilot_stages(mll, objective, search, show)
             minimize(objective, search, method, _MAX_ITERATIONS, show)
             while search.converged and _leave_bounds(objective, search):
                 search.restart()
@@ -92,9 +106,8 @@ def _fit(mll: ExactMarginalLikelihood, method: str, progress: bool | None) -> Fi
             _store(mll, objective.natural(search.z)[0], search.value)
         raise
     if search.value < math.inf:
-        report = _checked_against_state(
-            report, _store(mll, objective.natural(search.z)[0], search.value)
-        )
+        stored_nll = _store(mll, objective.natural(search.z)[0], search.value)
+        report = _checked_against_state(report, stored_nll)
     if not mll._hessian_is_wrong:  # a wrong term may vanish at an optimum, so check the next too
         mll._hessian_verdict = [], False
     if report.messages:
@@ -103,9 +116,9 @@ def _fit(mll: ExactMarginalLikelihood, method: str, progress: bool | None) -> Fi
 
 
 def _leave_bounds(objective: LogScale, search: Search) -> bool:
-    """A parameter that starts at a bound, as nu does after a fit to smooth data, has so small a
-    slope that the search takes it for converged. Walk each away while the likelihood rises, and
-    say whether that gained anything."""
+    """Move each parameter away from its bound while the likelihood rises, and return whether that
+    gained anything. At a bound, where nu is after a fit to smooth data, the gradient is so small
+    that the search takes it for converged."""
     before, directions = search.value, objective.held_near_bound(search.z)
     for step in _STEP_FROM_BOUND * np.diag(directions)[directions != 0]:
         for z in search.z + np.outer(np.arange(1, _STEPS_FROM_BOUND + 1), step):
@@ -117,13 +130,15 @@ def _leave_bounds(objective: LogScale, search: Search) -> bool:
     return search.value < before
 
 
-def _learn_what_is_near(
+def _run_pilot_stages(
     mll: VecchiaLikelihood, objective: LogScale, search: Search, show: Callable[[Search], None]
 ) -> None:
-    """With many inputs, neighbours that were chosen at the first lengthscales are near on axes that
-    do not matter. And a Hessian costs many gradients, so BFGS gets near the optimum."""
+    """With many inputs, alternate BFGS with a new choice of neighbours: those chosen at the first
+    lengthscales are near on axes that do not matter, and a Hessian costs many gradients."""
     search.value = objective.value(search.z)
-    for steps in _PILOT_STEPS if mll._has_knots else ():
+    if not mll._has_knots:
+        return
+    for steps in _PILOT_STEPS:
         descend(objective, search, steps, show, _PILOT_GAIN)
         if steps != _PILOT_STEPS[-1]:
             mll._choose_again(objective.natural(search.z)[0])
@@ -179,7 +194,7 @@ def _store(mll: ExactMarginalLikelihood, theta: Tensor, nll: float) -> float:
 
 
 def _nll_as_searched(mll: ExactMarginalLikelihood, theta: Tensor) -> float:
-    """With a graph, since some kernels round differently without one."""
+    """The nll at ``theta``, computed with a graph: some kernels round differently without one."""
     with torch.inference_mode(False), torch.enable_grad():
         try:
             return mll.nll(theta.clone().requires_grad_()).item()
@@ -233,13 +248,8 @@ def _report(names: list[str], objective: LogScale, search: Search, recheck: bool
         )
     if objective.flaw:
         messages.append(objective.flaw)
-    values = objective.natural(search.z)[0].tolist()
+    params = dict(zip(names, objective.natural(search.z)[0].tolist(), strict=True))
+    errors = dict(zip(names, stderr.tolist(), strict=True))
     return FitReport(
-        search.converged,
-        search.iterations,
-        search.value,
-        dict(zip(names, values, strict=True)),
-        dict(zip(names, stderr.tolist(), strict=True)),
-        at_bound,
-        tuple(messages),
+        search.converged, search.iterations, search.value, params, errors, at_bound, tuple(messages)
     )

@@ -18,7 +18,12 @@ _MAX_GAIN = 0.01
 
 @dataclass(frozen=True)
 class LaplaceApproximation:
-    """``posterior`` is over ``mll.theta()``, on the natural scale, as labelled by ``names``."""
+    """A Gaussian approximation to the posterior of a model's parameters, from :func:`laplace`.
+
+    :ivar names: The labels of the parameters, as in ``mll.names``.
+    :ivar posterior: A ``torch.distributions.MultivariateNormal`` over them, on the natural scale.
+    :ivar log_evidence: The log marginal likelihood, with the parameters integrated out.
+    """
 
     names: list[str]
     posterior: MultivariateNormal
@@ -26,10 +31,14 @@ class LaplaceApproximation:
 
 
 def laplace(mll: ExactMarginalLikelihood) -> LaplaceApproximation:
-    """The Gaussian at the posterior's mode, where the model must be: call ``fit(mll)`` first.
+    """Approximate a fitted model's posterior and evidence by Laplace's method (MacKay, 1992).
 
     A parameter with no prior counts as having density 1, so evidences are comparable only between
     models that share all such parameters.
+
+    :param mll: The marginal likelihood of a model at its posterior mode: call :func:`fit` first.
+    :returns: A :class:`LaplaceApproximation`.
+    :raises ValueError: If the model is not at an interior mode, or its Hessian is wrong.
     """
     check_likelihood(mll)
     mode = mll._trainable().vector(raw=False, dtype=torch.float64)

@@ -16,7 +16,7 @@ from .private.second_order import NoSecondDerivative
 # A value that starts on its bound is moved in by this share of the bound, to get a logarithm.
 _INSET = 1e-12
 # The step of the differences that judge convergence where there is no Hessian. Their error, about
-# its square, is far below what that verdict turns on.
+# its square, is far below what that test of convergence turns on.
 _STEP = 1e-4
 _NOT_FINITE = (
     "The Hessian holds NaN or inf, so there are no standard errors. The likely cause is a distance "
@@ -59,12 +59,12 @@ class LogScale:
         theta = np.select(
             cases, [self._low + width * share, self._low + growth, self._high - 1 / growth], z
         )
-        slope = np.select(cases, [width * share * expit(-z), growth, 1 / growth], 1)
-        bend = np.select(cases, [1 - 2 * share, 1, -1], 0)
-        return self.start.new_tensor(np.clip(theta, self._low, self._high)), slope, bend
+        jacobian = np.select(cases, [width * share * expit(-z), growth, 1 / growth], 1)
+        ratio = np.select(cases, [1 - 2 * share, 1, -1], 0)
+        return self.start.new_tensor(np.clip(theta, self._low, self._high)), jacobian, ratio
 
     def value(self, z: np.ndarray) -> float:
-        """Most values are followed by their gradient, so one pass brings both."""
+        """The nll at z. Its gradient is cached too, since most values are followed by one."""
         with torch.inference_mode(False), torch.enable_grad():
             theta = self.natural(z)[0].requires_grad_()
             value = self._mll.nll(theta)
@@ -72,15 +72,15 @@ class LogScale:
         return value.item()
 
     def forget(self) -> None:
-        """After the likelihood has changed."""
+        """Drop the cached derivatives, after the likelihood has changed."""
         self._latest.clear()
 
     def natural_derivative(self, name: str, z: np.ndarray) -> np.ndarray:
         """``mll.gradient``, ``mll.hessian`` or ``mll.fisher``; the latest of each is kept."""
         derivative = getattr(self._mll, name)
-        return self._kept(name, z, lambda: derivative(self.natural(z)[0]).cpu().numpy())
+        return self._cached(name, z, lambda: derivative(self.natural(z)[0]).cpu().numpy())
 
-    def _kept(self, name: str, z: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    def _cached(self, name: str, z: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
         if name not in self._latest or not np.array_equal(self._latest[name][0], z):
             self._latest[name] = z.copy(), compute()
         return self._latest[name][1]
@@ -89,14 +89,15 @@ class LogScale:
         return self.natural_derivative("gradient", z) * self.natural(z)[1]
 
     def curvature(self, z: np.ndarray, expected: bool) -> np.ndarray:
-        name, (_, slope, bend) = "fisher" if expected else "hessian", self.natural(z)
+        name = "fisher" if expected else "hessian"
+        _, jacobian, ratio = self.natural(z)
         self.flaw = self._flaw_of(name, z)
         if self.flaw and not self._needs_curvature:
-            return self._kept("differences", z, lambda: self._differences(z))
-        natural = self.natural_derivative(name, z)
+            return self._cached("differences", z, lambda: self._differences(z))
+        matrix = self.natural_derivative(name, z) * np.outer(jacobian, jacobian)
         # Near a bound the information vanishes, and the map's own curvature is all that is left.
-        own = self.gradient(z) * bend
-        return natural * np.outer(slope, slope) + np.diag(np.maximum(own, 0) if expected else own)
+        map_term = self.gradient(z) * ratio
+        return matrix + np.diag(np.maximum(map_term, 0) if expected else map_term)
 
     def _flaw_of(self, name: str, z: np.ndarray) -> str | None:
         try:
@@ -112,7 +113,7 @@ class LogScale:
         return None
 
     def _differences(self, z: np.ndarray) -> np.ndarray:
-        """Of the gradient. They serve the verdict alone, and no number that is reported."""
+        """The Hessian by central differences. It judges convergence, and is never reported."""
         steps = _STEP * np.eye(len(z))
         try:
             rows = np.array([self.gradient(z + h) - self.gradient(z - h) for h in steps])
@@ -121,21 +122,22 @@ class LogScale:
         return (rows + rows.T) / (4 * _STEP)
 
     def at_bound(self, z: np.ndarray) -> np.ndarray:
-        """Where the optimum lies at a bound."""
-        return self._pressure(z) > 0
+        """Whether each parameter's optimum lies at a bound."""
+        return self._map_curvature(z) > 0
 
     def held_near_bound(self, z: np.ndarray) -> np.ndarray:
-        """Where the likelihood rises away from a bound, but the map is too flat to show it. It is
-        the direction in which z leaves that bound, 1 or -1, and elsewhere 0."""
-        return np.where(self._pressure(z) < 0, -np.sign(self.gradient(z)), 0)
+        """The direction, 1 or -1, in which each z should leave its bound, where the likelihood
+        rises that way but the map is too flat to show it. Elsewhere it is 0."""
+        return np.where(self._map_curvature(z) < 0, -np.sign(self.gradient(z)), 0)
 
-    def _pressure(self, z: np.ndarray) -> np.ndarray:
+    def _map_curvature(self, z: np.ndarray) -> np.ndarray:
         """The map's curvature where it outweighs the likelihood's, and elsewhere 0."""
-        own = self.gradient(z) * self.natural(z)[2]
-        return np.where(np.abs(own) > np.abs(np.diag(self.curvature(z, False)) - own) / 2, own, 0)
+        map_term = self.gradient(z) * self.natural(z)[2]
+        rest = np.diag(self.curvature(z, False)) - map_term
+        return np.where(np.abs(map_term) > np.abs(rest) / 2, map_term, 0)
 
     def check_hessian(self, z: np.ndarray) -> None:
-        """The first Hessian has been checked, but a wrong term may vanish where a search starts."""
+        """Check the Hessian again at z, since a wrong term may vanish where a search starts."""
         theta = self.natural(z)[0]
         hessian, gradient = (
             theta.new_tensor(self.natural_derivative(name, z)) for name in ("hessian", "gradient")

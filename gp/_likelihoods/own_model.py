@@ -27,14 +27,14 @@ from .private.stand_ins import LazyKernel, stand_in_class
 _SAME = 1e-4
 # GPyTorch's distances can lose most of their digits. Moving all numbers by a few roundings shows
 # how many, and a difference counts only if it is ten times what that does.
-_NUDGE, _MARGIN = 4, 10
+_ULPS, _MARGIN = 4, 10
 # A user's forward may switch GPyTorch's settings, which two threads would restore out of turn.
 _one_at_a_time = threading.Lock()
 
 
 def differing_moment(mll: ExactMarginalLikelihood) -> str | None:
-    """The name of a moment in which the two differ. None also if the model cannot be called, as
-    with mixed types, which only the copy reconciles, or where float32 makes it singular."""
+    """The name of a moment in which the model and its copy differ, or None. It is None too if the
+    model cannot be called: with mixed types, or where float32 makes it singular."""
     trainable = mll._trainable()
     theta = trainable.vector(raw=True, dtype=trainable.dtype)
     with torch.no_grad(), contextlib.suppress(Exception):
@@ -42,35 +42,36 @@ def differing_moment(mll: ExactMarginalLikelihood) -> str | None:
         with private.running():
             inputs = mll._compared_rows(list(private.model.train_inputs))
             expected = mll._description(private, private.model.forward(*inputs))
-        own = _own_moments(mll, theta.dtype, nudge=0)
+        own = _own_moments(mll, theta.dtype, ulps=0)
         for name, moment in expected.items():
-            miss = _distance(own[name], moment)
-            if miss > _SAME * _distance(moment, 0 * moment):
-                nudged = _own_moments(mll, theta.dtype, _NUDGE)
-                if miss > _MARGIN * _distance(own[name], nudged[name]):
+            error = _distance(own[name], moment)
+            if error > _SAME * _distance(moment, 0 * moment):
+                perturbed = _own_moments(mll, theta.dtype, _ULPS)
+                if error > _MARGIN * _distance(own[name], perturbed[name]):
                     return name
     return None
 
 
 def _distance(a: Tensor, b: Tensor) -> float:
-    """Missing targets are NaN in both."""
+    """The greatest absolute difference, apart from missing targets, which are NaN in both."""
     return float((a.to(b.device) - b).nan_to_num().abs().max()) if b.numel() else 0.0
 
 
-def _own_moments(mll: ExactMarginalLikelihood, dtype: torch.dtype, nudge: int) -> dict[str, Tensor]:
+def _own_moments(mll: ExactMarginalLikelihood, dtype: torch.dtype, ulps: int) -> dict[str, Tensor]:
     with _borrowed(mll):
-        for parameter in mll.parameters() if nudge else ():
-            parameter.data.copy_(_nudged(parameter, nudge))
-        inputs = [_nudged(x, nudge) for x in mll._compared_rows(list(mll.model.train_inputs))]
+        if ulps:
+            for parameter in mll.parameters():
+                parameter.data.copy_(_perturbed(parameter, ulps))
+        inputs = [_perturbed(x, ulps) for x in mll._compared_rows(list(mll.model.train_inputs))]
         with Interception({}, dtype):
             prior = mll.model.forward(*inputs)
-            _spare_global_switch(prior.lazy_covariance_matrix, dtype)
+            _avoid_global_switch(prior.lazy_covariance_matrix, dtype)
             return {name: t.clone() for name, t in mll._description(mll, prior).items()}
 
 
 @contextlib.contextmanager
 def _borrowed(mll: ExactMarginalLikelihood) -> Iterator[None]:
-    """The user's modules in the modes of a private copy, and afterwards as they were. They run
+    """Put the user's modules in the modes of a private copy, and afterwards restore them. They run
     uncompiled, since torch would compile them anew for this one call."""
     modules = list(mll.modules())
     with _one_at_a_time:
@@ -84,18 +85,18 @@ def _borrowed(mll: ExactMarginalLikelihood) -> Iterator[None]:
             before.restore()
 
 
-def _nudged(tensor: Tensor, roundings: int) -> Tensor:
-    if not (roundings and tensor.is_floating_point()):
+def _perturbed(tensor: Tensor, ulps: int) -> Tensor:
+    if not (ulps and tensor.is_floating_point()):
         return tensor
-    return tensor + roundings * torch.finfo(tensor.dtype).eps * tensor.abs().clamp(min=1)
+    return tensor + ulps * torch.finfo(tensor.dtype).eps * tensor.abs().clamp(min=1)
 
 
-def _spare_global_switch(operator: Any, dtype: torch.dtype) -> None:
-    """Copies each kernel that GPyTorch would evaluate by switching a process-wide setting."""
+def _avoid_global_switch(operator: Any, dtype: torch.dtype) -> None:
+    """Copy each kernel that GPyTorch would evaluate by switching a process-wide setting."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
         if needs_global_switch(operator.kernel):
             copier = Copier(operator.kernel.modules(), lambda _: None, dtype, stand_in_class)
             operator.kernel, operator.__class__ = copier.redirect(operator.kernel), LazyKernel
     elif isinstance(operator, LinearOperator):
         for part in operator._args:
-            _spare_global_switch(part, dtype)
+            _avoid_global_switch(part, dtype)

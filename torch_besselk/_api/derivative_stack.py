@@ -15,13 +15,17 @@ from .arguments import Argument, as_float64, check_real
 
 
 def matern_derivatives(nu: Argument, r2: Tensor, orders: Orders, *, fused: bool = False) -> Tensor:
-    """Derivatives of the Matérn correlation, together and without autograd.
+    """Compute several derivatives of the Matérn correlation at once, outside autograd.
 
-    For each ``(a, b)`` in ``orders``, the result stacks the a-th derivative in ``nu`` and b-th in
-    the squared scaled distance ``r2``. ``nu`` is one order, or broadcasts against ``r2``. Errors
-    are absolute, as in ``matern_matrix``; with several orders they grow to about nu log(nu) ulps.
-    It serves likelihoods that assemble their own gradients and Hessians. ``fused`` compiles the
-    look-up for one order.
+    It serves likelihoods that assemble their own gradients and Hessians. Errors are absolute, as in
+    :func:`matern_matrix`; where ``nu`` differs by element they grow to about nu log(nu) ulps.
+
+    :param nu: The smoothness: one value, or a tensor that broadcasts against ``r2``.
+    :param r2: The squared scaled distances, (distance / range)^2, as a float32 or float64 tensor.
+    :param orders: Pairs ``(a, b)``, each for the a-th derivative in ``nu`` and b-th in ``r2``. So
+        ``[(0, 0), (1, 0)]`` asks for the correlation and its derivative in ``nu``.
+    :param fused: Whether to look values up by a compiled kernel, if ``nu`` is one value.
+    :returns: The derivatives in the type of ``r2``, stacked along a new first axis, with no graph.
     """
     check_real(nu=nu, r2=r2)
     if not isinstance(r2, Tensor) or r2.dtype not in FORMATS:
@@ -32,7 +36,7 @@ def matern_derivatives(nu: Argument, r2: Tensor, orders: Orders, *, fused: bool 
     nu = nu.reshape(()) if nu.numel() == 1 else nu
     shape = broadcast_shape(nu.shape, r2.shape)
     if is_traced():  # a table made here would be recorded with the example's order and range
-        rows = [differentiable(nu, widen(r2), "matern_squared", (), *o) for o in orders]
+        rows = [differentiable(nu, widen(r2), "matern_squared", (), a, b) for a, b in orders]
         return torch.stack(rows).to(r2.dtype).to(r2.device)
     q = r2.expand(shape).contiguous().view(-1)
     nu = nu.expand(shape).reshape(-1) if nu.dim() else nu
@@ -44,13 +48,12 @@ def matern_derivatives(nu: Argument, r2: Tensor, orders: Orders, *, fused: bool 
 
 
 def _tuned(nu: Tensor, q: Tensor, orders: Orders, fused: bool) -> Tensor | None:
+    """The derivatives from shared nodes or from a table, or None if neither can serve."""
     if nu.dim():
         result = nu.new_empty(len(orders), len(q))
-        return (
-            result.to(q.dtype).to(q.device)
-            if integrate_into(result, nu, widen(q), orders)
-            else None
-        )
+        if not integrate_into(result, nu, widen(q), orders):
+            return None
+        return result.to(q.dtype).to(q.device)
     table = table_for(nu.view(1, 1), q[None], orders, BITS[q.dtype] if fused else None)
     if table is None:
         return None

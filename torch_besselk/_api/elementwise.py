@@ -13,10 +13,27 @@ from .arguments import Argument, as_float64, check_real, result_type
 
 
 def besselk(nu: Argument, x: Argument, *, partition: PaperPartition | None = None) -> Tensor:
-    """K_nu(x), the modified Bessel function of the second kind.
+    """Compute the modified Bessel function of the second kind, differentiable in its order too.
 
-    It is inf at x = 0, 0 at x = inf and NaN for x < 0. ``partition=PAPER_PARTITION`` selects the
-    branches of Geoga et al. (2022) in place of the default ones, which have full precision.
+    It behaves like a function of ``torch.special``, as do the other elementwise functions here:
+
+    - Arguments broadcast, and their types are promoted as in torch. Two Python numbers give
+      float64, and complex input is a ``TypeError``.
+    - Every type is computed in float64, on the CPU if the device has none.
+    - Derivatives of any order are exact. They work in reverse and forward mode, and under
+      ``torch.func`` and ``torch.compile``.
+    - An element that you mask out adds nothing to any gradient, even if it is inf or NaN.
+
+    :param nu: The order, a tensor or a number. K is even in it, so it may be negative.
+    :param x: The argument, a tensor or a number.
+    :param partition: None for the default methods, which have full precision. ``PAPER_PARTITION``,
+        or a result of its ``replace``, selects those of Geoga et al. (2022).
+    :returns: K_nu(x), in the broadcast shape. It is inf at x = 0, 0 at x = inf and NaN for x < 0.
+
+    For example, the second derivative in the order is::
+
+        nu = torch.tensor(2.0, dtype=torch.float64)
+        torch.func.hessian(besselk)(nu, 1.5)
     """
     if partition is None:
         return _call("besselk", nu, x)
@@ -29,25 +46,53 @@ def besselk(nu: Argument, x: Argument, *, partition: PaperPartition | None = Non
 
 
 def scaled_besselk(nu: Argument, x: Argument) -> Tensor:
-    """e^x K_nu(x), which does not underflow for large x."""
+    """Compute e^x K_nu(x), which does not underflow for large x.
+
+    Types and derivatives are as for :func:`besselk`.
+
+    :param nu: The order, a tensor or a number.
+    :param x: The argument, a tensor or a number that broadcasts against ``nu``.
+    :returns: e^x K_nu(x), in the broadcast shape. It is NaN for x < 0.
+    """
     return _call("scaled", nu, x)
 
 
 def log_besselk(nu: Argument, x: Argument) -> Tensor:
-    """log K_nu(x), finite where K_nu(x) overflows or underflows."""
+    """Compute log K_nu(x), which is finite where K_nu(x) overflows or underflows.
+
+    Types and derivatives are as for :func:`besselk`.
+
+    :param nu: The order, a tensor or a number.
+    :param x: The argument, a tensor or a number that broadcasts against ``nu``.
+    :returns: log K_nu(x), in the broadcast shape. It is NaN for x < 0.
+    """
     return _call("log", nu, x)
 
 
 def besselk_xv(nu: Argument, x: Argument) -> Tensor:
-    """x^nu K_nu(x), which for nu > 0 is 2^(nu - 1) Gamma(nu) at x = 0."""
+    """Compute x^nu K_nu(x), the product in a Matérn covariance, which is finite at 0 for nu > 0.
+
+    Types and derivatives are as for :func:`besselk`. At x = 0 and nu > 0, a derivative in x that
+    does not exist is given as 0, as for ``torch.abs``.
+
+    :param nu: The order, a tensor or a number.
+    :param x: The argument, a tensor or a number that broadcasts against ``nu``.
+    :returns: x^nu K_nu(x), in the broadcast shape. For nu > 0 it is 2^(nu - 1) Gamma(nu) at x = 0.
+    """
     return _call("xv", nu, x)
 
 
 def matern_correlation(nu: Argument, r: Argument) -> Tensor:
-    """2^(1 - nu) / Gamma(nu) z^nu K_nu(z) with z = sqrt(2 nu) r, where r is distance / range.
+    """Compute the Matérn correlation at scaled distances, with relative accuracy in the far tail.
 
-    It is exactly 1 at r = 0, and NaN for nu <= 0 or r < 0. At r = 0, an r-derivative that does
-    not exist is given as 0, as ``torch.abs`` does, so that zero distances leave gradients finite.
+    With ``z = sqrt(2 nu) r``, the correlation is ``M_nu(r) = 2^(1 - nu) / Gamma(nu) z^nu K_nu(z)``.
+    Types and derivatives are as for :func:`besselk`. At r = 0, a derivative in r that does not
+    exist is given as 0, as for ``torch.abs``, so that zero distances leave gradients finite.
+
+    :param nu: The smoothness, a tensor or a number.
+    :param r: The distance divided by the range, a tensor or a number.
+    :returns: M_nu(r), in the broadcast shape. It is exactly 1 at r = 0, and NaN for nu <= 0 or r <
+        0.
     """
     return _call("matern", nu, r)
 

@@ -18,17 +18,19 @@ def matern_matrix(
     lengthscale: Argument = 1.0,
     fused: bool = False,
 ) -> Tensor:
-    """The Matérn correlation between the rows of ``x1`` and of ``x2``, shape (..., n, m).
+    """Compute the matrix of Matérn correlations between two sets of points.
 
-    ``x1`` is (..., n, d) and ``x2``, which defaults to ``x1``, is (..., m, d). ``nu`` has the batch
-    shape (...), and ``lengthscale`` is a number, (d,), (..., 1, d) or (..., 1, 1). All broadcast,
-    and the result is differentiable in all, to any order, at coincident points too.
+    The batch dimensions of all arguments broadcast. The result is differentiable in all of them, to
+    any order, at coincident points too. Errors are absolute, a few ulps of 1, and a correlation
+    below about 1e-20 may be 0. Use :func:`matern_correlation` for the far tail.
 
-    Errors are a few ulps of 1: unlike in ``matern_correlation``, correlations far below that have
-    no relative accuracy, and may be 0.
-
-    ``fused=True`` runs the values and their gradients as compiled kernels. The first call for each
-    type and d compiles them, which takes seconds.
+    :param nu: The smoothness: a number, or a tensor of the batch shape (...).
+    :param x1: Points, (..., n, d).
+    :param x2: Points, (..., m, d). By default they are ``x1``.
+    :param lengthscale: The range: a number, or a tensor (d,), (..., 1, d) or (..., 1, 1).
+    :param fused: Whether to compute the values and their gradients by compiled kernels. The first
+        call for each type and d compiles them, which takes seconds.
+    :returns: The correlations, (..., n, m).
     """
     x2 = x1 if x2 is None else x2
     check_real(nu=nu, x1=x1, x2=x2, lengthscale=lengthscale)
@@ -43,5 +45,5 @@ def matern_matrix(
     batch = broadcast_shape(nu.shape, x1.shape[:-2], x2.shape[:-2], scale.shape[:-2])
     if is_transformed() or x1.is_meta or 0 in (*batch, x1.shape[-2], x2.shape[-2]):
         return composed_matrix(nu, x1, x2, scale).to(dtype)
-    arguments = nu, x1.to(working), x2.to(working), scale
-    return BlockwiseMatrix.apply(*arguments, batch, torch.is_grad_enabled(), bool(fused)).to(dtype)
+    x1, x2, recording = x1.to(working), x2.to(working), torch.is_grad_enabled()
+    return BlockwiseMatrix.apply(nu, x1, x2, scale, batch, recording, bool(fused)).to(dtype)

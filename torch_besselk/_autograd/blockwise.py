@@ -1,7 +1,7 @@
 """The Matérn matrix with its gradients: at once, strip by strip, fused, or composed for transforms.
 
 For an incoming gradient G, the order's is sum G M_nu. With S = G M_q, the others follow from the
-distances' ``Pull``.
+distances' ``AdjointSums``.
 """
 
 from collections.abc import Sequence
@@ -14,8 +14,8 @@ from torch import Tensor
 from .._device import widen
 from .._tables import fused
 from .._tables.blocks import cut, entries_per_strip, triangle
-from .._tables.distances import Pull, distances
-from .._tables.mixture import MixtureTable, read_extremes, tabulable
+from .._tables.distances import AdjointSums, distances
+from .._tables.mixture import MixtureTable, Reuse, read_extremes, tabulable
 from .._tables.pieces import positive_range
 from .curvature import ParameterGradients
 from .distance import squared_distances
@@ -40,8 +40,8 @@ def composed_matrix(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> 
 
 @dataclass(frozen=True)
 class _Task:
-    """``x1`` has the whole batch, and ``nu`` as many axes as the batch. The flags say which
-    gradients will be asked for."""
+    """The inputs of one matrix, and flags for the gradients that will be asked for. ``x1`` has the
+    whole batch, and ``nu`` as many axes as the batch."""
 
     nu: Tensor
     x1: Tensor
@@ -49,49 +49,49 @@ class _Task:
     lengthscale: Tensor
     symmetric: bool
     same: bool  # whether x1 and x2 are one tensor, whose two gradients add
-    in_nu: bool
-    in_x1: bool
-    in_x2: bool
-    in_scale: bool
+    needs_nu: bool
+    needs_x1: bool
+    needs_x2: bool
+    needs_scale: bool
 
     @property
-    def in_q(self) -> bool:
-        return self.in_x1 or self.in_x2 or self.in_scale
+    def needs_q(self) -> bool:
+        return self.needs_x1 or self.needs_x2 or self.needs_scale
 
     @property
     def entries(self) -> int:
         return self.x1.shape[:-1].numel() * self.x2.shape[-2]
 
     def table(self, q_range: Tensor, entries: int, bits: int | None = None) -> MixtureTable | None:
-        """None where no table serves, or where one for each order would cost too much. An infinite
-        distance is left to the composed gradients: its slope would be 0 * inf."""
-        extremes, entries = read_extremes(self.nu, q_range), entries // self.nu.numel()
-        too_many = self.nu.numel() > _FEW_TABLES and entries < (
-            _FUSED_TABLE_COST if bits else _TABLE_COST
-        )
-        slopes = [(1, 0)] if self.in_nu else []
-        slopes += [(0, 1)] if self.in_q else []
-        if not tabulable(extremes) or too_many or (slopes and extremes.greatest_q == torch.inf):
+        """A table for this matrix, or None if none serves or one for each order costs too much. An
+        infinite distance, whose derivative would be 0 * inf, is left to the composed gradients."""
+        extremes = read_extremes(self.nu, q_range)
+        entries //= self.nu.numel()
+        cost = _FUSED_TABLE_COST if bits else _TABLE_COST
+        too_many = self.nu.numel() > _FEW_TABLES and entries < cost
+        wanted = [(1, 0)] if self.needs_nu else []
+        if self.needs_q:
+            wanted.append((0, 1))
+        if not tabulable(extremes) or too_many or (wanted and extremes.greatest_q == torch.inf):
             return None
         is_small = not bits and self.entries <= entries_per_strip(self.x1)
-        orders = [(0, 0), (1, 0), (0, 1)] if bits and slopes else [(0, 0), *slopes]
+        orders = [(0, 0), (1, 0), (0, 1)] if bits and wanted else [(0, 0), *wanted]
         nu = self.nu.unsqueeze(-1)
-        return MixtureTable(
-            nu, orders, extremes, entries, self.x1, bits, "similar" if is_small else None
-        )
+        reuse: Reuse = "similar" if is_small else None
+        return MixtureTable(nu, orders, extremes, entries, self.x1, bits, reuse)
 
 
 class _Plan(Protocol):
     def values(self) -> Tensor | None:
-        """None if this plan cannot serve the task."""
+        """The matrix, or None if this plan cannot serve the task."""
 
-    def gradients(self, grad: Tensor) -> tuple[Tensor | None, Pull | None] | None:
-        """The gradient in each member's order, and the pull. ``grad`` may be batched by vmap, so
-        nothing that depends on it is written in place."""
+    def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None] | None:
+        """The gradient in each member's order, and the sums that give the other gradients. ``grad``
+        may be batched by vmap, so nothing that depends on it is written in place."""
 
 
 class _AtOnce:
-    """For a matrix so small that torch calls cost more than memory. It keeps its slopes."""
+    """The plan for a matrix so small that torch calls cost more than keeping its derivatives."""
 
     def __init__(self, task: _Task) -> None:
         self._task = task
@@ -110,17 +110,19 @@ class _AtOnce:
         found = table.together(q)
         if halved:
             found = found.gather(-1, mirror.expand(*found.shape[:-1], -1))
-        values, *self._slopes = found.view(-1, *whole.shape).unbind()
+        values, *self._derivatives = found.view(-1, *whole.shape).unbind()
         return values.clamp(0, 1)
 
-    def gradients(self, grad: Tensor) -> tuple[Tensor | None, Pull | None]:
+    def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None]:
         task = self._task
-        in_nu = (grad * self._slopes[0]).sum((-2, -1)) if task.in_nu else None
-        return in_nu, _pull(task, self._distances, grad * self._slopes[-1]) if task.in_q else None
+        grad_nu = (grad * self._derivatives[0]).sum((-2, -1)) if task.needs_nu else None
+        if not task.needs_q:
+            return grad_nu, None
+        return grad_nu, _adjoint(task, self._distances, grad * self._derivatives[-1])
 
 
 class _InStrips:
-    """It keeps only the table, and finds the distances again for the gradients."""
+    """The plan for a large matrix. It keeps only the table, and finds the distances twice."""
 
     def __init__(self, task: _Task) -> None:
         self._task = task
@@ -153,24 +155,27 @@ class _InStrips:
             task.symmetric,
         )
 
-    def gradients(self, grad: Tensor) -> tuple[Tensor | None, Pull | None]:
-        task, in_nu, pulls = self._task, [], []
+    def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None]:
+        task = self._task
+        grad_nu, adjoints = [], []
         for strip in self._strips:
             found, folded = self._distances(strip), strip.fold(grad)
-            slopes = self._table(found.squares, slice(1, None))
-            if task.in_nu:
-                in_nu.append((folded * slopes[0]).sum((-2, -1)))
-            if task.in_q:
-                pulls.append(_pull(task, found, folded * slopes[-1]))
-        if not pulls:
-            return _total(in_nu), None
-        squares, rows, columns = zip(*pulls, strict=True)
-        by_row = torch.cat(rows, dim=-2) if task.in_x1 else None
-        by_column = _total(columns) if task.in_x2 else None
-        return _total(in_nu), Pull(sum(squares[1:], squares[0]), by_row, by_column)
+            derivatives = self._table(found.squares, slice(1, None))
+            if task.needs_nu:
+                grad_nu.append((folded * derivatives[0]).sum((-2, -1)))
+            if task.needs_q:
+                adjoints.append(_adjoint(task, found, folded * derivatives[-1]))
+        if not adjoints:
+            return _total(grad_nu), None
+        squares, rows, columns = zip(*adjoints, strict=True)
+        by_row = torch.cat(rows, dim=-2) if task.needs_x1 else None
+        by_column = _total(columns) if task.needs_x2 else None
+        return _total(grad_nu), AdjointSums(sum(squares[1:], squares[0]), by_row, by_column)
 
 
 class _Fused:
+    """The plan that runs compiled kernels."""
+
     def __init__(self, task: _Task) -> None:
         self._task = task
 
@@ -184,28 +189,28 @@ class _Fused:
         self._table = table
         return fused.Tiles(table, task.x1, task.x2, task.lengthscale).values()
 
-    def gradients(self, grad: Tensor) -> tuple[Tensor | None, Pull | None] | None:
+    def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None] | None:
         task = self._task
         if torch._C._functorch.is_legacy_batchedtensor(grad):
             return None
-        folded = task.same and task.in_x2  # then the rows' sums serve the columns too
+        folded = task.same and task.needs_x2  # then the rows' sums serve the columns too
         tiles = fused.Tiles(self._table, task.x1, task.x2, task.lengthscale)
         sums = tiles.row_sums(grad + grad.mT if folded else grad)
         if sums is not None and folded and (rows := sums[1].rows) is not None:
-            return sums[0] / 2, Pull(sums[1].squares / 2, rows, torch.zeros_like(rows))
-        if sums is None or not task.in_x2:
+            return sums[0] / 2, AdjointSums(sums[1].squares / 2, rows, torch.zeros_like(rows))
+        if sums is None or not task.needs_x2:
             return sums
         x2 = task.x2.expand(*task.x1.shape[:-2], -1, -1)
-        turned = fused.Tiles(self._table, x2, task.x1, task.lengthscale).row_sums(grad.mT)
-        if turned is None or (rows := turned[1].rows) is None:
+        transposed = fused.Tiles(self._table, x2, task.x1, task.lengthscale).row_sums(grad.mT)
+        if transposed is None or (rows := transposed[1].rows) is None:
             return None
         return sums[0], sums[1]._replace(columns=-rows)
 
 
-def _pull(task: _Task, found: Any, slope: Tensor) -> Pull:
-    if task.lengthscale.shape[-1] == 1 and not (task.in_x1 or task.in_x2):
-        return Pull((slope * found.squares).sum((-2, -1), keepdim=True), None, None)
-    return found.pull(slope, task.in_x1, task.in_x2)
+def _adjoint(task: _Task, found: Any, weights: Tensor) -> AdjointSums:
+    if task.lengthscale.shape[-1] == 1 and not (task.needs_x1 or task.needs_x2):
+        return AdjointSums((weights * found.squares).sum((-2, -1), keepdim=True), None, None)
+    return found.adjoint(weights, task.needs_x1, task.needs_x2)
 
 
 def _total(terms: Any) -> Tensor | None:
@@ -213,7 +218,7 @@ def _total(terms: Any) -> Tensor | None:
 
 
 class BlockwiseMatrix(torch.autograd.Function):
-    """A large matrix saves only its inputs and its table."""
+    """The Matérn matrix by the first plan that serves. A large one saves only inputs and table."""
 
     @staticmethod
     def forward(
@@ -233,9 +238,8 @@ class BlockwiseMatrix(torch.autograd.Function):
         aligned = nu.detach().reshape((1,) * (len(batch) - nu.dim()) + nu.shape)
         whole = x1.detach().expand(*batch, -1, -1)
         task = _Task(aligned, whole, x2.detach(), lengthscale.detach(), symmetric, x1 is x2, *needs)
-        plans: list[_Plan] = [
-            _AtOnce(task) if task.entries <= entries_per_strip(x1) else _InStrips(task)
-        ]
+        is_small = task.entries <= entries_per_strip(x1)
+        plans: list[_Plan] = [_AtOnce(task) if is_small else _InStrips(task)]
         suits = min(x1.shape[-2], x2.shape[-2]) >= fused.LEAST_SIDE
         if fuse and suits and x1.shape[-1] <= fused.MOST_DIMENSIONS:
             plans.insert(0, _Fused(task))
@@ -252,7 +256,7 @@ class BlockwiseMatrix(torch.autograd.Function):
         if not torch.is_grad_enabled():
             found = ctx.plan and _first_gradients(ctx.plan, inputs, needs, grad)
         else:
-            found = _curved_gradients(ctx.plan, inputs, needs, grad)
+            found = _differentiable_gradients(ctx.plan, inputs, needs, grad)
         return (*(found or _composed_gradients(inputs, needs, grad)), None, None, None)
 
 
@@ -262,19 +266,21 @@ def _first_gradients(
     found: Any = plan.gradients(grad)
     if found is None:
         return None
-    (nu, x1, x2, lengthscale), (in_nu, pull) = inputs, found
+    nu, x1, x2, lengthscale = inputs
+    grad_nu, sums = found
     return [
-        widen(in_nu.sum_to_size(nu.shape)).to(nu.device) if needs[0] else None,
-        (2 * pull.rows / lengthscale).sum_to_size(x1.shape) if needs[1] else None,
-        (-2 * pull.columns / lengthscale).sum_to_size(x2.shape) if needs[2] else None,
-        (-2 * pull.squares / lengthscale).sum_to_size(lengthscale.shape) if needs[3] else None,
+        widen(grad_nu.sum_to_size(nu.shape)).to(nu.device) if needs[0] else None,
+        (2 * sums.rows / lengthscale).sum_to_size(x1.shape) if needs[1] else None,
+        (-2 * sums.columns / lengthscale).sum_to_size(x2.shape) if needs[2] else None,
+        (-2 * sums.squares / lengthscale).sum_to_size(lengthscale.shape) if needs[3] else None,
     ]
 
 
-def _curved_gradients(
+def _differentiable_gradients(
     plan: _Plan | None, inputs: tuple[Tensor, ...], needs: tuple[bool, ...], grad: Tensor
 ) -> list[Any] | None:
-    """With a graph. On a CPU, a large composed matrix spends its time on temporaries."""
+    """Gradients with a graph whose backward pass goes by strips, or None where that cannot serve.
+    On a CPU, a large composed matrix would spend its time on temporaries."""
     nu, x1, x2, lengthscale = inputs
     plain = grad.dim() == 2 and grad.dtype == torch.float64 and grad.device.type == "cpu"
     hidden = is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad)
@@ -289,8 +295,8 @@ def _curved_gradients(
         return torch.autograd.grad(matrix, (order, scale), weights, create_graph=True)
 
     found = [first[k] if needs[k] else torch.zeros_like(inputs[k]) for k in (0, 3)]
-    in_nu, in_scale = ParameterGradients.apply(nu, lengthscale, grad, (x1, x2), found, composed)
-    return [in_nu if needs[0] else None, None, None, in_scale if needs[3] else None]
+    grad_nu, grad_scale = ParameterGradients.apply(nu, lengthscale, grad, (x1, x2), found, composed)
+    return [grad_nu if needs[0] else None, None, None, grad_scale if needs[3] else None]
 
 
 def _composed_gradients(

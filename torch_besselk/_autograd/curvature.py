@@ -24,8 +24,8 @@ Gradients = Callable[[Tensor, Tensor, Tensor], Sequence[Tensor]]
 
 
 class ParameterGradients(torch.autograd.Function):
-    """Returns ``found``, which is ``composed(nu, lengthscale, grad)``. That function serves the
-    derivatives that strips cannot. All is float64, with no batch."""
+    """The gradients ``found``, made differentiable. They equal ``composed(nu, lengthscale, grad)``,
+    which serves the derivatives that strips cannot. All is float64, with no batch."""
 
     @staticmethod
     def forward(
@@ -63,35 +63,39 @@ def _by_autograd(ctx: Any, a: Tensor, b: Tensor) -> Sequence[Tensor]:
 def _in_strips(
     nu: Tensor, lengthscale: Tensor, grad: Tensor, x1: Tensor, x2: Tensor, a: Tensor, b: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    in_nu, in_scale, shares = torch.zeros_like(nu), torch.zeros_like(lengthscale), b / lengthscale
+    grad_nu, grad_scale = torch.zeros_like(nu), torch.zeros_like(lengthscale)
+    shares = b / lengthscale
     step, axes = float(a), shares.flatten().nonzero().flatten().tolist()
     if not (step or axes):  # as in most rows of a Hessian
-        return in_nu, in_scale, grad.new_zeros(()).expand(grad.shape)
+        return grad_nu, grad_scale, grad.new_zeros(()).expand(grad.shape)
     in_grad, symmetric = grad.new_empty(grad.shape), torch.equal(x1, x2)
     for strip in cut(in_grad, symmetric):
         left, right, g = x1[strip.rows], x2[strip.columns], strip.fold(grad)
         found = distances(left, right, lengthscale, symmetric)
         q = found.squares
-        changes, bends = [torch.zeros_like(q) for _ in range(3)], torch.zeros_like(in_scale)
+        changes = [torch.zeros_like(q) for _ in range(3)]  # of M, M_nu and M_q
+        q_curvature = torch.zeros_like(grad_scale)
         if step:
-            for change, orders in zip(changes, ((1, 0), (2, 0), (1, 1)), strict=True):
-                change.add_(evaluate(nu, q, "matern_squared", (), *orders), alpha=step)
+            for change, (i, j) in zip(changes, ((1, 0), (2, 0), (1, 1)), strict=True):
+                change.add_(evaluate(nu, q, "matern_squared", (), i, j), alpha=step)
         if axes:
-            p = _moved(left, right, lengthscale, shares, axes, q)
-            slopes = [evaluate(nu, q, "matern_squared", (), *o) for o in ((0, 1), (1, 1), (0, 2))]
-            for change, slope in zip(changes, slopes, strict=True):
-                change.addcmul_(slope, p)
-            bends = 3 * shares * _by_axis(found, g * slopes[0], lengthscale)
+            p = _change_in_q(left, right, lengthscale, shares, axes, q)
+            in_q = ((0, 1), (1, 1), (0, 2))
+            derivatives = [evaluate(nu, q, "matern_squared", (), i, j) for i, j in in_q]
+            for change, derivative in zip(changes, derivatives, strict=True):
+                change.addcmul_(derivative, p)
+            q_curvature = 3 * shares * _by_axis(found, g * derivatives[0], lengthscale)
         strip.store(in_grad, changes[0], clamped=False)
-        in_nu += (g * changes[1]).sum()
-        in_scale -= 2 * (_by_axis(found, g * changes[2], lengthscale) - bends) / lengthscale
-    return in_nu, in_scale, in_grad
+        grad_nu += (g * changes[1]).sum()
+        by_axis = _by_axis(found, g * changes[2], lengthscale)
+        grad_scale -= 2 * (by_axis - q_curvature) / lengthscale
+    return grad_nu, grad_scale, in_grad
 
 
-def _moved(
+def _change_in_q(
     left: Tensor, right: Tensor, lengthscale: Tensor, shares: Tensor, axes: list[int], q: Tensor
 ) -> Tensor:
-    """p."""
+    """The change p in q along the direction whose b_k / l_k are ``shares``."""
     if lengthscale.numel() == 1:
         return -2 * shares * q
     p = torch.zeros_like(q)
@@ -105,4 +109,4 @@ def _by_axis(found: Any, weights: Tensor, lengthscale: Tensor) -> Tensor:
     """<weights, u_k^2> for each lengthscale."""
     if lengthscale.numel() == 1:
         return (weights * found.squares).sum()
-    return found.pull(weights, False, False).squares
+    return found.adjoint(weights, False, False).squares

@@ -24,8 +24,8 @@ from .._shapes import broadcast_shape, check_lengthscale, check_points
 from .partials import (
     batch_first,
     forward_rule,
-    is_idle,
     is_traced,
+    is_zero_pass,
     needs_operator,
     primal,
     zeros_like,
@@ -68,12 +68,11 @@ class _Gradient(torch.autograd.Function):
     def forward(slot: int, n: int, g: Any, a: Any, b: Any, w: Any) -> Tensor:
         some = b if a is None else a
         *batch, rows, d = some.shape
-        # As many dimensions at a time as fit in a chunk, and at least one.
-        size = (
-            1
-            if is_traced()
-            else max(1, chunk_size(some.device) // max(1, math.prod(batch) * n * (rows - n)))
-        )
+        # A group has as many dimensions as fit in a chunk, and at least one.
+        if is_traced():
+            size = 1
+        else:
+            size = max(1, chunk_size(some.device) // max(1, math.prod(batch) * n * (rows - n)))
         groups = [(start, min(size, d - start)) for start in range(0, d, size)]
 
         def difference(points: Tensor, group: tuple[int, int]) -> Tensor:
@@ -104,7 +103,7 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        if grad is not None and is_idle(grad):
+        if grad is not None and is_zero_pass(grad):
             return (None, None, *map(zeros_like, ctx.saved_tensors))
         arguments = _replace(ctx.saved_tensors, ctx.slot, grad)
         grads = [

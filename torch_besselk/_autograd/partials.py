@@ -41,8 +41,8 @@ def is_transformed() -> bool:
 
 
 def forward_rule() -> Any:
-    """Context for a ``jvp`` rule. torch turns forward mode off there, so that a nested
-    ``jacfwd`` would silently see a constant."""
+    """A context that turns forward mode on in a ``jvp`` rule. torch turns it off there, so that a
+    nested ``jacfwd`` would silently see a constant."""
     return torch.autograd.forward_ad._set_fwd_grad_enabled(True)
 
 
@@ -68,29 +68,31 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 def _chain(ctx: Any, weight: Tensor, nu: Tensor, x: Tensor, slot: int) -> Tensor:
     """``weight`` times the derivative in nu (slot 0) or x (slot 1)."""
     name, settings, a, b = ctx.selection
-    slope = ctx.partial(nu, x, name, settings, a + (slot == 0), b + (slot == 1))
+    a, b = (a + 1, b) if slot == 0 else (a, b + 1)
+    derivative = ctx.partial(nu, x, name, settings, a, b)
     if name == "matern_squared":  # finite for any two finite points, and large
-        return weight * slope
-    # A zero weight, as a mask gives, silences an infinite or NaN slope.
-    return weight * torch.where((weight == 0) & ~slope.isfinite(), 0.0, slope)
+        return weight * derivative
+    # A zero weight, as a mask gives, silences an infinite or NaN derivative.
+    return weight * torch.where((weight == 0) & ~derivative.isfinite(), 0.0, derivative)
 
 
 def zeros_like(tensor: Tensor | None) -> Tensor | None:
     return None if tensor is None else tensor.new_zeros(()).expand(tensor.shape)
 
 
-def is_idle(grad: Tensor) -> bool:
+def is_zero_pass(grad: Tensor) -> bool:
     """Whether this is a final pass that carries only zeros, as most rows of a Hessian send to
     most nodes. Under a transform or a trace, its values cannot be read."""
     hidden = is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad) or grad.is_meta
-    return not (
-        hidden or torch.is_grad_enabled() or type(grad) is not Tensor or grad.count_nonzero()
-    )
+    if hidden or torch.is_grad_enabled() or type(grad) is not Tensor:
+        return False
+    return not grad.count_nonzero()
 
 
 def _backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
-    inputs = nu, x = ctx.saved_tensors
-    if grad is not None and ctx.selection[0] == "matern_squared" and is_idle(grad):
+    inputs = ctx.saved_tensors
+    nu, x = inputs
+    if grad is not None and ctx.selection[0] == "matern_squared" and is_zero_pass(grad):
         return (*map(zeros_like, inputs), None, None, None, None)
     grads = [
         _chain(ctx, grad, nu, x, slot).sum_to_size(inputs[slot].shape)

@@ -42,7 +42,7 @@ def uniform_sum(nu: Tensor, radius: Tensor, terms: int) -> Tensor:
 
 
 def uniform_expansion(nu: Tensor, x: Tensor, terms: int) -> Tensor:
-    """K_nu(x) by the uniform expansion, for large order or argument."""
+    """K_nu(x) by the uniform expansion (DLMF 10.41.4), for large order or argument."""
     radius = torch.hypot(nu, x)
     root_height = torch.exp((nu * torch.asinh(nu / x) - radius) / 2)  # the whole overflows early
     return root_height * uniform_sum(nu, radius, terms) * root_height
@@ -59,7 +59,7 @@ def _hankel_terms(nu: Tensor, x: Tensor, count: int) -> list[Tensor]:
 
 
 def large_argument_expansion(nu: Tensor, x: Tensor, terms: int) -> Tensor:
-    """DLMF 10.40.2. At a half-integer order below ``terms`` + 1 it ends, and its value is exact."""
+    """K_nu(x) by DLMF 10.40.2, which is exact at half-integer orders below ``terms`` + 1."""
     return torch.stack(_hankel_terms(nu, x, terms + 1)).sum(0)
 
 

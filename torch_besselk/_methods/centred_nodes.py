@@ -1,8 +1,8 @@
 """The trapezoid rule around the peak of K's integrand.
 
-The integrand is entire and decays doubly exponentially, so the rule converges geometrically, and
-it has no special case at any order. Differentiating under the integral sign turns every
-derivative into a moment of the same nodes.
+The integrand is entire and decays doubly exponentially, so the rule converges geometrically
+(Trefethen and Weideman, 2014), and it has no special case at any order. Differentiating under the
+integral sign turns every derivative into a moment of the same nodes.
 """
 
 import functools
@@ -35,8 +35,9 @@ def frequency(radius: Tensor | float) -> Tensor | float:
 
 
 def rows_per_chunk(nodes: int, device: torch.device) -> int:
-    """Elements to sum over at a time, a row each. Every step then gives a row to the same thread;
-    a matrix-vector product would not, and runs four times slower on cores that share no cache."""
+    """The number of elements to sum over at a time, a row each. Every step then gives a row to the
+    same thread; a matrix-vector product would not, and runs four times slower on cores that share
+    no cache."""
     return max(1, 4 * chunk_size(device) // nodes)
 
 

@@ -45,7 +45,7 @@ def joint_moment(cumulants: Tensor, a: int, b: int) -> Tensor:
 
 def _leibniz(i: int, j: int) -> list[tuple[int, int, int]]:
     """Triples (c, p, q) for which f^(i, j) is the sum of c (log f)^(p, q) f^(i - p, j - q), ending
-    with (1, i, j). It is Leibniz's rule on f' = f (log f)', in a variable that occurs."""
+    with (1, i, j). They come from Leibniz's rule on f' = f (log f)', in a variable that occurs."""
     di, dj = (1, 0) if i else (0, 1)
     return [
         (comb(i - di, p - di) * comb(j - dj, q - dj), p, q)

@@ -23,7 +23,8 @@ _TEMME_TERMS = 3
 TEMME_MIN_X = 1e-20
 # From this hypot(nu, x) on, the first term left out of the uniform expansion is below 2e-17.
 UNIFORM_MIN_RADIUS, _UNIFORM_TERMS = 50.0, 11
-# Where hypot(nu, x) overflows, both exceed 1e300. Over this, they are in range and still huge.
+# Where hypot(nu, x) overflows, both exceed 1e300. Divided by this, they are in range and still
+# huge.
 _SHRINK = 2.0**64
 
 
@@ -54,15 +55,16 @@ class Plain:
         return reflect(_by_either_rule(centred, on_half_line, nu.abs(), x, a), nu, a)
 
     def from_moments(self, raw: Tensor, peak: Peak, a: int, b: int) -> Tensor:
-        """Each nu-derivative puts t under the integral sign, and each x-derivative -cosh t."""
+        """The derivative from the integrand's moments about its peak. Each derivative in nu puts t
+        under the integral sign, and each in x puts -cosh t."""
         x = peak.x
         in_nu = shifted(raw, peak.location)
         if b == 0:
             return self.from_peak(in_nu[0], peak)
-        slope = peak.radius_minus_x if self.times_exp_x else peak.radius
+        decay = peak.radius_minus_x if self.times_exp_x else peak.radius
         # Dividing before raising to the power b keeps the factor in range for a large x.
         unit = x.clamp(min=1)
-        in_x = shifted([moment / unit**j for j, moment in enumerate(in_nu)], -slope / unit)
+        in_x = shifted([moment / unit**j for j, moment in enumerate(in_nu)], -decay / unit)
         return _over_power(self.from_peak(in_x, peak), x / unit, b)
 
     def from_shrunk(self, shrunk: Tensor, a: int, b: int) -> Tensor:
@@ -117,7 +119,8 @@ class Logarithm(Plain):
         return _over_power(cumulant, peak.x, b)
 
     def from_shrunk(self, shrunk: Tensor, a: int, b: int) -> Tensor:
-        """To rounding, log K is nu asinh(nu / x) - hypot(nu, x), which has degree 1."""
+        """The result, by scaling. To rounding, log K is nu asinh(nu / x) - hypot(nu, x), which is
+        homogeneous of degree 1."""
         return shrunk * _SHRINK ** (1 - a - b)
 
     def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
@@ -166,14 +169,15 @@ class Power(Plain):
         return self.from_peak(shifted(raw, self._log_base(peak)), peak, x_power)
 
     def _on_half_line(self, nu: Tensor, x: Tensor, a: int, x_power: int) -> Tensor:
-        """The same from moments about t = 0. Near x = 1 the odd ones are all that is left."""
+        """``_centred``'s result from moments about t = 0. Near x = 1 only the odd ones are left."""
         log_x = x.log()
         integral = shifted(half_line_moments(nu, x, a)[:, 0], log_x)
         power = x.pow(nu).clamp_(max=1e200)  # at these orders, e^-x underflows long before that
         return times_exp(integral * power, -x, x_power * log_x)
 
     def at_zero(self, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
-        """From 2^(nu - 1) Gamma(nu). As for the Matérn, an x-derivative that is absent is 0."""
+        """The derivative at x = 0, from the limit 2^(nu - 1) Gamma(nu) (DLMF 10.30.2). As for the
+        Matérn correlation, a derivative in x that does not exist is 0."""
         k, count = half_square_chain(b)[0]
         order = nu - k
         cumulants = [polygamma(n, order) + (LOG2 if n == 0 else 0) for n in range(a)]
@@ -199,7 +203,7 @@ def bessel_partial(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor
 
 
 def _anywhere(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
-    """The rest of the partition. It comes second, so that common elements skip its masks."""
+    """The partition outside the fixed nodes. It comes second, so most elements skip its masks."""
     order = nu.abs()
     finite_order, finite_x = order < math.inf, x < math.inf
     regular = (x > 0) & finite_x & finite_order
@@ -217,8 +221,9 @@ def _anywhere(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
         ((x == math.inf) & finite_order, constant(form.at_infinity(a, b))),
         ((x >= 0) & finite_x & (order == math.inf), partial(form.at_infinite_order, a=a, b=b)),
     ]
-    huge = regular & (torch.hypot(nu, x) == math.inf), partial(_by_shrinking, form, a=a, b=b)
-    return dispatch([huge, *methods, *limits], constant(math.nan), nu, x)
+    huge = regular & (torch.hypot(nu, x) == math.inf)
+    partition: Partition = [(huge, partial(_by_shrinking, form, a=a, b=b)), *methods, *limits]
+    return dispatch(partition, constant(math.nan), nu, x)
 
 
 def _by_shrinking(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
@@ -226,7 +231,8 @@ def _by_shrinking(form: Plain, nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
 
 
 def _by_either_rule(centred: Method, on_half_line: Method, nu: Tensor, x: Tensor, a: int) -> Tensor:
-    """Only an odd derivative in an order near 0 cancels on nodes around the peak."""
+    """The a-th derivative by the ``centred`` rule, or ``on_half_line`` where that would cancel,
+    which is only in an odd derivative at an order near 0."""
     if a % 2 == 0:
         return centred(nu, x)
     return dispatch([(is_near_zero(nu, x), on_half_line)], centred, nu, x)
@@ -267,7 +273,7 @@ def _over_power(value: Tensor, x: Tensor, b: int) -> Tensor:
 
 
 def polygamma(n: int, z: Tensor) -> Tensor:
-    """By the zeta function (DLMF 25.11.12), since torch's trigamma has only ten digits."""
+    """The polygamma function by DLMF 25.11.12, since torch's trigamma has only ten digits."""
     if n == 0:
         return z.digamma()
     return (-1) ** (n + 1) * math.factorial(n) * torch.special.zeta(z.new_full((), n + 1), z)

@@ -1,5 +1,6 @@
 """The one place where elements are routed to methods."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -30,7 +31,9 @@ def dispatch(
         return methods[counts.index(len(x))](nu, x)
     result = torch.empty_like(x)
     for method, members in zip(methods, row.argsort(stable=True).split(counts), strict=True):
-        for part in members.chunk(-(-len(members) // size)) if len(members) else ():
+        if not len(members):
+            continue
+        for part in members.chunk(math.ceil(len(members) / size)):
             result.scatter_(0, part, method(nu.index_select(0, part), x.index_select(0, part)))
     return result
 

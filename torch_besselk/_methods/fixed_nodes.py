@@ -1,4 +1,4 @@
-"""The trapezoid rule on fixed nodes, for moderate orders and arguments.
+"""The trapezoid rule on K's integral (DLMF 10.32.9) at fixed nodes, for moderate nu and x.
 
 The region is cut into cells, whose elements share the nodes of ``graded_rule``. No element's peak
 has to be found, as in ``centred_nodes``, so most of the cost is one exponential for each node.
@@ -49,7 +49,8 @@ def trapezoid(nu: Tensor, x: Tensor, a: int = 0, b: int = 0) -> Tensor:
     sums, start = [], 0
     for cell, count in zip(_CELLS, counts, strict=True):
         if count:
-            rule, stop = _rule(cell, a, b, x.device), start + count
+            rule = _rule(cell, a, b, x.device)
+            stop = start + count
             size = rows_per_chunk(len(rule.log_weight), x.device)
             for first in range(start, stop, size):
                 part = slice(first, min(first + size, stop))

@@ -35,8 +35,9 @@ class Cell:
 
     @property
     def grade(self) -> float:
-        """A Gaussian exp(-2x sinh(t / 2)^2) needs 2.75 sqrt(x) for an error of 2^-53. A larger
-        order narrows the peak; its share, and a margin for two derivatives, are measured."""
+        """The grade in s(t). A Gaussian exp(-2x sinh(t / 2)^2) needs 2.75 sqrt(x) for an error of
+        2^-53. A larger order narrows the peak; its share, and a margin for two derivatives, are
+        measured."""
         return (2.8 + self.orders[1] / 30) * math.sqrt(self.arguments[1])
 
     @property
@@ -47,7 +48,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class Node:
-    """``from_centre`` is t / log 2 - centre, and ``fall`` is (cosh t - 1) / log 2."""
+    """A node, with ``from_centre`` = t / log 2 - centre and ``fall`` = (cosh t - 1) / log 2."""
 
     t: float
     weight: float
@@ -71,7 +72,8 @@ def nodes_that_count(cell: Cell, a: int, b: int) -> list[Node]:
 
 @functools.cache
 def _nodes(cell: Cell) -> list[Node]:
-    """Near the peak, nu and x magnify each ulp lost here, so a node is rounded only at the end."""
+    """A cell's nodes in rising order. Near the peak, nu and x magnify each ulp that is lost here,
+    so a node is rounded only at the end."""
     grade, centre, nodes = cell.grade, cell.centre, []
     with decimal.localcontext(decimal.Context(prec=30, rounding=decimal.ROUND_HALF_EVEN, traps=[])):
         log2 = Decimal(2).ln()
@@ -80,9 +82,9 @@ def _nodes(cell: Cell) -> list[Node]:
             weight = 1 / (1 + grade / 2 * math.cosh(rough / 2))
             # One more step of Newton's method doubles the digits.
             root = (Decimal(rough) / 2).exp()
-            miss = Decimal(rough) + Decimal(grade) * (root - 1 / root) / 2 - s
-            t = Decimal(rough) - miss * Decimal(weight)
-            root *= 1 - miss * Decimal(weight) / 2
+            residual = Decimal(rough) + Decimal(grade) * (root - 1 / root) / 2 - s
+            t = Decimal(rough) - residual * Decimal(weight)
+            root *= 1 - residual * Decimal(weight) / 2
             fall = float((root - 1 / root) ** 2 / 2 / log2)
             for signed in (t, -t) if s else (t,):
                 nodes.append(Node(float(signed), weight, float(signed / log2 - centre), fall))

@@ -1,7 +1,8 @@
 """The trapezoid rule on K_nu(x) = int_0^inf cosh(nu t) exp(-x cosh t) dt, for orders near 0.
 
-An odd derivative in nu is of size nu there. Over the whole line it is the difference of two halves
-of size 1. On the half line its integrand has the factor sinh(nu t), and every term has one sign.
+The integral is DLMF 10.32.9. Near nu = 0, an odd derivative in nu is of size nu. Over the whole
+line it is the difference of two halves of size 1. On the half line its integrand has the factor
+sinh(nu t), and every term has one sign.
 """
 
 import math

@@ -35,29 +35,29 @@ def log_expansion(nu: Tensor, x: Tensor, a: int, b: int) -> Tensor:
 
 @functools.cache
 def _coefficients(a: int, b: int) -> list[list[float]]:
-    """A row for each power nu^2j that survives a derivatives. It holds the derivative's
-    coefficients of the terms nu^2j x^-k, from the first, which has k = 2j - 1."""
+    """The derivative's coefficients of the terms nu^2j x^-k. There is a row for each power nu^2j
+    that survives a derivatives, and it starts at k = 2j - 1."""
     first = (a + 1) // 2
     stop = 2 * first - 1 + _TERMS
-    return [
-        [
-            float(-_slope(k + 1)[j] / k * math.perm(2 * j, a) * (-1) ** b * math.perm(k + b - 1, b))
-            for k in range(2 * j - 1, stop)
-        ]
-        for j in range(first, first + _TERMS // 2)
-    ]
+
+    def coefficient(j: int, k: int) -> float:
+        factor = math.perm(2 * j, a) * (-1) ** b * math.perm(k + b - 1, b)
+        return float(-_y_polynomial(k + 1)[j] / k * factor)
+
+    powers = range(first, first + _TERMS // 2)
+    return [[coefficient(j, k) for k in range(2 * j - 1, stop)] for j in powers]
 
 
 @functools.cache
-def _slope(k: int) -> tuple[Fraction, ...]:
+def _y_polynomial(k: int) -> tuple[Fraction, ...]:
     """y_k in powers of nu^2:  2 y_2 = 1/4 - nu^2,  2 y_k = sum y_i y_(k-i) - (k - 1) y_(k-1)."""
     if k == 2:
         return Fraction(1, 8), Fraction(-1, 2)
     twice = [Fraction(0)] * (k // 2 + 1)
-    for power, coefficient in enumerate(_slope(k - 1)):
+    for power, coefficient in enumerate(_y_polynomial(k - 1)):
         twice[power] -= (k - 1) * coefficient
     for i in range(2, k - 1):
-        for p, left in enumerate(_slope(i)):
-            for q, right in enumerate(_slope(k - i)):
+        for p, left in enumerate(_y_polynomial(i)):
+            for q, right in enumerate(_y_polynomial(k - i)):
                 twice[p + q] += left * right
     return tuple(coefficient / 2 for coefficient in twice)

@@ -1,4 +1,4 @@
-"""Mixed derivatives of log K at a small x, from its slope (DLMF 10.29.2):
+"""Mixed derivatives of log K at a small x, from its derivative in x (DLMF 10.29.2):
 
     d/dx log K_nu(x) = -nu / x - R,      R = K_(nu-1)(x) / K_nu(x).
 

@@ -30,10 +30,25 @@ _AUTOGRAD_CHUNK = 2**13
 
 @dataclasses.dataclass(frozen=True)
 class PaperPartition:
-    """The cut-offs and truncations of the paper's figure 2, under its names.
+    """The choice of methods for K_nu(x) in Geoga et al. (2022), for reproducing their results.
 
-    A truncation is the index of the last term. ``near_integer``, which the paper leaves open, is
-    the distance from an integer order within which Temme's series replaces the direct one.
+    Pass ``PAPER_PARTITION`` as the ``partition`` of ``besselk``. It holds the cut-offs and
+    truncations of the paper's figure 2, under the paper's names. A truncation is the index of the
+    last term. ``replace`` gives a copy with other values::
+
+        besselk(nu, 1.5, partition=PAPER_PARTITION.replace(a1=6.0, t1=25))
+
+    :ivar a1: The power series serve x below this, 8.5.
+    :ivar a2: From ``a1`` to this x, 15, the uniform expansion is truncated at ``t2``.
+    :ivar a3: From ``a2`` to this x, 30, the uniform expansion is truncated at ``t3``.
+    :ivar nu1: Beyond ``a3``, the large-argument expansion serves orders up to this, 1.5, and the
+        uniform expansion serves the rest.
+    :ivar t1: The truncation of the power series, 20.
+    :ivar t2: The truncation of the uniform expansion below ``a2``, 12.
+    :ivar t3: The truncation of the uniform expansion from ``a2`` on, 8.
+    :ivar t4: The truncation of the large-argument expansion, 5.
+    :ivar near_integer: The distance from an integer order within which Temme's series replaces the
+        direct one, 0.01. The paper leaves it open.
     """
 
     a1: float = 8.5
@@ -63,7 +78,7 @@ class PaperPartition:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The class is private, so a pickle says ``torch_besselk.PAPER_PARTITION.replace(...)``."""
+        """Pickle as ``torch_besselk.PAPER_PARTITION.replace(...)``, since the class is private."""
         if self is PAPER_PARTITION:
             return pkgutil.resolve_name, ("torch_besselk:PAPER_PARTITION",)
         return operator.methodcaller("replace", **dataclasses.asdict(self)), (PAPER_PARTITION,)

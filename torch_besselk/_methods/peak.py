@@ -101,7 +101,7 @@ def times_exp(m: Tensor, high: Tensor, low: Tensor) -> Tensor:
     """m exp(high + low), with no rounding of the sum and no overflow before the end."""
     total = high + low
     back = total - high
-    # Knuth's two-sum. A larger error comes with an exponent that overflows anyway.
+    # This is Knuth's two-sum. A larger error comes with an exponent that overflows anyway.
     error = ((high - (total - back)) + (low - back)).nan_to_num_(0, 0, 0).clamp_(-0.5, 0.5)
     root = torch.exp(total.clamp_(-1490, 1418) / 2)
     return torch.addcmul(m, m, error) * root * root

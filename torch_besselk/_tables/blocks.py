@@ -47,13 +47,14 @@ class Strip:
 
 
 def entries_per_strip(like: Tensor) -> int:
-    """The chunk is sized for float64; narrower entries fit more to a strip."""
+    """The number of entries that fill a chunk, which is sized for float64."""
     return chunk_size(like.device) * 8 // like.element_size()
 
 
 def cut(matrix: Tensor, symmetric: bool) -> list[Strip]:
     n, m = matrix.shape[-2:]
-    size, strips, start = entries_per_strip(matrix) // matrix.shape[:-2].numel(), [], 0
+    size = entries_per_strip(matrix) // matrix.shape[:-2].numel()
+    strips, start = [], 0
     least = min(_LEAST_ROWS, n // 8) if symmetric else 0
     while start < n:
         rows = max(1, size // (m - start if symmetric else m), least)
@@ -64,8 +65,8 @@ def cut(matrix: Tensor, symmetric: bool) -> list[Strip]:
 
 @cached
 def triangle(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """For a flattened symmetric matrix: its entries on and below the diagonal, and each entry's
-    place among those."""
+    """The indices of a flattened symmetric matrix's entries on and below the diagonal, and each
+    entry's place among those."""
     index = torch.arange(n, device=device)
     low, high = torch.minimum(index[:, None], index), torch.maximum(index[:, None], index)
     rows, columns = torch.tril_indices(n, n, device=device)

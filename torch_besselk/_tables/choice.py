@@ -33,9 +33,8 @@ def evaluate(
 
     def tuned(orders: Tensor, rows: Tensor, out: Tensor) -> None:
         if not mixture:
-            interpolate(
-                direct, orders, rows, _floor(name, orders, a, b), _factor(name, orders, a), out
-            )
+            error_floor = _error_floor(name, orders, a, b)
+            interpolate(direct, orders, rows, error_floor, _factor(name, orders, a), out)
         elif (table := table_for(orders, rows, [(a, b)])) is not None:
             fill_from(table, rows, out[None])
         else:
@@ -58,7 +57,7 @@ def _select(name: str, settings: tuple[float, ...]) -> Callable[..., Tensor]:
     return functools.partial(matern_partial, squared=name == "matern_squared")
 
 
-def _floor(name: str, nu: Tensor, a: int, b: int) -> Tensor:
+def _error_floor(name: str, nu: Tensor, a: int, b: int) -> Tensor:
     """The size below which a partial has only absolute accuracy, on either path."""
     if name == "matern" and a > 0 and b == 0:  # these shrink as nu^-a, and vanish at r = 0
         return (10 * nu.clamp(min=1) ** -a).clamp(max=1)
@@ -91,15 +90,16 @@ def _without_repeats(nu: Tensor) -> Tensor:
 
 
 def _by_order(tuned: Callable[[Tensor, Tensor, Tensor], None], orders: Tensor, x: Tensor) -> Tensor:
-    """One table for each order. Dimensions along which the order varies are brought forward."""
+    """The values from one table for each order, whose own dimensions are brought forward."""
     varying = [dim for dim, size in enumerate(orders.shape) if size > 1]
     front = list(range(len(varying)))
     moved = x.movedim(varying, front)
     result = x.new_empty(moved.shape)
     members = orders.numel()
     rows, out = moved.reshape(members, -1), result.view(members, -1)
-    # As many orders at a time as fill a chunk: all of them on a GPU, and few in a CPU's cache.
+    # A group has as many orders as fill a chunk: all of them on a GPU, and few in a CPU's cache.
     size = max(1, chunk_size(x.device) // rows.shape[1])
-    for group in zip(*(t.split(size) for t in (orders.reshape(-1, 1), rows, out)), strict=True):
-        tuned(group[0], group[1].contiguous(), group[2])
+    groups = zip(orders.reshape(-1, 1).split(size), rows.split(size), out.split(size), strict=True)
+    for nu, arguments, target in groups:
+        tuned(nu, arguments.contiguous(), target)
     return result.movedim(front, varying).contiguous()

@@ -21,17 +21,19 @@ _failed_devices: set[torch.device] = set()
 
 
 class Kernel:
-    """``function`` takes tensors, and then constants. For each tensor, ``dynamic`` maps the axes
-    that may change to a typical large size. It is compiled once for each type and device, set of
-    constants, and size of the other axes."""
+    """A function that is compiled once for each type, device, set of constants and fixed shape.
+
+    ``function`` takes tensors, and then constants. For each tensor, ``dynamic`` maps the axes that
+    may change to a typical large size.
+    """
 
     def __init__(self, function: Callable[..., Any], dynamic: list[Axes], **options: Any) -> None:
         self._function, self._dynamic, self._options = function, dynamic, _OPTIONS | options
-        # None for a variant that torch has given up on.
+        # A variant that torch has given up on is None.
         self._compiled: dict[Any, Callable[..., Any] | None] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        """None if it cannot be compiled. Each dynamic axis has a length of at least 2."""
+        """The result, or None if it cannot be compiled. Each dynamic axis has at least length 2."""
         tensors, constants = arguments[: len(self._dynamic)], arguments[len(self._dynamic) :]
         device = tensors[0].device
         pairs = list(zip(tensors, self._dynamic, strict=True))
@@ -39,7 +41,7 @@ class Kernel:
             (t.dtype, *(s for k, s in enumerate(t.shape) if k not in axes)) for t, axes in pairs
         ]
         key = device, constants, *fixed
-        # One state of autograd and autocast, since each other state would be compiled anew.
+        # Autograd and autocast are fixed, since each other state would be compiled anew.
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
             if key not in self._compiled and device not in _failed_devices:
                 self._compile(key, pairs, constants)
@@ -54,8 +56,8 @@ class Kernel:
                 return None
 
     def _compile(self, key: Any, pairs: list[tuple[Tensor, Axes]], constants: Any) -> None:
-        """On a large example: the compiler decides from its sizes whether to use threads."""
-        # Its own code object, or the variants together would reach the limit on recompiling.
+        """Compile on a large example, since its sizes decide whether the kernel uses threads."""
+        # Each variant has its own code object, or together they would reach the recompile limit.
         source: Any = self._function
         twin = FunctionType(source.__code__.replace(), source.__globals__, source.__name__)
         with _compiling:
@@ -83,7 +85,7 @@ def _warn_of_eager(error: Exception, remedy: str) -> None:
 
 
 def _vector_width(device: torch.device) -> dict[str, int]:
-    """torch's disk cache is keyed by the options, but not by the width that it picks itself. Loops
+    """The CPU's vector width as an option, so that it enters the key of torch's disk cache. Loops
     cached on a processor with wider vectors would skip entries on this one."""
     if device.type != "cpu":
         return {}

@@ -18,7 +18,9 @@ _FEW_DIMENSIONS = 3
 _NEAR = 1 / 8
 
 
-class Pull(NamedTuple):
+class AdjointSums(NamedTuple):
+    """The sums from which the gradients of sum_ij S_ij q_ij follow, for weights S."""
+
     squares: Tensor  # sum_ij S u^2, (..., 1, d)
     rows: Tensor | None  # sum_j S u, (..., n, d)
     columns: Tensor | None  # sum_i S u, (..., m, d)
@@ -41,15 +43,16 @@ def sum_of_squares(u: Tensor) -> Tensor:
 
 
 class Differences:
-    """Holds u, so it suits few dimensions or few points. ``x1`` has the whole batch."""
+    """Squared distances from u, which is kept: for few dimensions or few points. ``x1`` has the
+    whole batch."""
 
     def __init__(self, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> None:
         self._u = differences(x1.mT.contiguous(), x2.mT.contiguous(), lengthscale.mT)
         self.squares = sum_of_squares(self._u)
 
-    def pull(self, slope: Tensor, rows: bool, columns: bool) -> Pull:
-        weighted = slope.unsqueeze(-3) * self._u
-        return Pull(
+    def adjoint(self, weights: Tensor, rows: bool, columns: bool) -> AdjointSums:
+        weighted = weights.unsqueeze(-3) * self._u
+        return AdjointSums(
             (weighted * self._u).sum((-2, -1)).unsqueeze(-2),
             weighted.sum(-1).mT if rows else None,
             weighted.sum(-2).mT if columns else None,
@@ -66,17 +69,20 @@ class _Pairs(NamedTuple):
 
 
 class Products:
-    """By matrix products of the centred and scaled points a and b, in float64; near pairs alone
-    take differences. ``x1`` has the whole batch. If ``aligned``, x2 begins with x1's points."""
+    """Squared distances by matrix products of the centred and scaled points a and b, in float64.
+    Near pairs alone take differences. ``x1`` has the whole batch. If ``aligned``, x2 begins with
+    x1's points."""
 
     def __init__(self, x1: Tensor, x2: Tensor, lengthscale: Tensor, aligned: bool) -> None:
-        self._like, batch, d = x1, x1.shape[:-2], x1.shape[-1]
+        self._like = x1
+        batch, d = x1.shape[:-2], x1.shape[-1]
         wide = torch.float64 if float64_device(x1.device) == x1.device else x1.dtype
         x1, x2, scale = (
             t.to(wide).expand(*batch, -1, d).reshape(-1, t.shape[-2], d)
             for t in (x1, x2, lengthscale)
         )
-        self._inputs, centre, n = (x1, x2, scale), x2.mean(1, keepdim=True), x1.shape[1]
+        self._inputs = x1, x2, scale
+        centre, n = x2.mean(1, keepdim=True), x1.shape[1]
         b = (x2 - centre).div_(scale)
         a = b[:, :n] if aligned else (x1 - centre).div_(scale)
         self._a, self._b, self._b_squared = a, b, b * b
@@ -96,7 +102,8 @@ class Products:
         self.squares = q.view(*batch, *q.shape[1:]).to(self._like.dtype)
 
     def _rows_of(self, index: Tensor) -> _Pairs:
-        (member, i, j), n, m = index.unbind(1), self._a.shape[1], self._b.shape[1]
+        member, i, j = index.unbind(1)
+        n, m = self._a.shape[1], self._b.shape[1]
         row = i.add(member, alpha=n)
         return _Pairs(member, row, j.add(member, alpha=m), j.add(row, alpha=m))
 
@@ -105,34 +112,36 @@ class Products:
         u = x1.index_select(0, pairs.row).sub_(x2.index_select(0, pairs.column))
         return u.div_(scale if len(scale) == 1 else scale.index_select(0, pairs.member))
 
-    def pull(self, slope: Tensor, rows: bool, columns: bool) -> Pull:
-        """With R and C the row and column sums of S, the far pairs give
+    def adjoint(self, weights: Tensor, rows: bool, columns: bool) -> AdjointSums:
+        """The sums for S = ``weights``. With R and C its row and column sums, the far pairs give
 
-        sum_j S u = R a - S b,    sum_i S u = S^T a - C b,    sum_ij S u^2 = R.a^2 + C.b^2 - 2 a.S b
+        sum_j S u = R a - S b,      sum_i S u = S^T a - C b,
+        sum_ij S u^2 = R.a^2 + C.b^2 - 2 a.S b.
         """
         a, b, batch = self._a, self._b, self._like.shape[:-2]
-        slope = slope.reshape(self._far.shape).to(a.dtype)
-        far = slope * self._far
-        row_sums, column_sums, pushed = far.sum(2, keepdim=True), far.sum(1).unsqueeze(2), far @ b
-        squares = torch.addcmul(row_sums * self._a_squared, a, pushed, value=-2).sum(1)
+        weights = weights.reshape(self._far.shape).to(a.dtype)
+        far = weights * self._far
+        row_sums, column_sums = far.sum(2, keepdim=True), far.sum(1).unsqueeze(2)
+        far_b = far @ b
+        squares = torch.addcmul(row_sums * self._a_squared, a, far_b, value=-2).sum(1)
         squares = squares + (column_sums * self._b_squared).sum(1)
-        by_row = (row_sums * a - pushed).flatten(0, 1) if rows else None
+        by_row = (row_sums * a - far_b).flatten(0, 1) if rows else None
         by_column = (far.mT @ a - column_sums * b).flatten(0, 1) if columns else None
         for pairs in self._near:
             u = self._differences(pairs)
-            weighted = slope.reshape(-1).index_select(0, pairs.entry).unsqueeze(1) * u
+            weighted = weights.reshape(-1).index_select(0, pairs.entry).unsqueeze(1) * u
             squares = squares.index_add(0, pairs.member, weighted * u)
-            by_row = None if by_row is None else by_row.index_add(0, pairs.row, weighted)
-            by_column = (
-                None if by_column is None else by_column.index_add(0, pairs.column, weighted)
-            )
+            if by_row is not None:
+                by_row = by_row.index_add(0, pairs.row, weighted)
+            if by_column is not None:
+                by_column = by_column.index_add(0, pairs.column, weighted)
 
         def shaped(sums: Any) -> Any:
-            return (
-                None if sums is None else sums.reshape(*batch, -1, a.shape[-1]).to(self._like.dtype)
-            )
+            if sums is None:
+                return None
+            return sums.reshape(*batch, -1, a.shape[-1]).to(self._like.dtype)
 
-        return Pull(shaped(squares), shaped(by_row), shaped(by_column))
+        return AdjointSums(shaped(squares), shaped(by_row), shaped(by_column))
 
 
 def distances(x1: Tensor, x2: Tensor, lengthscale: Tensor, aligned: bool) -> Differences | Products:

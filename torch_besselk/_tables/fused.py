@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from .compiler import Kernel
-from .distances import Pull, differences, sum_of_squares
+from .distances import AdjointSums, differences, sum_of_squares
 from .mixture import MixtureTable
 from .pieces import locate, look_up, positive_range
 
-# Pieces an octave, as bits. They are fixed, so that one kernel serves every size of work.
+# An octave has 2^BITS pieces. The number is fixed, so that one kernel serves every size of work.
 BITS = {torch.float64: 7, torch.float32: 6}
 # A compiled size of 1 would be a special case, and a matrix this small gains nothing.
 LEAST_SIDE = 4
@@ -49,16 +49,19 @@ def _row_sums(
     scale: Tensor,
     grad: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Over each row: grad M_nu; and with S = grad M_q, S u^2 and S u."""
+    """The sums over each row of grad M_nu, S u^2 and S u, where S = grad M_q."""
     u = differences(first, second, scale)
     in_nu, in_q = _from_table(table, limits, offsets, sum_of_squares(u))
     # An axis at a time, so that all the sums run over the same entries, and share one loop.
-    slope, axes = grad * in_q, u.unbind(-3)
-    squares = torch.stack([(slope * axis * axis).sum(-1) for axis in axes], dim=-1)
-    return (grad * in_nu).sum(-1), squares, torch.stack([(slope * a).sum(-1) for a in axes], dim=-1)
+    weights, axes = grad * in_q, u.unbind(-3)
+    squares = torch.stack([(weights * axis * axis).sum(-1) for axis in axes], dim=-1)
+    grad_nu = (grad * in_nu).sum(-1)
+    return grad_nu, squares, torch.stack([(weights * axis).sum(-1) for axis in axes], dim=-1)
 
 
-_TABLE, _TILES, _ROWS, _COLUMNS = {0: 4096}, 2, 300, 500
+# Each argument's dynamic axes, with the sizes of the example on which a kernel is compiled.
+_TILES, _ROWS, _COLUMNS = 2, 300, 500
+_TABLE = {0: 4096}
 _MATRIX = [_TABLE, {}, {0: _TILES}, {0: _TILES, 2: _ROWS}, {0: _TILES, 2: _COLUMNS}, {0: _TILES}]
 # With several look-ups to an entry, gathering into vectors costs more than it saves.
 _SCALAR = {"cpp.simdlen": 0}
@@ -68,11 +71,10 @@ _sums_kernel = Kernel(_row_sums, [*_MATRIX, {0: _TILES, 1: _ROWS, 2: _COLUMNS}])
 
 
 def _laid_out(table: MixtureTable, which: slice) -> tuple[Tensor, Tensor]:
-    """(members x pieces, orders, powers), and what ``locate`` needs of the grid."""
+    """The coefficients as (members x pieces, orders, powers), and the grid's limits."""
     coefficients = table.coefficients[:, which].flatten(2).permute(2, 1, 0).contiguous()
-    return coefficients, torch.tensor(
-        table.grid.limits(coefficients.dtype), device=coefficients.device
-    )
+    limits = table.grid.limits(coefficients.dtype)
+    return coefficients, torch.tensor(limits, device=coefficients.device)
 
 
 def stack(table: MixtureTable, q: Tensor) -> Tensor | None:
@@ -97,7 +99,8 @@ class Tiles:
     be compiled anew. ``x1`` has the whole batch."""
 
     def __init__(self, table: MixtureTable, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> None:
-        self._table, self._batch, (self._n, d) = table, x1.shape[:-2], x1.shape[-2:]
+        self._table, self._batch = table, x1.shape[:-2]
+        self._n, d = x1.shape[-2:]
         *members, _, pieces = table.coefficients.shape[2:]
         offsets = torch.arange(math.prod(members), device=x1.device).view(*members, 1, 1) * pieces
         self._halved = self._batch.numel() == 1
@@ -124,10 +127,10 @@ class Tiles:
         values = _values_kernel(*_laid_out(self._table, slice(1)), *self._arguments)
         return None if values is None else self._untiled(values).detach()
 
-    def row_sums(self, grad: Tensor) -> tuple[Tensor, Pull] | None:
-        """The gradient in each member's order, and all of the pull but its column sums."""
+    def row_sums(self, grad: Tensor) -> tuple[Tensor, AdjointSums] | None:
+        """The gradient in each member's order, and the adjoint's sums but for the columns'."""
         table = _laid_out(self._table, slice(1, None))
         if (sums := _sums_kernel(*table, *self._arguments, self._by_rows(grad))) is None:
             return None
         in_nu, squares, rows = map(self._untiled, (sums[0].unsqueeze(-1), *sums[1:]))
-        return in_nu.sum((-2, -1)), Pull(squares.sum(-2, keepdim=True), rows, None)
+        return in_nu.sum((-2, -1)), AdjointSums(squares.sum(-2, keepdim=True), rows, None)

@@ -38,18 +38,18 @@ MIN_ORDER, MAX_ORDER = 1e-6, 1e3
 _NARROWEST = 6
 # The normaliser's integrand decays as e^u or faster, so it is below 2^-56 this many octaves down.
 _NORMALISER_OCTAVES = 56
-# Cost of a look-up step for one entry, in multiply-adds of a matrix product; and of its torch
-# calls. Measured on a CPU; they trade the table's size against its degree, never its accuracy.
+# The costs on a CPU of a look-up step for one entry, and of its torch calls, in multiply-adds of a
+# matrix product. They trade the table's size against its degree, never its accuracy.
 _ENTRY_COST, _CALL_COST = 20, 200_000
 # Tables of up to this many orders are kept, for calls between which the orders do not change. A
 # table's first octave is a multiple of the second number.
 _LISTED_ORDERS, _ROUNDING = 16, 4
-# Over half an octave of orders, this degree reaches rounding. It does so for the slope in q, which
-# goes as q^(nu - 1), only down to the given octave of q.
+# Over half an octave of orders, this degree reaches rounding. It does so for the derivative in q,
+# which goes as q^(nu - 1), only down to the given octave of q.
 _BLEND_DEGREE, _LEAST_BLENDED_OCTAVE = 14, -32
 # A coefficient of a blended table costs about as much as this many multiply-adds of a new one's.
 _BLEND_COST = 40
-# Stands in for the distance to a node when it is 0, and gives that node all the weight.
+# This replaces a distance of 0 to a node, and gives that node all the weight.
 _ON_A_NODE = 1e-200
 
 Orders = Sequence[tuple[int, int]]
@@ -57,7 +57,7 @@ Reuse = Literal["same", "similar"] | None
 
 
 class Extremes(NamedTuple):
-    """``orders`` lists a few of them in full, so that their tables can be kept."""
+    """The ranges of nu and q. ``orders`` lists a few orders in full, to cache their tables."""
 
     least_nu: float
     greatest_nu: float
@@ -106,21 +106,21 @@ class MixtureTable:
         smallest = torch.finfo(like.dtype).tiny
         first = min(octave(max(least_q, smallest)), last) if least_q < math.inf else last
         if reuse:  # rounded outwards, so that calls on similar points ask for the same table
-            first, last = max(first - first % _ROUNDING, min(octave(smallest), last)), last | 1
+            first = max(first - first % _ROUNDING, min(octave(smallest), last))
+            last |= 1
         octaves = last - first + 1
         # Where the correlation is not negligible, the radius exceeds nu by little: 8 covers it.
         steps = math.ceil(float(frequency(greatest_nu + 8)) * LOG2 / math.tau)
         # The weights end where nu excess(u) passes DEPTH; e^u is at most this there.
         top = math.ceil(math.log2(4 + 2 * DEPTH / least_nu))
         # Windows are rounded up to 16 octaves, so that few sets of Gaussians are cached.
-        window = -(-(max(top - first, 0) + 1 + _NARROWEST) // 16) * 16
+        window = math.ceil((max(top - first, 0) + 1 + _NARROWEST) / 16) * 16
         cost = _BLEND_COST if reuse == "similar" else window * steps
         bits = bits or _cheapest_bits(like.dtype, octaves * cost, entries)
         self.grid, degree = Grid(first, octaves, bits), _degree(like.dtype, bits)
         derivatives = tuple((a, b) for a, b in orders)
-        layout = _Layout(
-            derivatives, self.grid, degree, steps, window, top, like.dtype, like.device
-        )
+        dtype, device = like.dtype, like.device
+        layout = _Layout(derivatives, self.grid, degree, steps, window, top, dtype, device)
         if not reuse or listed is None:
             self.coefficients = _coefficients(nu, layout)
         elif reuse == "similar" and len(listed) == 1 and first >= _LEAST_BLENDED_OCTAVE:
@@ -133,7 +133,7 @@ class MixtureTable:
         return look_up(self.coefficients, *self.grid.locate(q))
 
     def __call__(self, q: Tensor, which: slice) -> Sequence[Tensor]:
-        """Some of them, one after another, which keeps the work in cache."""
+        """The derivatives ``which``, computed one after another to keep the work in cache."""
         located = self.grid.locate(q)
         return [look_up(one, *located) for one in self.coefficients[:, which].unbind(1)]
 
@@ -144,8 +144,11 @@ def _half_octave(nu: float) -> tuple[float, float]:
 
 
 def _blended(nu: Tensor, order: float, layout: _Layout) -> Tensor:
-    """A table is analytic in its order, so it is a combination of those at Chebyshev points of half
-    an octave, by the barycentric formula. That takes a few torch calls, and building it sixty."""
+    """The table for one order, interpolated between cached tables at nearby orders.
+
+    A table is analytic in its order, so the barycentric formula (Berrut and Trefethen, 2004) serves
+    at Chebyshev points of half an octave. That takes a few torch calls, and building a table sixty.
+    """
     low, high = _half_octave(order)
     points = tuple(low + (high - low) * (1 + node) / 2 for node in nodes(_BLEND_DEGREE))
     pairs = zip(_barycentric_weights(), points, strict=True)
@@ -153,9 +156,9 @@ def _blended(nu: Tensor, order: float, layout: _Layout) -> Tensor:
     tables, total = _tables_at(points, nu.device, layout), sum(shares)
     blend = tables.new_tensor([share / total for share in shares]) @ tables
     table = blend.view(layout.degree + 1, len(layout.derivatives), -1)
-    # At q = 0 a blend would miss the value 1 by an ulp, and the slope has a pole at nu = 1.
-    slope = order / (2 - 2 * order) if order > 1 else 0.0
-    at_origin = {(0, 0): 1.0, (1, 0): 0.0, (0, 1): slope}
+    # At q = 0 a blend would miss the value 1 by an ulp, and M_q has a pole at nu = 1.
+    derivative = order / (2 - 2 * order) if order > 1 else 0.0
+    at_origin = {(0, 0): 1.0, (1, 0): 0.0, (0, 1): derivative}
     table[0, :, 0] = table.new_tensor([at_origin[pair] for pair in layout.derivatives])
     return table.view(*table.shape[:2], *nu.shape, -1).to(layout.dtype).to(layout.device)
 
@@ -168,7 +171,7 @@ def _barycentric_weights() -> list[float]:
 
 @cached
 def _tables_at(orders: tuple[float, ...], device: torch.device, layout: _Layout) -> Tensor:
-    """One flattened table a row, in float64."""
+    """The flattened table of each order, as the rows of a float64 matrix."""
     nu = torch.tensor(orders, dtype=torch.float64, device=device)
     tables = _coefficients(nu, layout._replace(dtype=torch.float64, device=device))
     return tables.movedim(2, 0).flatten(1).contiguous()
@@ -178,13 +181,12 @@ def _tables_at(orders: tuple[float, ...], device: torch.device, layout: _Layout)
 def _kept_coefficients(
     orders: tuple[float, ...], shape: torch.Size, device: torch.device, layout: _Layout
 ) -> Tensor:
-    return _coefficients(
-        torch.tensor(orders, dtype=torch.float64, device=device).view(shape), layout
-    )
+    nu = torch.tensor(orders, dtype=torch.float64, device=device).view(shape)
+    return _coefficients(nu, layout)
 
 
 def _coefficients(nu: Tensor, layout: _Layout) -> Tensor:
-    """Shape (powers, derivatives, *nu.shape, pieces)."""
+    """The table's polynomial coefficients, (powers, derivatives, *nu.shape, pieces)."""
     orders, grid, degree, steps, window, top, dtype, device = layout
     start = grid.first - 1 - _NARROWEST
     lowest = min(start, -_NORMALISER_OCTAVES)
@@ -210,7 +212,7 @@ def _coefficients(nu: Tensor, layout: _Layout) -> Tensor:
 
 
 def _degree(dtype: torch.dtype, bits: int) -> int:
-    """The least that reaches rounding.
+    """The least degree of the pieces that reaches rounding.
 
     Interpolating exp(-c q) errs by at most 0.2 * 2^-((bits + 1) (degree + 1) + degree), for any c.
     """
@@ -228,10 +230,10 @@ def _cheapest_bits(dtype: torch.dtype, window_entries: int, entries: int) -> int
 def _integrands(
     rows: tuple[tuple[int, int], ...], start: int, stop: int, steps: int, device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The integrand for (a, b) is exp(nu score - b u) score^a (-1/2)^b. This gives the score, and
-    for each of ``rows`` the rest of the exponent and the factor. The normaliser has b = -1."""
+    """The score at the nodes, and for each of ``rows`` the rest of the exponent and the factor. The
+    integrand for (a, b) is exp(nu score - b u) score^a (-1/2)^b. The normaliser has b = -1."""
     u = torch.arange(start, stop, dtype=torch.float64, device=device) * (LOG2 / steps)
-    # Capped where the weight is zero anyway, so that its powers stay finite.
+    # The score is capped where the weight is zero anyway, so that its powers stay finite.
     score = -excess(u).clamp_(max=1e20)
     factors = [score**a * (-0.5) ** max(b, 0) for a, b in rows]
     return score, torch.stack([-b * u for _, b in rows]), torch.stack(factors)
@@ -261,8 +263,8 @@ def _exp(exponent: Tensor) -> Tensor:
 
 @cached
 def _gaussians(steps: int, window: int, bits: int, degree: int, device: torch.device) -> Tensor:
-    """Row j holds the coefficients, by power and piece, of exp(-m 2^(_NARROWEST - j / steps)) as a
-    function of the mantissa m."""
+    """The Gaussians' polynomials. Row j holds the coefficients, by power and piece, of exp(-m
+    2^(_NARROWEST - j / steps)) as a function of the mantissa m."""
     grid = Grid(0, 1, bits)
     j = torch.arange(window * steps, dtype=torch.float64, device=device)
     rates = torch.exp2(_NARROWEST - j / steps)[:, None]
@@ -274,15 +276,14 @@ def _gaussians(steps: int, window: int, bits: int, degree: int, device: torch.de
 
 
 def read_extremes(nu: Tensor, q_range: Tensor) -> Extremes:
-    """From the ``positive_range`` of the squared distances, in one host synchronisation."""
+    """The extremes of ``nu`` and of a ``positive_range`` of q, in one host synchronisation."""
     is_few = nu.numel() <= _LISTED_ORDERS
     orders = nu.reshape(-1) if is_few else torch.stack(nu.aminmax())
     *listed, least_q, greatest_q = torch.cat([orders, q_range.to(nu.device)]).tolist()
     if any(map(math.isnan, listed)):
         listed = [math.nan]
-    return Extremes(
-        min(listed), max(listed), least_q, greatest_q, tuple(listed) if is_few else None
-    )
+    kept = tuple(listed) if is_few else None
+    return Extremes(min(listed), max(listed), least_q, greatest_q, kept)
 
 
 def tabulable(extremes: Extremes) -> bool:
@@ -293,7 +294,7 @@ def tabulable(extremes: Extremes) -> bool:
 def table_for(
     nu: Tensor, q: Tensor, orders: Orders, bits: int | None = None
 ) -> MixtureTable | None:
-    """For orders (members, 1) and their rows of ``q``, if a table can serve them."""
+    """A table for orders (members, 1) and their rows of ``q``, or None if none can serve them."""
     extremes = read_extremes(nu, positive_range(q.split(chunk_size(q.device), dim=-1)))
     if not tabulable(extremes) or q.amin() < 0:
         return None
@@ -301,7 +302,7 @@ def table_for(
 
 
 def fill_from(table: MixtureTable, q: Tensor, out: Tensor) -> None:
-    """``q`` is (members, entries), and ``out`` is (derivatives, members, entries)."""
+    """Look up ``q`` (members, entries) into ``out`` (derivatives, members, entries)."""
     size = chunk_size(q.device)
     for part, targets in zip(in_rows(q, size), in_rows(out, size), strict=True):
         located = table.grid.locate(part)

@@ -48,7 +48,7 @@ def nodes(degree: int) -> tuple[float, ...]:
 
 @functools.cache
 def interpolation_matrix(degree: int, device: torch.device) -> Tensor:
-    """Maps values at ``nodes(degree)`` to coefficients, lowest power first."""
+    """The matrix from values at ``nodes(degree)`` to coefficients, lowest power first."""
     points = [Fraction(node) for node in nodes(degree)]
     columns = []
     for point in points:
@@ -74,7 +74,7 @@ class Grid:
 
     @property
     def half_width(self) -> float:
-        """``locate`` gives places between minus and plus this."""
+        """Half a piece's width: ``locate`` gives places between minus and plus this."""
         return 2.0 ** -(self.bits + 1)
 
     def limits(self, dtype: torch.dtype) -> tuple[int, int]:
@@ -103,8 +103,9 @@ def locate(x: Tensor, below: Any, last: Any, bits: int) -> tuple[Tensor, Tensor]
 def look_up(
     coefficients: Tensor, piece: Tensor, place: Tensor, out: Tensor | None = None
 ) -> Tensor:
-    """Horner's rule. ``coefficients`` is (powers, ..., pieces) and broadcasts against all but the
-    last dimension of ``piece``. torch gathers fastest, and in parallel, along such rows."""
+    """Each piece's polynomial at ``place``, by Horner's rule. ``coefficients`` is (powers, ...,
+    pieces) and broadcasts against all but the last dimension of ``piece``. torch gathers fastest,
+    and in parallel, along such rows."""
     shape = broadcast_shape(coefficients.shape[1:-1], piece.shape[:-1])
     table, piece = coefficients.expand(-1, *shape, -1), piece.expand(*shape, -1)
     if (compiling := torch.compiler.is_compiling()) or piece.numel() <= _GATHERED_AT_ONCE:

@@ -33,14 +33,14 @@ def interpolate(
     direct: Callable[[Tensor, Tensor], Tensor],
     nu: Tensor,
     x: Tensor,
-    floor: Tensor,
+    error_floor: Tensor,
     factor: Tensor,
     out: Tensor,
 ) -> None:
     """Write ``direct(nu, x)`` to ``out``, for orders (members, 1) and a row of ``x`` for each.
 
-    Errors are relative to max(|f|, floor). ``factor`` is a constant factor of f whose size costs no
-    accuracy. Both are shaped like ``nu``.
+    Errors are relative to max(|f|, error_floor). ``factor`` is a constant factor of f whose size
+    costs no accuracy. Both are shaped like ``nu``.
     """
 
     def at(points: Tensor) -> Tensor:
@@ -49,10 +49,10 @@ def interpolate(
 
     size = chunk_size(x.device)
     grid = _grid(x, size)
-    coefficients, slopes = _fit(at, grid, floor, factor)
+    coefficients, rates = _fit(at, grid, error_floor, factor)
     for part, target in zip(in_rows(x, size), in_rows(out, size), strict=True):
         piece, place = grid.locate(part)
-        growth = slopes[:, None].expand(*piece.shape[:2], -1).gather(2, piece).mul_(place).exp2_()
+        growth = rates[:, None].expand(*piece.shape[:2], -1).gather(2, piece).mul_(place).exp2_()
         look_up(coefficients[:, :, None], piece, place, target).mul_(growth)
     member, column = out.isnan().nonzero().unbind(1)
     if len(member):
@@ -61,7 +61,8 @@ def interpolate(
 
 def _grid(x: Tensor, size: int) -> Grid:
     """The octaves in use; if they would need more nodes than half a row, the busiest stretch."""
-    most, x = x.shape[1] // (2 * _NODES_PER_OCTAVE), x.view(-1)
+    most = x.shape[1] // (2 * _NODES_PER_OCTAVE)
+    x = x.view(-1)
     least, greatest = positive_range(x.split(size)).tolist()
     if _SMALLEST < least <= greatest < _LARGEST and octave(greatest) - octave(least) < most:
         return Grid(octave(least), octave(greatest) - octave(least) + 1, _BITS)
@@ -74,27 +75,28 @@ def _grid(x: Tensor, size: int) -> Grid:
 def _fit(
     function: Callable[[Tensor], Tensor],
     grid: Grid,
-    floor: Tensor,
+    error_floor: Tensor,
     factor: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Coefficients (powers, members, pieces) and base-2 slopes (members, pieces). A rejected piece
-    has slope NaN."""
-    device, pieces = floor.device, grid.octaves << _BITS
-    floor, factor = (each.expand(-1, pieces).reshape(-1) for each in (floor, factor))
+    """The polynomials' coefficients (powers, members, pieces), and the exponentials' base-2 rates
+    (members, pieces). A rejected piece has the rate NaN."""
+    device, pieces = error_floor.device, grid.octaves << _BITS
+    error_floor = error_floor.expand(-1, pieces).reshape(-1)
+    factor = factor.expand(-1, pieces).reshape(-1)
     places = torch.tensor(nodes(_DEGREE), dtype=torch.float64, device=device) * grid.half_width
     scales = places.new_tensor([2.0 ** (grid.first + k) for k in range(grid.octaves)])
     points = scales[:, None, None] * (grid.middles(device)[:, None] + places)
     values = function(points.view(-1)).view(-1, _DEGREE + 1)
 
-    slopes = (values[:, -1] / values[:, 0]).log2() / (places[-1] - places[0])
-    slopes = slopes.nan_to_num(0, 0, 0).masked_fill(values.abs().amax(1) < floor, 0)
-    flat = values * torch.exp2(-slopes[:, None] * places)
+    rates = (values[:, -1] / values[:, 0]).log2() / (places[-1] - places[0])
+    rates = rates.nan_to_num(0, 0, 0).masked_fill(values.abs().amax(1) < error_floor, 0)
+    flat = values * torch.exp2(-rates[:, None] * places)
     # Fitting differences keeps the interpolation matrix's large entries from amplifying rounding.
     middle = flat[:, _DEGREE // 2]
     to_chebyshev, to_powers = _chebyshev_matrices(device)
     chebyshev = (flat - middle[:, None]) @ to_chebyshev.T
 
-    size = flat.abs().amin(1).clamp(min=floor)
+    size = flat.abs().amin(1).clamp(min=error_floor)
     # A value near e^-E carries about E ulps from its exponent, on either path.
     size = size * ((size / factor).clamp(_SMALLEST, _LARGEST).log().abs() / 16).clamp(min=1)
     smooth = (chebyshev[:, -1].abs() <= _ACCEPTED * size) & (size > _SMALLEST) & (size < _LARGEST)
@@ -104,15 +106,15 @@ def _fit(
     coefficients = to_powers[:kept, :kept] @ chebyshev[:, :kept].T
     coefficients[0] += middle
     coefficients /= places.new_tensor([[grid.half_width**k] for k in range(kept)])
-    slopes = slopes.masked_fill(~(smooth | (values == 0).all(1)), math.nan)
+    rates = rates.masked_fill(~(smooth | (values == 0).all(1)), math.nan)
     pad = torch.nn.functional.pad
-    coefficients, slopes = coefficients.view(kept, -1, pieces), slopes.view(-1, pieces)
-    return pad(coefficients, (1, 1)), pad(slopes, (1, 1), value=math.nan)
+    coefficients, rates = coefficients.view(kept, -1, pieces), rates.view(-1, pieces)
+    return pad(coefficients, (1, 1)), pad(rates, (1, 1), value=math.nan)
 
 
 @functools.cache
 def _chebyshev_matrices(device: torch.device) -> tuple[Tensor, Tensor]:
-    """From node values to Chebyshev coefficients, and from those to powers."""
+    """The matrices from node values to Chebyshev coefficients, and from those to powers."""
     to_powers = torch.eye(_DEGREE + 1, dtype=torch.float64, device=device)
     for k in range(2, _DEGREE + 1):
         to_powers[:, k] = 2 * to_powers[:, k - 1].roll(1) - to_powers[:, k - 2]

@@ -31,7 +31,7 @@ _NEAR_SHARE = 1e-3
 
 
 def integrate_into(out: Tensor, nu: Tensor, q: Tensor, orders: Orders) -> bool:
-    """Fill the rows of ``out`` for 1-D float64 ``nu`` and ``q``, if shared nodes can serve them."""
+    """Fill ``out``'s rows for 1-D float64 ``nu`` and ``q``; False if shared nodes cannot serve."""
     extremes = read_extremes(nu, positive_range([q]))
     if not tabulable(extremes) or extremes.greatest_q == math.inf or q.amin() < 0:
         return False
@@ -48,7 +48,8 @@ def integrate_into(out: Tensor, nu: Tensor, q: Tensor, orders: Orders) -> bool:
     if leftmost:
         near = (q < near_q).nonzero().squeeze(1)
         sums[near] += _sum_over(u[:leftmost], step, arguments[near], needed)
-    integrals, normaliser = dict(zip(needed, sums.T, strict=True)), _normaliser(nu, most_a)
+    integrals = dict(zip(needed, sums.T, strict=True))
+    normaliser = _normaliser(nu, most_a)
     at_origin = (q == 0).nonzero().squeeze(1)
     for row, (a, b) in zip(out, orders, strict=True):
         top = [integrals[lower, b] for lower in range(a + 1)]
@@ -68,7 +69,7 @@ def _sum_over(u: Tensor, step: float, arguments: Tensor, orders: Orders) -> Tens
 
 
 def _gaussian_end(q: float) -> float:
-    """Left of this u, exp(-q e^-u / 2) is below e^(-2 DEPTH)."""
+    """The u to the left of which exp(-q e^-u / 2) is below e^(-2 DEPTH)."""
     return math.log(min(q, 1.0) / (4 * DEPTH))
 
 

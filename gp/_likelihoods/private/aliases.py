@@ -10,8 +10,8 @@ from .parameters import Substitute
 
 
 class Aliases:
-    """Called with a tensor of the user's, it gives what stands for that, if anything does. The
-    training ``data`` never follow a parameter."""
+    """A callable from a tensor of the user's to its substitute from theta, or None if it has none.
+    The training ``data`` never follow a parameter."""
 
     def __init__(self, substitutes: list[Substitute], data: list[Tensor]) -> None:
         self.by_id = {id(s.parameter): s.raw for s in substitutes}
@@ -33,7 +33,7 @@ class Aliases:
 
 
 def _span(tensor: Tensor) -> range:
-    """The addresses from its first element to its last; none if it has no plain memory."""
+    """The addresses from a tensor's first element to its last; none if it has no plain memory."""
     with contextlib.suppress(RuntimeError):
         if tensor.layout == torch.strided and tensor.numel() and (first := tensor.data_ptr()):
             axes = zip(tensor.shape, tensor.stride(), strict=True)

@@ -53,7 +53,7 @@ class Copier:
     def redirect(self, value: Any) -> Any:
         """What the copies use in place of ``value``: itself, if it leads to no original."""
         if id(value) not in self._copies:
-            self._copies[id(value)] = value, value  # which ends a cycle
+            self._copies[id(value)] = value, value  # a placeholder, which ends a cycle
             self._copies[id(value)] = value, self._redirected(value)
         return self._copies[id(value)][1]
 
@@ -79,11 +79,8 @@ class Copier:
             return self.redirect(value)
         if id(value) not in self._clones:
             if isinstance(value, Tensor):
-                owned = (
-                    value.to(float64_device(value.device))
-                    if self._dtype == torch.float64
-                    else value
-                )
+                is_wide = self._dtype == torch.float64
+                owned = value.to(float64_device(value.device)) if is_wide else value
                 owned = owned.to(self._dtype if value.is_floating_point() else value.dtype).clone()
             else:
                 owned = self._fill(object.__new__(type(value)), value)
@@ -115,7 +112,7 @@ class Copier:
         return value
 
     def _holds_a_member(self, value: Any) -> bool:
-        """True of an added loss term, say. Only modules are searched below their attributes."""
+        """Whether ``value`` has a copied module in an attribute, as an added loss term does."""
         if isinstance(value, nn.Module):
             return any(id(module) in self._members for module in value.modules())
         if isinstance(value, type | ModuleType) or not hasattr(value, "__dict__"):
@@ -129,7 +126,7 @@ class Copier:
         return value if unchanged else build(*redirected)
 
     def _redirected_function(self, function: FunctionType) -> Any:
-        """A function reaches a module through its closure, its defaults or a global name."""
+        """``function``, with its closure, defaults and global names leading to the copies."""
         named = {
             name: value
             for name in _global_names(function.__code__)
@@ -157,7 +154,7 @@ class Copier:
         return self._rebuilt(cell, (contents,), CellType)
 
     def _redirect_methods(self, twin: nn.Module, original_class: type) -> None:
-        """A ``forward`` may name a module of its own model as a variable of the user's script."""
+        """Redirect the user's methods, which may name a module of the model by a global name."""
         for owner in filter(is_users, original_class.__mro__):
             for name, method in vars(owner).items():
                 in_use = isinstance(method, FunctionType) and getattr(type(twin), name) is method

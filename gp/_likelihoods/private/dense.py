@@ -13,7 +13,7 @@ from ..._engine.solvers.linalg import AddDiagonal
 
 
 class EntrywiseProduct(operators.LinearOperator):
-    """Evaluates neither factor until it is used. GPyTorch's own takes their square roots."""
+    """A lazy product, entry by entry. GPyTorch's own takes the factors' square roots at once."""
 
     def __init__(self, left: Any, right: Any) -> None:
         super().__init__(left, right)
@@ -66,9 +66,9 @@ def densify(operator: Any) -> Tensor:
         case operators.InterpolatedLinearOperator():
             return _interpolated(operator)
         case operators.BlockDiagLinearOperator():
-            return _separate(densify(operator.base_linear_op), "...bij,bc->...bicj")
+            return _block_diagonal(densify(operator.base_linear_op), "...bij,bc->...bicj")
         case operators.BlockInterleavedLinearOperator():
-            return _separate(densify(operator.base_linear_op), "...bij,bc->...ibjc")
+            return _block_diagonal(densify(operator.base_linear_op), "...bij,bc->...ibjc")
         case operators.CatLinearOperator():
             return torch.cat([densify(part) for part in operator.linear_ops], operator.cat_dim)
         case operators.MaskedLinearOperator():
@@ -87,8 +87,8 @@ def densify(operator: Any) -> Tensor:
 
 
 def needs_global_switch(kernel: Kernel) -> bool:
-    """``evaluate_kernel`` turns laziness off for the whole process while it runs. Sums and scalings
-    of kernels that hold no others do not need that."""
+    """Whether the kernel needs ``evaluate_kernel``, which turns laziness off for the whole process
+    while it runs. Sums and scalings of kernels that hold no others do not."""
     holders = [part for part in (kernel, *kernel.sub_kernels()) if any(part.sub_kernels())]
     own_call = type(kernel).__call__ is not Kernel.__call__
     return own_call or any(type(part) not in (ScaleKernel, AdditiveKernel) for part in holders)
@@ -113,8 +113,8 @@ def _kronecker(a: Tensor, b: Tensor) -> Tensor:
     return (a[..., :, None, :, None] * b[..., None, :, None, :]).flatten(-4, -3).flatten(-2, -1)
 
 
-def _separate(blocks: Tensor, layout: str) -> Tensor:
-    """One matrix with the b-th of ``blocks`` where b = c, and rows and columns as in ``layout``."""
+def _block_diagonal(blocks: Tensor, layout: str) -> Tensor:
+    """The block-diagonal matrix of ``blocks``, its rows and columns ordered by ``layout``."""
     same = torch.eye(blocks.shape[-3], dtype=blocks.dtype, device=blocks.device)
     return torch.einsum(layout, blocks, same).flatten(-4, -3).flatten(-2, -1)
 
@@ -122,14 +122,15 @@ def _separate(blocks: Tensor, layout: str) -> Tensor:
 def _interpolated(operator: Any) -> Tensor:
     """W_left K W_right^T. A Kronecker product K is not formed, since a grid can dwarf the data."""
     base = operator.base_linear_op
-    left = _spread(operator.left_interp_indices, operator.left_interp_values, base.shape[-2])
-    right = _spread(operator.right_interp_indices, operator.right_interp_values, base.shape[-1])
+    left = _dense_weights(operator.left_interp_indices, operator.left_interp_values, base.shape[-2])
+    right = _dense_weights(
+        operator.right_interp_indices, operator.right_interp_values, base.shape[-1]
+    )
     if not isinstance(base, operators.KroneckerProductLinearOperator):
         return left @ densify(base) @ right.mT
     factors = [operators.DenseLinearOperator(densify(factor)) for factor in base.linear_ops]
     return left @ operators.KroneckerProductLinearOperator(*factors)._matmul(right.mT)
 
 
-def _spread(indices: Tensor, values: Tensor, columns: int) -> Tensor:
-    """The dense form of an interpolation matrix."""
+def _dense_weights(indices: Tensor, values: Tensor, columns: int) -> Tensor:
     return values.new_zeros(*values.shape[:-1], columns).scatter_add(-1, indices, values)

@@ -29,7 +29,7 @@ class _WouldAddJitter(Exception):
 
 
 class Interception(TorchFunctionMode):
-    """``substitutes`` maps the ``id`` of each of the user's parameters to its value in theta."""
+    """A mode that makes operators exact, and replaces parameters by ``substitutes``, by id."""
 
     def __init__(self, substitutes: dict[int, Tensor], dtype: torch.dtype) -> None:
         super().__init__()
@@ -79,14 +79,14 @@ class Interception(TorchFunctionMode):
             ) from error
 
     def _substituted(self, value: Any) -> Any:
-        """Serves code that holds a parameter by a route that the copy could not redirect."""
+        """``value`` with substitutes for any parameters that the copy could not redirect."""
         if type(value) in (list, tuple):
             return type(value)(map(self._substituted, value))
         return self._substitutes.get(id(value), value)
 
     def _adopt_operators(self, frame: FrameType | None) -> None:
-        """An operator asks its tensors for their sizes before it chooses an algorithm, so that is
-        in time to make it exact. A first-order Function that slips through is still refused."""
+        """Make the operators on the call stack exact. Each asks its tensors for their sizes before
+        it chooses an algorithm, so this is in time. A first-order Function is still refused."""
         while frame and _module_of(frame).startswith("linear_operator."):
             for value in frame.f_locals.values():
                 if isinstance(value, LinearOperator) and not isinstance(value, ExactOperator):

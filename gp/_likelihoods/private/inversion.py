@@ -12,7 +12,7 @@ from torch import Tensor
 
 # A root is sought between neighbours among 0 and ±2^k, for k in this range.
 _OCTAVES = range(-40, 41)
-# Enough to narrow an octave to the rounding of float64.
+# These narrow an octave to the rounding of float64.
 _BISECTIONS = 54
 # A round trip through a logarithm as large as 230 costs this many roundings of the type. Torch's
 # softplus, and bounds held in float32, add an error of their own.
@@ -25,7 +25,7 @@ def round_trip_error(dtype: torch.dtype) -> float:
 
 
 def unconstrained(constraint: Any, natural: Tensor, label: str) -> Tensor:
-    """With exact first and second derivatives in ``natural``."""
+    """The raw value for ``natural``, with exact first and second derivatives in it."""
     raw, error = constraint.inverse_transform(natural), round_trip_error(natural.dtype)
     returns = constraint.transform(raw.detach()).isclose(natural, error, 0)
     if returns.all():
@@ -43,15 +43,15 @@ def unconstrained(constraint: Any, natural: Tensor, label: str) -> Tensor:
             "that its transform reaches."
         )
     # Each step r -= (f(r) - natural) / f'(root) makes one more derivative exact.
-    slope = torch.func.grad(lambda r: constraint.transform(r).sum())(root)
-    raw, slope = root, slope.where(slope != 0, torch.inf)
+    derivative = torch.func.grad(lambda r: constraint.transform(r).sum())(root)
+    raw, derivative = root, derivative.where(derivative != 0, torch.inf)
     for _ in range(2):
-        raw = raw - (constraint.transform(raw) - natural) / slope
+        raw = raw - (constraint.transform(raw) - natural) / derivative
     return raw
 
 
 def _bisect(transform: Any, natural: Tensor) -> Tensor | None:
-    """The greatest root for each element, or None if one has none."""
+    """The greatest root of transform(r) = natural for each element, or None if one has none."""
     powers = [2.0**k for k in _OCTAVES]
     grid = natural.new_tensor([*reversed(powers), 0, *(-power for power in powers)])
     sides = (transform(grid.view(-1, *[1] * natural.dim())) - natural).sign()

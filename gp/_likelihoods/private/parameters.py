@@ -23,7 +23,7 @@ class _Entry:
     parameter: nn.Parameter
     constraint: Any
 
-    def bounds_by(self, value: Tensor) -> Any:
+    def constraint_for(self, value: Tensor) -> Any:
         """The constraint, with its bounds on the device of ``value``."""
         if value.device == self.parameter.device:
             return self.constraint
@@ -34,7 +34,7 @@ class _Entry:
     def raw(self, natural: Tensor) -> Tensor:
         if not self.constraint:
             return natural
-        return unconstrained(self.bounds_by(natural), natural, self.label)
+        return unconstrained(self.constraint_for(natural), natural, self.label)
 
 
 @dataclass(frozen=True)
@@ -78,23 +78,20 @@ class Parameters:
         return names
 
     def device_for(self, dtype: torch.dtype | None) -> torch.device:
-        """Where the model is evaluated in this type."""
+        """The device on which the model is evaluated in this type."""
         return float64_device(self._device) if dtype == torch.float64 else self._device
 
     def vector(self, raw: bool, dtype: torch.dtype | None = None) -> Tensor:
         parts = []
         for entry in self._entries:
-            value = (
-                entry.parameter.detach()
-                .to(self.device_for(dtype))
-                .to(dtype or entry.parameter.dtype)
-            )
-            parts.append(
-                value if raw or not entry.constraint else entry.bounds_by(value).transform(value)
-            )
+            value = entry.parameter.detach().to(self.device_for(dtype))
+            value = value.to(dtype or value.dtype)
+            if entry.constraint and not raw:
+                value = entry.constraint_for(value).transform(value)
+            parts.append(value.reshape(-1))
         if not parts:
             return torch.empty(0, dtype=dtype or self.dtype, device=self.device_for(dtype))
-        return torch.cat([part.reshape(-1) for part in parts])
+        return torch.cat(parts)
 
     def bounds(self) -> tuple[list[float], list[float]]:
         """The least and greatest value of each scalar on the natural scale."""
@@ -112,9 +109,8 @@ class Parameters:
             raw = entry.raw(part)
             limit = -math.log(torch.finfo(entry.parameter.dtype).tiny)
             with torch.no_grad():
-                entry.parameter.copy_(
-                    like(raw.nan_to_num(posinf=limit, neginf=-limit), entry.parameter)
-                )
+                finite = raw.nan_to_num(posinf=limit, neginf=-limit)
+                entry.parameter.copy_(like(finite, entry.parameter))
 
     def not_holding(self, theta: Tensor) -> list[str]:
         """The labels of the parameters that are not ``theta``, to within their types' rounding."""

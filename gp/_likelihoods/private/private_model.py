@@ -35,7 +35,7 @@ class PrivateModel:
     def __init__(
         self, model: Any, likelihood: Any, theta: Tensor, raw: bool = False, *, lazy: bool = False
     ) -> None:
-        # Its own node, at which a search of the graph can stop.
+        # The clone is a node of its own, at which a search of the graph can stop.
         self.theta, self._dtype = theta.clone(), theta.dtype
         substitutes = Parameters(model, likelihood).substitutes(self.theta, raw)
         aliases = Aliases(substitutes, [*(model.train_inputs or ()), model.train_targets])
@@ -84,23 +84,21 @@ class PrivateModel:
                     )
 
     def recover_active_dims(self, known: tuple[tuple[Kernel, Tensor], ...]) -> None:
-        """A thread that predicts from the model clears a kernel's ``active_dims`` while it
-        evaluates that kernel, and laziness is off for just that long."""
+        """Restore the ``active_dims`` that were missing when the copy was made. A thread that
+        predicts clears them while it evaluates a kernel, and laziness is off for just that long."""
         laziness = gpytorch.settings.lazily_evaluate_kernels
         for kernel, dims in known:
             twin = self._copier.redirect(kernel)
             if twin is not kernel and twin.active_dims is None:
-                busy_before, present, busy_after = (
-                    laziness.off(),
-                    kernel.active_dims,
-                    laziness.off(),
-                )
+                busy_before = laziness.off()
+                present = kernel.active_dims
+                busy_after = laziness.off()
                 cleared = present is None and (busy_before or busy_after)
                 twin.active_dims = dims if cleared else present
 
     def _share_random_features(self) -> None:
-        """An ``RFFKernel`` draws its weights at its first call. The user's kernel gets them, since
-        with new weights at each call the likelihood would be random."""
+        """Give the user's ``RFFKernel`` the weights that its copy drew at its first call. With new
+        weights at each call, the likelihood would be random."""
         for kernel, twin in self.pairs:
             if isinstance(kernel, RFFKernel) and "randn_weights" in twin._buffers:
                 weights = like(twin.randn_weights, kernel.raw_lengthscale)
@@ -108,8 +106,8 @@ class PrivateModel:
 
 
 def enter_training_mode(model: nn.Module, likelihood: nn.Module, modules: list[Any]) -> None:
-    """A network layer in eval mode, in a model that is not, was frozen on purpose and stays so.
-    Layers that would make the likelihood random are turned off."""
+    """Set training mode, with the layers that would make the likelihood random turned off. A
+    network layer in eval mode, in a model that is not, was frozen on purpose and stays so."""
     layers = [module for module in modules if type(module).__module__.startswith("torch.nn")]
     frozen = [layer for layer in layers if model.training and not layer.training]
     model.train()
@@ -124,7 +122,7 @@ def enter_training_mode(model: nn.Module, likelihood: nn.Module, modules: list[A
 
 
 def active_dims_of(root: nn.Module) -> tuple[tuple[Kernel, Tensor], ...]:
-    """What ``recover_active_dims`` needs to know."""
+    """Each kernel that has ``active_dims``, with them, for ``recover_active_dims``."""
     kernels = (module for module in root.modules() if isinstance(module, Kernel))
     return tuple((k, k.active_dims) for k in kernels if k.active_dims is not None)
 
@@ -140,14 +138,14 @@ def _refuse_scripted_parameters(modules: list[nn.Module]) -> None:
 
 
 def _bypass_constraints(module: nn.Module, twin: Any, substitutes: dict[int, Substitute]) -> None:
-    """The round trip through the raw scale would lose the derivatives at a bound."""
+    """Make constraints return theta itself: via the raw scale, derivatives at a bound are lost."""
     for name, parameter in module._parameters.items():
         substitute, constraint = substitutes.get(id(parameter)), constraint_of(module, name)
         if substitute and constraint is not None and constraint is substitute.constraint:
             shortcut = copy.copy(constraint_of(twin, name))
-            shortcut.transform = functools.partial(_shortcut, shortcut.transform, substitute)
+            shortcut.transform = functools.partial(_natural_value, shortcut.transform, substitute)
             twin._modules[f"{name}_constraint"] = shortcut
 
 
-def _shortcut(transform: Any, substitute: Substitute, argument: Tensor) -> Any:
+def _natural_value(transform: Any, substitute: Substitute, argument: Tensor) -> Any:
     return substitute.natural if argument is substitute.raw else transform(argument)

@@ -22,7 +22,7 @@ class NoSecondDerivative(NotImplementedError):
 
 @contextlib.contextmanager
 def explaining_missing_derivatives() -> Iterator[None]:
-    """For a pass that takes second derivatives."""
+    """Turn torch's error about a missing derivative into ``NoSecondDerivative``."""
     try:
         yield
     except RuntimeError as error:

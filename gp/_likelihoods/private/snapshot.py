@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 
 class Snapshot:
-    """Of the attributes of ``modules``, the containers among them, and their tensors' values."""
+    """A record of the attributes of ``modules``, their containers, and their tensors' values."""
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
         self._containers: dict[int, tuple[Any, Any]] = {}
@@ -29,7 +29,7 @@ class Snapshot:
                 self._keep(item)
 
     def restore(self) -> None:
-        """Writes only what has changed, and never empties a module that a thread may be reading."""
+        """Write back what has changed, and never empty a module that a thread may be reading."""
         for container, kept in self._containers.values():
             if isinstance(container, list):
                 container[:] = kept

@@ -37,7 +37,7 @@ def original_class(module: Any) -> type:
 
 
 class _Setting:
-    """Reads as GPyTorch's setting does, or as ``fixed``. As a context, it does nothing."""
+    """A GPyTorch setting that reads as usual, or as ``fixed``. As a context, it does nothing."""
 
     def __init__(self, name: str, fixed: bool | None) -> None:
         self._name, self._fixed = name, fixed
@@ -62,7 +62,7 @@ class _Setting:
 
 
 class _Inert:
-    """Takes the place of the module ``gpytorch.settings``, or of ``warnings``."""
+    """A replacement for the module ``gpytorch.settings`` or ``warnings`` that changes nothing."""
 
     def __init__(self, **fixed: bool) -> None:
         self._fixed = fixed
@@ -81,7 +81,7 @@ def _isolated(method: Any, **fixed: bool) -> Any:
 
 
 class LazyKernel(LazyEvaluatedKernelTensor):
-    """Of a private kernel, which has its own switch for laziness."""
+    """A private kernel's lazy matrix, which is evaluated without a process-wide switch."""
 
     def evaluate_kernel(self) -> LinearOperator:
         kernel, dims = self.kernel, self.kernel.active_dims
@@ -100,7 +100,7 @@ class LazyKernel(LazyEvaluatedKernelTensor):
 
 
 class _Kernel(kernels.Kernel):
-    """Evaluated at once: GPyTorch evaluates a lazy kernel by switching a process-wide setting."""
+    """A kernel that evaluates at once, since a lazy one switches a process-wide setting."""
 
     is_private_copy = True  # our kernels then return plain tensors
     stays_lazy = False
@@ -122,7 +122,7 @@ class _Kernel(kernels.Kernel):
         square_dist: bool = False,
         **_: Any,
     ) -> Tensor:
-        """By differences, where GPyTorch expands the square and clamps."""
+        """Distances from differences, where GPyTorch expands the square and clamps."""
         x1, x2 = _as_reals(x1, x2, self)
         if last_dim_is_batch:
             x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
@@ -136,7 +136,7 @@ class _Kernel(kernels.Kernel):
 
 
 def _as_reals(x1: Tensor, x2: Tensor, kernel: Any) -> tuple[Tensor, Tensor]:
-    """For their differences. Integers are counted from the first, to keep their digits."""
+    """Points as floats, to be subtracted. Integers count from the first, to keep their digits."""
     if x1.is_floating_point() or x2.is_floating_point():
         dtype = torch.result_type(x1, x2)
         return x1.to(dtype), x2.to(dtype)
@@ -165,8 +165,8 @@ class _RBF(kernels.RBFKernel):
 
 
 class _Interpolation(kernels.GridInterpolationKernel):
-    """A dynamic grid spans the inputs, so it moves with learned features. GPyTorch leaves that out
-    of the derivatives, which then are not those of the value."""
+    """An interpolation kernel whose derivatives include its dynamic grid. That spans the inputs, so
+    it moves with learned features, which GPyTorch's derivatives leave out."""
 
     def forward(self, x1: Tensor, x2: Tensor, *args: Any, **params: Any) -> Any:
         self._spanned = x1, x2
@@ -202,7 +202,7 @@ class _Heteroskedastic(HeteroskedasticNoise):
 
 
 class _ExactGP(ExactGP):
-    """In training mode, it gives the prior at any inputs."""
+    """An exact GP that, in training mode, gives the prior at any inputs."""
 
     __call__ = _isolated(ExactGP.__call__, prior_mode=False)
 

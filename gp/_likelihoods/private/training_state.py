@@ -2,7 +2,6 @@
 statistics, a grid, transformed inputs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -14,18 +13,11 @@ from .private_model import PrivateModel
 _MAX_PASSES = 200
 _SETTLED = 1e-10
 
-
-@dataclass(frozen=True)
-class Learned:
-    """The buffer or plain attribute ``name`` of the user's ``module`` should become ``value``."""
-
-    module: nn.Module
-    name: str
-    value: Any
-    is_buffer: bool
+# Values by the user's module, the attribute's name, and whether it is a buffer.
+State = dict[tuple[nn.Module, str, bool], Any]
 
 
-def learn_state(private: PrivateModel, call: Callable[[PrivateModel], object]) -> list[Learned]:
+def learn_state(private: PrivateModel, call: Callable[[PrivateModel], object]) -> State:
     """``call`` the copy until its state settles, and return what changed."""
     for _, twin in private.pairs:
         if isinstance(twin, nn.modules.batchnorm._NormBase):
@@ -37,32 +29,27 @@ def learn_state(private: PrivateModel, call: Callable[[PrivateModel], object]) -
         previous, latest = latest, _state(private)
         if all(key in previous and _settled(previous[key], latest[key]) for key in latest):
             break
-    return [
-        Learned(module, name, value, is_buffer)
-        for (module, name, is_buffer), value in latest.items()
-        if not _equal(start.get((module, name, is_buffer)), value)
-    ]
+    return {key: value for key, value in latest.items() if not _equal(start.get(key), value)}
 
 
 def store_state(
-    roots: list[nn.Module], state: list[Learned], dtype: torch.dtype, device: torch.device
+    roots: list[nn.Module], state: State, dtype: torch.dtype, device: torch.device
 ) -> None:
     """Store ``state`` in training mode, and put each module back in its own mode. Those changes of
     mode are what drops GPyTorch's caches, and makes BoTorch transform its inputs anew."""
     modes = [(module, module.training) for root in roots for module in root.modules()]
     for root in roots:
         root.train()
-    for learned in state:
-        module = learned.module
+    for (module, name, is_buffer), value in state.items():
         own_dtype = next((p.dtype for p in module.parameters(recurse=False)), dtype)
-        holder = module._buffers if learned.is_buffer else vars(module)
-        holder[learned.name] = _detached(learned.value, own_dtype, device)
+        holder = module._buffers if is_buffer else vars(module)
+        holder[name] = _detached(value, own_dtype, device)
     for module, training in modes:  # parents come first, and their children then correct them
         if module.training != training:
             module.train() if training else module.eval()
 
 
-def _state(private: PrivateModel) -> dict[tuple[nn.Module, str, bool], Any]:
+def _state(private: PrivateModel) -> State:
     return {
         (module, name, is_buffer): _detached(value)
         for module, twin in private.pairs
@@ -101,6 +88,6 @@ def _equal(old: Any, new: Any, rtol: float = 0.0) -> bool:
 
 
 def _settled(old: Any, new: Any) -> bool:
-    """Counters never settle, so they are passed over."""
+    """Whether a value has stopped changing. Counters never do, so they count as settled."""
     is_counter = not new.is_floating_point() if isinstance(new, Tensor) else isinstance(new, int)
     return is_counter or _equal(old, new, _SETTLED)
