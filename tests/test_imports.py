@@ -22,7 +22,15 @@ LAYERS = {
         ["_arguments", "_device", "_listing", "_warnings"],
     ],
     "gp._engine": [["prediction"], ["likelihood"], ["covariances"], ["solvers"], ["sites"]],
-    "gp._spatial": [["regressor"], ["fit_matern"], ["result"], ["search"], ["model"], ["reading"]],
+    "gp._spatial": [
+        ["regressor"],
+        ["fit_matern"],
+        ["result"],
+        ["search"],
+        ["likelihood"],
+        ["model"],
+        ["reading"],
+    ],
     "torch_besselk": [
         ["__init__"],
         ["_pickles"],

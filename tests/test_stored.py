@@ -138,7 +138,7 @@ def test_replicates_and_known_noise_of_format_3(name):
         ("boxcox_replicates", {"transform": "boxcox"}),
     ],
 )
-def test_stand_ins_of_format_3_are_put_in_order(name, options):
+def test_pseudo_observations_of_format_3_are_put_in_order(name, options):
     result = pickle.loads(pickle.dumps(gp.load_fit(STORED / f"format_3/{name}.npz")))
     data = result._problem.data
     given = {key: getattr(data, key) for key in ("trials", "offset", "censored")}

@@ -1,6 +1,5 @@
 """Maximum likelihood for a Matérn field, from arrays to a result."""
 
-import functools
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,25 +9,18 @@ import torch
 
 from .._arguments import is_flag
 from .._device import float64_device
-from .._engine.covariances.matern import compile_look_ups
-from .._engine.likelihood.shards import Team, team
+from .._engine.likelihood.shards import team
 from .._engine.sites.blocks import has_many_inputs
-from .._optimize.progress import announced, progress_bar, show_step
 from .._warnings import warn
+from .model.families import family_named
 from .model.given_values import with_fixed
-from .model.joint_problem import JointProblem, problem_of
-from .model.options import Options, check_family
+from .model.options import Options
 from .model.problem import Problem
-from .model.responses import checked, family_of, holds_a_nugget
+from .model.responses import checked
 from .reading.dataset import Data
-from .reading.duplicates import check_distinct, without_duplicates
-from .reading.x_columns import planar_degrees
+from .reading.x_columns import planar_degrees, warn_of_mixed_units
 from .result.matern_fit import MaternFit
-from .search.components import fit_components
-from .search.estimates import Estimates, conclude
-from .search.joint import fit_joint, joint_ladder
-from .search.multistage import MultistageFit
-from .search.smoothing import fit_variation
+from .search.maximize import maximize
 
 # From this many sites times components, compiled look-ups save more than the seconds that it takes
 # to load them from the compiler's cache.
@@ -62,10 +54,11 @@ def fit_matern(
     joint: bool = False,
     fixed: Mapping[str, Any] | None = None,
 ) -> MaternFit:
-    """Fit y = mean + covariates beta + field + noise, in float64, on the device of ``x``.
+    """Fit a Matérn Gaussian process by maximum likelihood, and learn its smoothness nu.
 
-    The field has covariance sigma^2 M_nu(distance / rho), and the noise has variance ``nugget``.
-    Under a ``family`` or a ``transform``, that sum is on the link's scale.
+    The model is y = mean + covariates beta + field + noise. The field has the covariance
+    sigma^2 M_nu(distance / rho), and the noise has the variance ``nugget``. Under a ``family`` or
+    a ``transform``, that sum is on the link's scale. Work is in float64, on the device of ``x``.
 
     :param x: Sites, (n,) or (n, d): a list, array, tensor, dict, frame of pandas, polars, Arrow or
         xarray, or GeoPandas or shapely points. Dates and times count in days.
@@ -75,12 +68,15 @@ def fit_matern(
     :param covariates: (n, p). Text and categories become contrasts. The coefficients follow the
         constant in ``beta``.
     :param nugget: True to estimate it, False for none, or a variance to fix it at.
-    :param nu: A number fixes the smoothness. With components, also a number or None for each.
+    :param nu: A number fixes the smoothness, which is otherwise estimated within [0.02, 50]. With
+        components or several variables, it may be a number or None for each.
     :param anisotropy: "axes" for a range on each axis; "full" for rotated axes too; or a label for
-        each column, where equal labels share a range.
-    :param method: "newton", "fisher" or "bfgs". Standard errors always use the exact Hessian.
-    :param reml: Maximise the restricted likelihood.
-    :param init: Starting values, named as in ``result.params``.
+        each column, such as [0, 0, 1], where equal labels share a range.
+    :param method: "newton", "fisher" or "bfgs". Under each, standard errors come from the Hessian.
+        That is exact for Gaussian values. For counts, censored values and a learned power it is a
+        difference of gradients, which is right to about 1%.
+    :param reml: Maximise the restricted likelihood, without a term in log det X^T X.
+    :param init: Starting values, named as in ``result.params``. With components it must hold rho.
     :param neighbors: A number switches to Vecchia's approximation. A larger one is more accurate.
     :param progress: None shows a bar on long work in a terminal or notebook.
     :param distributed: Share a Vecchia fit between the ranks of ``torch.distributed``.
@@ -91,9 +87,9 @@ def fit_matern(
     :param fused: Use compiled kernels. None does so where the size of the problem repays compiling.
     :param family: "gaussian"; "binomial", with the logit link; or "poisson" or
         "negative_binomial", with the log link.
-    :param trials: Of a binomial response; 1 by default. Like the next two, it is shaped like y,
-        (n,) or one number.
-    :param offset: Added on the link's scale, such as the log of the effort.
+    :param trials: The trials of each binomial response, 1 by default. It is shaped like ``noise``,
+        as are ``offset`` and ``censored``.
+    :param offset: A known term on the link's scale, such as the log of the effort.
     :param censored: For Gaussian values: -1 or True where the value is below y, and 1 where above.
     :param transform: "log", a Box-Cox power, or "boxcox" to learn ``params["power"]``.
     :param joint: The columns of y are different variables. Each has its own sigma, rho, nu, nugget
@@ -110,36 +106,44 @@ def fit_matern(
         raise ValueError(f"joint is {joint!r}. Pass True if y's columns are different variables.")
     if distributed and neighbors is None:
         raise ValueError("Only the Vecchia likelihood can be distributed. Pass neighbors=30.")
-    check_family(family)
+    kind = family_named(family)
     data = Data.read(
         x,
         y,
         covariates,
-        are_counts=family != "gaussian",
-        are_presences=family == "binomial" and trials is None,
+        are_counts=kind.is_discrete,
+        are_presences="trials" in kind.takes and trials is None,
         noise=noise,
         trials=trials,
         offset=offset,
         censored=censored,
     )
-    model = mean, nugget, nu, anisotropy, method, reml, neighbors, components, varying
-    options = Options.read(*model, family, transform, data.y.shape[1] if joint else None)
+    options = Options.read(
+        mean=mean,
+        nugget=nugget,
+        nu=nu,
+        anisotropy=anisotropy,
+        method=method,
+        reml=reml,
+        neighbors=neighbors,
+        components=components,
+        varying=varying,
+        family=family,
+        transform=transform,
+        variables=data.y.shape[1] if joint else None,
+    )
     if fixed is not None:
         options = with_fixed(data, options, fixed)
     data, options, notes = checked(data, options)
-    if not family_of(options).is_discrete:  # equal counts at one site are no copies
-        data, copies = without_duplicates(data, holds_a_nugget(options))
-        notes += copies
-        if options.fixed.get("nugget") == 0:
-            check_distinct(data)
     notes += planar_degrees(data.x_columns, data.x)
     options = replace(options, many_inputs=has_many_inputs(data.x[data.observed.any(1)]))
     device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
     with team(distributed, device) as ranks:
         ranks.check_same(_checksum(data, repr((options, init))))
-        problem = problem_of(data, options, device)
+        problem = Problem(data, options, device)
+        warn_of_mixed_units(data.x_columns, problem.geometry.groups)
         problem.fused = _repays_compiling(problem) if fused is None else bool(fused)
-        estimates = ranks.lead(lambda: _maximize(problem, dict(init or {}), ranks, progress, notes))
+        estimates = ranks.lead(lambda: maximize(problem, dict(init or {}), ranks, progress, notes))
     result = MaternFit(problem, estimates)
     if result.messages:
         warn(" ".join(result.messages))
@@ -150,31 +154,6 @@ def _repays_compiling(problem: Problem) -> bool:
     """An exact fit's time is in its matrix products, which compiling does not touch."""
     options = problem.options
     return options.neighbors is not None and problem.n * options.components >= _FUSED_FROM
-
-
-def _maximize(
-    problem: Problem, init: dict[str, Any], ranks: Team, progress: bool | None, notes: list[str]
-) -> Estimates:
-    with progress_bar(progress, "Fitting") as bar:
-        show = functools.partial(show_step, bar)
-        if isinstance(problem, JointProblem):
-            ladder, remarks = joint_ladder(problem, init, ranks, show)
-        else:
-            ladder, remarks = MultistageFit(problem, init, ranks, show), []
-        notes = notes + remarks
-        if problem.fused:
-            with announced(bar, "Compiling"):
-                compile_look_ups(problem.device)
-        try:
-            found = fit_joint(ladder) if problem.is_joint else fit_components(ladder)
-            if problem.fits_variation:
-                found = fit_variation(ladder, found)
-        except KeyboardInterrupt:
-            # Other ranks may have been left in the middle of a pass.
-            if ladder.best is None or type(ranks) is not Team:
-                raise
-            return conclude(ladder.best, ladder.metric, True, notes)
-    return conclude(found, ladder.metric, False, notes)
 
 
 def _checksum(data: Data, settings: str) -> int:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from .._arguments import as_count
 from .._warnings import warn
 from .fit_matern import fit_matern
+from .model.families import family_named
 from .model.options import Options
 from .reading.codings import as_presences
 from .reading.column_kinds import read_column
@@ -33,7 +34,9 @@ _ROUTING = "call sklearn.set_config(enable_metadata_routing=True), and keep scor
 class MaternRegressor(RegressorMixin, BaseEstimator):
     """Gaussian-process regression that learns the Matérn smoothness, for scikit-learn.
 
-    The arguments are those of ``gp.fit_matern``, which describes them.
+    The arguments are those of :func:`gp.fit_matern`, which describes them. Unlike scikit-learn's
+    ``GaussianProcessRegressor``, it must be fitted before it predicts, and has ``result_`` in place
+    of ``kernel_``. Read ``transform`` from ``get_params()``, and not as an attribute.
 
     :ivar result_: The ``MaternFit``, with standard errors, intervals and simulation.
     :ivar nu_: ``result_.params["nu"]``: a number, or an array with one for each component. If nu
@@ -91,7 +94,8 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
 
     @property
     def transform(self) -> str | float | None:
-        """It can be set but not read, or scikit-learn would take this for a transformer."""
+        """This argument can be set but not read, or scikit-learn would take this for a
+        transformer."""
         raise AttributeError("MaternRegressor is no transformer. See get_params()['transform'].")
 
     @transform.setter
@@ -106,7 +110,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         return params
 
     def _arguments_of(self, kind: type) -> dict[str, Any]:
-        """The values of what the constructor of ``kind`` takes."""
+        """Return the values of what the constructor of ``kind`` takes."""
         arguments = inspect.signature(kind).parameters.values()
         names = sorted(a.name for a in arguments if a.kind != a.VAR_KEYWORD)
         return {k: self._transform if k == "transform" else getattr(self, k) for k in names}
@@ -127,7 +131,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         :param y: One response, (n,), with none missing. Several columns are refused.
         :param noise: Known variances, (n,) or one number, which are added to the nugget: the
             ``alpha`` of ``GaussianProcessRegressor``. Cross-validation slices them with the rows.
-        :param trials: As in ``fit_matern``, like ``offset`` and ``censored``.
+        :param trials: As in ``fit_matern``, which also describes ``offset`` and ``censored``.
 
         Data that cannot give a covariance, such as too few rows or a constant y, raise a
         ``ValueError``. A doubtful fit says why in ``result_.messages`` and in a ``FitWarning``.
@@ -144,12 +148,12 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _with_idle_ranges(self, X: Any) -> Any:
-        """``fixed``, with the range of any column that is constant, as a rare one is in a fold."""
+        """Return ``fixed``, with the range of any constant column, as a rare one is in a fold."""
         fixed, matrix = self.fixed or {}, as_matrix(X, "X")
         is_constant = np.ptp(matrix, axis=0) == 0
         if not is_constant.any() or not isinstance(fixed, Mapping) or "rho" in fixed:
             return self.fixed
-        options = Options.read("zero", True, None, self.anisotropy, "newton", False, None, 1, ())
+        options = Options.read(anisotropy=self.anisotropy)
         groups = options.groups(len(is_constant))
         if options.anisotropy in (None, "full") or len(groups) != len(is_constant):
             return self.fixed
@@ -159,7 +163,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
 
     def _responses(self, y: Any) -> Any:
         """Presences that come as words, or as 1 and -1, become 1 and 0."""
-        if self.family != "binomial" or y is None:
+        if y is None or "trials" not in family_named(self.family).takes:
             return y
         values = with_gaps(as_presences(read_points(y, "y")[0]), "y")
         return values.reshape(np.shape(y))
@@ -189,7 +193,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         trials: Any = None,
         offset: Any = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The mean on the scale of y, (m,), and its standard deviation or its covariance, (m, m).
+        """Predict the mean of y, (m,), and its standard deviation or its covariance, (m, m).
 
         These are of new observations. As for ``GaussianProcessRegressor`` with a ``WhiteKernel``,
         they include the nugget and leave out known noise. They also include the uncertainty of an
@@ -203,16 +207,16 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
                 f"The fit had {name}, and predict has none, so it assumes {_DEFAULTS[name]}. Pass "
                 f"{name}={_DEFAULTS[name]} if that is meant. In cross-validation, {_ROUTING}."
             )
-        forecast = self.result_._predictive(None, sites, None, True, False, trials, offset)
+        predictive = self.result_._predictive(sites, trials=trials, offset=offset)
         if return_cov:
-            return forecast.covariance()
-        mean, variance = forecast.moments(self.progress)
+            return predictive.covariance()
+        mean, variance = predictive.moments(self.progress)
         return (mean, np.sqrt(variance)) if return_std else mean
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, *, trials: Any = None, offset: Any = None
     ) -> float:
-        """R^2 of ``predict``. A fit that had ``trials`` or an ``offset`` needs those of y too."""
+        """Return the R^2 of ``predict``. After a fit with ``trials`` or ``offset``, pass those."""
         check_is_fitted(self)
         if name := self._left_out(trials, offset):
             raise ValueError(
@@ -225,7 +229,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         return float(r2_score(self._responses(y), mean, sample_weight=sample_weight))
 
     def _left_out(self, trials: Any, offset: Any) -> str | None:
-        """An argument that mattered to the fit, and is missing now."""
+        """Name an argument that mattered to the fit, and is missing now."""
         data: Data = self.result_._problem.data
         for (name, default), given in zip(_DEFAULTS.items(), (trials, offset), strict=True):
             if given is None and (data.at_cells(getattr(data, name), default) != default).any():
@@ -241,7 +245,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         trials: Any = None,
         offset: Any = None,
     ) -> np.ndarray:
-        """Joint draws of what ``predict`` describes, (m, n_samples). ``random_state`` is a whole
+        """Draw jointly from what ``predict`` describes, (m, n_samples). ``random_state`` is a whole
         number, a NumPy generator of either kind, or None for new draws every time."""
         sites, draws = self._sites(X), as_count(n_samples, "n_samples")
         if isinstance(random_state, np.random.RandomState):
@@ -264,7 +268,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
 
 
 def _numbers_in(X: Any) -> Any:
-    """For scikit-learn's checks: a matrix with days in place of dates, or X if it has none."""
+    """Return X for scikit-learn's checks, with days in place of any dates."""
     if not (hasattr(X, "columns") or getattr(getattr(X, "dtype", None), "kind", "") in ("M", "m")):
         return X
     columns = [read_column(column) for column in read_points(X, "X")[0].columns]

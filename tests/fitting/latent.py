@@ -34,7 +34,7 @@ class Case:
         return with_constant(self.covariate) @ params["beta"], matrix
 
     def propagate(self, params, rows=slice(None)):
-        """The log-likelihood, and the Gaussian z and s that stand in, by plain damped sweeps."""
+        """The log-likelihood, and the pseudo-observations z and s, by plain damped EP."""
         mean, matrix = self.prior(params)
         z, s = mean.copy(), np.full(len(mean), 10.0)
         absent = np.ones(len(mean), dtype=bool)

@@ -9,9 +9,8 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 import gp
-from gp._spatial.model.counts import Binomial, NegativeBinomial, Poisson
-from gp._spatial.model.family import Normal, Responses
-from gp._spatial.search.local_search import LocalSearch
+from gp._spatial.model.families import Binomial, NegativeBinomial, Poisson
+from gp._spatial.model.families.family import Normal, Responses
 from tests.fitting.common import covariance, differences, flat, unflatten, with_constant
 from tests.fitting.latent import STEPS, draw_case
 from tests.reference import assert_close
@@ -37,7 +36,7 @@ def fitted(kind):
         (Poisson(), 0, 1, lambda f: -np.exp(np.minimum(f, 300))),
         (Poisson(), 40_000, 1, lambda f: stats.poisson.logpmf(40_000, np.exp(np.minimum(f, 300)))),
         (
-            NegativeBinomial(np.log(0.5)),
+            NegativeBinomial(0.5),
             7,
             1,
             lambda f: stats.nbinom.logpmf(7, 2, expit(np.log(2) - f.clip(-30, 300))),
@@ -80,7 +79,7 @@ def test_the_estimate_is_the_maximum_and_its_errors_follow_the_fixed_point(kind)
     )
 
 
-def dense_belief(case, params, x_new, covariate, rows=slice(None)):
+def dense_latent(case, params, x_new, covariate, rows=slice(None)):
     """Universal kriging of the Gaussian responses."""
     _, z, s = case.propagate(params, rows)
     precision = np.linalg.inv(case.prior(params)[1] + np.diag(s))
@@ -96,7 +95,7 @@ def dense_belief(case, params, x_new, covariate, rows=slice(None)):
 def test_predictions_are_on_the_scale_of_the_counts(kind):
     case, result = fitted(kind)
     further = {"trials": [5, 12, 40]} if kind == "binomial" else {"offset": [0.0, 1.0, -1.0]}
-    mean, variance = dense_belief(case, result.params, NEW, NEW_COVARIATE)
+    mean, variance = dense_latent(case, result.params, NEW, NEW_COVARIATE)
     link = result.predict(NEW, NEW_COVARIATE, link=True, **further)
     assert_close(link, [mean + further.get("offset", 0), variance], atol=1e-3)
 
@@ -122,10 +121,10 @@ def test_predictions_are_on_the_scale_of_the_counts(kind):
 def test_a_prevalence_has_no_noise_of_its_own():
     result = fitted("binomial")[1]
     mean, variance = result.predict(NEW, NEW_COVARIATE, link=True)
-    belief, at = stats.norm(mean, np.sqrt(variance)), {"covariates": NEW_COVARIATE, "nugget": False}
-    assert_close(result.exceedance(NEW, 0.2, **at), belief.sf(np.log(0.2 / 0.8)), 1e-12)
-    assert_close(result.quantile(NEW, 0.9, **at), expit(belief.ppf(0.9)), 1e-12)
-    expected = integrate.quad_vec(lambda f: expit(f) * belief.pdf(f), -30, 30)[0]
+    latent, at = stats.norm(mean, np.sqrt(variance)), {"covariates": NEW_COVARIATE, "nugget": False}
+    assert_close(result.exceedance(NEW, 0.2, **at), latent.sf(np.log(0.2 / 0.8)), 1e-12)
+    assert_close(result.quantile(NEW, 0.9, **at), expit(latent.ppf(0.9)), 1e-12)
+    expected = integrate.quad_vec(lambda f: expit(f) * latent.pdf(f), -30, 30)[0]
     assert_close(result.predict(torch.tensor(NEW), **at).mean, expected, 1e-7)
     with pytest.warns(gp.FitWarning, match="pass nugget=False"):
         result.exceedance(NEW, 0.2, NEW_COVARIATE)
@@ -136,7 +135,7 @@ def test_a_prevalence_has_no_noise_of_its_own():
 
 def test_folds_do_not_see_their_own_responses():
     (case, result), folds = fitted("poisson"), np.arange(60) % 2
-    found, beliefs = result.cross_validate(folds), np.empty((2, 60))
+    found, latents = result.cross_validate(folds), np.empty((2, 60))
     for fold in (0, 1):
         out, params = folds == fold, dict(result.params)
         for _ in range(6):  # beta is estimated again
@@ -147,8 +146,8 @@ def test_folds_do_not_see_their_own_responses():
             params["beta"] = np.linalg.solve(
                 weighted.T @ with_constant(case.covariate), weighted.T @ z
             )
-        beliefs[:, out] = dense_belief(case, params, case.x[out], case.covariate[out, 0], ~out)
-    assert_close(found.mean, np.exp(beliefs[0] + case.options["offset"] + beliefs[1] / 2), 0.02)
+        latents[:, out] = dense_latent(case, params, case.x[out], case.covariate[out, 0], ~out)
+    assert_close(found.mean, np.exp(latents[0] + case.options["offset"] + latents[1] / 2), 0.02)
 
 
 @pytest.mark.parametrize("kind", ["presence", "binomial"])
@@ -199,11 +198,10 @@ def test_blocks_with_knots_have_the_right_gradient_and_are_near_the_dense_fit():
     options = {"covariates": case.covariate, "nugget": False, "neighbors": 6, **case.options}
     result = gp.fit_matern(case.x, case.y, **options)
     assert 1e-6 < abs(result.log_likelihood - case.propagate(result.params)[0]) < 1
-    likelihood, state = result._profiler._likelihood, result._estimates.parameters(result._problem)
-    climb = LocalSearch(result._problem, likelihood, state, {"nugget": 0})
-    z, value = climb.search.z + 0.2, climb.surface.value
+    local = result._profiler._stage.start(result._estimates.parameters(result._problem))
+    z, value = local.search.z + 0.2, local.objective.value
     slopes = [(value(z + step) - value(z - step)) / 2e-3 for step in 1e-3 * np.eye(3)]
-    assert_close(climb.surface.gradient(z), slopes, 5e-3)  # sets this small reach the band
+    assert_close(local.objective.gradient(z), slopes, 5e-3)  # sets this small reach the band
     step = 0.05 * result.stderr["nu"]
     losses = [result.compare(result.params["nu"] + side * step).statistic for side in (-1, 1)]
     assert_close(np.mean(losses), 0.05**2, 0.02)

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import chi2
 
 import gp
-from gp._spatial import fit_matern as _fit_matern
+from gp._spatial.search import maximize
 from tests.fitting.common import (
     assert_optimum_with_curvature,
     covariance,
@@ -192,7 +192,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
             raise KeyboardInterrupt
 
     x, y, covariate = simulate()
-    monkeypatch.setattr(_fit_matern, "show_step", interrupt)
+    monkeypatch.setattr(maximize, "show_step", interrupt)
     start = {"sigma": 2.0, "rho": 30.0, "nu": 3.0, "nugget": 0.1, "beta": np.array([5, 0.7])}
     with pytest.warns(gp.FitWarning, match="interrupted"):
         result = gp.fit_matern(x, y, covariates=covariate, init=start)

@@ -7,7 +7,7 @@ import pytest
 
 import gp
 from gp._engine.solvers import memory
-from gp._spatial.model.patterns import Observations
+from gp._spatial.likelihood.patterns import Observations
 
 
 @pytest.fixture(autouse=True)

@@ -47,7 +47,7 @@ def changed(values, row, value):
     ],
 )
 def test_bad_input_is_refused_before_any_work(y, options, message, monkeypatch):
-    monkeypatch.delattr(fit_matern, "_maximize")
+    monkeypatch.delattr(fit_matern, "maximize")
     with pytest.raises(ValueError, match=message):
         gp.fit_matern(X, y, **options)
 
@@ -95,7 +95,7 @@ def test_single_trials_have_no_nugget_and_noise_has_no_field():
 
 @pytest.mark.parametrize("name", ["trials", "offset", "censored"])
 def test_arguments_in_another_order_warn(name, monkeypatch):
-    monkeypatch.delattr(fit_matern, "_maximize")
+    monkeypatch.delattr(fit_matern, "maximize")
     table = pd.DataFrame({"y": Y, "trials": 99, "offset": 0.1, "censored": False})
     family = "gaussian" if name == "censored" else "binomial"
     options = {"trials": 99 if name == "offset" else None, name: table[name][::-1]}

@@ -77,7 +77,7 @@ def test_small_blocks_come_near_the_exact_maximum(trend_and_texture):
     assert 1e-6 < exact.log_likelihood + nll(result.params, x, y, np.ones((1100, 1))) < 10
 
 
-def test_districts_predict_like_exact_kriging_whatever_else_is_asked(trend_and_texture):
+def test_partitions_predict_like_exact_kriging_whatever_else_is_asked(trend_and_texture):
     x, _, result = trend_and_texture
     exact, local = (result.predict(x[1100:], nugget=False, neighbors=m) for m in (1100, 3))
     assert 1e-6 < np.mean((local.mean - exact.mean) ** 2 / exact.variance) < 0.25
@@ -87,7 +87,7 @@ def test_districts_predict_like_exact_kriging_whatever_else_is_asked(trend_and_t
     )
 
 
-def test_draws_across_districts_have_the_errors_of_kriging(trend_and_texture):
+def test_draws_across_partitions_have_the_errors_of_kriging(trend_and_texture):
     x, _, result = trend_and_texture
     new = np.linspace(x[1100], x[1101], 60)
     exact, local = (
@@ -110,7 +110,7 @@ def test_folds_of_a_table_are_near_exact_kriging(trend_and_texture):
 
 def test_a_fit_that_stops_early_has_a_profile_through_its_maximum(trend_and_texture):
     result = trend_and_texture[2]
-    assert stages.stops_early(result._problem)
+    assert stages.stops_early(result._problem, result._profiler._stage.inference.settings)
     nu, error = result.params["nu"], result.stderr["nu"]
     assert result.compare(nu).statistic < 0.3 < result.compare(nu + 2 * error).statistic < 8
 

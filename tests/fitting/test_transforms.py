@@ -33,9 +33,9 @@ def test_a_fixed_power_is_a_plain_fit_with_a_jacobian(transform, power):
     assert_close(flat(result.params), flat(plain.params), 1e-9)
     assert_close(result.log_likelihood, -transformed_nll(result.params | {"power": power}), 1e-10)
     assert_close(result.predict(NEW, link=True), plain.predict(NEW), 1e-9)
-    belief = stats.norm(plain.predict(NEW).mean, np.sqrt(plain.predict(NEW).variance))
-    assert_close(result.quantile(NEW, 0.8), inv_boxcox(belief.ppf(0.8), power), 1e-9)
-    assert_close(result.exceedance(NEW, [4, -1]), [belief.sf(boxcox(4, power))[0], 1], 1e-9)
+    latent = stats.norm(plain.predict(NEW).mean, np.sqrt(plain.predict(NEW).variance))
+    assert_close(result.quantile(NEW, 0.8), inv_boxcox(latent.ppf(0.8), power), 1e-9)
+    assert_close(result.exceedance(NEW, [4, -1]), [latent.sf(boxcox(4, power))[0], 1], 1e-9)
     draws = result.simulate(NEW, draws=3, seed=0)
     assert_close(draws, inv_boxcox(plain.simulate(NEW, draws=3, seed=0), power), 1e-8)
 

@@ -54,9 +54,9 @@ def test_scores_and_ways_to_name_folds():
         [got.mean, got.variance], left_out(result.params, x, y, x[:, :0], np.arange(30)), 1e-8
     )
     sd, scores = np.sqrt(got.variance), []
-    for value, forecast in zip(y, map(norm, got.mean, sd), strict=True):
-        below = quad(lambda t, f=forecast: f.cdf(t) ** 2, -np.inf, value)[0]
-        scores.append(below + quad(lambda t, f=forecast: f.sf(t) ** 2, value, np.inf)[0])
+    for value, predictive in zip(y, map(norm, got.mean, sd), strict=True):
+        below = quad(lambda t, f=predictive: f.cdf(t) ** 2, -np.inf, value)[0]
+        scores.append(below + quad(lambda t, f=predictive: f.sf(t) ** 2, value, np.inf)[0])
     assert_close(got.crps, np.mean(scores), 1e-6)
     assert_close(got.rmse, np.sqrt(np.mean((y - got.mean) ** 2)), 1e-12)
     assert got.coverage == np.mean(np.abs(y - got.mean) < 1.959964 * sd)

@@ -9,12 +9,10 @@ import torch
 from scipy.spatial.distance import cdist
 
 import gp
-from gp._engine.likelihood.marginal import MarginalLikelihood
 from gp._spatial.model.options import Options
-from gp._spatial.model.patterns import Observations
 from gp._spatial.model.problem import Problem
 from gp._spatial.reading.dataset import Data
-from gp._spatial.search.local_search import LocalSearch
+from gp._spatial.search.inference import inference_for
 from tests.fitting.common import nll, simulate, with_constant
 from tests.reference import assert_close, assert_matrix_close, scipy_nonstationary
 
@@ -101,7 +99,11 @@ def test_derivatives_against_differences(neighbors, anisotropy, components, vary
     x, y, covariate = simulate(n=80)
     x[-3:], rng = x[:3], np.random.default_rng(0)
     options = Options.read(
-        "constant", True, None, anisotropy, "newton", True, neighbors, components, varying
+        anisotropy=anisotropy,
+        reml=True,
+        neighbors=neighbors,
+        components=components,
+        varying=varying,
     )
     problem = Problem(
         Data.read(x, y, covariate, noise=np.full(80, 0.1)), options, torch.device("cpu")
@@ -113,16 +115,19 @@ def test_derivatives_against_differences(neighbors, anisotropy, components, vary
         shape=rng.normal(-1, 0.3, blank.shape.shape),
         variation=rng.normal(0, 0.3, blank.variation.shape),
     )
-    likelihood = MarginalLikelihood(Observations(problem).likelihood(neighbors, np.eye(2)))
-    climb = LocalSearch(problem, likelihood, state, {}, sizes=np.ones(blank.variation.shape[:2]))
-    surface, z = climb.surface, climb.search.z
+    inference = inference_for(problem)
+    stage = inference.stage(inference.profile_plan(), np.eye(2))
+    local = stage.start(state, prior_scales=np.ones(blank.variation.shape[:2]))
+    objective, z = local.objective, local.search.z
     direction = rng.standard_normal(len(z))
     ahead, behind = z + 1e-5 * direction, z - 1e-5 * direction
     assert_close(
-        surface.gradient(z) @ direction, (surface.value(ahead) - surface.value(behind)) / 2e-5, 1e-6
+        objective.gradient(z) @ direction,
+        (objective.value(ahead) - objective.value(behind)) / 2e-5,
+        1e-6,
     )
-    change = (surface.gradient(ahead) - surface.gradient(behind)) / 2e-5
-    assert_matrix_close(surface.curvature(z, False) @ direction, change, 1e-6)
+    change = (objective.gradient(ahead) - objective.gradient(behind)) / 2e-5
+    assert_matrix_close(objective.curvature(z, False) @ direction, change, 1e-6)
 
 
 def test_with_components_anisotropy_and_neighbours():

@@ -111,9 +111,11 @@ def test_blocks_hold_each_site_once_given_distinct_earlier_ones(n, d, levels, ne
     assert blocks[0].n_response >= min(n, knots)
     for level in blocks:
         for rows in level.rows.tolist():
-            given, own = set(rows[: -level.n_response]), set(rows[-level.n_response :])
-            assert len(set(rows)) == len(rows) and given <= earlier and not own & earlier
-            earlier |= own
+            conditioning, response = set(rows[: -level.n_response]), set(rows[-level.n_response :])
+            assert (
+                len(set(rows)) == len(rows) and conditioning <= earlier and not response & earlier
+            )
+            earlier |= response
     assert earlier == set(range(n))
     assert_close(
         sum(b.weight * b.n_response * len(b.rows) for b in thinned(blocks, 30, True)), n, 1e-12

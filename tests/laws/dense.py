@@ -1,6 +1,6 @@
 """Any fit's likelihood and predictions from its ``params``, by dense algebra with SciPy.
 
-Responses that are not Gaussian get Gaussian stand-ins z with noise s, from plain damped sweeps of
+Responses that are not Gaussian get pseudo-observations z with noise s, from plain damped
 expectation propagation.
 """
 
@@ -84,7 +84,7 @@ class Dense:
         mean = (weights * f).sum(1)
         return mass, mean, (weights * (f - mean[:, None]) ** 2).sum(1)
 
-    def stand_ins(self):
+    def pseudo_observations(self):
         """z, s, and what the likelihood has beyond their Gaussian one."""
         moves = (self.given("censored", 0) != 0) | bool(self.family)
         z, s = (self.mean.copy() if self.family else self.linked().copy()), 1.0 * moves
@@ -101,10 +101,10 @@ class Dense:
                 return z, s, (mass - stats.norm.logpdf(z[moves], m, spread[moves] ** 0.5)).sum()
             now += 0.6 * change
             z[moves], s[moves] = now[1] / now[0], 1 / now[0]
-        raise AssertionError("The sweeps did not settle.")
+        raise AssertionError("EP did not settle.")
 
     def log_likelihood(self):
-        z, s, value = self.stand_ins()
+        z, s, value = self.pseudo_observations()
         matrix, residual = self.matrix + np.diag(s), z - self.mean
         value -= residual @ np.linalg.solve(matrix, residual) / 2
         value -= np.linalg.slogdet(2 * np.pi * matrix)[1] / 2
@@ -117,7 +117,7 @@ class Dense:
 
     def on_the_link(self):
         """The means and variances of new observations, shaped as by ``Case.predict``."""
-        (z, s, _), case = self.stand_ins(), self.case
+        (z, s, _), case = self.pseudo_observations(), self.case
         rows, columns = np.nonzero(np.ones((len(case.new), case.y.shape[1])))
         new, matrix = (case.new[rows], columns), self.matrix + np.diag(s)
         cross, design = (

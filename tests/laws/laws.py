@@ -13,7 +13,7 @@ from tests.fitting.common import flat
 from tests.laws.dense import Dense
 from tests.reference import assert_close
 
-# Searches and sweeps end within about this much log-likelihood, and this share of a deviation.
+# Searches and EP end within about this much log-likelihood, and this share of a deviation.
 SEARCHED = 0.02
 
 

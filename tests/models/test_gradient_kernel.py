@@ -100,7 +100,9 @@ def test_a_fit_finds_the_order():
     )
     report, name = gp.fit(likelihood_of(model)), "kernel.base_kernel.nu"
     assert report.converged and abs(report.params[name] - 2.5) < 3 * report.stderr[name] < 1.5
-    assert_close(pickle.loads(pickle.dumps(model)).kernel.base_kernel.nu, report.params[name])
+    assert_close(
+        pickle.loads(pickle.dumps(model)).kernel.base_kernel.nu, report.params[name], 1e-12
+    )
 
 
 def test_orders_without_a_gradient_are_refused():

@@ -26,7 +26,7 @@ class Coupling(NamedTuple):
     held_noise: Any
     angles: Any
     noise_angles: Any
-    floor: Any  # one entry: the jitter, as a share of each variable's variance
+    jitter: Any  # one entry: a share of each variable's variance
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Coupling":
@@ -74,7 +74,7 @@ def pair_table(geometry: Geometry, parameters: Any) -> Tensor:
 
     field = covariances(coupling.angles, parameters.variance.sqrt())
     noise = covariances(coupling.noise_angles, noise_deviations(parameters))
-    noise = noise + coupling.floor * parameters.variance.diag()[first, second]
+    noise = noise + coupling.jitter * parameters.variance.diag()[first, second]
     return torch.column_stack([field * shares, shapes, pair_means(nu), noise])
 
 

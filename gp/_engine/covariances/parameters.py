@@ -1,6 +1,7 @@
 """The parameters of a sum of Matérn fields and noise, and the sites that it is evaluated on."""
 
-from dataclasses import dataclass, field, fields, replace
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 _BY_COMPONENT = ("variance", "shape", "nu", "variation")
+# This order of the vector is part of the saved format.
+_FIELDS = (*_BY_COMPONENT, "nugget", "noise", "family", "coupling")
 
 
 @dataclass(frozen=True)
@@ -20,35 +23,40 @@ class Parameters:
     variance: np.ndarray  # (components,)
     shape: np.ndarray  # (components, coordinates of the Geometry)
     nu: np.ndarray  # (components,)
-    variation: np.ndarray  # (components, quantities that vary with place, knots)
-    nugget: Any
+    variation: np.ndarray  # (components, quantities that vary with place, basis functions)
+    nugget: Any = 0.0
     noise: Any = 1.0
-    # Those of the responses' distribution, which V does not depend on.
+    # The coordinates of the responses' distribution, which V does not depend on.
     family: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    # Where the components are separate variables, what ties them together.
+    # Where the components are separate variables, the coordinates of their ``Coupling``.
     coupling: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    # The arrays of any further terms, by name. They come last in ``vector``.
+    others: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, arrays: dict[str, Any]) -> Self:
+        others = {name: array for name, array in arrays.items() if name not in _FIELDS}
+        return cls(**{name: arrays[name] for name in _FIELDS if name in arrays}, others=others)
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _FIELDS} | self.others
 
     def vector(self) -> np.ndarray:
-        return np.concatenate([np.ravel(getattr(self, each.name)) for each in fields(self)])
+        return np.concatenate([np.ravel(array) for array in self._arrays().values()])
 
     def with_vector(self, vector: Any) -> Self:
-        """The inverse of ``vector``. Its arrays are views."""
+        """Return a record of the same shapes, whose arrays are views of ``vector``."""
         parts, start = {}, 0
-        for each in fields(self):
-            shape = np.shape(getattr(self, each.name))
-            stop = start + int(np.prod(shape))
-            parts[each.name] = vector[start:stop].reshape(shape) if shape else vector[start]
+        for name, array in self._arrays().items():
+            shape = np.shape(array)
+            stop = start + math.prod(shape)
+            parts[name] = vector[start:stop].reshape(shape) if shape else vector[start]
             start = stop
-        return type(self)(**parts)
+        return self.of(parts)
 
     def places(self) -> Self:
-        """Where each parameter is in ``vector``."""
+        """Return the index of each parameter in ``vector``."""
         return self.with_vector(np.arange(len(self.vector())))
-
-    def scaled(self, factor: float) -> Self:
-        """For ``factor`` times V."""
-        variances = {name: factor * getattr(self, name) for name in ("variance", "nugget", "noise")}
-        return replace(self, **variances)
 
     def components(self, chosen: Any) -> Self:
         return replace(self, **{name: getattr(self, name)[chosen] for name in _BY_COMPONENT})
@@ -68,7 +76,7 @@ class Sites:
         return Sites(points, self.nugget_share.to(device), self.known_noise.to(device))
 
     def with_knots(self, rows: Tensor) -> "Sites":
-        """With further rows at the same points as ``rows``, and with no noise."""
+        """Append rows that are at the same points as ``rows``, and have no noise."""
         assert self.points is not None
         noise = (
             torch.cat([t, t.new_zeros(len(rows))]) for t in (self.nugget_share, self.known_noise)

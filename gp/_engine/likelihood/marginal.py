@@ -61,7 +61,7 @@ class MarginalLikelihood:
         posteriors = self.posteriors(covariance)
         found = self._workers.scores(covariance, mix, posteriors)
         lost = sum(_products(posteriors[part].root.T @ sums) for part, sums in found.knots.items())
-        return Scores(found.gradient, found.information - lost, found.bends)
+        return Scores(found.gradient, found.information - lost, found.second_derivatives)
 
     def by_row(self, covariance: Covariance, mix: np.ndarray) -> tuple[np.ndarray, ...]:
         """The diagonals of W and of the data's precision Q, and Q Z mix, if ``joint`` is a

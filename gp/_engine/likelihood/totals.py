@@ -39,7 +39,7 @@ class Scores(_Total):
 
     gradient: np.ndarray  # [j], without that factor
     information: np.ndarray  # [j, k], the average information
-    bends: np.ndarray  # [j], the ``second_derivatives`` of ``Reductions``
+    second_derivatives: np.ndarray  # [j], as in ``Reductions``
     knots: dict[int, Tensor] = field(default_factory=dict)
 
 

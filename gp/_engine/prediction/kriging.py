@@ -54,7 +54,7 @@ class Known:
 
 
 class Prediction(NamedTuple):
-    """The mean and the variance at each new point."""
+    """A prediction: the ``mean`` and the ``variance`` at each new point. It unpacks as a pair."""
 
     mean: Any
     variance: Any

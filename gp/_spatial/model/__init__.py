@@ -1,1 +1,1 @@
-"""The options, the standardised problem, and its likelihood."""
+"""What is fitted: the options, the terms and family, and the standardised problem."""

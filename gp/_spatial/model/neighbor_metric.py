@@ -1,9 +1,6 @@
 """Which sites count as near, under anisotropy."""
 
 import numpy as np
-import torch
-
-from torch_besselk import matern_correlation
 
 from ..._engine.covariances.parameters import Parameters
 from .problem import Problem
@@ -13,7 +10,7 @@ _MANTISSA_STEPS = 128
 
 
 def neighbor_metric(problem: Problem, state: Parameters) -> np.ndarray:
-    """The triangular R, up to scale, under which neighbours are nearest:
+    """Return the triangular R, up to scale, under which neighbours are nearest:
 
         R^T R = sum over components of g A^T A / a^2.
 
@@ -22,8 +19,7 @@ def neighbor_metric(problem: Problem, state: Parameters) -> np.ndarray:
     """
     transforms = np.array([problem.geometry.transform(shape) for shape in state.shape])
     stretches = np.sqrt(np.square(transforms).sum(2).mean(1))
-    lags = torch.from_numpy(problem.spacing * stretches)
-    falls = 1 - matern_correlation(torch.from_numpy(state.nu), lags).numpy()
+    falls = 1 - problem.field.correlations(state, problem.spacing * stretches)
     variograms = state.variance * np.maximum(falls, np.finfo(float).eps)
     weights = np.sqrt(variograms / variograms.max()) / stretches
     root = np.linalg.qr(np.vstack(list(weights[:, None, None] * transforms)), mode="r")

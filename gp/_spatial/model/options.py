@@ -12,14 +12,13 @@ from ..._arguments import as_count, as_positive, is_flag
 from ..._engine.covariances.varying import QUANTITIES
 from ..._engine.prediction.kriging import NeighborhoodRule
 from ..._optimize.minimize import check_method
-
-FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial")
+from ..reading.dataset import Data
 
 
 @dataclass(frozen=True)
 class Options:
-    """``fixed`` maps the names of parameters that are not estimated to their values. A list in
-    ``anisotropy`` numbers each column by its range."""
+    """The checked arguments, which are saved with a fit. ``fixed`` maps the names of entries that
+    are not estimated to their values. A list in ``anisotropy`` numbers each column by its range."""
 
     mean: str
     fixed: dict[str, float]
@@ -37,7 +36,7 @@ class Options:
     family: str = "gaussian"
     transform: float | str | None = None  # a Box-Cox power, or "boxcox" to learn it
     joint: bool = False
-    # That of an earlier fit, which is held: see ``with_variation``.
+    # The variation of an earlier fit, which is held: see ``with_variation``.
     variation: dict[str, Any] | None = None
     # Under a learned power, what each column of y is divided by before the transform. Fits of
     # formats 1 to 3 have none.
@@ -46,20 +45,21 @@ class Options:
     @classmethod
     def read(
         cls,
-        mean: str,
-        nugget: Any,
-        nu: Any,
-        anisotropy: Any,
-        method: str,
-        reml: bool,
-        neighbors: Any,
-        components: Any,
-        varying: Any,
-        family: Any = "gaussian",
+        *,
+        mean: str = "constant",
+        nugget: Any = True,
+        nu: Any = None,
+        anisotropy: Any = None,
+        method: str = "newton",
+        reml: bool = False,
+        neighbors: Any = None,
+        components: Any = 1,
+        varying: Any = (),
+        family: str = "gaussian",
         transform: Any = None,
         variables: int | None = None,
     ) -> "Options":
-        """``variables`` is None unless the fit is joint."""
+        """Check the arguments of ``fit_matern``. ``variables`` is None unless the fit is joint."""
         if mean not in ("constant", "zero"):
             raise ValueError(
                 f"mean is {mean!r}. Pass 'constant' or 'zero', and trends as covariates."
@@ -86,12 +86,29 @@ class Options:
             joint=variables is not None,
         )
 
+    def held(self, name: str) -> list[float]:
+        """Return the values of those entries of a parameter that are held."""
+        return [value for entry, value in self.fixed.items() if entry.partition("[")[0] == name]
+
+    def n_variables(self, data: Data) -> int:
+        return data.y.shape[1] if self.joint else 1
+
+    def n_fields(self, data: Data) -> int:
+        """Count the sets of sigma, rho and nu: one for each variable, or for each component."""
+        return data.y.shape[1] if self.joint else self.components
+
+    def variable_names(self, data: Data) -> list[str]:
+        """Return the names that a summary shows. A single variable needs none."""
+        if self.n_variables(data) == 1:
+            return []
+        return data.y_names or [f"variable {v}" for v in range(data.y.shape[1])]
+
     def knots(self, neighbors: int | None) -> int:
-        """A covariance that varies with place has too many parameters for them."""
+        """Count the blocks' knots. A varying covariance has too many parameters to have any."""
         return 0 if self.varying else NeighborhoodRule(neighbors, self.many_inputs).knots
 
     def groups(self, columns: int) -> list[int]:
-        """The number of each column's range."""
+        """Return the number of each column's range."""
         if not isinstance(self.anisotropy, list):
             return list(range(columns)) if self.anisotropy else [0] * columns
         if len(self.anisotropy) != columns:
@@ -100,11 +117,6 @@ class Options:
                 "one label a column."
             )
         return self.anisotropy
-
-
-def check_family(family: Any) -> None:
-    if not (isinstance(family, str) and family in FAMILIES):
-        raise ValueError(f"family is {family!r}. Pass one of {', '.join(map(repr, FAMILIES))}.")
 
 
 def _as_list(value: Any) -> list[Any] | None:
@@ -153,7 +165,8 @@ def _transform(transform: Any) -> float | str | None:
 
 def _varying(varying: Any, fixed: dict[str, float]) -> list[str]:
     names = sorted(varying, key=str) if isinstance(varying, set | frozenset) else _as_list(varying)
-    names = [varying] * (varying is not None) if names is None else names
+    if names is None:
+        names = [] if varying is None else [varying]
     if not all(isinstance(name, str) and name in QUANTITIES for name in names):
         raise ValueError(f"varying is {varying!r}. Pass any of {', '.join(map(repr, QUANTITIES))}.")
     if "nu" in names and any(name != "nugget" for name in fixed):

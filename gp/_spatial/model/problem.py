@@ -1,150 +1,146 @@
 """A data set and a model, standardised so that the fit cannot depend on units or origins."""
 
+import contextlib
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import torch
-from scipy.special import boxcox
 
 from ..._engine.covariances.geometry import Geometry
 from ..._engine.covariances.matern import MaternSum
 from ..._engine.covariances.parameters import Parameters
 from ..._engine.covariances.radial_basis import RadialBasis
-from ..._engine.covariances.varying import VaryingSum
 from ..._engine.sites.neighbors import build_tree, nearest
 from ..._listing import listing
 from ..reading.dataset import Data
-from ..reading.x_columns import warn_of_mixed_units
-from .family import Family, Normal, Own
+from .dependence import ADDED_NOISE, dependent_variables
+from .families import family_of
+from .families.family import Normal
 from .options import Options
-from .responses import family_of, responses_of
+from .responses import responses_of
 from .separation import runaway_directions, separation
-from .shapes import entries, shapes_of
-from .trend import Trend, is_noise, spread
+from .terms import parameters_of, terms_of
+from .terms.family_term import FamilyTerm
+from .terms.matern import MaternFields
+from .trend import spread
+from .variable import Variable
 
 # The spacing is this quantile of so many sites' nearest-neighbour distances. It is low, so that
 # tight clusters count even if they hold a small share of the sites.
 _SPACING_QUANTILE, _SPACING_SITES = 0.05, 2000
-# As many as a place has coordinates.
+# A place has at most so many coordinates. With more ranges, the data are a table.
 _FEW_RANGES = 3
-# From here on, a search by Fisher's information in all the bumps takes minutes.
-_MANY_VARYING_SITES = 5000
 # A field with this share of a count's own standard deviation adds 1e-4 to its variance.
 _LOST_SHARE = 0.01
 
 
 class Problem:
-    """Sites are centred and scaled, the design is made orthonormal, and y, on the link's scale and
-    less any offset, is replaced by its least-squares residual over ``y_unit``. Then beta =
-    ``least_squares`` + ``to_beta`` @ (its standardised estimate).
+    """The model's ``terms`` and ``family``, and the observations that they describe.
 
-    If it ``is_latent``, that y is only a first guess at the values on the link's scale: they are
-    unseen, so that it ``is_propagated``, or depend on a power that is to be learned. That power is
-    taken of y over ``y_scales``, g. Users see the transform of y itself, which is g^power times
-    ours, plus the transform of g.
+    The columns of y are k variables of r replicates each, where k or r is 1. The problem has a row
+    for each pair of a data row and a variable with any response: ``rows`` and ``variable_index``
+    say which. ``observed`` and ``y`` are (n, r), and a flat array of responses follows them row by
+    row.
+
+    Sites are centred and scaled, each ``Variable`` is standardised, and the design is orthonormal.
+    Then beta = ``least_squares`` + ``to_beta`` @ (its standardised estimate). Under expectation
+    propagation, ``y`` is only a first guess at the values on the link's scale.
     """
 
     fused = False  # whether the engine's look-ups are compiled; it is no part of the model
-    is_joint = False
-    variables: Any = None  # each row's variable, if there are several
-    y_unit: Any
-    _shift = 0.0  # what ``restore`` adds: see ``as_reported``
 
     def __init__(
-        self,
-        data: Data,
-        options: Options,
-        device: torch.device,
-        bumps: RadialBasis | None = None,
-        *,
-        reopened: bool = False,
+        self, data: Data, options: Options, device: torch.device, basis: RadialBasis | None = None
     ) -> None:
-        data = data.for_zero_mean() if options.mean == "zero" else data
-        self.data, self.options, self.device = data, options, device
-        self.intercept = options.mean == "constant"
-        self.shapes = shapes_of(data, options)
+        self.data = data = data.for_zero_mean() if options.mean == "zero" else data
+        self.options, self.device = options, device
+        self.terms = terms_of(data, options)
+        self.parameters = parameters_of(self.terms)
+        self.names = [name for each in self.parameters.values() for name in each.indices]
+        (self.field,) = (term for term in self.terms if isinstance(term, MaternFields))
+        self.options = replace(options, fixed=self.field.implied_values(self))
         self._choose_rows()
-        self.n, self.replicates = self.observed.shape
-        self.count = int(self.observed.sum())
-        self.y_scales = np.array(options.y_scales or np.ones(data.y.shape[1]))
-        self.family, self.responses = family_of(options), responses_of(data, self.y_scales)
-        self.gains = np.ones(len(self.y_scales))
-        self.own = own = self._own()
-        if own and own.name in options.fixed:
-            self.own = own._replace(start=own.coordinate(options.fixed[own.name]))
-        self.family = self.family_at([self.own.start] if self.own else [])
-        self.is_propagated = self.family.is_discrete or data.is_censored
-        self.is_latent = self.is_propagated or self.own is not None
-        x = data.x[self.rows]
-        groups, rotated = options.groups(x.shape[1]), options.anisotropy == "full"
         self._count_parameters()
-        if earlier := options.variation:  # whose bumps lie in its own standard coordinates
-            self.centre, units = np.array(earlier["centre"]), np.array(earlier["units"])
-            bumps = RadialBasis(
-                **{name: np.array(array) for name, array in earlier["bumps"].items()}
-            )
-        else:
-            self.centre = x.mean(0)
-            units = self._units(x - self.centre, groups)
-        self.geometry = Geometry(groups, rotated, units)
-        self.sites = self.standard_sites(x)
-        self.basis = bumps or (RadialBasis.covering(self.sites) if options.varying else None)
+        self._choose_family()
+        self._standardise_sites(basis)
         self._standardise_responses()
-        if not reopened:
-            warn_of_mixed_units(data.x_columns, groups)
+        self.layout = self.blank().places()
+        self.entries = [e for each in self.parameters.values() for e in each.entries(self.layout)]
 
     def _choose_rows(self) -> None:
-        """``fields`` counts the sets of sigma, rho and nu."""
-        observed, self.fields = self.data.observed, self.options.components
-        self.rows = np.flatnonzero(observed.any(1))  # of the data; all that follows has only these
-        self.observed = observed[self.rows]
-
-    def _own(self) -> Own | None:
-        return self.family.own(self.responses) if self.count else None
-
-    def _standardise_responses(self) -> None:
-        data, y = self.data, np.full(self.observed.shape, np.nan)
-        y[self.observed] = self.family.rough(self.responses).mean - data.at_cells(data.offset, 0)
-        self._standardise_mean(y)
-        self.noise = None if data.noise is None else data.noise[self.rows] / self.y_unit**2
-        self.units = np.full(self.fields, self.y_unit)  # of each sigma
-        self.inputs = self.sites  # of the covariance
-
-    def held(self, stem: str) -> np.ndarray:
-        """The entries of one of ``params``, in a row, with NaN for those that are estimated."""
-        names = entries(stem, self.shapes[stem]) if stem in self.shapes else ()
-        return np.array([self.options.fixed.get(name, np.nan) for name in names])
-
-    def holds(self, stem: str, how_many: Callable[[Any], bool] = all) -> bool:
-        return how_many(~np.isnan(self.held(stem)))
+        data, k = self.data, self.options.n_variables(self.data)
+        cells = data.observed.reshape(len(data.y), k, -1)
+        self.rows, self.variable_index = np.nonzero(cells.any(2))
+        self.observed = cells[self.rows, self.variable_index]
+        self.n, self.replicates = self.observed.shape
+        self.response_rows = np.nonzero(self.observed)[0]
+        self.count = len(self.response_rows)
+        self.n_variables, self.n_fields = k, self.options.n_fields(data)
+        self.field_variables = np.arange(self.n_fields) % k
 
     def _count_parameters(self) -> None:
-        """``estimated`` includes the mean's, which are ``p``."""
-        counts = {stem: int(np.isnan(self.held(stem)).sum()) for stem in self.shapes}
+        """``estimated`` counts all free parameters, of which ``p`` are the mean's."""
+        counts = {name: int(np.isnan(self.held(name)).sum()) for name in self.parameters}
         self.estimated, self.p = sum(counts.values()), counts["beta"]
+        self.fits_variation = bool(self.options.varying) and not self.options.variation
         self.is_searched = self.estimated > self.p or self.fits_variation
         if self.n < max(2 + self.is_searched, self.p + 1) or self.count <= self.estimated:
             has_rows = self.n >= max(3, self.p + 1)
-            free = [stem for stem in ("nu", "nugget") if counts[stem]]
-            helps = has_rows and self.count > self.estimated - sum(counts[stem] for stem in free)
+            free = [name for name in ("nu", "nugget") if counts[name]]
+            helps = has_rows and self.count > self.estimated - sum(counts[name] for name in free)
             remedy = f", or fix {' and '.join(free)}" if helps else ""
             raise ValueError(
                 f"Too few points: {self.n} rows with a response cannot give {self.estimated} "
                 f"parameters. Add data{remedy}."
             )
 
-    def _units(self, centred: np.ndarray, groups: list[int]) -> np.ndarray:
+    def _choose_family(self) -> None:
+        """``family`` has its parameters' starting values. A problem ``is_latent`` if the Gaussian
+        values are not observed, and ``uses_ep`` if they are not known before the fit."""
+        data, family = self.data, family_of(self.options)
+        self.y_scales = np.array(self.options.y_scales or np.ones(data.y.shape[1]))
+        self.responses = responses_of(data, self.y_scales)
+        self.response_variables = self.variable_index[self.response_rows]
+        self._responses_by_variable = [
+            self.responses.take(self.response_variables == v) for v in range(self.n_variables)
+        ]
+        (term,) = (term for term in self.terms if isinstance(term, FamilyTerm))
+        starts = [each.adapt(family, self._responses_by_variable) for each in term.declared]
+        self.family = family.at(np.array(starts))
+        self.is_latent = family.has_own_noise or data.is_censored
+        self.uses_ep = family.why_propagated(data, self.options) is not None
+        # A Box-Cox power sets the unit of every variance.
+        self.terms_in_order_of_units = [term, *(t for t in self.terms if t is not term)]
+
+    def _standardise_sites(self, basis: RadialBasis | None) -> None:
+        x, options = self.data.x[self.rows], self.options
+        groups = options.groups(x.shape[1])
+        if earlier := options.variation:  # whose basis lies in its own standard coordinates
+            self.centre, units = np.array(earlier["centre"]), np.array(earlier["units"])
+            basis = RadialBasis(**{name: np.array(a) for name, a in earlier["bumps"].items()})
+        else:
+            self.centre = x.mean(0)
+            units = self._axis_units(x - self.centre, groups)
+        self.geometry = Geometry(groups, options.anisotropy == "full", units)
+        # With many ranges, some inputs tend to be idle, and the likelihood to have several maxima.
+        self.has_many_ranges = self.geometry.ranges > _FEW_RANGES
+        self.sites = self.standard_sites(x)
+        self.inputs = self.field.inputs(self.sites, self.variable_index, self.rows)
+        self.basis = basis or (RadialBasis.covering(self.sites) if options.varying else None)
+
+    def _axis_units(self, centred: np.ndarray, groups: list[int]) -> np.ndarray:
         """Axes that share a range share a unit, and the sites' root mean square length is 1."""
         varies = np.ptp(centred, axis=0) > 0
         if not varies.any():
             raise ValueError("All rows of x are the same site. Pass coordinates that vary.")
         members = np.equal.outer(groups, groups)
-        held = self.held("rho").reshape(self.fields, -1).mean(0)[groups]
+        held = self.held("rho").reshape(self.n_fields, -1).mean(0)[groups]
         if (constant := ~(members & varies).any(1) & np.isnan(held)).any():
             names = np.array([axis.label for axis in self.data.x_columns])
             raise ValueError(
@@ -155,6 +151,79 @@ class Problem:
         units = np.array([spreads[group] for group in groups]) * np.sqrt(len(groups))
         return np.where((members & varies).any(1), units, held)
 
+    def _standardise_responses(self) -> None:
+        data = self.data
+        self.variables = [self._variable(v) for v in range(self.n_variables)]
+        # Each design is orthonormal over its variable's rows, and must be so over all.
+        self._gains = np.sqrt(self.n / np.bincount(self.variable_index))
+        self.design = self.design_at(data.covariates[self.rows], self.variable_index)
+        self.y, blocks, self.log_volume = np.empty(self.observed.shape), [], 0.0
+        for v, (each, gain) in enumerate(zip(self.variables, self._gains, strict=True)):
+            self.y[self.variable_index == v] = each.y
+            blocks.append(gain * each.unit * each.trend.to_beta)
+            self.log_volume += each.log_volume
+            if self.options.reml:
+                log_units = each.trend.design.shape[1] * math.log(gain * each.unit)
+                self.log_volume += each.trend.log_determinant - log_units
+        self.to_beta = scipy.linalg.block_diag(*blocks).reshape(len(self.held("beta")), self.p)
+        self.least_squares = np.concatenate([each.trend.least_squares for each in self.variables])
+        self.dependent = dependent_variables(self)
+        self.noise: np.ndarray | None = None  # known variances: (n, 1), or shaped like y
+        if data.noise is not None or self.dependent:
+            given = np.zeros((len(data.y), 1)) if data.noise is None else data.noise
+            if given.shape[1] == self.n_variables:
+                given = given[self.rows, self.variable_index, None]
+            else:
+                given = given[self.rows]
+            added = ADDED_NOISE * np.isin(self.variable_index, self.dependent)
+            self.noise = given / self.row_units[:, None] ** 2 + added[:, None]
+
+    def _variable(self, v: int) -> Variable:
+        data = self.data if self.n_variables == 1 else self.data.column(v)
+        beta = np.split(self.held("beta"), self.n_variables)[v]
+        sigma, responses = (
+            self.held("sigma")[self.field_variables == v],
+            self._responses_by_variable,
+        )
+        with self.naming_the_variable(v):
+            if (count := data.observed.any(1).sum()) <= np.isnan(beta).sum():
+                raise ValueError(f"Too few points: {count} rows cannot give its mean. Add data.")
+            return Variable(data, self.family, responses[v], self.y_scales[v], beta, sigma)
+
+    @contextlib.contextmanager
+    def naming_the_variable(self, v: int) -> Iterator[None]:
+        """Let an error say which variable it is about, if there are several."""
+        try:
+            yield
+        except ValueError as error:
+            if self.n_variables == 1:
+                raise
+            raise ValueError(f"In column {self.data.y_labels[v]!r} of y: {error}") from None
+
+    def held(self, name: str) -> np.ndarray:
+        """Return a parameter's entries in a row, with NaN for those that are estimated."""
+        return np.array([self.options.fixed.get(k, np.nan) for k in self.parameters[name].indices])
+
+    def holds(self, name: str, how_many: Callable[[Any], bool] = all) -> bool:
+        return how_many(~np.isnan(self.held(name)))
+
+    def blank(self) -> Parameters:
+        """Return a state of this model's shape, with no field and no nugget."""
+        return Parameters.of({k: v for term in self.terms for k, v in term.blank(self).items()})
+
+    def covariance(self, state: Parameters, wanted: Parameters | None = None) -> MaternSum:
+        """Return the engine's covariance. It has derivatives in the ``wanted`` parameters."""
+        wanted = wanted or state.with_vector(np.zeros(len(state.vector()), dtype=bool))
+        covariance = self.field.covariance_type(self.geometry, state, wanted, self.fused)
+        for term in self.terms:
+            covariance = term.extended(self, covariance)
+        return covariance
+
+    def with_jitter(self, state: Parameters, jitter: float, scale: float) -> Parameters:
+        for term in self.terms:
+            state = term.with_jitter(state, jitter, scale)
+        return state
+
     @cached_property
     def spacing(self) -> float:
         """A short distance between neighbouring distinct sites, in standard units."""
@@ -163,164 +232,93 @@ class Problem:
         distances = nearest(build_tree(distinct), sample, 2)[0][:, 1]
         return float(np.quantile(distances, _SPACING_QUANTILE))
 
-    @property
-    def has_many_ranges(self) -> bool:
-        """Then some inputs tend to be idle, and the likelihood to have several maxima."""
-        return self.geometry.ranges > _FEW_RANGES
+    def standard_sites(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.centre) / self.geometry.units
+
+    def design_at(self, covariates: np.ndarray, variable_index: np.ndarray) -> np.ndarray:
+        blocks = [each.trend.standard_design(covariates) for each in self.variables]
+        gains = self._gains * (variable_index[:, None] == np.arange(self.n_variables))
+        return np.hstack([block * gains[:, [v]] for v, block in enumerate(blocks)])
+
+    def for_ordering(self, variable_index: np.ndarray) -> np.ndarray | None:
+        """Return the index as the engine's orderings take it: None for one variable."""
+        return variable_index if self.n_variables > 1 else None
+
+    def tensor(self, array: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(array, dtype=torch.float64, device=self.device)
 
     @property
-    def averages_information(self) -> bool:
-        """Whether a matrix for each parameter is so dear that searches do without."""
-        return self.options.many_inputs or self.has_many_ranges or self.is_joint
+    def variable_units(self) -> np.ndarray:
+        return np.array([each.unit for each in self.variables])
 
     @property
-    def fits_variation(self) -> bool:
-        return bool(self.options.varying) and not self.options.variation
+    def row_units(self) -> np.ndarray:
+        return self.variable_units[self.variable_index]
 
     @property
-    def varies_widely(self) -> bool:
-        """The same, for the bumps' coefficients on large data."""
-        return (
-            self.fits_variation and bool(self.options.neighbors) and self.n >= _MANY_VARYING_SITES
-        )
+    def field_units(self) -> np.ndarray:
+        return self.variable_units[self.field_variables]
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the responses themselves are what the covariance describes."""
-        return not self.is_latent and self.options.transform is None and self.data.offset is None
+    def field_scales(self) -> np.ndarray:
+        return self.y_scales[self.field_variables]
 
-    def family_at(self, own: Any) -> Family:
-        """With the coordinate of its own parameter, if it has one."""
-        family: Any = self.family
-        return replace(family, coordinate=float(own[0])) if len(own) else family
+    def reported_units(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the unit of each field's sigma as users see it, at a family's coordinates."""
+        return self.field_units * self.field_scales ** self.family.at(coordinates).unit_exponent
+
+    @property
+    def trend(self) -> np.ndarray:
+        """The least-squares mean of each row, on the link's scale."""
+        covariates, zeros = self.data.covariates[self.rows], np.zeros(self.n)
+        return np.array([v.restore(zeros, covariates) for v in self.variables])[
+            self.variable_index, np.arange(self.n)
+        ]
 
     @cached_property
     def base(self) -> np.ndarray:
         """For each response, the value on the link's scale that is standardised to 0."""
-        return self.trend()[self.observed] + self.data.at_cells(self.data.offset, 0)
+        return self.trend[self.response_rows] + self.data.at_cells(self.data.offset, 0)
 
-    def trend(self) -> np.ndarray:
-        """By least squares, and shaped like ``y``."""
-        return self.restore(np.zeros(self.observed.shape), self.data.covariates[self.rows])
-
-    @cached_property
+    @property
     def known_noise(self) -> np.ndarray:
-        """For each response."""
-        return self.data.at_cells(self.data.noise, 0) / self.y_unit**2
+        """The standardised known variance of each response."""
+        noise = 0.0 if self.noise is None else self.noise
+        return np.broadcast_to(noise, self.observed.shape)[self.observed]
 
     @cached_property
     def separation(self) -> str | None:
         """A message, if some coefficients have no finite estimate."""
-        design = self.design[np.nonzero(self.observed)[0]]
-        return separation(self.data, design, self.family.open_sides(self.responses), self.to_beta)
+        sides = self.family.unbounded_sides(self.responses)
+        return separation(self.data, self.design[self.response_rows], sides, self.to_beta)
 
     def runaway_directions(self, kept: np.ndarray | None = None) -> np.ndarray:
-        """Of beta, given the rows that are ``kept``."""
-        rows, sides = np.nonzero(self.observed)[0], self.family.open_sides(self.responses)
+        """Return the directions of beta that have no finite estimate from the ``kept`` rows."""
+        rows, sides = self.response_rows, self.family.unbounded_sides(self.responses)
         chosen = slice(None) if kept is None else kept[rows]
         return runaway_directions(self.design[rows[chosen]], sides[chosen])
 
     @cached_property
     def least_sigma(self) -> float:
-        """A field of this size is lost in the noise of every count, and stands for none."""
-        family = self.family_at(self.own.bounds[:1] if self.own else [])
-        return _LOST_SHARE * math.sqrt(min(1.0, family.rough(self.responses).variance.min()))
+        """A field of this size is lost in the noise of every response, and stands for none."""
+        family = self.family.at(np.array([each.bounds[0] for each in self.family.parameters]))
+        return _LOST_SHARE * math.sqrt(min(1.0, family.approximate(self.responses).variance.min()))
 
-    @property
-    def field_scales(self) -> np.ndarray:
-        """The entry of ``y_scales`` for each sigma."""
-        return self.y_scales if self.is_joint else self.y_scales[:1].repeat(self.fields)
-
-    def power(self, state: Parameters) -> float:
-        """That which ``y_scales`` are raised to. They are 1 unless it is a Box-Cox power."""
-        return self.family_at(state.family).coordinate
-
-    def units_at(self, power: float) -> np.ndarray:
-        """Of each sigma, as users see it."""
-        return self.units * self.field_scales**power
-
-    def as_reported(self, power: float) -> "Problem":
-        """For kriging: it restores values to the transform of y itself, ``gains`` times ours."""
+    def unscaled(self, power: float) -> "Problem":
+        """Return a copy whose variables are ``Variable.unscaled``, for kriging."""
         if self.options.y_scales is None:
             return self
         twin = copy.copy(self)
-        twin.gains, twin.units = self.y_scales**power, self.units_at(power)
-        twin.y_unit = twin.units[0 if self.variables is None else self.variables]
-        twin._shift = boxcox(self.y_scales[0], power)
+        twin.variables = [each.unscaled(power) for each in self.variables]
         return twin
 
-    def as_gaussian(self, stand_ins: Normal, observed: np.ndarray | None = None) -> "Problem":
-        """With standardised Gaussian responses in place of ours, or of those still ``observed``."""
+    def as_gaussian(self, pseudo: Normal, observed: np.ndarray | None = None) -> "Problem":
+        """Return a copy that has standardised pseudo-observations as its responses, or those of
+        them that are still ``observed``."""
         twin = copy.copy(self)
-        twin.y, twin.noise = np.full((2, *self.observed.shape), np.nan)
-        twin.y[self.observed] = stand_ins.mean
-        twin.noise[self.observed] = stand_ins.variance + self.known_noise
-        twin.noise = twin.noise if np.nansum(twin.noise) else None
+        twin.y, noise = np.full((2, *self.observed.shape), np.nan)
+        twin.y[self.observed] = pseudo.mean
+        noise[self.observed] = pseudo.variance + self.known_noise
+        twin.noise = noise if np.nansum(noise) else None
         twin.observed = self.observed if observed is None else observed
         return twin
-
-    def with_floor(self, state: Parameters, floor: float, scale: float) -> Parameters:
-        """With noise of that share of the ``scale`` added, or taken away if it is negative."""
-        return replace(state, nugget=max(0.0, state.nugget + floor * scale))
-
-    def holds_noise(self, state: Parameters) -> bool:
-        """Whether ``state`` has known noise of its own."""
-        return False
-
-    def variables_of(self, rows: np.ndarray) -> np.ndarray | None:
-        return None if self.variables is None else self.variables[rows]
-
-    def standard_sites(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.centre) / self.geometry.units
-
-    def _standardise_mean(self, y: np.ndarray) -> None:
-        seen, sigmas = y[self.observed], self.held("sigma")
-        needs_variation = not self.family.is_discrete and not self.holds("sigma")
-        if np.ptp(seen) == 0 and needs_variation:
-            raise ValueError(
-                f"y is constant at {seen[0]}, so it has no covariance. Check the column."
-            )
-        self.mean = mean = Trend(self.data, self.rows, y, self.held("beta"))
-        self.design, residual = mean.design, mean.residual
-        self.y_unit = spread(residual[self.observed])
-        if self.family.is_discrete:  # a link's scale has its own unit
-            self.y_unit = 1.0
-        elif is_noise(self.y_unit, 1e-12 * spread(seen - seen.mean() * self.intercept), seen):
-            if needs_variation:
-                raise ValueError(
-                    "y is constant once the mean and covariates are taken out, so it has no "
-                    "covariance. Check that y is not among the covariates."
-                )
-            self.y_unit = spread(sigmas) / self.y_scales[0] ** self.family.coordinate
-            residual = 0 * residual
-        self.y = residual / self.y_unit
-        self.to_beta, self.least_squares = mean.to_beta * self.y_unit, mean.least_squares
-        # What the standardised log-likelihood has over that of the data.
-        self.log_volume = (self.count - self.p * self.options.reml) * math.log(self.y_unit)
-        self.log_volume += self.options.reml * mean.log_determinant
-        self.log_volume += math.log(self.y_scales[0]) * (self.responses.censored == 0).sum()
-
-    def restore(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """Standardised values, a row a site, in the units of y."""
-        trend = self.gains[0] * self.mean.at(covariates) + self._shift
-        return values * self.y_unit + trend.reshape(-1, *[1] * (values.ndim - 1))
-
-    def tensor(self, array: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(array, dtype=torch.float64, device=self.device)
-
-    def covariance(self, parameters: Parameters, wanted: Parameters | None = None) -> MaternSum:
-        wanted = wanted or parameters.with_vector(np.zeros(len(parameters.vector()), dtype=bool))
-        if self.basis and (parameters.variation.any() or wanted.variation.any()):
-            return VaryingSum(
-                self.geometry, parameters, wanted, self.fused, self.basis, self.options.varying
-            )
-        return MaternSum(self.geometry, parameters, wanted, self.fused)
-
-    def blank(self) -> Parameters:
-        """Parameters of this model's shape, with no field and no nugget, and any held variation."""
-        k = self.fields
-        bumps = np.zeros((k, len(self.options.varying), len(self.basis.knots) if self.basis else 0))
-        bumps += self.options.variation["coefficients"] if self.options.variation else 0
-        shape = np.zeros((k, self.geometry.size))
-        own = np.array([self.own.start] if self.own else [])
-        return Parameters(np.zeros(k), shape, np.ones(k), bumps, 0.0, family=own)

@@ -1,7 +1,7 @@
 """Coefficients that have no finite estimate, as that of a level with only zero counts.
 
 A direction b separates the responses if sides * (design b) >= 0, not all zero, with design b = 0 in
-the rows that have no open side.
+the rows whose likelihood is bounded on both sides (Albert and Anderson, 1984).
 """
 
 import numpy as np
@@ -22,17 +22,18 @@ def _separating(design: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
     closed = design[sides == 0]
     if len(closed) and np.linalg.matrix_rank(closed) == design.shape[1]:
         return None
-    pulls = np.unique((sides[:, None] * design)[sides != 0], axis=0)
+    signed = np.unique((sides[:, None] * design)[sides != 0], axis=0)
     held = np.linalg.qr(closed, mode="r") if len(closed) else np.zeros((1, design.shape[1]))
     best = scipy.optimize.linprog(
-        -pulls.sum(0), -pulls, np.zeros(len(pulls)), held, np.zeros(len(held)), bounds=(-1, 1)
+        -signed.sum(0), -signed, np.zeros(len(signed)), held, np.zeros(len(held)), bounds=(-1, 1)
     )
-    return best.x if best.success and (pulls @ best.x).max() >= _SEPARATED else None
+    return best.x if best.success and (signed @ best.x).max() >= _SEPARATED else None
 
 
 def runaway_directions(design: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Orthonormal columns: the directions of beta that only the separated rows feel. If every row
-    is separated there are none, since then the place of the boundary is what is uncertain."""
+    """Return, as orthonormal columns, the directions of beta that move only separated rows. If
+    every row is separated there are none, since then the place of the boundary is what is
+    uncertain."""
     rest = np.ones(len(design), dtype=bool)
     while (direction := _separating(design[rest], sides[rest])) is not None:
         rest &= sides * (design @ direction) < _SEPARATED
@@ -42,8 +43,8 @@ def runaway_directions(design: np.ndarray, sides: np.ndarray) -> np.ndarray:
 
 
 def given_directions(covariance: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """The matrix P for which P C is the covariance of beta, with its ``directions`` N known:
-    P = I - C N (N^T C N)^-1 N^T. A normal belief about a coefficient that runs off to one side
+    """Return the P for which P C is the covariance of beta, with its ``directions`` N known:
+    P = I - C N (N^T C N)^-1 N^T. A normal distribution for a coefficient that runs off to one side
     would put weight far on the other."""
     moved = covariance @ directions
     return np.eye(len(directions)) - moved @ np.linalg.pinv(directions.T @ moved) @ directions.T
@@ -52,7 +53,7 @@ def given_directions(covariance: np.ndarray, directions: np.ndarray) -> np.ndarr
 def separation(
     data: Data, design: np.ndarray, sides: np.ndarray, to_beta: np.ndarray
 ) -> str | None:
-    """A message, if the responses are separated."""
+    """Return a message if the responses are separated."""
     if not data.covariates.shape[1] or (direction := _separating(design, sides)) is None:
         return None
     owners = [column.label for column in data.covariate_columns for _ in column.terms]

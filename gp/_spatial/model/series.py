@@ -1,15 +1,14 @@
 """A response's expected value h(f), for normal f, as a series in Hermite's polynomials.
 
 With t the standardised f and H_k orthonormal, b_k = E[h H_k(t)]. Two such values whose t have the
-correlation r then have the covariance sum_k b_k b'_k r^k, from k = 1.
+correlation r then have the covariance sum_k b_k b'_k r^k, from k = 1 (Mehler, 1866).
 """
 
 import math
 
 import numpy as np
 
-from .continuous import Gaussian
-from .family import Family, Normal
+from .families.family import Family, Normal
 
 # For h = exp and a standard deviation s, the terms' shares of the variance are Poisson's with the
 # mean s^2. So many more terms than s^2 + 6 s hold all but 1e-8. Past the widest s, h overflows.
@@ -24,34 +23,34 @@ _CHUNK = 2**21
 
 
 def hermite_series(
-    family: Family, belief: Normal, trials: np.ndarray
+    family: Family, latent: Normal, trials: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of each, and b, (terms, values). The last term takes all that is left, so that the
-    variance is that of ``moments``."""
-    mean, variance = family.moments(belief, trials, False)
-    if type(family) is Gaussian or family.caveat():
+    """Return each value's mean, and b of shape (terms, values). The last term takes all that is
+    left, so that the variance is that of ``moments``."""
+    mean, variance = family.moments(latent, trials, False)
+    if family.is_identity or family.moments_caveat():
         return mean, np.sqrt(variance)[None]
     # A transform's f has the units of y, so its width is that of a log-normal like it.
-    squares = belief.variance if family.is_discrete else np.log1p(variance / (mean**2 + 1e-300))
+    squares = latent.variance if family.has_own_noise else np.log1p(variance / (mean**2 + 1e-300))
     width = math.sqrt(np.fmin(squares, _WIDEST**2).max(initial=1e-12))
     terms, rng = _MORE_TERMS + math.ceil(width**2 + 6 * width), np.random.default_rng(0)
     nodes, basis = _weighted_polynomials(terms, width)
     series, size = np.empty((terms, len(mean))), _CHUNK // len(nodes)
     for rows in (slice(start, start + size) for start in range(0, len(mean), size)):
-        f = belief.mean[rows] + np.sqrt(belief.variance[rows]) * nodes[:, None]
-        values = family.drawn(f, trials[rows], False, rng) - mean[rows]
+        f = latent.mean[rows] + np.sqrt(latent.variance[rows]) * nodes[:, None]
+        values = family.sample(f, trials[rows], False, rng) - mean[rows]
         series[:, rows] = basis @ values
     held, count = np.zeros(len(mean)), 0
     while count < terms - 1 and (held + series[count] ** 2 < (1 - _NEGLIGIBLE) * variance).any():
         held, count = held + series[count] ** 2, count + 1
     series[count] = np.copysign(np.sqrt(np.maximum(variance - held, 0)), series[count])
-    # Under a belief far wider than the link's bend, the quadrature may overshoot.
+    # Under a normal far wider than the link's bend, the quadrature may overshoot.
     series[:count, held > variance] *= np.sqrt(variance[held > variance] / held[held > variance])
     return mean, series[: count + 1]
 
 
 def _weighted_polynomials(terms: int, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes t, and H_1 to H_terms there times the rule's weights, by the recurrence
+    """Return nodes t, and H_1 to H_terms there times the rule's weights, by the recurrence
     sqrt(k + 1) H_(k+1) = t H_k - sqrt(k) H_(k-1)."""
     step, reach = min(_STEP, _STEP_IN_F / width), _REACH + 2 * width
     nodes = np.arange(-reach, reach + step, step)

@@ -13,8 +13,8 @@ _INVOLVED = 1e-5
 
 
 class Trend:
-    """For ``y`` in these ``rows`` of the data. ``held`` has an entry for each coefficient, and NaN
-    for one that is estimated. Only those have a column in ``design``, and coefficients b of the
+    """The fit to ``y`` in these ``rows`` of the data. ``held`` has a value for each coefficient, or
+    NaN for one that is estimated. Only those have a column in ``design``, and coefficients b of the
     design stand for beta = ``least_squares`` + ``to_beta`` @ b."""
 
     def __init__(self, data: Data, rows: np.ndarray, y: np.ndarray, held: np.ndarray) -> None:
@@ -55,31 +55,30 @@ class Trend:
         return np.hstack([ones, covariates[:, self._columns] - self._offsets])
 
     def _collinear(self, data: Data, triangle: np.ndarray, column: np.ndarray) -> str:
-        """Names the user's columns behind the last term of ``triangle`` and those it depends on."""
-        owners, intercept = (
-            [c.label for c in data.covariate_columns for _ in c.terms],
-            self._intercept,
-        )
-        *earlier, own = (owners[k] for k in self._columns[: len(triangle) - intercept])
+        """Name the user's columns behind the last term of ``triangle`` and those it depends on."""
+        owners = [column.label for column in data.covariate_columns for _ in column.terms]
+        intercept = self._intercept
+        *earlier, last = (owners[k] for k in self._columns[: len(triangle) - intercept])
         sizes = np.hypot.reduce(triangle, axis=0)
         shares = np.abs(np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])) * sizes[:-1]
         involved = shares[intercept:] > _INVOLVED * sizes[-1]
-        others = [k for k, used in zip(earlier, involved, strict=True) if used and k != own]
+        others = [k for k, used in zip(earlier, involved, strict=True) if used and k != last]
         if not others or is_noise(sizes[-1], 0, column):
             what = "the same in every row, like the constant mean" if intercept else "all zero"
-            return f"The covariates are collinear: column {own!r} is {what}. Drop it."
+            return f"The covariates are collinear: column {last!r} is {what}. Drop it."
         return (
-            f"The covariates are collinear: column {own!r} repeats, in whole or in part, a "
+            f"The covariates are collinear: column {last!r} repeats, in whole or in part, a "
             f"combination of {'the constant mean and ' * intercept}columns "
             f"{listing(map(repr, dict.fromkeys(others)))}. Drop one of them, or merge levels."
         )
 
 
 def spread(values: np.ndarray) -> float:
-    """The root mean square, without overflow."""
+    """Return the root mean square, without overflow."""
     size = float(np.abs(values).max())
     return size and size * float(np.sqrt(np.square(values / size).mean()))
 
 
 def is_noise(left: float, least: float, original: np.ndarray) -> bool:
+    """Whether what is ``left`` of the ``original`` values is below ``least``, or only rounding."""
     return left <= max(least, _CONSTANT_ULPS * np.spacing(np.abs(original).max()))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._engine.covariances.parameters import Parameters
-from .labelled_values import column_names
 from .problem import Problem
+from .terms.matern_parameters import column_names
 
 
 class VaryingParams(dict[str, Any]):
@@ -17,7 +17,7 @@ class VaryingParams(dict[str, Any]):
 
 
 def with_variation(params: dict[str, Any], problem: Problem, state: Parameters) -> dict[str, Any]:
-    """It is in plain lists, as ``Options.variation`` stores it."""
+    """Attach any variation to ``params``, in plain lists, as ``Options.variation`` stores it."""
     if problem.basis is None:
         return params
     found, geometry = VaryingParams(params), problem.geometry
@@ -26,7 +26,7 @@ def with_variation(params: dict[str, Any], problem: Problem, state: Parameters) 
         "columns": column_names(problem.data),
         "centre": problem.centre.tolist(),
         "units": geometry.units.tolist(),
-        "bumps": {
+        "bumps": {  # a saved key
             name: np.asarray(array).tolist() for name, array in asdict(problem.basis).items()
         },
         "coefficients": state.variation.tolist(),

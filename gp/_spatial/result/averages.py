@@ -14,8 +14,7 @@ from ..._engine.prediction.regions import tree_order, variance_of_totals
 from ..._listing import listing
 from ..._optimize.progress import progress_bar
 from ..._warnings import warn
-from ..model.continuous import Gaussian
-from ..model.family import Family, Normal
+from ..model.families.family import Family, Normal
 from ..model.problem import Problem
 from ..model.series import hermite_series
 from ..reading.new_points import Grid, read_grid
@@ -24,7 +23,10 @@ from .prediction import Predictor, like
 
 
 class Averages(Prediction):
-    """The mean and the variance for each of ``regions``, which holds their labels."""
+    """The ``mean`` and the ``variance`` of each region's average, from :meth:`MaternFit.average`.
+
+    :ivar regions: The regions' labels, in the order of the results.
+    """
 
     regions: np.ndarray
 
@@ -47,9 +49,9 @@ def average(
     if not counts.all():
         empty = listing(map(repr, labels[counts == 0].tolist()))
         warn(f"The regions {empty} hold no point, and give NaN. Pass a finer or a wider grid.")
-    if family.caveat():
+    if family.moments_caveat():
         warn("Under a negative power the mean of y is infinite, so the medians are averaged.")
-    if family.caveat() or type(family) is Gaussian:  # noise moves no median, and no plain mean
+    if family.moments_caveat() or family.is_identity:  # noise moves no median, and no plain mean
         nuggets = 0 * nuggets
     shares = 1 / counts[numbers] if weights is None else grid.further["weights"][rows, 0]
     order = tree_order(predictor.places(grid.sites[rows]), numbers)
@@ -57,14 +59,14 @@ def average(
     totals = np.zeros((2, len(labels), problem.data.y.shape[1]))
     with progress_bar(progress, "Averaging", 2 * len(rows) * predictor.passes) as bar:
         found = predictor.errors(grid.sites[rows], grid.covariates[rows], False, bar.update)
-        for columns, belief, errors in found:
-            noisy = belief.variance + nuggets[columns]
-            flat = Normal(belief.mean.ravel(), noisy.ravel())
+        for columns, latent, errors in found:
+            noisy = latent.variance + nuggets[columns]
+            flat = Normal(latent.mean.ravel(), noisy.ravel())
             mean, series = hermite_series(family, flat, np.ones(len(flat.mean)))
-            series = series.reshape(-1, *belief.mean.shape)
+            series = series.reshape(-1, *latent.mean.shape)
             orders = np.arange(1, len(series) + 1)[:, None, None]
             scaled = shares[:, None] * problem.y_scales[columns]
-            series *= scaled * (belief.variance / noisy) ** (orders / 2)
+            series *= scaled * (latent.variance / noisy) ** (orders / 2)
             variance = variance_of_totals(errors, numbers, series, bar.update)
             mean = mean.reshape(variance.shape) * scaled
             for total, terms in zip(totals, (mean, variance), strict=True):
@@ -76,7 +78,7 @@ def average(
 
 
 def _complete(regions: Regions, grid: Grid) -> Regions:
-    """With only the points that lack nothing, numbered as in ``grid.sites``."""
+    """Keep only the points that lack nothing, numbered as in ``grid.sites``."""
     present = grid.present.ravel()
     kept = present[regions.points]
     if not kept.all():

@@ -16,8 +16,8 @@ from torch import Tensor
 from ..._engine.covariances.radial_basis import basis_values
 from ..._kernels.matern import LearnableMaternKernel
 from ..._kernels.nonstationary import NonstationaryMaternKernel
-from ..model.parameter_names import by_stem
 from ..model.problem import Problem
+from ..model.units import as_params
 from ..search.estimates import Estimates
 
 # A batch of targets cannot have gaps of its own in GPyTorch. Noise of this many times the variance
@@ -26,8 +26,9 @@ _UNOBSERVED = 1e18
 
 
 class MaternGP(gpytorch.models.ExactGP):
-    """Inputs are the sites' columns and then the covariates'; replicates are a batch of targets.
+    """A fit of one variable as an ``ExactGP``.
 
+    Its inputs are the sites' columns and then the covariates'. Replicates are a batch of targets.
     Under full anisotropy the sites are first turned to the principal ``axes``, which for several
     components stand side by side.
     """
@@ -36,12 +37,10 @@ class MaternGP(gpytorch.models.ExactGP):
     _lost: Tensor | None = None
 
     def __init__(self, problem: Problem, estimates: Estimates) -> None:
-        data, params = problem.data, by_stem(problem, estimates.values)
-        y = (
-            data.y[problem.rows]
-            if problem.is_plain
-            else problem.trend() + problem.y * problem.y_unit
-        )
+        data, params = problem.data, as_params(problem, estimates.values)
+        unit, y = problem.variables[0].unit, data.y[problem.rows]
+        if problem.uses_ep or not problem.family.is_identity or data.offset is not None:
+            y = problem.trend[:, None] + problem.y * unit
         y = np.where(problem.observed, y, np.nanmean(y))
         super().__init__(
             problem.tensor(np.hstack([data.x, data.covariates])[problem.rows]),
@@ -64,7 +63,7 @@ class MaternGP(gpytorch.models.ExactGP):
         axes = problem.tensor(np.hstack(turns))
         self.register_buffer("axes", axes if geometry.planes else None)
         if not problem.observed.all():
-            each = math.log(math.tau * _UNOBSERVED * problem.y_unit**2) / 2
+            each = math.log(math.tau * _UNOBSERVED * unit**2) / 2
             self._lost = problem.tensor((~problem.observed).sum(0) * each)
 
     def added_loss_terms(self) -> Iterator[Any]:
@@ -95,7 +94,7 @@ def _likelihood(problem: Problem, nugget: float) -> Any:
     known = 0.0 if problem.noise is None else problem.noise
     if not problem.observed.all():
         known = np.where(problem.observed, known, _UNOBSERVED)
-    variances = problem.tensor(np.transpose(known) * problem.y_unit**2).squeeze(0)
+    variances = problem.tensor(np.transpose(known) * problem.variables[0].unit ** 2).squeeze(0)
     both = FixedNoiseGaussianLikelihood(torch.ones_like(variances))
     both.noise_covar.noise = variances  # the constructor would round small ones up
     both.second_noise_covar = likelihood.noise_covar
@@ -103,16 +102,17 @@ def _likelihood(problem: Problem, nugget: float) -> Any:
 
 
 def _mean(problem: Problem, beta: np.ndarray) -> gpytorch.means.Mean:
-    if columns := len(beta) - problem.intercept:
+    has_constant = problem.options.mean == "constant"
+    if columns := len(beta) - has_constant:
         # Built without drawing the random weights from the user's generator.
         with torch.device("meta"):
-            linear = gpytorch.means.LinearMean(columns, bias=problem.intercept)
+            linear = gpytorch.means.LinearMean(columns, bias=has_constant)
         mean = linear.to_empty(device=problem.device)
     else:
         mean = gpytorch.means.ConstantMean() if len(beta) else gpytorch.means.ZeroMean()
     mean.to(problem.device, torch.float64)
     for name, parameter in mean.named_parameters():
-        part = beta[problem.intercept :] if name == "weights" else beta[:1]
+        part = beta[has_constant:] if name == "weights" else beta[:1]
         parameter.data.copy_(problem.tensor(part).reshape(parameter.shape))
     return mean.requires_grad_(not problem.holds("beta"))
 
@@ -145,7 +145,7 @@ def _kernel(
 
 
 class LogFactor(torch.nn.Module):
-    """A sum of bumps, at inputs in the data's units that have been turned by ``axes``."""
+    """A sum of radial basis functions, at inputs in the data's units and turned by ``axes``."""
 
     def __init__(self, problem: Problem, coefficients: np.ndarray, axes: np.ndarray) -> None:
         super().__init__()
@@ -161,8 +161,8 @@ class LogFactor(torch.nn.Module):
         return values @ self.coefficients
 
 
-def _log_factors(problem: Problem, bumps: np.ndarray, axes: np.ndarray) -> dict[str, Any]:
-    by_name = zip(problem.options.varying, bumps, strict=True)
+def _log_factors(problem: Problem, variation: np.ndarray, axes: np.ndarray) -> dict[str, Any]:
+    by_name = zip(problem.options.varying, variation, strict=True)
     return {name: LogFactor(problem, coefficients, axes) for name, coefficients in by_name}
 
 

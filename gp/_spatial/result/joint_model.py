@@ -10,8 +10,8 @@ from linear_operator.operators import DenseLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 from ..._kernels.multivariate import MultivariateMaternKernel
-from ..model.parameter_names import by_stem
 from ..model.problem import Problem
+from ..model.units import as_params
 from ..search.estimates import Estimates
 from .gpytorch_model import logarithmic
 
@@ -20,8 +20,8 @@ _INSIDE = 1e-12
 
 
 class JointGP(gpytorch.models.ExactGP):
-    """It has a row for each observed value. Inputs are the sites' columns, the covariates', and
-    then the number of the variable."""
+    """A fit of several variables as an ``ExactGP``, with a row for each observed value. Its inputs
+    are the sites' columns, the covariates', and then the number of the variable."""
 
     def __init__(self, problem: Problem, estimates: Estimates) -> None:
         if problem.geometry.planes:
@@ -29,34 +29,28 @@ class JointGP(gpytorch.models.ExactGP):
                 "MultivariateMaternKernel has no angle for each task, so a joint fit with "
                 "anisotropy='full' has no model. Use its predict, or turn x and fit with 'axes'."
             )
-        data, params, d = problem.data, by_stem(problem, estimates.values), len(problem.centre)
-        inputs = np.column_stack(
-            [np.hstack([data.x, data.covariates])[problem.rows], problem.variables]
-        )
-        y = (problem.trend() + problem.y * problem.y_unit[:, None])[:, 0]
+        data, params, d = problem.data, as_params(problem, estimates.values), len(problem.centre)
+        columns = np.hstack([data.x, data.covariates])[problem.rows]
+        inputs = np.column_stack([columns, problem.variable_index])
+        y = problem.trend + problem.y[:, 0] * problem.row_units
         super().__init__(
             problem.tensor(inputs), problem.tensor(y), SampleNoise(problem, params, inputs)
         )
-        self.dimensions, self.intercept = d, problem.intercept
+        self.dimensions, self.intercept = d, problem.options.mean == "constant"
         self.beta = torch.nn.Parameter(problem.tensor(params["beta"].copy()))
         names = "nu_constraint", "lengthscale_constraint", "variance_constraint"
         kernel = self.covar_module = MultivariateMaternKernel(
-            problem.fields,
+            problem.n_fields,
             task_feature=d,
             ard_num_dims=d if problem.options.anisotropy else None,
             active_dims=[*range(d), inputs.shape[1] - 1],
             **{name: logarithmic() for name in names},
         ).to(problem.device, torch.float64)
-        rho = (
-            params["rho"][:, problem.geometry.groups]
-            if problem.options.anisotropy
-            else params["rho"][:, None]
-        )
+        rho = params["rho"].reshape(problem.n_fields, -1)
+        rho = rho[:, problem.geometry.groups] if problem.options.anisotropy else rho
         kernel.lengthscale, kernel.nu = problem.tensor(rho), problem.tensor(params["nu"])
         kernel.variance = params["sigma"] ** 2
-        kernel.correlation = (1 - _INSIDE) * params["correlation"] + _INSIDE * np.eye(
-            problem.fields
-        )
+        kernel.correlation = (1 - _INSIDE) * params["correlation"] + _INSIDE * np.eye(len(rho))
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         design = torch.nn.functional.pad(
@@ -67,7 +61,7 @@ class JointGP(gpytorch.models.ExactGP):
 
 
 class SampleNoise(_GaussianLikelihoodBase):
-    """Held at its estimate. It is correlated within each training sample, and new points have
+    """The fitted noise, held. It is correlated within each training sample, and new points have
     independent noise. Call it with the inputs: ``likelihood(model(x), x)``."""
 
     def __init__(self, problem: Problem, params: dict[str, Any], inputs: np.ndarray) -> None:
@@ -75,7 +69,7 @@ class SampleNoise(_GaussianLikelihoodBase):
         deviations = np.sqrt(params["nugget"])
         arrays = {
             "covariance": params["nugget_correlation"] * np.outer(deviations, deviations),
-            "known": problem.known_noise * problem.y_unit**2,
+            "known": problem.known_noise * problem.row_units**2,
             "samples": problem.rows,
             "inputs": inputs,
         }

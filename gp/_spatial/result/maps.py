@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.family import Family, Normal
+from ..model.families.family import Family, Normal
 from ..model.problem import Problem
 from ..reading.sphere import in_degrees, on_sphere
 from ..search.estimates import Estimates
@@ -39,17 +39,15 @@ def draw_maps(
 ) -> Any:
     plt, view = pyplot(), _view(problem)
     covariates, held = _covariates(problem, view.points)
-    held += ["no offset"] * (problem.data.offset is not None)
-    beliefs, panels = predictor.at(view.points, covariates, False, progress), list[Any]()
-    family, shown = (
-        estimates.family(problem),
-        range(problem.fields) if problem.is_joint else [replicate],
-    )
-    for column in shown:
-        belief = Normal(beliefs.mean[:, column], beliefs.variance[:, column])
-        mean, variance = family.moments(belief, np.ones(len(view.points)), False)
-        first, second = family.headings()
-        first += f" of {problem.data.y_labels[column]}" if problem.is_joint else ""
+    if problem.data.offset is not None:
+        held.append("no offset")
+    predicted, panels = predictor.at(view.points, covariates, False, progress), list[Any]()
+    family, has_several = estimates.family(problem), problem.n_variables > 1
+    for column in range(replicate, replicate + problem.n_variables):
+        latent = Normal(predicted.mean[:, column], predicted.variance[:, column])
+        mean, variance = family.moments(latent, np.ones(len(view.points)), False)
+        first, second = family.map_titles()
+        first += f" of {problem.data.y_labels[column]}" if has_several else ""
         scale = problem.y_scales[column]
         panels += [(first, scale * mean, "viridis"), (second, scale * np.sqrt(variance), "magma")]
     local, several = local_values(problem, estimates, view.points), problem.options.components > 1
@@ -57,7 +55,7 @@ def draw_maps(
         for name in problem.options.varying:
             title = _SYMBOLS[name] + (f" of component {c}" if several else "")
             panels.append((title, np.exp(np.log(local[name][c]).mean(1)), "cividis"))
-    columns = 2 if problem.is_joint else min(len(panels), 3)
+    columns = 2 if has_several else min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure = plt.figure(figsize=(4.4 * columns, 3.9 * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(panels))]
@@ -65,19 +63,19 @@ def draw_maps(
         _draw(ax, view, values, colours)
         ax.set(title=title, xlabel=view.labels[0])
     observed = _observed(problem, family)
-    for k, column in enumerate(shown):
-        own = problem.variables == column if problem.is_joint else slice(None)
+    for k in range(problem.n_variables):
+        rows = problem.variable_index == k
         if len(view.axes) == 1:
-            axes[2 * k].plot(view.sites[own], observed[own, replicate], "k.", markersize=2)
-        elif len(view.sites[own]) <= _DRAWN_SITES:
-            axes[2 * k + 1].plot(*view.sites[own].T, "w.", markersize=1)
+            axes[2 * k].plot(view.sites[rows], observed[rows, replicate], "k.", markersize=2)
+        elif len(view.sites[rows]) <= _DRAWN_SITES:
+            axes[2 * k + 1].plot(*view.sites[rows].T, "w.", markersize=1)
     if view.held or held:
         figure.suptitle(f"With {', and '.join(view.held + held)}", fontsize="medium")
     return np.array(axes)
 
 
 def _observed(problem: Problem, family: Family) -> np.ndarray:
-    """As for one trial and no offset."""
+    """Return the responses as they would be for one trial and no offset."""
     values, data = np.full(problem.observed.shape, np.nan), problem.data
     values[problem.observed] = data.at_cells(problem.y_scales, 1) * family.unit_response(
         problem.responses, data.at_cells(data.offset, 0)
@@ -96,7 +94,7 @@ def _draw(ax: Any, view: _View, values: np.ndarray, colours: str) -> None:
 
 
 def _view(problem: Problem) -> _View:
-    """Longitude and latitude on a sphere, and otherwise the first two columns, times last. The
+    """Show longitude and latitude on a sphere, and otherwise the first two columns, times last. The
     other columns are held at their medians."""
     x, columns = problem.data.x[problem.rows], problem.data.x_columns
     names = [c.label if isinstance(c.label, str) else f"column {c.label}" for c in columns]

@@ -13,18 +13,15 @@ from torch import Tensor
 
 from ..._arguments import as_count, as_positive, is_flag
 from ..._engine.prediction.kriging import Prediction
-from ..model.joint_problem import JointProblem
 from ..model.labelled_values import labelled
 from ..model.options import fixed_orders
-from ..model.parameter_names import by_stem, parameter_names
 from ..model.problem import Problem
+from ..model.units import as_params
 from ..model.variation import with_variation
 from ..reading.tables import as_matrix
 from ..search.estimates import Estimates
 from . import plots, storage
 from .averages import Averages, average
-from .cokriging import JointPredictor
-from .cross_variograms import draw_cross_variograms
 from .gpytorch_model import MaternGP
 from .joint_model import JointGP
 from .maps import draw_maps
@@ -34,22 +31,27 @@ from .profile import LikelihoodRatio, Profiler
 from .scores import CrossValidation
 from .summary import summarise
 from .validation import cross_validate
+from .variograms import draw_variograms
 
 # The default profile plot spans this many standard errors each way, on this many points a side.
 _PLOT_ERRORS, _PLOT_POINTS = 3.0, 15
 
 
 class MaternFit:
-    """A fitted Matérn field. It comes from ``fit_matern`` or ``load_fit``.
+    """A fitted Matérn field, as :func:`fit_matern` and :func:`load_fit` return it.
 
-    :ivar params: sigma, rho, nu, nugget (a variance), beta (an array), and under full anisotropy
-        angle. With anisotropy, rho is an array too. Several components add a first axis. A
-        negative binomial family adds dispersion, and a learned transform power.
-    :ivar stderr: The same names. NaN marks a parameter that is fixed or has no valid error.
+    :ivar params: The estimates by name: sigma, rho, nu, nugget (a variance) and beta (an array).
+        With anisotropy rho is an array, and full anisotropy adds angle. Several components or
+        variables add a first axis. A family or a transform may add dispersion or power.
+    :ivar stderr: The standard errors, by the same names. NaN marks a parameter that is fixed or has
+        no valid error.
     :ivar names: A label for each scalar, in the order of ``covariance``.
-    :ivar covariance: Of the estimates: the inverse of the exact Hessian.
-    :ivar log_likelihood: With its constant; the restricted one under REML.
-    :ivar iterations: Steps tried on the full likelihood, once a start was chosen.
+    :ivar covariance: The covariance of the estimates, which is the inverse of the Hessian.
+    :ivar log_likelihood: The log-likelihood, with its 2 pi constant. Under REML it is the
+        restricted one, and compares only fits with the same covariates, as does ``aic``.
+    :ivar aic: Akaike's information criterion. The model with the lower one is preferred.
+    :ivar converged: Whether the search ended at a maximum.
+    :ivar iterations: The steps tried on the full likelihood, once a start was chosen.
     :ivar at_bound: The names that ended on a bound.
     :ivar messages: Why any standard error is missing, and any doubt about the data.
     """
@@ -58,11 +60,11 @@ class MaternFit:
         self._problem, self._estimates = problem, estimates
         self._predictors: dict[tuple[int | None, bool], Predictor] = {}
         self._gaussian = estimates.gaussian(problem)
-        self._reported = self._gaussian.as_reported(estimates.family(problem).coordinate)
-        self.names = parameter_names(problem)
-        params = labelled(by_stem(problem, estimates.values), problem.data, problem.options)
+        self._reported = self._gaussian.unscaled(estimates.family(problem).unit_exponent)
+        self.names = list(problem.names)
+        params = labelled(as_params(problem, estimates.values), problem.parameters)
         self.params = with_variation(params, problem, estimates.parameters(problem))
-        self.stderr = by_stem(problem, np.sqrt(np.diag(estimates.covariance)), math.nan)
+        self.stderr = as_params(problem, np.sqrt(np.diag(estimates.covariance)), math.nan)
         self.covariance = estimates.covariance.copy()
         self.log_likelihood = estimates.log_likelihood
         self.aic = estimates.aic(problem)
@@ -78,11 +80,11 @@ class MaternFit:
 
     @cached_property
     def model(self) -> gpytorch.models.ExactGP:
-        """The fit as an ExactGP in eval mode, on the link's scale and less any offset. Changing it
-        does not change this result."""
-        return (JointGP if self._problem.is_joint else MaternGP)(
-            self._reported, self._estimates
-        ).eval()
+        """The fit as an ``ExactGP`` in eval mode, on the link's scale and less any offset. Its
+        inputs are the encoded columns of x, and then the covariates. Changing it leaves this
+        result."""
+        kind = JointGP if self._problem.n_variables > 1 else MaternGP
+        return kind(self._reported, self._estimates).eval()
 
     def predict(
         self,
@@ -97,7 +99,7 @@ class MaternFit:
         link: bool = False,
         component: int | str | None = None,
     ) -> Prediction:
-        """The mean and variance on the scale of y, with the uncertainty of the estimated beta.
+        """Predict the mean and variance of y at new points, with the uncertainty of beta.
 
         They are those of a new observation. ``nugget=False`` leaves out its own noise, and so gives
         the field, a prevalence or a rate. Known noise is never in it. ``link=True`` gives the
@@ -112,8 +114,9 @@ class MaternFit:
         Both results are (...), or (..., replicates): tensors if ``x_new`` is one, and arrays
         otherwise. A point with a missing coordinate or covariate gives NaN.
         """
-        request = x_new, covariates, nugget, link, trials, offset, component
-        return self._predictive(neighbors, *request).moments(progress)
+        return self._predictive(
+            x_new, covariates, nugget, neighbors, link, component, trials=trials, offset=offset
+        ).moments(progress)
 
     def quantile(
         self,
@@ -129,9 +132,11 @@ class MaternFit:
         link: bool = False,
         component: int | str | None = None,
     ) -> Any:
-        """Of the distribution that ``predict`` describes. A list in ``q`` adds a last axis."""
-        request = x_new, covariates, nugget, link, trials, offset, component
-        return self._predictive(neighbors, *request).quantile(q, progress)
+        """Return quantiles of the distribution that :meth:`predict` describes, with the same
+        arguments. ``q`` is a probability, or a list of them, which adds a last axis."""
+        return self._predictive(
+            x_new, covariates, nugget, neighbors, link, component, trials=trials, offset=offset
+        ).quantile(q, progress)
 
     def exceedance(
         self,
@@ -147,10 +152,20 @@ class MaternFit:
         link: bool = False,
         component: int | str | None = None,
     ) -> Any:
-        """The probability of a value above ``threshold``, which is one number or one for each
-        point. The rest is as in ``predict``: pass ``nugget=False`` for a prevalence or a rate."""
-        request = x_new, covariates, nugget, link, trials, offset, component
-        return self._predictive(neighbors, *request, threshold).exceedance(progress)
+        """Return the probability of a value above ``threshold``, which is one number or one for
+        each point. The rest is as in :meth:`predict`: pass ``nugget=False`` for a prevalence or a
+        rate."""
+        return self._predictive(
+            x_new,
+            covariates,
+            nugget,
+            neighbors,
+            link,
+            component,
+            trials=trials,
+            offset=offset,
+            threshold=threshold,
+        ).exceedance(progress)
 
     def simulate(
         self,
@@ -166,14 +181,17 @@ class MaternFit:
         offset: Any = None,
         link: bool = False,
     ) -> Any:
-        """Joint draws of shape (..., draws); conditional on replicates, (..., replicates, draws).
+        """Draw values jointly at new points, in the shape (..., draws) or (..., columns of y,
+        draws).
 
         The other arguments are as in ``predict``, and a point with a missing value gives NaN.
         Conditional draws have the mean and variance of ``predict``. Unconditional ones are new
         fields around the fitted mean.
         """
-        forecast = self._predictive(neighbors, x_new, covariates, nugget, link, trials, offset)
-        return forecast.draws(as_count(draws, "draws"), bool(conditional), seed)
+        predictive = self._predictive(
+            x_new, covariates, nugget, neighbors, link, trials=trials, offset=offset
+        )
+        return predictive.draws(as_count(draws, "draws"), bool(conditional), seed)
 
     def average(
         self,
@@ -186,8 +204,8 @@ class MaternFit:
         neighbors: int | None = None,
         progress: bool | None = None,
     ) -> Averages:
-        """What a census of each region would find: the mean over its ``points``, with a variance
-        that includes the correlation between them.
+        """Estimate what a census of each region would find: the mean over its ``points``, with a
+        variance that includes the correlation between them.
 
         The nugget's noise averages out, but under a family or a transform it changes the mean.
         ``nugget=False`` leaves that out, and averages what ``predict(nugget=False)`` describes.
@@ -197,12 +215,16 @@ class MaternFit:
         total of weight times value. Its ``mean`` and ``variance`` follow its ``regions``: the
         sorted labels, or the polygons' index.
         """
-        fitted = self._problem, self._estimates.family(self._problem), self._predictor(neighbors)
-        nuggets = np.ravel(self.params["nugget"]) * bool(nugget) / self._reported.gains**2
-        return average(*fitted, nuggets, points, regions, covariates, weights, progress)
+        problem, family = self._problem, self._estimates.family(self._problem)
+        gains = problem.y_scales**family.unit_exponent
+        nuggets = np.ravel(self.params["nugget"] if nugget else 0.0) / gains**2
+        predictor = self._predictor(neighbors)
+        return average(
+            problem, family, predictor, nuggets, points, regions, covariates, weights, progress
+        )
 
     def local(self, x_new: Any) -> dict[str, Any]:
-        """``sigma``, ``rho`` and ``nu`` at points of shape (..., d), each of shape (...), and NaN
+        """Return sigma, rho and nu at points of shape (..., d), each of shape (...), and NaN
         where a coordinate is missing. Several components add a first axis, and anisotropy a last
         one to ``rho``. What does not vary is repeated."""
         return local_parameters(self._problem, self._estimates, x_new)
@@ -222,7 +244,7 @@ class MaternFit:
         return cross_validate(self._problem, self._estimates, folds, column, progress)
 
     def _column(self, variable: Any) -> int:
-        if not self._problem.is_joint:
+        if self._problem.n_variables == 1:
             raise ValueError("variable has no meaning unless the fit is joint. Leave it out.")
         labels = self._problem.data.y_labels
         for choices in (labels, list(range(len(labels)))):
@@ -232,29 +254,28 @@ class MaternFit:
 
     def _predictive(
         self,
-        neighbors: int | None,
         x_new: Any,
-        covariates: Any,
-        nugget: bool,
-        link: bool,
-        trials: Any,
-        offset: Any,
+        covariates: Any = None,
+        nugget: bool = True,
+        neighbors: int | None = None,
+        link: bool = False,
         component: Any = None,
-        threshold: Any = None,
+        **further: Any,
     ) -> Predictive:
+        problem, family = self._problem, self._estimates.family(self._problem)
         predictor = self._predictor(neighbors, bool(link))
-        fitted = self._problem, self._estimates.family(self._problem), predictor
-        further = {"trials": trials, "offset": offset, "threshold": threshold}
-        return Predictive(*fitted, x_new, covariates, nugget, link, component, **further)
+        return Predictive(
+            problem, family, predictor, x_new, covariates, nugget, link, component, **further
+        )
 
     def _predictor(self, neighbors: int | None, link: bool = False) -> Predictor:
-        """Its values are those that the family takes, or with ``link`` those that users see."""
+        """Return a predictor of the values that the family takes, or with ``link`` that users
+        see."""
         fitted = self._problem.options.neighbors
         count = fitted if neighbors is None else as_count(neighbors, "neighbors")
         problem = self._reported if link else self._gaussian
         if (key := (count, problem is self._gaussian)) not in self._predictors:
-            kind = JointPredictor if self._problem.is_joint else Predictor
-            self._predictors[key] = kind(problem, self._estimates, count)
+            self._predictors[key] = Predictor(problem, self._estimates, count)
         return self._predictors[key]
 
     @cached_property
@@ -262,12 +283,17 @@ class MaternFit:
         return Profiler(self._problem, self._estimates)
 
     def confint(self, name: str = "nu", level: float = 0.95) -> tuple[float, float]:
-        """The profile-likelihood interval. An end that the data leave open is 0 or inf."""
+        """Return the profile-likelihood interval of one entry of ``names``, such as "nu[1]".
+
+        There is none for beta, nor for a range or an angle under full anisotropy. An end that the
+        data leave open is 0 or inf.
+        """
         return self._profiler.interval(name, level)
 
     def compare(self, nu: float | Sequence[float | None]) -> LikelihoodRatio:
-        """The likelihood-ratio test of a fixed ``nu``, as ``fit_matern`` takes it, against this."""
-        orders = fixed_orders(nu, self._problem.fields)
+        """Test a fixed ``nu``, as ``fit_matern`` takes it, against this fit by the likelihood
+        ratio. There is no such test if nu varies with place."""
+        orders = fixed_orders(nu, self._problem.n_fields)
         if not orders:
             raise ValueError(f"nu is {nu!r}, which fixes nothing. Pass a positive number.")
         return self._profiler.compare(orders)
@@ -275,10 +301,12 @@ class MaternFit:
     def profile(
         self, rho: Any, nu: Any, *, progress: bool | None = None, variable: Any = None
     ) -> np.ndarray:
-        """The log-likelihood maximised over the rest, (len(nu), len(rho)); NaN if singular. After a
-        joint fit, they are those of ``variable``, by default the first."""
-        suffix = f"[{self._profiled(variable)}]" if self._problem.is_joint or variable else ""
-        return self._profiler.surface(_grid(rho, "rho"), _grid(nu, "nu"), suffix, progress)
+        """Return the profile log-likelihood on a grid, (len(nu), len(rho)), and NaN where singular.
+
+        The fit must have one range. In a joint fit it is that of ``variable``, or of the first.
+        """
+        column = self._profiled(variable) if variable else 0
+        return self._profiler.surface(_grid(rho, "rho"), _grid(nu, "nu"), column, progress)
 
     def plot_profile(
         self,
@@ -289,16 +317,15 @@ class MaternFit:
         progress: bool | None = None,
         variable: Any = None,
     ) -> Any:
-        """Draw ``profile``, by default around the estimate. Returns the axes."""
+        """Draw ``profile``, by default around the estimate, and return the axes. Plots need
+        matplotlib."""
         column = self._profiled(variable)
         rho = self._around("rho", column) if rho is None else _grid(rho, "rho")
         nu = self._around("nu", column) if nu is None else _grid(nu, "nu")
         drop = self.log_likelihood - self.profile(rho, nu, progress=progress, variable=variable)
-        ax, estimate = (
-            plots.axes_or_new(ax),
-            [np.ravel(self.params[k])[column] for k in ("rho", "nu")],
-        )
-        plots.draw_profile(ax, rho, nu, drop, (estimate[0], estimate[1]))
+        estimate = np.ravel(self.params["rho"])[column], np.ravel(self.params["nu"])[column]
+        ax = plots.axes_or_new(ax)
+        plots.draw_profile(ax, rho, nu, drop, estimate)
         return ax
 
     def _profiled(self, variable: Any) -> int:
@@ -312,18 +339,12 @@ class MaternFit:
     def plot_variogram(self, bins: int = 15, *, ax: Any = None) -> Any:
         """Draw the fitted against the empirical variogram. Returns the axes. A joint fit has a
         square array of them, with the cross-variograms below its diagonal."""
-        if isinstance(self._reported, JointProblem):
-            return draw_cross_variograms(
-                ax, self._reported, self._estimates, as_count(bins, "bins")
-            )
-        if self._problem.is_propagated:
+        if self._problem.is_latent:
             raise ValueError(
                 "plot_variogram has no meaning for counts or censored values, which do not show "
                 "the field itself. Check the fit with cross_validate."
             )
-        bins, ax = as_count(bins, "bins"), plots.axes_or_new(ax)
-        plots.draw_variogram(ax, self._reported, self._estimates, bins)
-        return ax
+        return draw_variograms(ax, self._reported, self._estimates, as_count(bins, "bins"))
 
     def plot_map(self, *, replicate: int = 0, progress: bool | None = None) -> Any:
         """Draw the field's prediction, its standard deviation, and whatever varies with place.
@@ -342,6 +363,7 @@ class MaternFit:
         storage.write(path, storage.to_bytes(self._problem, self._estimates))
 
     def summary(self) -> str:
+        """Return a table of the estimates, with a Wald test of each factor and any messages."""
         return summarise(self._problem, self._estimates)
 
     def __repr__(self) -> str:

@@ -6,6 +6,7 @@ design, which adds to its variance.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,25 +18,34 @@ from ..._engine.covariances.varying import QUANTITIES
 from ..._engine.prediction.errors import Errors
 from ..._engine.prediction.kriging import Kriging, NeighborhoodRule, Points, Prediction
 from ..._engine.prediction.simulation import draw_errors, draw_field
+from ..._engine.sites.neighbors import build_tree, nearest
 from ..._optimize.progress import progress_bar
-from ..model.family import Normal
-from ..model.joint_problem import JointProblem
+from ..likelihood.patterns import Pattern, patterns_of
+from ..model.families.family import Normal
 from ..model.neighbor_metric import neighbor_metric
-from ..model.parameter_names import by_stem
-from ..model.patterns import Pattern, patterns_of
 from ..model.problem import Problem
 from ..model.separation import given_directions
+from ..model.units import as_params
 from ..reading.new_points import Grid, read_sites
 from ..search.estimates import Estimates
 
-# The bumps are evaluated at so many points at a time, since each point has a row of them all.
-_BUMP_POINTS = 2**14
+# Basis functions are evaluated at so many points at a time, since each point has a row of them all.
+_BASIS_POINTS = 2**14
+# In units of the sites' spread, a new point this near a site is that site.
+_SAME_SITE = 1e-9
 
 # One field of a sum by its number, "trend" for the mean alone, or None for everything.
 Component = int | str | None
 
 
 class Predictor:
+    """Kriging from a problem that has Gaussian responses: see ``Estimates.gaussian``.
+
+    Each new point is a row for each variable. A new observation at a site whose row lacks that
+    variable is the row's missing value, and its noise is correlated with the row's. Any other is a
+    new sample. The ``runaway`` directions of beta, by default the problem's, are taken as known.
+    """
+
     def __init__(
         self,
         problem: Problem,
@@ -43,10 +53,8 @@ class Predictor:
         neighbors: int | None,
         runaway: np.ndarray | None = None,
     ) -> None:
-        """``problem`` has Gaussian responses: see ``Estimates.gaussian``. The ``runaway``
-        directions of beta are taken as known, and by default are the problem's own."""
         self._problem, self._beta = problem, estimates.beta
-        self._reach = NeighborhoodRule(neighbors, problem.options.many_inputs)
+        self._rule = NeighborhoodRule(neighbors, problem.options.many_inputs)
         runaway = problem.runaway_directions() if runaway is None else runaway
         covariance = estimates.beta_covariance
         self._beta_root = given_directions(covariance, runaway) @ np.linalg.cholesky(covariance)
@@ -55,7 +63,6 @@ class Predictor:
         self._metric = neighbor_metric(problem, self._state)
         self._patterns = patterns_of(problem)
         self._kept: Kriging | None = None
-        self._variables = problem.alone if isinstance(problem, JointProblem) else [problem]
 
     def _krigings(self) -> Iterator[tuple[list[int], Kriging]]:
         """A factorisation is kept only if it is the only one, so that memory stays bounded."""
@@ -66,7 +73,7 @@ class Predictor:
 
     def _kriging(self, pattern: Pattern) -> Kriging:
         known = pattern.known_values(self._state, self._beta, self._metric)
-        return Kriging(self._field, known, self._reach)
+        return Kriging(self._field, known, self._rule)
 
     def _krige(
         self,
@@ -76,20 +83,18 @@ class Predictor:
         advance: Callable[[int], object],
         component: Component = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The predictions, their variance at a known beta, and how they move with each independent
-        error in beta."""
+        """Return the predictions, their variance at a known beta, and how they move with each
+        independent error in beta."""
         problem, state = self._problem, self._state
         design = 0 * design if isinstance(component, int) else design
         if component is None or (component == 0 and problem.options.components == 1):
             values, variance = kriging.predict(new, advance)
-        elif (kept := state.variance * [c == component for c in range(problem.fields)]).any():
+        elif (kept := state.variance * [c == component for c in range(problem.n_fields)]).any():
             part = problem.covariance(replace(state, variance=kept))
             values, variance = kriging.predict(new, advance, part=part)
         else:
-            values, variance = (
-                np.zeros((len(new), kriging.known.values.shape[1])),
-                np.zeros(len(new)),
-            )
+            values = np.zeros((len(new), kriging.known.values.shape[1]))
+            variance = np.zeros(len(new))
         residuals, kriged_design = np.hsplit(values, [values.shape[1] - problem.p])
         loadings = (design - kriged_design) @ self._beta_root
         return residuals + (design @ self._beta)[:, None], variance, loadings
@@ -102,11 +107,11 @@ class Predictor:
         progress: bool | None,
         component: Component = None,
     ) -> Prediction:
-        """For encoded points with no gaps. Both results have a column for each replicate."""
-        rows, units = self._rows(sites, covariates, nugget), self._problem.units
-        found = self.standardised(*rows, nugget, progress, component)
+        """Predict at encoded points with no gaps. The results have a column for each of y's."""
+        new, design = self._rows(sites, covariates, nugget)
+        found = self.standardised(new, design, nugget, progress, component)
         mean, variance = (a.reshape(len(sites), self._problem.data.y.shape[1]) for a in found)
-        units = units if self._problem.is_joint else units[0]
+        units = self._problem.variable_units
         mean = mean * units if isinstance(component, int) else self._restored(mean, covariates)
         return Prediction(mean, variance * units**2)
 
@@ -129,8 +134,8 @@ class Predictor:
 
     @property
     def passes(self) -> int:
-        """How many results ``errors`` gives."""
-        return len(self._patterns) * len(self._variables)
+        """The number of results that ``errors`` gives."""
+        return len(self._patterns) * self._problem.n_variables
 
     def errors(
         self,
@@ -139,22 +144,22 @@ class Predictor:
         nugget: bool,
         advance: Callable[[int], object] = lambda count: None,
     ) -> Iterator[tuple[list[int], Normal, Errors]]:
-        """For each set of columns of y whose errors are correlated alike: what ``at`` gives."""
+        """Yield the predictions and their errors for each set of y's columns that share those."""
         rows, designs = self._rows(sites, covariates, nugget)
         for replicates, kriging in self._krigings() if len(sites) else ():
-            for v, problem in enumerate(self._variables):
-                own = np.arange(v, len(rows), len(self._variables))
-                new = rows[own]
-                mean, spread, loadings = self._krige(kriging, new, designs[own], advance)
+            for v, variable in enumerate(self._problem.variables):
+                chosen = np.arange(v, len(rows), self._problem.n_variables)
+                new = rows[chosen]
+                mean, spread, loadings = self._krige(kriging, new, designs[chosen], advance)
                 variance = spread + np.square(loadings).sum(1) + self._state.nugget * nugget
-                scaled = np.broadcast_to(problem.y_unit**2 * variance[:, None], mean.shape)
-                belief = Normal(problem.restore(mean, covariates), scaled)
-                yield [v + r for r in replicates], belief, Errors(kriging, new, variance, loadings)
+                scaled = np.broadcast_to(variable.unit**2 * variance[:, None], mean.shape)
+                latent = Normal(variable.restore(mean, covariates), scaled)
+                yield [v + r for r in replicates], latent, Errors(kriging, new, variance, loadings)
 
     def simulate(
         self, grid: Grid, draws: int, conditional: bool, nugget: bool, rng: np.random.Generator
     ) -> np.ndarray:
-        """If not ``conditional`` it sees no data, and takes the estimated mean as known."""
+        """Draw at the grid's points. Unconditional draws take the estimated mean as known."""
         problem, (new, design) = self._problem, self._rows(grid.sites, grid.covariates, nugget)
         total = np.empty((len(new), problem.replicates if conditional else 1, draws))
         if len(new) and conditional:
@@ -165,44 +170,70 @@ class Predictor:
                 errors = errors.reshape(len(new), -1, draws) + (loadings @ beta_errors)[:, None]
                 total[:, replicates] = mean[..., None] + errors
         elif len(new):
-            field = draw_field(self._field, new, self._reach, draws, rng).cpu().numpy()
+            field = draw_field(self._field, new, self._rule, draws, rng).cpu().numpy()
             total[:, 0] = (design @ self._beta)[:, None] + field
         if nugget:
             total += np.sqrt(self._state.nugget) * rng.standard_normal(total.shape)
-        return self._restored(total, grid.covariates)
+        shape = len(grid.sites), problem.n_variables * total.shape[1], draws
+        return self._restored(total.reshape(shape), grid.covariates)
 
     def _rows(self, sites: np.ndarray, covariates: np.ndarray, nugget: bool) -> tuple[Points, Any]:
-        """Standardised, with their design."""
+        """Return the standardised rows of new points, and their design."""
+        problem, k = self._problem, self._problem.n_variables
+        sites, variables = problem.standard_sites(sites), np.tile(np.arange(k), len(sites))
+        samples = self._samples(sites).ravel() if nugget else np.full(len(variables), -1)
+        design = problem.design_at(covariates.repeat(k, axis=0), variables)
+        return self.points(sites.repeat(k, axis=0), variables, samples), design
+
+    def points(self, sites: np.ndarray, variables: np.ndarray, samples: np.ndarray) -> Points:
         problem = self._problem
-        return self.points(problem.standard_sites(sites)), problem.mean.standard_design(covariates)
+        inputs = problem.tensor(problem.field.inputs(sites, variables, samples))
+        return Points(inputs, sites @ self._metric.T, problem.for_ordering(variables))
+
+    def _samples(self, sites: np.ndarray) -> np.ndarray:
+        """Number the sample that each variable's new observation at each site belongs to."""
+        problem = self._problem
+        samples = np.tile(len(problem.data.y) + np.arange(len(sites))[:, None], problem.n_variables)
+        for v, (rows, tree) in self._incomplete.items() if len(sites) else ():
+            distances, found = (a[:, 0] for a in nearest(tree, sites, 1))
+            matched = np.flatnonzero(distances <= _SAME_SITE)
+            # A row has only one missing value of a variable, however often its site is asked for.
+            matched = matched[np.unique(found[matched], return_index=True)[1]]
+            samples[matched, v] = rows[found[matched]]
+        return samples
+
+    @cached_property
+    def _incomplete(self) -> dict[int, tuple[np.ndarray, Any]]:
+        """For each variable, the data rows that have only others, and a tree of their sites."""
+        problem, found = self._problem, {}
+        for v in range(problem.n_variables):
+            if len(rows := np.setdiff1d(problem.rows, problem.rows[problem.variable_index == v])):
+                found[v] = rows, build_tree(problem.standard_sites(problem.data.x[rows]))
+        return found
 
     def _restored(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        if not self._problem.is_joint:
-            return self._problem.restore(values, covariates)
-        values = values.reshape(len(covariates), len(self._variables), *values.shape[2:])
-        by_variable = zip(self._variables, values.swapaxes(0, 1), strict=True)
-        return np.stack([problem.restore(own, covariates) for problem, own in by_variable], 1)
-
-    def points(self, sites: np.ndarray) -> Points:
-        return Points(self._problem.tensor(sites), sites @ self._metric.T)
+        """Put values (points, columns of y, ...) on the link's scale."""
+        variables = self._problem.variables
+        pairs = zip(variables, np.split(values, len(variables), axis=1), strict=True)
+        return np.concatenate([each.restore(part, covariates) for each, part in pairs], axis=1)
 
     def places(self, sites: np.ndarray) -> np.ndarray:
-        """Of encoded points, in coordinates that say which are near."""
+        """Put encoded points in coordinates that say which are near."""
         return self._problem.standard_sites(sites) @ self._metric.T
 
 
 def local_values(
     problem: Problem, estimates: Estimates, sites: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """At encoded points, each of shape (components, points, values): several only for ranges."""
-    options, params = problem.options, by_stem(problem, estimates.values)
-    factors = dict.fromkeys(QUANTITIES, np.ones((problem.fields, len(sites))))
+    """Return sigma, rho and nu at encoded points, each of shape (fields, points, ranges or 1)."""
+    options, params = problem.options, as_params(problem, estimates.values)
+    factors = dict.fromkeys(QUANTITIES, np.ones((problem.n_fields, len(sites))))
     if problem.basis and len(sites):
         weights = estimates.parameters(problem).variation
-        chunks = torch.from_numpy(problem.standard_sites(sites)).split(_BUMP_POINTS)
+        chunks = torch.from_numpy(problem.standard_sites(sites)).split(_BASIS_POINTS)
         logs = np.concatenate([weights @ problem.basis.at(c).numpy().T for c in chunks], axis=-1)
         factors |= dict(zip(options.varying, np.exp(logs).swapaxes(0, 1), strict=True))
-    typical = {name: np.reshape(params[name], (problem.fields, 1, -1)) for name in factors}
+    typical = {name: np.reshape(params[name], (problem.n_fields, 1, -1)) for name in factors}
     return {name: factor[..., None] * typical[name] for name, factor in factors.items()}
 
 
@@ -211,7 +242,7 @@ def local_parameters(problem: Problem, estimates: Estimates, x_new: Any) -> dict
     for name, values in local_values(problem, estimates, grid.sites).items():
         values = values if name == "rho" and options.anisotropy else values[..., 0]
         filled = [grid.fill(component) for component in values]
-        local[name] = like(np.stack(filled) if problem.fields > 1 else filled[0], x_new)
+        local[name] = like(np.stack(filled) if problem.n_fields > 1 else filled[0], x_new)
     return local
 
 

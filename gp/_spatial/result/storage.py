@@ -13,9 +13,7 @@ import numpy as np
 import torch
 
 from ..._engine.covariances.radial_basis import RadialBasis
-from ..model.joint_problem import problem_of
 from ..model.options import Options
-from ..model.parameter_names import parameter_names
 from ..model.problem import Problem
 from ..reading.dataset import Data
 from ..reading.encodings import Encoding
@@ -26,7 +24,14 @@ FORMAT, VERSION = "torch-besselk fit", 4
 # An array is stored as "<section>.<field>", and any other field in header[section][field].
 _SECTIONS = {"data": Data, "options": Options, "estimates": Estimates, "bumps": RadialBasis}
 # The saved key of each field whose name differs from it. Keys are fixed, and names may change.
-_KEYS = {"duplicates": "copies"}
+_KEYS = {
+    "duplicates": "copies",
+    "jitter": "floor",
+    "prior_scales": "sizes",
+    "effective_parameters": "freedom",
+    "pseudo_observations": "stand_ins",
+    "colocated": "at_one_place",
+}
 _FIELDS = {key: name for name, key in _KEYS.items()}
 
 
@@ -48,7 +53,7 @@ def to_bytes(problem: Problem, estimates: Estimates) -> bytes:
 
 
 def write(path: str | os.PathLike[str], content: bytes) -> None:
-    """Beside the target and then renamed, so that a failure leaves an older file whole."""
+    """Write beside the target and then rename, so that a failure leaves an older file whole."""
     target = Path(path)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
@@ -75,9 +80,9 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
                 kind(**_by_field(header[name])) if name in header else None
                 for name, kind in _SECTIONS.items()
             )
-            data, options, estimates, bumps = list[Any](records)
+            data, options, estimates, basis = list[Any](records)
             _check_encodings(data)
-            problem = problem_of(data, options, torch.device("cpu"), bumps, reopened=True)
+            problem = Problem(data, options, torch.device("cpu"), basis)
             _check_shapes(problem, estimates)
             return problem, estimates
     except Exception as error:  # zipfile, zlib and NumPy's parser raise a dozen kinds between them
@@ -95,20 +100,20 @@ def _by_field(section: dict[str, Any]) -> dict[str, Any]:
 
 
 def _migrate_from_1(header: dict[str, Any]) -> None:
-    """Its state was (shape, nu, nugget / variance, variance), and it conditioned single sites."""
+    """Format 1 had the state (shape, nu, nugget / variance, variance), and single-site blocks."""
     *shape, nu, ratio, variance = header["estimates"]["state"]
     header["estimates"]["state"] = np.array([variance, *shape, nu, ratio * variance, 1.0])
     header["options"]["single_sites"] = True
 
 
 def _migrate_from_2(header: dict[str, Any]) -> None:
-    """It kept nothing of the rows' labels, and its blocks had no knots."""
+    """Format 2 kept nothing of the rows' labels, and its blocks had no knots."""
     header["options"]["many_inputs"] = False
     header["data"]["row_orders"] = {}
 
 
 def _migrate_from_3(header: dict[str, Any]) -> None:
-    """Its stand-ins ran replicate by replicate, and not row by row."""
+    """In format 3, pseudo-observations ran replicate by replicate, and not row by row."""
     data, estimates = header["data"], header["estimates"]
     if estimates.get("stand_ins") is None or header["options"]["joint"]:
         return
@@ -135,7 +140,7 @@ def _check_encodings(data: Data) -> None:
 
 
 def _check_shapes(problem: Problem, estimates: Estimates) -> None:
-    count, p, d = len(parameter_names(problem)), problem.p, len(problem.centre)
+    count, p, d = len(problem.names), problem.p, len(problem.centre)
     expected: dict[str, tuple[int, ...]] = {
         "values": (count,),
         "covariance": (count, count),
@@ -144,7 +149,7 @@ def _check_shapes(problem: Problem, estimates: Estimates) -> None:
         "beta_covariance": (p, p),
         "metric": (d, d),
     }
-    expected["stand_ins"] = (2, problem.count) if problem.is_latent else ()
+    expected["pseudo_observations"] = (2, problem.count) if problem.uses_ep else ()
     if wrong := [name for name in expected if np.shape(getattr(estimates, name)) != expected[name]]:
         raise ValueError(f"The shapes of {wrong} do not fit the model.")
 

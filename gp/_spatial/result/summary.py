@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._listing import listing
-from ..model.family import Family
-from ..model.parameter_names import Label, covariance_labels, parameter_names
+from ..model.families.family import Family
 from ..model.problem import Problem
 from ..reading.dataset import Data
-from ..reading.encodings import Encoding
 from ..search.estimates import Estimates
 
 _NAME_WIDTH = 10
@@ -49,11 +47,13 @@ def summarise(problem: Problem, estimates: Estimates) -> str:
 
 
 def _table(problem: Problem, estimates: Estimates) -> list[str]:
-    notes = [(_note(problem, b), _axes_of(problem, b)) for b in covariance_labels(problem)]
-    errors, names = np.sqrt(np.diag(estimates.covariance)), parameter_names(problem)
-    entries = map(
-        _Entry, names, estimates.values, errors, *zip(*notes, *_terms(problem), strict=True)
-    )
+    entries, errors = list[_Entry](), np.sqrt(np.diag(estimates.covariance))
+    for parameter in problem.parameters.values():
+        for name, index in parameter.indices.items():
+            value, error = estimates.values[len(entries)], errors[len(entries)]
+            entries.append(
+                _Entry(name, value, error, parameter.note(index), parameter.column(index))
+            )
     rows, blocks = list[_Entry](), []
     for array, group in itertools.groupby(entries, lambda entry: _LAST_INDEX.sub("", entry.name)):
         if len(members := list(group)) > _LONGEST_LIST:
@@ -84,21 +84,14 @@ def _in_columns(problem: Problem, estimates: Estimates, entries: list[_Entry]) -
 
 
 def _title(problem: Problem) -> str:
-    options = problem.options
-    model = (
-        "Matérn field" if options.components == 1 else f"Sum of {options.components} Matérn fields"
-    )
-    sites = f"{problem.n:,} sites"
-    if problem.is_joint:
-        model = f"Multivariate Matérn field of {listing(problem.data.y_labels)}"
-        sites = f"{problem.n:,} values at {len(set(problem.rows)):,} sites"
+    options, model = problem.options, problem.field.title(problem)
     if problem.replicates > 1:
-        sites += f" x {problem.replicates} replicates"
+        model += f" x {problem.replicates} replicates"
     kind = f"Vecchia ({options.neighbors} neighbours)" if options.neighbors else "exact"
     kind += " REML" if options.reml else " maximum likelihood"
-    if problem.is_propagated:
+    if problem.is_latent:
         kind = f"{kind.removeprefix('exact ')} by expectation propagation"
-    return f"{model}, {sites}, {kind}"
+    return f"{model}, {kind}"
 
 
 def _about_the_responses(problem: Problem, family: Family) -> list[str]:
@@ -108,9 +101,8 @@ def _about_the_responses(problem: Problem, family: Family) -> list[str]:
     if sides.any():
         below, above = (sides < 0).sum(), (sides > 0).sum()
         lines.append(f"Censored: {below:,} values below their limit, and {above:,} above")
-    if problem.options.fixed.get("nugget") == 0 and (
-        why := family.why_no_nugget(problem.responses)
-    ):
+    why = family.why_no_nugget(problem.responses)
+    if why and problem.options.fixed.get("nugget") == 0:
         lines.append(f"The nugget is held at 0: {why}")
     return [line for line in lines if line]
 
@@ -145,13 +137,18 @@ def _about_the_encodings(data: Data) -> list[str]:
 def _smoothing(problem: Problem, estimates: Estimates) -> list[str]:
     if problem.options.variation:
         return [f"The variation of {listing(problem.options.varying)} with place is fixed"]
-    if estimates.sizes is None or estimates.freedom is None:
+    if estimates.prior_scales is None or estimates.effective_parameters is None:
         return []
     lines = [
         "Smoothing chosen by marginal likelihood; the table has geometric means over the sites:"
     ]
     for c in np.flatnonzero(estimates.parameters(problem).variance):
-        chosen = zip(problem.options.varying, estimates.sizes[c], estimates.freedom[c], strict=True)
+        chosen = zip(
+            problem.options.varying,
+            estimates.prior_scales[c],
+            estimates.effective_parameters[c],
+            strict=True,
+        )
         for quantity, size, count in chosen:
             name = quantity if problem.options.components == 1 else f"{quantity}[{c}]"
             varies = (
@@ -162,66 +159,13 @@ def _smoothing(problem: Problem, estimates: Estimates) -> list[str]:
 
 
 def _pairs(problem: Problem, estimates: Estimates) -> list[str]:
-    if estimates.at_one_place is None:
+    if estimates.colocated is None:
         return []
-    lines, pairs = ["Correlation of the fields at one place:"], _named_pairs(problem).values()
-    for pair, (value, error) in zip(pairs, estimates.at_one_place.T, strict=True):
-        lines.append(f"  {pair}: {value:.3f}" + ("" if math.isnan(error) else f" ± {error:.2g}"))
+    lines, matrix = ["Correlation of the fields at one place:"], problem.parameters["correlation"]
+    for pair, (value, error) in zip(matrix.indices.values(), estimates.colocated.T, strict=True):
+        shown = "" if math.isnan(error) else f" ± {error:.2g}"
+        lines.append(f"  {matrix.note(pair)}: {value:.3f}{shown}")
     return lines
-
-
-def _named_pairs(problem: Problem) -> dict[str, str]:
-    names, pairs = _variables(problem), itertools.combinations(range(problem.fields), 2)
-    return {f"{i}, {j}]": f"{names[i]} and {names[j]}" for i, j in pairs}
-
-
-def _variables(problem: Problem) -> list[str]:
-    return problem.data.y_names or [f"variable {v}" for v in range(problem.fields)]
-
-
-def _note(problem: Problem, label: Label) -> str:
-    axes = _axes_of(problem, label)
-    if not problem.is_joint:
-        return axes
-    if label.component is None:
-        return _named_pairs(problem).get(label.name.partition("[")[2], "")
-    return _variables(problem)[label.component] + (f", over {axes}" if axes else "")
-
-
-def _axes_of(problem: Problem, label: Label) -> str:
-    """The columns that a range belongs to."""
-    anisotropy, axes = problem.options.anisotropy, problem.data.x_columns
-    if label.stem != "rho":
-        return ""
-    named = any(isinstance(axis.label, str) or axis.in_days for axis in axes)
-    if not anisotropy or problem.geometry.planes:
-        # Fits of format 1 have no encodings, and keep the summary that they had.
-        if not named or problem.data.x_encodings is None:
-            return ""
-        return (
-            f"a principal axis of {_spanned(axes)}" if problem.geometry.planes else _spanned(axes)
-        )
-    group = label.place - problem.blank().places().shape[label.component, 0]
-    shared = [axis for axis, own in zip(axes, problem.geometry.groups, strict=True) if own == group]
-    return _spanned(shared) if named or isinstance(anisotropy, list) else ""
-
-
-def _spanned(axes: list[Encoding]) -> str:
-    names = listing(
-        dict.fromkeys("chords (km)" if axis.kind == "chord" else axis.terms[0] for axis in axes)
-    )
-    if any(isinstance(axis.label, str) for axis in axes):
-        return names
-    return f"column{'s' if len(axes) > 1 else ''} {names}"
-
-
-def _terms(problem: Problem) -> list[tuple[str, str]]:
-    """The note and the column of each coefficient."""
-    terms = [(f"covariate {term}", str(term)) for term in problem.data.covariate_terms]
-    terms = [("constant", "constant")] * problem.intercept + terms
-    if not problem.is_joint:
-        return terms
-    return [(f"{v}, {note}", column) for v in _variables(problem) for note, column in terms]
 
 
 def _why_no_error(problem: Problem, estimates: Estimates, name: str) -> str:

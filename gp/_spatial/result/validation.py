@@ -8,7 +8,7 @@ design X. Without the fold, the information M about beta loses (Q X)^T U, and it
 
 the errors become e - U delta, and their variances gain U (M - (Q X)^T U)^-1 U^T.
 
-Under expectation propagation, the Gaussian responses that stand in depend on their neighbours. One
+Under expectation propagation, the pseudo-observations depend on their neighbours. Leaving out one
 row moves them little, but for larger folds they are found again without the fold.
 """
 
@@ -29,12 +29,12 @@ from ..._engine.solvers.memory import check_numbers
 from ..._listing import listing
 from ..._optimize.progress import progress_bar
 from ..._warnings import warn
-from ..model.family import Normal
-from ..model.latent_patterns import LatentObservations
+from ..likelihood.ep_observations import EpObservations
+from ..likelihood.patterns import Observations, Pattern
+from ..likelihood.propagation import Propagated
+from ..model.families.family import Normal
 from ..model.neighbor_metric import neighbor_metric
-from ..model.patterns import Observations, Pattern
 from ..model.problem import Problem
-from ..model.propagation import Propagated
 from ..model.separation import given_directions
 from ..reading.folds import read_folds
 from ..search.estimates import Estimates
@@ -43,25 +43,25 @@ from .scores import CrossValidation, scored, side_by_side
 
 # The other folds leave a direction of beta undetermined if they hold less than this share of it.
 _UNDETERMINED = 1e-9
-# Sweeps without a fold end within about a hundredth of each value's standard deviation.
+# EP without a fold ends within about a hundredth of each value's standard deviation.
 _GOAL = 1e-4
 # Each row has a matrix over the coefficients, and each fold so many.
 _MATRICES_PER_FOLD = 7
 
 
 class _Errors(NamedTuple):
-    """Of one pattern's rows, at the fitted beta."""
+    """The errors of predicting one pattern's rows, at the fitted beta."""
 
     residuals: np.ndarray  # e, with a column for each replicate
     design: np.ndarray  # U
     variance: np.ndarray
-    pulls: np.ndarray  # Q X
+    solved: np.ndarray  # Q X
 
 
 def cross_validate(
     problem: Problem, estimates: Estimates, folds: Any, variable: int | None, progress: bool | None
 ) -> CrossValidation:
-    is_tested = np.full(problem.n, True) if variable is None else problem.variables == variable
+    is_tested = np.full(problem.n, True) if variable is None else problem.variable_index == variable
     labels = _labels(problem, folds, is_tested)
     groups = np.arange(problem.n) if labels is None else labels
     task = f"Cross-validating {problem.n:,} rows with {problem.p:,} coefficients"
@@ -69,7 +69,7 @@ def cross_validate(
     check_numbers(entries, torch.device("cpu"), task, "Pass fewer folds or covariates")
     blind = _blind_directions(problem, groups)
     with progress_bar(progress, "Cross-validating", problem.count) as bar:
-        if labels is not None and problem.is_propagated:
+        if labels is not None and problem.is_latent:
             mean, variance = _propagated_again(problem, estimates, labels, bar.update)
         else:
             gaussian = estimates.gaussian(problem)
@@ -82,23 +82,22 @@ def cross_validate(
             "of their covariates, as when a level occurs in one fold alone."
         )
     mean[undetermined] = np.nan
-    unit, cells, family = problem.y_unit, problem.observed, estimates.family(problem)
-    belief = Normal(problem.base + unit * mean[cells], unit**2 * variance[cells])
-    model, scales = (problem.options, family), problem.y_scales.tolist()
-    if not problem.is_joint:
-        return scored(problem.data, *model, belief, scales[0])
-    by_variable = [
-        scored(problem.data.column(v), *model, belief.take(problem.variables == v), scales[v])
-        for v in (range(problem.fields) if variable is None else [variable])
-    ]
-    return side_by_side(by_variable) if variable is None else by_variable[0]
+    unit, cells = problem.row_units[problem.response_rows], problem.observed
+    latent = Normal(problem.base + unit * mean[cells], unit**2 * variance[cells])
+    family, results = estimates.family(problem), []
+    for v, each in enumerate(problem.variables):
+        if variable in (None, v):
+            of_rows = latent.take(problem.response_variables == v)
+            results.append(scored(each.data, family, of_rows, each.y_scale))
+    return results[0] if len(results) == 1 else side_by_side(results)
 
 
 def _labels(problem: Problem, folds: Any, is_tested: np.ndarray) -> np.ndarray | None:
-    """For each row. A sample's variables leave together, and those not tested stay."""
+    """Return each row's fold, or None if each is alone. A sample's variables leave together, and
+    those that are not tested stay."""
     samples, sample = np.unique(problem.rows[is_tested], return_inverse=True)
     found = read_folds(folds, problem.data, samples)
-    if not problem.is_joint:
+    if len(samples) == problem.n:
         return found
     labels = len(samples) + np.arange(problem.n)
     labels[is_tested] = sample if found is None else found[sample]
@@ -112,13 +111,11 @@ def _by_kriging(
     blind: np.ndarray,
     advance: Callable[[int], object],
 ) -> Normal:
-    """Standardised, and shaped like ``problem.y``."""
-    state, groups = (
-        estimates.parameters(problem),
-        np.arange(problem.n) if labels is None else labels,
-    )
-    # Beside a stand-in's noise, the blocks' precision has too few digits for the field's variance.
-    labels = groups if problem.is_propagated else labels
+    """Return standardised predictions, shaped like ``problem.y``."""
+    state = estimates.parameters(problem)
+    groups = np.arange(problem.n) if labels is None else labels
+    # Beside a pseudo-observation's noise, the blocks' precision has too few digits for the field.
+    labels = groups if problem.is_latent else labels
     found = [
         (pattern, _errors(problem, state, estimates.beta, pattern, blocks, labels, advance))
         for pattern, blocks in Observations(problem).conditioned(
@@ -128,26 +125,24 @@ def _by_kriging(
     shift, covariance = _without_each_fold(problem, groups, blind, found)
     errors, variance = np.full((2, *problem.y.shape), np.nan)
     for pattern, (residuals, design, spread, _) in found:
-        cells, own = (pattern.rows[:, None], pattern.replicates), groups[pattern.rows]
-        errors[cells] = residuals - (design * shift[own]).sum(1, keepdims=True)
-        from_beta = np.einsum("ia,iab,ib->i", design, covariance[own], design)
+        cells, of_rows = (pattern.rows[:, None], pattern.replicates), groups[pattern.rows]
+        errors[cells] = residuals - (design * shift[of_rows]).sum(1, keepdims=True)
+        from_beta = np.einsum("ia,iab,ib->i", design, covariance[of_rows], design)
         variance[cells] = (spread + from_beta)[:, None]
-    if estimates.stand_ins is not None:
-        variance[problem.observed] -= estimates.stand_ins[1]
+    if estimates.pseudo_observations is not None:
+        variance[problem.observed] -= estimates.pseudo_observations[1]
     return Normal(problem.y - errors, variance)
 
 
 def _propagated_again(
     problem: Problem, estimates: Estimates, labels: np.ndarray, advance: Callable[[int], object]
 ) -> Normal:
-    assert estimates.stand_ins is not None
+    assert estimates.pseudo_observations is not None
     state, neighbors = estimates.parameters(problem), problem.options.neighbors
-    belief = Normal(*np.full((2, *problem.y.shape), np.nan))
+    latent = Normal(*np.full((2, *problem.y.shape), np.nan))
     for fold in range(labels.max() + 1):
-        observations, left_out = (
-            LatentObservations(problem, Normal(*estimates.stand_ins)),
-            labels == fold,
-        )
+        observations = EpObservations(problem, Normal(*estimates.pseudo_observations))
+        left_out = labels == fold
         rest = observations.likelihood(Team(), neighbors, estimates.metric, _GOAL, ~left_out)
         found = Propagated(problem, rest, problem.covariance(state), 1.0, _GOAL)
         found.remember()
@@ -156,12 +151,14 @@ def _propagated_again(
         )
         refitted = replace(estimates, beta=found.beta, beta_covariance=found.beta_covariance)
         predictor = Predictor(gaussian, refitted, neighbors, problem.runaway_directions(~left_out))
-        belief.mean[left_out], belief.variance[left_out] = predictor.standardised(
-            predictor.points(problem.sites[left_out]), problem.design[left_out], True, False
+        variables, samples = problem.variable_index[left_out], problem.rows[left_out]
+        new = predictor.points(problem.sites[left_out], variables, samples)
+        latent.mean[left_out], latent.variance[left_out] = predictor.standardised(
+            new, problem.design[left_out], nugget=True, progress=False
         )
         advance(int(problem.observed[left_out].sum()))
-    belief.variance[problem.observed] += problem.known_noise
-    return belief
+    latent.variance[problem.observed] += problem.known_noise
+    return latent
 
 
 def _errors(
@@ -181,27 +178,27 @@ def _errors(
     # From the means of m repeats to their rows, with the contrasts' share 1 - 1 / m of 1 / noise.
     m, noise = repeats.counts[repeats.group], state.nugget + pattern.known
     within = np.divide(1, noise, out=np.zeros(len(m)), where=m > 1)
-    pulls = products[repeats.group] / m[:, None] + (z - means[repeats.group]) * within[:, None]
+    solved = products[repeats.group] / m[:, None] + (z - means[repeats.group]) * within[:, None]
     if folds is None:
         variance = 1 / (diagonal[repeats.group] / m**2 + (1 - 1 / m) * within)
-        errors = pulls * variance[:, None]
+        errors = solved * variance[:, None]
         advance(len(m) * len(pattern.replicates))
     else:
-        own = folds[pattern.rows]
+        of_rows = folds[pattern.rows]
         by_fold = Pattern(
-            problem, pattern.replicates, problem.observed[:, pattern.replicates[0]], own
+            problem, pattern.replicates, problem.observed[:, pattern.replicates[0]], of_rows
         )
         known = by_fold.known_values(state, beta, neighbor_metric(problem, state))
-        reach = NeighborhoodRule(options.neighbors, options.many_inputs)
-        kriged = krige_folds(field, known, own[by_fold.repeats.first], reach, advance)
+        rule = NeighborhoodRule(options.neighbors, options.many_inputs)
+        kriged = krige_folds(field, known, of_rows[by_fold.repeats.first], rule, advance)
         errors = z - kriged.values[by_fold.repeats.group]
         variance = kriged.variance[by_fold.repeats.group] + noise
     count = len(pattern.replicates)
-    return _Errors(errors[:, :count], errors[:, count:], variance, pulls[:, count:])
+    return _Errors(errors[:, :count], errors[:, count:], variance, solved[:, count:])
 
 
 def _blind_directions(problem: Problem, folds: np.ndarray) -> np.ndarray:
-    """For each fold, the projection on the directions of beta that the others say nothing of."""
+    """Return each fold's projection on the directions of beta that the others say nothing of."""
     x, held = problem.design, np.zeros((folds.max() + 1, problem.p, problem.p))
     # The design is orthonormal, so this is the share of each direction that the other folds hold.
     np.add.at(held, folds, x[:, :, None] * x[:, None] / problem.n)
@@ -212,14 +209,14 @@ def _blind_directions(problem: Problem, folds: np.ndarray) -> np.ndarray:
 def _without_each_fold(
     problem: Problem, folds: np.ndarray, blind: np.ndarray, found: list[tuple[Pattern, _Errors]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each fold, delta and its covariance."""
+    """Return each fold's delta and its covariance."""
     count, p, x = folds.max() + 1, problem.p, problem.design
     information, scores, lost = np.zeros((p, p)), np.zeros((count, p)), np.zeros((count, p, p))
     for pattern, errors in found:
-        own, pulls = folds[pattern.rows], len(pattern.replicates) * errors.pulls
-        information += pulls.T @ x[pattern.rows]
-        np.add.at(lost, own, pulls[:, :, None] * errors.design[:, None])
-        np.add.at(scores, own, pulls * errors.residuals.mean(1, keepdims=True))
+        of_rows, solved = folds[pattern.rows], len(pattern.replicates) * errors.solved
+        information += solved.T @ x[pattern.rows]
+        np.add.at(lost, of_rows, solved[:, :, None] * errors.design[:, None])
+        np.add.at(scores, of_rows, solved * errors.residuals.mean(1, keepdims=True))
     seen, left = np.eye(p) - blind, information - (lost + lost.mT) / 2
     covariance = seen @ np.linalg.inv(seen @ left @ seen + blind * np.trace(information)) @ seen
     if problem.separation:  # those directions stay where the fit held them back

@@ -1,1 +1,1 @@
-"""From starting values to the maximum, and the verdict on it."""
+"""From starting values to the maximum, and its standard errors and diagnostics."""

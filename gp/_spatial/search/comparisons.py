@@ -16,25 +16,27 @@ _REML_CAVEAT = (
 
 
 def comparisons(problem: Problem, beta: np.ndarray, covariance: np.ndarray) -> list[str]:
-    """Lines for the summary."""
+    """Return lines for the summary."""
     lines, first, data = [], 0, problem.data
-    for variable in [f" for {label}" for label in data.y_labels] if problem.is_joint else [""]:
-        first += problem.intercept
+    for label in data.y_labels[: problem.n_variables]:
+        variable = f" for {label}" if problem.n_variables > 1 else ""
+        first += problem.options.mean == "constant"
         for column in data.covariate_columns:
-            own, first = np.arange(first, first + len(column.terms)), first + len(column.terms)
+            terms, first = np.arange(first, first + len(column.terms)), first + len(column.terms)
             if column.kind not in ("levels", "boolean"):
                 continue
             # Without a baseline, each level is compared with the first.
-            contrasts = np.eye(len(own))
+            contrasts = np.eye(len(terms))
             if column.kind == "levels" and not column.baseline:
                 contrasts = contrasts[1:] - contrasts[0]
-            matrix = contrasts @ covariance[np.ix_(own, own)] @ contrasts.T
+            matrix = contrasts @ covariance[np.ix_(terms, terms)] @ contrasts.T
             if matrix.size and np.isfinite(matrix).all():
-                effects = contrasts @ beta[own]
+                effects = contrasts @ beta[terms]
                 statistic, count = effects @ np.linalg.solve(matrix, effects), len(effects)
                 lines.append(
                     f"  {column.label}{variable}: chi-squared {statistic:.4g} on {count} df, "
                     f"p = {chdtrc(count, statistic):.2g}"
                 )
-    heading = ["Wald tests that a factor's levels are alike:"] * bool(lines)
-    return [_REML_CAVEAT] * problem.options.reml + heading + lines
+    if lines:
+        lines.insert(0, "Wald tests that a factor's levels are alike:")
+    return [_REML_CAVEAT, *lines] if problem.options.reml else lines

@@ -9,13 +9,13 @@ from linear_operator.utils.errors import NotPSDError
 from ..._engine.covariances.parameters import Parameters
 from ..._listing import listing
 from ..._optimize.information import invert_information
-from ..model.parameter_names import Label, covariance_labels
 from ..model.problem import Problem
-from .components import is_in_order, least_evidence
-from .joint_bounds import joint_bounds
+from ..model.terms.parameter import Entry
+from .components import is_in_order
+from .inference import Inference
 from .local_search import MAX_ITERATIONS, LocalSearch
-from .objective import NU_BOUNDS
-from .white_noise import white_noise_value
+from .objective import Derivatives
+from .white_noise import is_white_noise
 
 # A standard error beyond this on a log scale spans 17 decades: the likelihood is flat.
 _FLAT = 10.0
@@ -27,7 +27,7 @@ _UNSETTLED = "expectation propagation did not settle. Pass more neighbors, or fi
 
 
 @dataclass
-class Verdict:
+class Diagnostics:
     """``inverse`` is that of the Hessian in the ``free`` coordinates, or None if no parameter has a
     standard error."""
 
@@ -38,79 +38,90 @@ class Verdict:
     inverse: np.ndarray | None = None
 
 
-def judge(found: LocalSearch, source: np.ndarray, interrupted: bool) -> Verdict:
-    """``source`` has the search's place for each entry of the parameters as they are reported."""
-    surface, problem, verdict = found.surface, found.surface.problem, Verdict()
+def diagnose(
+    inference: Inference, found: LocalSearch, source: np.ndarray, interrupted: bool
+) -> Diagnostics:
+    """``source`` has the search's place for each entry of the state as it is reported."""
+    objective, problem, z, result = found.objective, found.problem, found.search.z, Diagnostics()
     state = found.state.with_vector(found.state.vector()[source])
-    is_noiseless = state.nugget == 0 or "nugget" in problem.options.fixed
-    if surface.floor and is_noiseless:
-        verdict.at_bound += [] if problem.is_joint else ["nugget"]
-        verdict.messages.append(
-            f"The nugget is on its floor, {surface.floor:g} sigma^2, and has no standard error: "
+    if objective.jitter and (state.nugget == 0 or "nugget" in problem.options.fixed):
+        result.at_bound += [name for name in problem.names if name == "nugget"]
+        result.messages.append(
+            f"The nugget is on its floor, {objective.jitter:g} sigma^2, and has no standard error: "
             "the data are so smooth and free of noise that below it the covariance is singular to "
             "rounding. The other estimates and the log-likelihood depend on that floor."
         )
-    if problem.separation:
-        verdict.messages.append(problem.separation)
-        return verdict
-    if interrupted or not found.search.converged:
-        verdict.messages.append(_why_not_converged(found, interrupted))
-        return verdict
+    if problem.separation or interrupted or not found.search.converged:
+        result.messages.append(problem.separation or _why_not_converged(found, interrupted))
+        return result
     try:
-        local = surface.local(found.search.z, 2)
-        surface.beta_covariance(found.search.z)
-    except NotPSDError:  # only sweeps can fail where the value did not
-        verdict.messages.append(f"There are no standard errors, because {_UNSETTLED}.")
-        return verdict
-    assert local.hessian is not None
-    verdict.free = surface.free(found.search.z)
-    stuck = surface.estimated & ~verdict.free
-    labels = _needed(problem, state, verdict)
-    on_bound = [b for b in labels if stuck[source[b.place]] and b.name not in verdict.at_bound]
-    verdict.at_bound += [label.name for label in on_bound]
+        derivatives = objective.derivatives(z, 2)
+        objective.beta_covariance(z)
+    except NotPSDError:  # only EP can fail where the value did not
+        result.messages.append(f"There are no standard errors, because {_UNSETTLED}.")
+        return result
+    result.free = objective.free(z)
+    is_stuck = (objective.estimated & ~result.free)[source]
+    entries = _present_entries(problem, state, result)
+    on_bound = [e for e in entries if is_stuck[e.place] and e.name not in result.at_bound]
+    result.at_bound += [entry.name for entry in on_bound]
     idle = _idle_ranges(problem, state, on_bound)
-    remarks = [_remark(problem, state, label) for label in on_bound if label not in idle]
-    if white_noise_value(found) - found.value < least_evidence(3):
-        verdict.messages.append(
+    remarks = [e.parameter.bound_message(problem, state, e) for e in on_bound if e not in idle]
+    if is_white_noise(inference, found):
+        result.messages.append(
             "The data cannot be told from white noise, the boundary of the model, where rho and nu "
             "mean nothing. No standard errors are given for the covariance's parameters."
         )
-        _hold_the_covariance(found, local.hessian, verdict)
+        _hold_the_covariance(found, derivatives, result)
     elif None in remarks:
-        verdict.messages.append(
-            f"The fit ended on a bound of {listing(verdict.at_bound)}, so there are no standard "
+        result.messages.append(
+            f"The fit ended on a bound of {listing(result.at_bound)}, so there are no standard "
             "errors for the covariance's parameters. A range that runs off suggests a trend: add "
             "it as covariates."
         )
-        _hold_the_covariance(found, local.hessian, verdict)
+        _hold_the_covariance(found, derivatives, result)
     else:
-        hessian = local.hessian[np.ix_(verdict.free, verdict.free)]
-        verdict.inverse, flat = _inverse_and_flat(hessian)
-        loose = np.zeros_like(stuck)
-        loose[verdict.free] = flat
-        # A range's coordinate is bent, and near zero a ratio's is not a logarithm at all.
-        stretch = np.where(surface.is_range, np.diag(local.state_slopes), ~surface.is_ratio)
-        loose[verdict.free] |= np.diag(verdict.inverse) * stretch[verdict.free] ** 2 > _FLAT**2
-        loose = loose[source]
-        if problem.geometry.planes:
-            slopes = local.state_slopes[source][:, verdict.free]
-            _judge_ellipses(problem, state, slopes @ verdict.inverse @ slopes.T, loose)
-        vague = [label.name for label in labels if loose[label.place]]
-        verdict.without_error += vague
-        if problem.is_joint:
-            names, reasons = joint_bounds(problem, state, vague)
-            verdict.at_bound += names
+        is_vague = _invert(found, derivatives, state, source, result)
+        vague = [entry.name for entry in entries if is_vague[entry.place]]
+        result.without_error += vague
+        for term in problem.terms:
+            names, reasons = term.approached_bounds(problem, state, vague)
+            result.at_bound += names
             remarks += reasons
             vague = [name for name in vague if name not in names]
-        undetermined = _undetermined([label.name for label in idle], vague)
-        verdict.messages += filter(None, [undetermined, *remarks])
-    return verdict
+        undetermined = _undetermined([entry.name for entry in idle], vague)
+        result.messages += filter(None, [undetermined, *remarks])
+    return result
 
 
-def _inverse_and_flat(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """And the coordinates that a singular Hessian leaves open. Holding some of those would make
-    the others seem determined. So each flat direction gets the standard deviation ``_FLAT``, and
-    widens every error by as much as it moves that coordinate."""
+def _invert(
+    found: LocalSearch,
+    derivatives: Derivatives,
+    state: Parameters,
+    source: np.ndarray,
+    result: Diagnostics,
+) -> np.ndarray:
+    """Set ``result.inverse``, and mark the entries of the state that it leaves undetermined."""
+    objective, free, is_vague = found.objective, result.free, np.zeros_like(result.free)
+    result.inverse, is_vague[free] = _inverse_and_flat(derivatives, free)
+    # A range's coordinate saturates, and near zero a ratio's is not a logarithm at all.
+    to_log = np.where(objective.is_range, np.diag(derivatives.state_jacobian), ~objective.is_ratio)
+    is_vague[free] |= np.diag(result.inverse) * to_log[free] ** 2 > _FLAT**2
+    is_vague = is_vague[source]
+    if found.problem.geometry.planes:
+        jacobian = derivatives.state_jacobian[source][:, free]
+        _judge_ellipses(found.problem, state, jacobian @ result.inverse @ jacobian.T, is_vague)
+    return is_vague
+
+
+def _inverse_and_flat(derivatives: Derivatives, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Invert the Hessian, and mark the coordinates that it leaves open if it is singular.
+
+    Holding some of those would make the others seem determined. So each flat direction gets the
+    standard deviation ``_FLAT``, and widens every error by as much as it moves that coordinate.
+    """
+    assert derivatives.hessian is not None
+    hessian = derivatives.hessian[np.ix_(free, free)]
     if (inverse := invert_information(hessian)) is not None:
         return inverse, np.zeros(len(hessian), dtype=bool)
     curvatures, axes = np.linalg.eigh(hessian)
@@ -120,38 +131,38 @@ def _inverse_and_flat(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _judge_ellipses(
-    problem: Problem, state: Parameters, covariance: np.ndarray, loose: np.ndarray
+    problem: Problem, state: Parameters, covariance: np.ndarray, is_vague: np.ndarray
 ) -> None:
-    """In place. Every principal range and angle depends on all of a component's shape. A long axis
-    makes some of its coordinates vague, and yet may leave those well determined."""
+    """Correct ``is_vague`` for principal ranges and angles, which depend on all of a shape. A long
+    axis makes some of its coordinates vague, and yet may leave those well determined."""
     ranges = problem.geometry.ranges
     for shape, places in zip(state.shape, state.places().shape, strict=True):
-        if loose[places].any():
+        if is_vague[places].any():
             values, jacobian = problem.geometry.describe(shape)
             variances = np.diag(jacobian @ covariance[np.ix_(places, places)] @ jacobian.T)
             sizes = np.append(values[:ranges], np.ones(len(values) - ranges))
-            loose[places] = ~(variances < (_DETERMINED * sizes) ** 2)
+            is_vague[places] = ~(variances < (_DETERMINED * sizes) ** 2)
 
 
-def _hold_the_covariance(found: LocalSearch, hessian: np.ndarray, verdict: Verdict) -> None:
-    """The coefficients still have errors: those at the fitted correlation."""
-    places, labels = found.state.places(), covariance_labels(found.surface.problem)
-    kept = np.isin(np.arange(len(verdict.free)), [*places.variance, *places.family])
-    verdict.free = verdict.free & kept & ~found.surface.is_ratio
-    verdict.inverse = _inverse_and_flat(hessian[np.ix_(verdict.free, verdict.free)])[0]
-    verdict.without_error += [label.name for label in labels if label.place not in places.family]
+def _hold_the_covariance(found: LocalSearch, derivatives: Derivatives, result: Diagnostics) -> None:
+    """Leave only the errors of the coefficients and the family, at the fitted correlation."""
+    layout, entries = found.problem.layout, found.problem.entries
+    kept = np.isin(np.arange(len(result.free)), [*layout.variance, *layout.family])
+    result.free = result.free & kept & ~found.objective.is_ratio
+    result.inverse = _inverse_and_flat(derivatives, result.free)[0]
+    result.without_error += [entry.name for entry in entries if entry.place not in layout.family]
 
 
-def _idle_ranges(problem: Problem, state: Parameters, on_bound: list[Label]) -> list[Label]:
-    """Those on their upper bound, in a component that has others."""
-    long = [b for b in on_bound if b.stem == "rho" and state.vector()[b.place] > 0]
-    counts = collections.Counter(label.component for label in long)
+def _idle_ranges(problem: Problem, state: Parameters, on_bound: list[Entry]) -> list[Entry]:
+    """Find the ranges on their upper bound, in a component that has others."""
+    long = [e for e in on_bound if e.parameter.name == "rho" and state.vector()[e.place] > 0]
+    counts = collections.Counter(entry.component for entry in long)
     geometry = problem.geometry
-    return [b for b in long if not geometry.planes and counts[b.component] < geometry.ranges]
+    return [e for e in long if not geometry.planes and counts[e.component] < geometry.ranges]
 
 
 def _undetermined(idle: list[str], vague: list[str]) -> str | None:
-    """One sentence, however many columns there are."""
+    """Name idle and vague entries in one sentence, however many there are."""
     clauses = []
     if idle:
         bound, axes = ("its", "that axis") if len(idle) == 1 else ("their", "those axes")
@@ -162,60 +173,29 @@ def _undetermined(idle: list[str], vague: list[str]) -> str | None:
     return "; and ".join(clauses) + "." if clauses else None
 
 
-def _needed(problem: Problem, state: Parameters, verdict: Verdict) -> list[Label]:
-    """The labels of the nugget and of the components that are present. The others are flagged."""
-    labels, absent = covariance_labels(problem), np.flatnonzero(state.variance == 0).tolist()
+def _present_entries(problem: Problem, state: Parameters, result: Diagnostics) -> list[Entry]:
+    """Flag the absent components in ``result``, and return all entries but theirs."""
+    entries, absent = problem.entries, np.flatnonzero(state.variance == 0).tolist()
     for c in (c for c in absent if f"sigma[{c}]" not in problem.options.fixed):
-        verdict.at_bound.append(f"sigma[{c}]")
-        verdict.messages.append(
+        result.at_bound.append(f"sigma[{c}]")
+        result.messages.append(
             f"The data do not need component {c}, so sigma[{c}] is 0 and its other parameters mean "
             "nothing. The rest are those of the model without it. Pass fewer components."
         )
-    verdict.without_error += [label.name for label in labels if label.component in absent]
+    result.without_error += [entry.name for entry in entries if entry.component in absent]
     if not (is_in_order(problem, state) or problem.holds("rho", any)):
         held = "sigma" if problem.holds("sigma", any) else "nu"
-        verdict.messages.append(
+        result.messages.append(
             f"The components follow the order of {held}, and their ranges do not rise in it. Pass "
             f"{held} in another order."
         )
-    return [label for label in labels if label.component not in absent]
-
-
-def _remark(problem: Problem, state: Parameters, label: Label) -> str | None:
-    """None unless the model on this bound is a proper one, in which the rest can be estimated."""
-    value = state.vector()[label.place]
-    if label.stem == "nugget" and value == 0:
-        return (
-            "The nugget is on its bound, 0, and has no standard error. The others are those of the "
-            "model without a nugget."
-        )
-    if label.stem == "nu" and value > 1:
-        return (
-            f"{label.name} ran to its bound, {NU_BOUNDS[1]:g}, and has no standard error: the data "
-            "are as smooth as under a Gaussian kernel. The others are those of the model with nu "
-            "fixed."
-        )
-    if label.stem == "sigma" and value > 1 and problem.family.is_discrete:
-        return (
-            f"{label.name} ran to its bound: the field all but decides each response, as if by a "
-            "threshold. The other errors are those with it fixed there."
-        )
-    if label.stem == "dispersion" and value < 0:
-        return (
-            "The dispersion is on its lower bound, so the counts are Poisson given the field. The "
-            "other errors are those of that family."
-        )
-    one_short_axis = label.stem == "rho" and value < 0 and problem.has_many_ranges
-    is_own = label.place in state.places().family
-    if is_own or one_short_axis or np.count_nonzero(state.variance) > 1 or state.variation.any():
-        return f"{label.name} ran to a bound. The other errors are those with it fixed there."
-    return None
+    return [entry for entry in entries if entry.component not in absent]
 
 
 def _why_not_converged(found: LocalSearch, interrupted: bool) -> str:
     if interrupted:
         cause = "it was interrupted. Pass init=result.params to go on"
-    elif found.surface.problem.is_propagated and found.search.iterations < MAX_ITERATIONS:
+    elif found.problem.is_latent and found.search.iterations < MAX_ITERATIONS:
         cause = _UNSETTLED
     elif found.search.stalled:
         cause = (

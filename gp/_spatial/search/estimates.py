@@ -6,28 +6,23 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._engine.covariances.parameters import Parameters
-from ..model.family import Family, Normal
-from ..model.joint_values import at_one_place
-from ..model.parameter_names import (
-    beta_in_data_units,
-    covariance_labels,
-    in_data_units,
-    parameter_names,
-)
+from ..model.families.family import Family, Normal
 from ..model.problem import Problem
-from ..model.shapes import MATRICES
+from ..model.terms.mean import beta_in_data_units
+from ..model.terms.multivariate import PERFECT, colocated_correlations
+from ..model.units import in_data_units
 from .comparisons import comparisons
 from .components import by_range, has_interchangeable_components
-from .diagnostics import Verdict, judge
-from .joint_bounds import PERFECT
+from .diagnostics import Diagnostics, diagnose
+from .inference import Inference
 from .local_search import LocalSearch
-from .smoothing import freedom
+from .smoothing import effective_parameters
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """``values`` and ``covariance`` follow ``parameter_names``. The rest from ``state`` on is
-    standardised. ``state`` is the vector of ``Parameters``, whose nugget includes any ``floor``."""
+    """What a search found. ``values`` and ``covariance`` follow ``problem.names``. The fields from
+    ``state`` on are standardised, and the nugget in that vector includes any ``jitter``."""
 
     log_likelihood: float
     converged: bool
@@ -40,124 +35,120 @@ class Estimates:
     beta: np.ndarray
     beta_covariance: np.ndarray
     metric: np.ndarray
-    floor: float = 0.0
-    # For each component and varying quantity: its prior size, and effective number of parameters.
-    sizes: np.ndarray | None = None
-    freedom: np.ndarray | None = None
-    # Under expectation propagation: the Gaussian responses that stand in, and their variances.
-    # They follow the observed responses row by row.
-    stand_ins: np.ndarray | None = None
+    jitter: float = 0.0
+    # These two have an entry for each component and varying quantity.
+    prior_scales: np.ndarray | None = None
+    effective_parameters: np.ndarray | None = None
+    # Under expectation propagation, their values and variances, which follow the responses.
+    pseudo_observations: np.ndarray | None = None
     # For each pair of variables: the correlation of their fields at one place, and its error.
-    at_one_place: np.ndarray | None = None
+    colocated: np.ndarray | None = None
     # Lines for the summary on the choice of covariates. Fits of formats 1 to 3 have none.
     comparisons: list[str] = field(default_factory=list)
 
     def aic(self, problem: Problem) -> float:
-        effective = 0.0 if self.freedom is None else float(self.freedom.sum())
-        return 2 * (problem.estimated + effective - self.log_likelihood)
+        effective = 0.0 if self.effective_parameters is None else self.effective_parameters.sum()
+        return 2 * (problem.estimated + float(effective) - self.log_likelihood)
 
     def parameters(self, problem: Problem) -> Parameters:
-        return problem.blank().with_vector(self.state)
+        return problem.layout.with_vector(self.state)
 
     def family(self, problem: Problem) -> Family:
-        return problem.family_at(self.parameters(problem).family)
+        return problem.family.at(self.parameters(problem).family)
 
     def gaussian(self, problem: Problem) -> Problem:
-        """The problem, with responses that can be kriged."""
-        return problem if self.stand_ins is None else problem.as_gaussian(Normal(*self.stand_ins))
-
-
-def log_likelihood(problem: Problem, value: float) -> float:
-    """In the data's units, from the standardised negative log-likelihood."""
-    if not problem.is_latent:
-        value -= float(problem.family.log_jacobian(problem.responses.y).sum())
-    return -value - problem.log_volume
+        """Return the problem with responses that can be kriged."""
+        if self.pseudo_observations is None:
+            return problem
+        return problem.as_gaussian(Normal(*self.pseudo_observations))
 
 
 def conclude(
-    found: LocalSearch, metric: np.ndarray, interrupted: bool, notes: list[str]
+    inference: Inference,
+    found: LocalSearch,
+    metric: np.ndarray,
+    interrupted: bool,
+    messages: list[str],
 ) -> Estimates:
-    surface, problem = found.surface, found.surface.problem
-    scale = surface.nll(found.search.z).scale
-    state = problem.with_floor(found.state, surface.floor, scale)
-    order = np.arange(problem.fields)
+    objective, problem, z = found.objective, found.problem, found.search.z
+    state = problem.with_jitter(found.state, objective.jitter, objective.nll(z).scale)
+    order = np.arange(problem.n_fields)
     if has_interchangeable_components(problem):
         order = by_range(problem, state)
     # The search's place for each entry of the sorted state.
-    source = state.places().components(order).vector().astype(int)
+    source = problem.layout.components(order).vector().astype(int)
     state = _with_absent_components_filled(state.components(order))
-    verdict, end = judge(found, source, interrupted), surface.nll(found.search.z)
+    diagnostics = diagnose(inference, found, source, interrupted)
+    end = objective.nll(z)  # which the diagnostics may have refined
     values, jacobian = in_data_units(problem, state)
-    for row, label in enumerate(covariance_labels(problem)):
-        is_partial = label.stem in MATRICES and not problem.holds(label.stem)
-        is_own_value = label.name in verdict.at_bound or is_partial
-        if label.name in problem.options.fixed and not is_own_value:
-            values[row] = problem.options.fixed[label.name]  # to the last digit
+    for row, entry in enumerate(problem.entries):
+        is_held = entry.name in problem.options.fixed and entry.name not in diagnostics.at_bound
+        if is_held and entry.parameter.is_held_as_given(problem):
+            values[row] = problem.options.fixed[entry.name]  # to the last digit
     beta = beta_in_data_units(problem, state, end.beta)[0]
-    covariance = _covariance(found, verdict, state, jacobian, source)
+    covariance = _covariance(found, diagnostics, state, jacobian, source)
+    varies = bool(problem.options.varying)
     return Estimates(
-        log_likelihood(problem, end.value),
-        bool(found.search.converged and not interrupted and not problem.separation),
-        found.search.iterations,
-        verdict.at_bound,
-        notes + verdict.messages,
-        np.concatenate([values, beta]),
-        covariance,
-        state.vector(),
-        end.beta,
-        end.beta_covariance,
-        metric,
-        surface.floor,
-        found.sizes[order] if problem.options.varying else None,
-        freedom(found)[order] if problem.options.varying else None,
-        end.sites_by_row if problem.is_latent else None,
-        _at_one_place(found, verdict, state) if problem.is_joint else None,
-        comparisons(problem, beta, covariance[len(values) :, len(values) :]),
+        log_likelihood=inference.log_likelihood(end.value),
+        converged=bool(found.search.converged and not interrupted and not problem.separation),
+        iterations=found.search.iterations,
+        at_bound=diagnostics.at_bound,
+        messages=messages + diagnostics.messages,
+        values=np.concatenate([values, beta]),
+        covariance=covariance,
+        state=state.vector(),
+        beta=end.beta,
+        beta_covariance=end.beta_covariance,
+        metric=metric,
+        jitter=objective.jitter,
+        prior_scales=found.prior_scales[order] if varies else None,
+        effective_parameters=effective_parameters(found)[order] if varies else None,
+        pseudo_observations=inference.pseudo_observations(found),
+        colocated=_colocated(found, diagnostics, state) if state.coupling.size else None,
+        comparisons=comparisons(problem, beta, covariance[len(values) :, len(values) :]),
     )
 
 
 def _with_absent_components_filled(state: Parameters) -> Parameters:
-    """Their ranges mean nothing, so each takes a neighbour's, which keeps the ranges in order."""
+    """Give each absent component a neighbour's ranges, so that the ranges stay in order."""
     present = np.flatnonzero(state.variance)
     before = present[np.maximum(np.searchsorted(present, np.arange(len(state.nu)), "right") - 1, 0)]
     return replace(state, shape=state.shape[before])
 
 
-def _at_one_place(found: LocalSearch, verdict: Verdict, state: Parameters) -> np.ndarray:
-    problem = found.surface.problem
-    values, jacobian = at_one_place(problem, state)
-    if verdict.inverse is None:
+def _colocated(found: LocalSearch, diagnostics: Diagnostics, state: Parameters) -> np.ndarray:
+    values, jacobian = colocated_correlations(found.problem, state)
+    if diagnostics.inverse is None:
         return np.array([values, math.nan * values])
-    slopes = (jacobian @ found.surface.local(found.search.z, 2).state_slopes)[:, verdict.free]
-    errors = np.sqrt(np.einsum("ia,ab,ib->i", slopes, verdict.inverse, slopes))
-    names = [label.name for label in covariance_labels(problem) if label.stem == "correlation"]
-    is_open = np.isin(names, verdict.without_error) | (np.abs(values) > PERFECT) | (errors == 0)
+    jacobian = jacobian @ found.objective.derivatives(found.search.z, 2).state_jacobian
+    jacobian = jacobian[:, diagnostics.free]
+    errors = np.sqrt(np.einsum("ia,ab,ib->i", jacobian, diagnostics.inverse, jacobian))
+    names = list(found.problem.parameters["correlation"].indices)
+    is_open = np.isin(names, diagnostics.without_error) | (np.abs(values) > PERFECT) | (errors == 0)
     return np.array([values, np.where(is_open, math.nan, errors)])
 
 
 def _covariance(
     found: LocalSearch,
-    verdict: Verdict,
+    diagnostics: Diagnostics,
     state: Parameters,
     jacobian: np.ndarray,
     source: np.ndarray,
 ) -> np.ndarray:
-    """J H^-1 J^T, for the Hessian H in the coordinates and the estimates' Jacobian J in them. As
-    beta is profiled out of H, its own covariance at fixed coordinates is added."""
-    problem, names = found.surface.problem, parameter_names(found.surface.problem)
-    if verdict.inverse is None:
-        return np.full((len(names), len(names)), math.nan)
-    local = found.surface.local(found.search.z, 2)
-    _, to_beta, in_state = beta_in_data_units(
-        problem, state, found.surface.nll(found.search.z).beta
-    )
-    # The restricted likelihood has no beta in it, so there the two are taken as independent.
-    beta_slopes = to_beta @ local.beta_slopes * (not problem.options.reml)
-    beta_slopes += in_state @ local.state_slopes[source]
-    slopes = np.vstack([jacobian @ local.state_slopes[source], beta_slopes])[:, verdict.free]
-    covariance, mean = slopes @ verdict.inverse @ slopes.T, slice(len(jacobian), None)
-    beta_covariance = found.surface.beta_covariance(found.search.z)
-    covariance[mean, mean] += to_beta @ beta_covariance @ to_beta.T
-    absent = np.isin(names, [*verdict.without_error, *verdict.at_bound, *problem.options.fixed])
+    """Return J H^-1 J^T, for the Hessian H in the coordinates and the estimates' Jacobian J in
+    them. As beta is profiled out of H, its covariance at fixed coordinates is added."""
+    objective, problem, z = found.objective, found.problem, found.search.z
+    if diagnostics.inverse is None:
+        return np.full((len(problem.names), len(problem.names)), math.nan)
+    derivatives, mean = objective.derivatives(z, 2), slice(len(jacobian), None)
+    _, to_beta, beta_in_state = beta_in_data_units(problem, state, objective.nll(z).beta)
+    jacobian = np.vstack([jacobian, beta_in_state]) @ derivatives.state_jacobian[source]
+    if not problem.options.reml:  # which has no beta in it, so the two are taken as independent
+        jacobian[mean] += to_beta @ derivatives.beta_jacobian
+    jacobian = jacobian[:, diagnostics.free]
+    covariance = jacobian @ diagnostics.inverse @ jacobian.T
+    covariance[mean, mean] += to_beta @ objective.beta_covariance(z) @ to_beta.T
+    without_error = [*diagnostics.without_error, *diagnostics.at_bound, *problem.options.fixed]
+    absent = np.isin(problem.names, without_error)
     covariance[absent] = covariance[:, absent] = math.nan
     return covariance

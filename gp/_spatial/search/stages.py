@@ -1,4 +1,4 @@
-"""The likelihoods that a fit climbs, from the cheapest pilot to the real one."""
+"""The stages of a fit, from the cheapest pilot to the final likelihood."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import numpy as np
 from ..._optimize.minimize import TOLERANCE
 from ..model.problem import Problem
 from .local_search import MAX_ITERATIONS
+from .settings import Settings
 
 # From this many sites on, pilot fits are cheaper than the iterations that they save. They are
 # Vecchia fits: the first on a thinned sample with few neighbours, and the second on more data.
@@ -25,23 +26,27 @@ _LOOSEST_TOLERANCE = 1e-3
 _WHOLE, _SAMPLE, _TABLE_SHARE = 1000, 600, 0.2
 # Many ranges take more steps. A pilot on all the sites chooses among maxima, so it must come near.
 _TABLE_ITERATIONS, _WHOLE_TOLERANCE, _SAMPLE_TOLERANCE = 60, 0.01, 1
-# With dozens of ranges or a hundred bumps, Vecchia's approximation itself costs an estimate several
-# times this much log-likelihood.
-_TABLE_TOLERANCE, _BUMPS_TOLERANCE = 0.1, 0.5
-# Of each level, so many sites put a cell under each of the narrow bumps.
+# With dozens of ranges or a hundred coefficients, Vecchia's approximation itself costs an estimate
+# several times this much log-likelihood.
+_TABLE_TOLERANCE, _VARIATION_TOLERANCE = 0.1, 0.5
+# Of each level, so many sites put a cell under each of the narrow basis functions.
 _VARIATION_SITES = 4000
 # Under expectation propagation, a first sample has so many sites, and so many of the rarer outcome.
 # Each further one is this many times larger.
-_LATENT_SITES, _EVENTS, _LATENT_GROWTH = 1500, 150, 8
+_EP_SITES, _EVENTS, _EP_GROWTH = 1500, 150, 8
 # Its value is known no better than this, for the rounding of its quadrature.
-_LATENT_TOLERANCE = 1e-7
+_EP_TOLERANCE = 1e-7
 # On large data each step takes several passes, and the approximation itself loses far more.
-_SWEPT_TOLERANCE, _LATENT_PILOT_TOLERANCE = 0.03, 0.2
+_LARGE_EP_TOLERANCE, _EP_PILOT_TOLERANCE = 0.03, 0.2
+# A profile within the first of its height puts an interval's ends within a millionth of its width.
+# Where passes are dear, the second puts them within a thousandth.
+PROFILE_TOLERANCE, _LOOSE_PROFILE_TOLERANCE = 1e-6, 2e-3
 
 
 class StagePlan(NamedTuple):
-    """With ``neighbors``, it keeps about ``sites`` of each level; without, that many in all. In
-    a ``weighted`` sample, a block counts for those that were left out."""
+    """Which data a stage sees, and how long it is searched. With ``neighbors`` it keeps about
+    ``sites`` of each level, and without, that many in all. In a ``weighted`` sample, a block counts
+    for those that were left out."""
 
     neighbors: int | None
     sites: int | None
@@ -52,62 +57,90 @@ class StagePlan(NamedTuple):
     weighted: bool = False
 
 
-def rungs(problem: Problem, n: int, with_pilots: bool) -> list[StagePlan]:
-    """For ``n`` distinct sites. Each must cost much less than the next."""
-    options = problem.options
-    top = StagePlan(options.neighbors, None, options.method, MAX_ITERATIONS, _tolerance(n))
-    if stops_early(problem):
-        top = top._replace(tolerance=_BUMPS_TOLERANCE if options.varying else _TABLE_TOLERANCE)
-    if problem.is_latent:
-        top = top._replace(tolerance=max(top.tolerance, latent_tolerance(problem)))
+# The evidence that a field must show is some units of log-likelihood, so this is near enough.
+WHITE_NOISE = StagePlan(None, None, "fisher", 30, 0.05)
+
+
+def gaussian_plans(
+    problem: Problem, settings: Settings, n: int, with_pilots: bool
+) -> list[StagePlan]:
+    """Plan the stages for ``n`` distinct sites. Each must cost much less than the next."""
+    options, final = problem.options, _final(problem, settings, n)
     if not with_pilots:
-        return [top]
-    if problem.is_latent:
-        return [*_latent_pilots(problem, n), top]
-    if problem.averages_information and n <= _WHOLE:
-        method = "newton" if problem.is_joint else "fisher"
-        return [StagePlan(None, None, method, _TABLE_ITERATIONS, _WHOLE_TOLERANCE), top]
+        return [final]
+    if settings.average_information and n <= _WHOLE:
+        method = "fisher" if settings.trusts_scoring else "newton"
+        return [StagePlan(None, None, method, _TABLE_ITERATIONS, _WHOLE_TOLERANCE), final]
     if options.many_inputs:
-        return [*_table_pilots(n, options.neighbors), top]
+        return [*_table_pilots(n, options.neighbors), final]
     # Several components need all the data, and the exact Hessian, to be told apart.
     large = n >= _LARGE and options.components == 1
-    pilots = [_pilot(n, problem, *p) for p in _map_pilots(n, options.neighbors, large)]
-    return [*pilots, top._replace(scoring_steps=_SCORING_STEPS * (large and not problem.is_joint))]
+    if large and settings.trusts_scoring:
+        final = final._replace(scoring_steps=_SCORING_STEPS)
+    return [*(_pilot(n, problem, *p) for p in _map_pilots(n, options.neighbors, large)), final]
 
 
-def stops_early(problem: Problem) -> bool:
-    """Where passes are dear and parameters many."""
-    options = problem.options
-    is_table = options.many_inputs and options.neighbors is not None and problem.n > _WHOLE
-    return is_table or problem.varies_widely
+def ep_plans(problem: Problem, settings: Settings, n: int, with_pilots: bool) -> list[StagePlan]:
+    final = _final(problem, settings, n)
+    final = final._replace(tolerance=max(final.tolerance, _ep_tolerance(problem)))
+    return [*_ep_pilots(problem, n), final] if with_pilots else [final]
 
 
-def variation_rungs(problem: Problem) -> list[StagePlan]:
-    """One step at a time. Their blocks count once, or their noise would pass for variation."""
+def gaussian_profile_plan(problem: Problem, settings: Settings) -> StagePlan:
+    plan = StagePlan(problem.options.neighbors, None, "newton", MAX_ITERATIONS, PROFILE_TOLERANCE)
+    if stops_early(problem, settings):
+        return plan._replace(method="fisher", tolerance=_LOOSE_PROFILE_TOLERANCE)
+    return plan
+
+
+def ep_profile_plan(problem: Problem, settings: Settings) -> StagePlan:
+    plan = gaussian_profile_plan(problem, settings)
+    tolerance = min(max(plan.tolerance, _ep_tolerance(problem)), _LOOSE_PROFILE_TOLERANCE)
+    return plan._replace(method="fisher", tolerance=tolerance)
+
+
+def variation_plans(problem: Problem) -> list[StagePlan]:
+    """Plan single steps. Their blocks count once, or their noise would pass for variation."""
     neighbors = problem.options.neighbors or _MANY_NEIGHBORS
     few = min(neighbors, _FEW_NEIGHBORS)
     choices = dict.fromkeys([(few, _VARIATION_SITES), (few, None), (neighbors, None)])
     return [StagePlan(*choice, "fisher", 1, _SAMPLE_TOLERANCE) for choice in choices]
 
 
-def latent_tolerance(problem: Problem) -> float:
-    is_large = problem.is_propagated and problem.options.neighbors and problem.n > _WHOLE
-    return _SWEPT_TOLERANCE if is_large else _LATENT_TOLERANCE
+def stops_early(problem: Problem, settings: Settings) -> bool:
+    """Whether passes are so dear, and parameters so many, that the tolerance is loose."""
+    options = problem.options
+    is_table = options.many_inputs and options.neighbors is not None and problem.n > _WHOLE
+    return is_table or settings.has_large_variation
 
 
-def _latent_pilots(problem: Problem, n: int) -> list[StagePlan]:
+def _final(problem: Problem, settings: Settings, n: int) -> StagePlan:
+    """Passes over large data are dear, and the last would only confirm the others. So the
+    tolerance grows from 500 sites on, as far as ``_LOOSEST_TOLERANCE`` at 50,000."""
+    options, tolerance = problem.options, min(_LOOSEST_TOLERANCE, TOLERANCE * max(1, n / 500) ** 3)
+    if stops_early(problem, settings):
+        tolerance = _VARIATION_TOLERANCE if options.varying else _TABLE_TOLERANCE
+    return StagePlan(options.neighbors, None, options.method, MAX_ITERATIONS, tolerance)
+
+
+def _ep_tolerance(problem: Problem) -> float:
+    is_large = problem.is_latent and problem.options.neighbors and problem.n > _WHOLE
+    return _LARGE_EP_TOLERANCE if is_large else _EP_TOLERANCE
+
+
+def _ep_pilots(problem: Problem, n: int) -> list[StagePlan]:
     """Here ``sites`` counts all that a sample keeps. It must hold enough of the rarer outcome.
-    Few neighbours would cost more in further sweeps than they save."""
-    options, sides = problem.options, problem.family.open_sides(problem.responses)
+    Few neighbours would cost more in further EP iterations than they save."""
+    options, sides = problem.options, problem.family.unbounded_sides(problem.responses)
     rarer = min(np.mean(sides <= 0), np.mean(sides >= 0))
-    sample, neighbors = int(max(_LATENT_SITES, _EVENTS / rarer)), options.neighbors
+    sample, neighbors = int(max(_EP_SITES, _EVENTS / rarer)), options.neighbors
     sizes: list[int | None] = []
     while sample <= n / 2:
-        sizes, sample = [*sizes, sample], _LATENT_GROWTH * sample
+        sizes, sample = [*sizes, sample], _EP_GROWTH * sample
     if neighbors is None and n > _WHOLE:
         sizes.append(None)
-    how = "fisher", 2 * _PILOT_ITERATIONS * problem.fields, _LATENT_PILOT_TOLERANCE
-    return [StagePlan(neighbors or _MANY_NEIGHBORS, sites, *how) for sites in sizes]
+    neighbors, iterations = neighbors or _MANY_NEIGHBORS, 2 * _PILOT_ITERATIONS * problem.n_fields
+    return [StagePlan(neighbors, n, "fisher", iterations, _EP_PILOT_TOLERANCE) for n in sizes]
 
 
 def _table_pilots(n: int, neighbors: int | None) -> list[StagePlan]:
@@ -134,17 +167,7 @@ def _map_pilots(n: int, neighbors: int | None, large: bool) -> list[tuple[int, i
 
 def _pilot(n: int, problem: Problem, neighbors: int, sites: int | None, method: str) -> StagePlan:
     """Fisher scoring crawls where one of several components trades off against another."""
-    stride, method = (
-        max(1, n / (sites or n)),
-        "newton" if problem.options.components > 1 else method,
-    )
-    iterations = _PILOT_ITERATIONS * problem.fields
-    return StagePlan(
-        neighbors, sites, method, iterations, _PILOT_TOLERANCE * stride**0.5, weighted=True
-    )
-
-
-def _tolerance(n: int) -> float:
-    """Passes over large data are dear, and the last would only confirm the others. So the
-    tolerance grows from 500 sites on, as far as ``_LOOSEST_TOLERANCE`` at 50,000."""
-    return min(_LOOSEST_TOLERANCE, TOLERANCE * max(1, n / 500) ** 3)
+    method = "newton" if problem.options.components > 1 else method
+    tolerance = _PILOT_TOLERANCE * max(1, n / (sites or n)) ** 0.5
+    iterations = _PILOT_ITERATIONS * problem.n_fields
+    return StagePlan(neighbors, sites, method, iterations, tolerance, weighted=True)

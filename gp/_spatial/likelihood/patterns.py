@@ -14,7 +14,7 @@ from ..._engine.sites import blocks
 from ..._engine.sites.repeats import Repeats
 from ..._engine.solvers.memory import check_memory
 from ..._warnings import warn
-from .problem import Problem
+from ..model.problem import Problem
 
 # Room to ask for, in matrices of the widest block: so many, and so many more for each parameter of
 # the covariance. An isotropic fit peaks at 14, and the rest is left to the process.
@@ -38,28 +38,26 @@ class Pattern:
     ) -> None:
         """Repeats in different ``folds``, which label the observed rows, are kept apart."""
         self.replicates, self.rows = replicates, np.flatnonzero(observed)
-        known = (
-            np.zeros(problem.n) if problem.noise is None else _known_noise(problem, replicates[0])
-        )
-        self.known, points = known[self.rows], problem.inputs[self.rows]
+        self.known = _known_noise(problem, replicates[0])[self.rows]
+        points = problem.inputs[self.rows]
         apart = problem.options.single_sites and problem.options.neighbors is not None
         keys = self.rows[:, None] if apart else np.column_stack([points, self.known])
         self.repeats = Repeats(keys if folds is None else np.column_stack([keys, folds]))
         distinct, share = self.rows[self.repeats.first], 1 / self.repeats.counts
-        self.places, self.variables = problem.sites[distinct], problem.variables_of(distinct)
+        self.places = problem.sites[distinct]
+        self.variables = problem.for_ordering(problem.variable_index[distinct])
         arrays = problem.inputs[distinct], share, share * self.known[self.repeats.first]
         self.sites = Sites(*map(problem.tensor, arrays))
         self.design = problem.tensor(problem.design[self.rows])
         self.y = problem.tensor(problem.y[self.rows[:, None], replicates])
 
     def columns(self, beta: np.ndarray) -> Tensor:
-        """Each replicate's residuals, and then the design."""
-        return torch.cat(
-            [self.y - (self.design @ self.y.new_tensor(beta))[:, None], self.design], 1
-        )
+        """Return each replicate's residuals, and then the design."""
+        mean = self.design @ self.y.new_tensor(beta)
+        return torch.cat([self.y - mean[:, None], self.design], dim=1)
 
     def known_values(self, state: Parameters, beta: np.ndarray, metric: np.ndarray) -> Known:
-        """``columns`` at the distinct sites, for kriging."""
+        """Return ``columns`` at the distinct sites, for kriging."""
         assert self.sites.points is not None
         points = Points(self.sites.points, self.places @ metric.T, self.variables)
         return Known(points, self.sites.noise(state), self.repeats.means(self.columns(beta)))
@@ -71,25 +69,21 @@ class Pattern:
         parts = [means.with_knots(knots)]
         if len(later := self.repeats.later):
             known = columns.new_tensor(self.known[later])
-            sites, alone = (
-                Sites(None, torch.ones_like(known), known),
-                blocks.independent_sites(len(later)),
-            )
+            sites = Sites(None, torch.ones_like(known), known)
+            alone = blocks.independent_sites(len(later))
             parts.append(Part(sites, self.repeats.contrasts(columns), count, alone))
         return parts
 
 
 def _known_noise(problem: Problem, replicate: int) -> np.ndarray:
-    assert problem.noise is not None
-    return np.broadcast_to(problem.noise, problem.observed.shape)[:, replicate]
+    noise = 0.0 if problem.noise is None else problem.noise
+    return np.broadcast_to(noise, problem.observed.shape)[:, replicate]
 
 
 def patterns_of(problem: Problem) -> list[Pattern]:
     alike = collections.defaultdict(list)
     for replicate, observed in enumerate(problem.observed.T):
-        known = (
-            b"" if problem.noise is None else _known_noise(problem, replicate)[observed].tobytes()
-        )
+        known = _known_noise(problem, replicate)[observed].tobytes()
         alike[observed.tobytes(), known].append(replicate)
     return [Pattern(problem, same, problem.observed[:, same[0]]) for same in alike.values()]
 
@@ -97,10 +91,11 @@ def patterns_of(problem: Problem) -> list[Pattern]:
 def check_room(problem: Problem, sites: int) -> None:
     """Refuse a fit that cannot be held, and warn of one that will be slow."""
     options = problem.options
-    parameters = problem.fields * (problem.geometry.size + 2)
+    parameters = problem.n_fields * (problem.geometry.size + 2)
     widest = blocks.widest_block(sites, options.neighbors, options.knots(options.neighbors))
     matrices = _MATRICES + _MATRICES_PER_PARAMETER * parameters
-    matrices += _MATRICES_WHERE_VARYING * options.components * bool(options.varying)
+    if options.varying:
+        matrices += _MATRICES_WHERE_VARYING * options.components
     check_memory(widest, matrices, problem.device, "Fitting")
     if widest >= _SLOW_SITES:
         how = "exactly" if widest == sites else f"in exact blocks of {widest:,}"
@@ -114,6 +109,8 @@ def check_room(problem: Problem, sites: int) -> None:
 
 
 class Observations:
+    """Gaussian responses, from which likelihoods on any blocks are made."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._patterns = [pattern for pattern in patterns_of(problem) if len(pattern.rows)]
@@ -130,8 +127,8 @@ class Observations:
         sites: int | None = None,
         weighted: bool = False,
     ) -> BlockLikelihood:
-        """Vecchia's likelihood with the sites that are nearest under ``metric``, thinned to so many
-        ``sites`` of each level. Or the exact one, of a random sample of so many."""
+        """Return Vecchia's likelihood under ``metric``, thinned to so many ``sites`` of each level.
+        Without ``neighbors``, return the exact one, of a random sample of so many."""
         parts, knots = [], self._problem.options.knots(neighbors)
         for pattern, chosen in self.conditioned(neighbors, metric):
             if sites and neighbors:
@@ -162,12 +159,11 @@ class Observations:
 
 
 def _batched(parts: list[Part]) -> list[Part]:
-    """Parts of one kind are joined, so that many small patterns cost few torch calls."""
+    """Join the parts of each kind, so that many small patterns cost few torch calls."""
     kinds = collections.defaultdict(list)
     for number, part in enumerate(parts):
-        kinds[(number,) if part.knots else (part.replicates, part.sites.points is None)].append(
-            part
-        )
+        kind = (number,) if part.knots else (part.replicates, part.sites.points is None)
+        kinds[kind].append(part)
     return [alike[0] if len(alike) == 1 else _joined(alike) for alike in kinds.values()]
 
 

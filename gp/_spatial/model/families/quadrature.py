@@ -1,4 +1,4 @@
-"""A normal density times a log-concave likelihood, on nodes that suit both.
+"""Quadrature for a normal density times a log-concave likelihood.
 
 The normal may be far wider than the bend of a logistic, or than the peak of a large count. So the
 trapezoid rule runs between the points where the product has died away, over t with
@@ -12,6 +12,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .family import Normal
+
 # With normals from 1e-4 to 200 times as wide as the bend, moments are then right to about 1e-9.
 _NODES = 96
 # The product ends where it has fallen by e to this power.
@@ -19,20 +21,22 @@ _DEPTH = 32.0
 # Newton's method ends at steps of this share of the product's width. The ends need only be near.
 _PEAK_PRECISION, _END_PRECISION, _STEPS = 1e-3, 0.02, 200
 
-# A log-likelihood with its first two derivatives, at f of shape (rows, ...).
-Slopes = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+# A log-likelihood with its first two derivatives, and a function that gives them at f (rows, ...).
+Expansion = tuple[np.ndarray, np.ndarray, np.ndarray]
+Expand = Callable[[np.ndarray], Expansion]
 
 
 def nodes(
-    slopes: Slopes, mean: np.ndarray, variance: np.ndarray, centre: np.ndarray, width: np.ndarray
+    likelihood: Expand, latent: Normal, centre: np.ndarray, width: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """f, and the logarithms of weights that include the normal density. The arguments are columns,
-    and both results have a row of nodes for each of their entries."""
+    """Return a row of nodes f for each response, and log-weights that include the normal density.
+    ``centre`` and ``width`` locate each likelihood's bend."""
+    mean, variance, centre, width = (array[:, None] for array in (*latent, centre, width))
 
-    def product(f: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        value, slope, bend = slopes(f)
-        pull = (f - mean) / variance
-        return value - pull * (f - mean) / 2, slope - pull, bend - 1 / variance
+    def product(f: np.ndarray) -> Expansion:
+        value, first, second = likelihood(f)
+        scaled = (f - mean) / variance
+        return value - scaled * (f - mean) / 2, first - scaled, second - 1 / variance
 
     peak = _peak(product, mean, variance, centre)
     low, high = np.hsplit(_ends(product, peak, variance), 2)
@@ -44,32 +48,32 @@ def nodes(
     return f, np.log(steps * (growth + 1 / growth)) - np.square(f - mean) / (2 * variance)
 
 
-def _peak(product: Slopes, mean: np.ndarray, variance: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Newton's method, with bisection wherever it would leave the bracket or shrink it slowly. The
-    curvature is at least 1 / variance, so one slope gives a bracket."""
+def _peak(product: Expand, mean: np.ndarray, variance: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Find the mode by Newton's method, with bisection wherever that would leave the bracket or
+    shrink it slowly. The curvature is at least 1 / variance, so one derivative gives a bracket."""
     f = start + 0 * mean
-    _, slope, bend = product(f)
-    low, high = np.minimum(f, f + variance * slope), np.maximum(f, f + variance * slope)
+    _, first, second = product(f)
+    low, high = np.minimum(f, f + variance * first), np.maximum(f, f + variance * first)
     previous = 2 * (high - low)
     for _ in range(_STEPS):
-        step = -slope / bend
-        done = (np.abs(step) * np.sqrt(-bend) < _PEAK_PRECISION) | ~np.isfinite(mean + variance)
+        step = -first / second
+        done = (np.abs(step) * np.sqrt(-second) < _PEAK_PRECISION) | ~np.isfinite(mean + variance)
         if done.all():
             break
         is_safe = (f + step >= low) & (f + step <= high) & (np.abs(step) <= previous / 2)
         step = np.where(done, 0, np.where(is_safe, step, (low + high) / 2 - f))
         f, previous = f + step, np.abs(step)
-        _, slope, bend = product(f)
-        low, high = np.where(slope > 0, f, low), np.where(slope > 0, high, f)
+        _, first, second = product(f)
+        low, high = np.where(first > 0, f, low), np.where(first > 0, high, f)
     return f
 
 
-def _ends(product: Slopes, peak: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """By bisection on the logarithm of the distance, which is at most what the normal alone gives.
-    A likelihood's curvature grows by at most e to the distance, which bounds it from below."""
-    top, _, bend = product(peak)
+def _ends(product: Expand, peak: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Find where the product has died away, by bisection on the logarithm of the distance. The
+    normal alone bounds it above. Curvature grows by at most e^distance, which bounds it below."""
+    top, _, second = product(peak)
     sides = np.array([-1.0, 1.0])
-    near = np.minimum(1 / np.sqrt(-bend), 1) * np.ones(2)
+    near = np.minimum(1 / np.sqrt(-second), 1) * np.ones(2)
     far = np.sqrt(2 * _DEPTH * variance) * np.ones(2)
     for _ in range(_STEPS):
         if not (far > (1 + _END_PRECISION) * near).any():

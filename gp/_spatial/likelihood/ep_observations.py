@@ -12,19 +12,19 @@ from ..._engine.likelihood.pseudo_observations import PseudoLikelihood
 from ..._engine.likelihood.shards import Team
 from ..._engine.sites import blocks
 from ..._engine.sites.neighbors import build_tree, nearest
-from .family import Normal
-from .problem import Problem
-from .propagation import Latent, Latest
+from ..model.families.family import Normal
+from ..model.problem import Problem
+from .propagation import EpLikelihood, Latest
 
 # Where the responses are separated, as those of a sample may be, a prior keeps the standardised
 # coefficients within about ten. An effect that large is as good as infinite on a link's scale.
 _RIDGE = 0.01
-# For each of ``neighbors`` + 1. The first block always has that many sites.
+# The knots of a map, for each of ``neighbors`` + 1. The first block always has that many sites.
 _KNOTS_PER_NEIGHBOR = 4
 
 
-class LatentObservations:
-    """Its likelihoods share their ``latest`` Gaussian responses, which are ``start`` at first."""
+class EpObservations:
+    """Its likelihoods share their ``latest`` pseudo-observations, which are ``start`` at first."""
 
     def __init__(self, problem: Problem, start: Normal | None = None) -> None:
         sites = np.full((2, problem.count), np.nan) if start is None else np.array(start)
@@ -39,53 +39,47 @@ class LatentObservations:
         metric: np.ndarray,
         tolerance: float,
         kept: np.ndarray | None = None,
-    ) -> Latent:
-        """Of the rows that are ``kept``. With ``neighbors`` 0, they are independent."""
+    ) -> EpLikelihood:
+        """Return the likelihood of the ``kept`` rows. With ``neighbors`` 0, they are
+        independent."""
         problem, parts, cells = self._problem, [], []
         places, chosen = problem.sites @ metric.T, dict[bytes, list[blocks.Blocks]]()
         for observed, numbers in zip(problem.observed.T, self._numbers.T, strict=True):
             if not len(rows := np.flatnonzero(observed if kept is None else observed & kept)):
                 continue
             if (key := rows.tobytes()) not in chosen:
-                chosen[key] = self._blocks(places[rows], problem.variables_of(rows), neighbors)
+                variables = problem.for_ordering(problem.variable_index[rows])
+                chosen[key] = self._blocks(places[rows], variables, neighbors)
             ones = problem.tensor(np.ones(len(rows)))
             columns = torch.cat([problem.tensor(problem.design[rows]), ones[:, None]], dim=1)
-            part = Part(
-                Sites(problem.tensor(problem.inputs[rows]), ones, 0 * ones), columns, 1, chosen[key]
-            )
-            parts.append(part.with_knots(self._knots(neighbors)))
+            sites = Sites(problem.tensor(problem.inputs[rows]), ones, 0 * ones)
+            parts.append(Part(sites, columns, 1, chosen[key]).with_knots(self._knots(neighbors)))
             cells.append(numbers[rows])
         gaussian = team.shared(PseudoLikelihood(parts, problem.p))
-        ridge = _RIDGE * (
-            self._problem.is_propagated and (kept is not None or bool(problem.separation))
-        )
-        return Latent(gaussian, np.concatenate(cells), tolerance, ridge, self.latest)
+        may_separate = problem.is_latent and (kept is not None or problem.separation)
+        ridge = _RIDGE if may_separate else 0.0
+        return EpLikelihood(gaussian, np.concatenate(cells), tolerance, ridge, self.latest)
 
     def _blocks(
         self, places: np.ndarray, variables: np.ndarray | None, neighbors: int | None
     ) -> list[blocks.Blocks]:
         if neighbors == 0:
             return blocks.independent_sites(len(places))
-        return blocks.Ordering(places, variables).shared_sets(
-            neighbors, self._problem.options.knots(neighbors)
-        )
+        knots = self._problem.options.knots(neighbors)
+        return blocks.Ordering(places, variables).shared_sets(neighbors, knots)
 
     def _knots(self, neighbors: int | None) -> int:
-        """A map needs them too: rare presences say so little that no near set screens the rest."""
-        on_a_map = (
-            _KNOTS_PER_NEIGHBOR * (neighbors + 1)
-            if neighbors and self._problem.is_propagated
-            else 0
-        )
-        return self._problem.options.knots(neighbors) or on_a_map
+        """Even a map needs knots: rare presences say too little for near sites to screen others."""
+        knots = self._problem.options.knots(neighbors)
+        if neighbors and self._problem.is_latent and not knots:
+            return _KNOTS_PER_NEIGHBOR * (neighbors + 1)
+        return knots
 
 
 def paired_sample(places: np.ndarray, count: int) -> np.ndarray:
-    """Random sites, each with its nearest, since only close pairs show the smoothness."""
-    kept, drawn = (
-        np.zeros(len(places), dtype=bool),
-        np.random.default_rng(0).permutation(len(places)),
-    )
+    """Mark random sites, each with its nearest, since only close pairs show the smoothness."""
+    kept = np.zeros(len(places), dtype=bool)
+    drawn = np.random.default_rng(0).permutation(len(places))
     kept[nearest(build_tree(places), places[drawn[: count // 2]], 2)[1]] = True
     kept[drawn[: count // 2]] = True
     return kept

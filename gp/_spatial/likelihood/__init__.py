@@ -1,0 +1,1 @@
+"""A problem's likelihood at one state: Gaussian, or by expectation propagation."""

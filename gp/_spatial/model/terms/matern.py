@@ -1,0 +1,137 @@
+"""The field of one variable: a sum of stationary Matérn components."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torch_besselk import matern_correlation
+
+from ...._arguments import as_positive
+from ...._engine.covariances.matern import MaternSum
+from ...._engine.covariances.parameters import Parameters
+from ...reading.dataset import Data
+from ...reading.x_columns import check_anisotropy
+from ..options import Options
+from .matern_parameters import Angles, Ranges, Sigma, Smoothness
+from .parameter import on_host
+from .term import Term
+
+if TYPE_CHECKING:
+    from ..problem import Problem
+
+# Starting ranges fall from this share of the sites' spread, by this factor each, to their spacing.
+# A search finds its way across that factor.
+_LONGEST_START, _START_STEP = 0.7, 4.7
+# A component that ``init`` gives no variance starts with this share of the largest, so it can grow.
+_LEAST_SHARE = 1e-3
+
+
+class MaternFields(Term):
+    """Every model has this term or a subclass of it, as ``problem.field``."""
+
+    covariance_type = MaternSum
+
+    def __init__(self, data: Data, options: Options) -> None:
+        check_anisotropy(data.x_columns, options.anisotropy)
+        ranges = Ranges(data, options)
+        angles = [Angles(data, options, ranges)] if ranges.is_rotated else []
+        self.parameters = [Sigma(data, options), ranges, *angles, Smoothness(data, options)]
+
+    @classmethod
+    def applies(cls, options: Options) -> bool:
+        return not options.joint
+
+    def title(self, problem: Problem) -> str:
+        count = problem.options.components
+        model = "Matérn field" if count == 1 else f"Sum of {count} Matérn fields"
+        return f"{model}, {problem.n:,} sites"
+
+    def implied_values(self, problem: Problem) -> dict[str, float]:
+        """Return ``options.fixed``, with whatever else the data leave no way to estimate."""
+        return problem.options.fixed
+
+    def inputs(self, sites: np.ndarray, variables: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Return the points as the engine's covariance takes them."""
+        return sites
+
+    def blank(self, problem: Problem) -> dict[str, Any]:
+        k = problem.n_fields
+        shape, variation = np.zeros((k, problem.geometry.size)), np.zeros((k, 0, 0))
+        return {"variance": np.zeros(k), "shape": shape, "nu": np.ones(k), "variation": variation}
+
+    def correlations(self, state: Parameters, distances: np.ndarray) -> np.ndarray:
+        """Return each field's correlation at its own one of these scaled distances."""
+        return matern_correlation(torch.from_numpy(state.nu), torch.from_numpy(distances)).numpy()
+
+    def variogram_shape(
+        self, problem: Problem, state: Parameters, first: int, second: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shape that scales the distances in a variogram of two variables, and the
+        orders for its legend."""
+        return state.shape[state.variance.argmax()], state.nu[state.variance > 0]
+
+    def has_held_noise(self, state: Parameters) -> bool:
+        """Whether the state holds a variance, besides sigma and the nugget, that sets the scale."""
+        return False
+
+    def starting_ranges(self, problem: Problem) -> np.ndarray:
+        count = max(3, 1 + math.ceil(math.log(_LONGEST_START / problem.spacing, _START_STEP)))
+        return _LONGEST_START / _START_STEP ** np.arange(count)
+
+    def starts(
+        self, problem: Problem, init: Mapping[str, Any], start: Parameters
+    ) -> list[Parameters]:
+        """Without ranges in ``init``, there is a start for each of ``starting_ranges``, in which
+        only the first component is present."""
+        geometry, k = problem.geometry, problem.n_fields
+        if problem.holds("rho"):
+            init = {**init, "rho": problem.held("rho")}
+        if init and k > 1 and "rho" not in init:
+            raise ValueError(
+                "With several components, init needs a rho for each. Add it, or no init."
+            )
+        unit = float(problem.reported_units(start.family)[0])
+        variance = (_positive(init, "sigma", unit / k**0.5, (k,), zero=k > 1) / unit) ** 2
+        if not variance.any():
+            raise ValueError("init['sigma'] is 0 for every component. Pass a positive one.")
+        variance[variance == 0] = _LEAST_SHARE * variance.max()
+        if "rho" in init:
+            rho = _positive(init, "rho", None, (k, geometry.ranges))
+            angles = _repeated(init, "angle", 0.0, (k, len(geometry.planes))).astype(float)
+            shapes = [np.array(list(map(geometry.coordinates, rho, angles)))]
+        else:
+            lengths = self.starting_ranges(problem)
+            shapes = [np.tile(geometry.isotropic(length), (k, 1)) for length in lengths]
+            variance = np.eye(k)[0] * variance.sum()
+        nu = _positive(init, "nu", 1.0, start.nu.shape)
+        return [replace(start, variance=variance, shape=shape, nu=nu) for shape in shapes]
+
+    def hold(
+        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+    ) -> None:
+        """A component with no variance is absent, and all of it is held."""
+        super().hold(problem, fixed, values, held)
+        absent = problem.layout.components(values[problem.layout.variance] == 0)
+        for places in (absent.variance, absent.shape, absent.nu, absent.variation):
+            held[places] = True
+
+
+def _repeated(init: Mapping[str, Any], name: str, default: Any, shape: tuple[int, ...]) -> Any:
+    """Read a value of ``init``. One number serves for all, or one for each component."""
+    values = np.ravel(on_host(init.get(name, default)))
+    if len(values) not in (1, shape[0], math.prod(shape)):
+        raise ValueError(f"init[{name!r}] has {len(values)} values. Pass 1 or {math.prod(shape)}.")
+    return np.repeat(values, math.prod(shape) // max(1, len(values))).reshape(shape)
+
+
+def _positive(
+    init: Mapping[str, Any], name: str, default: Any, shape: tuple[int, ...], zero: bool = False
+) -> np.ndarray:
+    values = _repeated(init, name, default, shape).ravel().tolist()
+    return np.reshape([as_positive(value, f"init[{name!r}]", zero) for value in values], shape)

@@ -1,0 +1,245 @@
+"""The parameters of Matérn fields: sigma, rho, angle and nu. Several fields add a first axis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...._arguments import as_number, as_positive
+from ...._engine.covariances.parameters import Parameters
+from ...._listing import listing
+from ...reading.dataset import Data
+from ...reading.encodings import Encoding
+from ..options import Options
+from .parameter import AxisLabels, Coordinate, Entry, Index, Parameter, ProfilePath, ran_to_a_bound
+
+if TYPE_CHECKING:
+    from ..problem import Problem
+
+# Below 0.02 the field is all but white; at 50 its correlation is within 0.005 of the Gaussian.
+NU_BOUNDS = (0.02, 50.0)
+# In units of the sites' spread. Past this, a smooth field is a polynomial to rounding.
+_LONGEST_RANGE = 1e4
+# A range this share of the closest sites' distance leaves them all but independent at any nu.
+_SHORTEST_RANGE_SHARE = 1e-6
+
+
+class FieldParameter(Parameter):
+    """A parameter that each field has, in the shape ``each``."""
+
+    def __init__(self, data: Data, options: Options, each: Index = ()) -> None:
+        self.n_fields = options.n_fields(data)
+        super().__init__(data, options, (self.n_fields, *each) if self.n_fields > 1 else each)
+
+    def component(self, index: Index) -> int:
+        return index[0] if self.n_fields > 1 else 0
+
+    def shaped(self, table: np.ndarray, called: str) -> np.ndarray:
+        """One number for each field serves for all its axes."""
+        if len(self.shape) == 2 and table.shape == self.shape[:1]:
+            return np.broadcast_to(table[:, None], self.shape)
+        return super().shaped(table, called)
+
+
+class Sigma(FieldParameter):
+    """A field's standard deviation. The state holds its standardised variance."""
+
+    name, coordinate, unit_degree = "sigma", Coordinate.VARIANCE, 1
+
+    def places(self, layout: Parameters) -> np.ndarray:
+        return layout.variance
+
+    def checked(self, value: Any, called: str) -> float:
+        return as_positive(value, called, zero=self.options.components > 1)
+
+    def check_held(self, fixed: Mapping[str, float]) -> None:
+        if all(fixed.get(name) == 0 for name in self.indices):
+            raise ValueError("fixed['sigma'] is 0 for every component. Pass a positive one.")
+
+    def to_state(self, problem: Problem, entry: Entry, value: float, units: np.ndarray) -> float:
+        return (value / units[entry.component]) ** 2
+
+    def report(
+        self, problem: Problem, state: Parameters, values: np.ndarray, jacobian: np.ndarray
+    ) -> None:
+        for at, unit in zip(problem.layout.variance, problem.field_units, strict=True):
+            root = math.sqrt(values[at])
+            values[at], jacobian[at, at] = root * unit, unit / (2 * root) if root else 0
+
+    def bound_message(self, problem: Problem, state: Parameters, entry: Entry) -> str | None:
+        if state.variance[entry.component] > 1 and problem.family.has_own_noise:
+            return (
+                f"{entry.name} ran to its bound: the field all but decides each response, as if by "
+                "a threshold. The other errors are those with it fixed there."
+            )
+        return super().bound_message(problem, state, entry)
+
+
+class Ranges(FieldParameter):
+    """A field's ranges. The state holds the coordinates of ``Geometry``, and under full anisotropy
+    each range and angle depends on all of them."""
+
+    name, coordinate = "rho", Coordinate.LOG_RANGE
+
+    def __init__(self, data: Data, options: Options) -> None:
+        self.groups = options.groups(data.x.shape[1])
+        self.count = max(self.groups) + 1
+        self.is_rotated = options.anisotropy == "full" and self.count > 1
+        super().__init__(data, options, (self.count,) if options.anisotropy else ())
+
+    def places(self, layout: Parameters) -> np.ndarray:
+        return layout.shape[:, : self.count]
+
+    def axis_labels(self) -> AxisLabels:
+        labels, names = super().axis_labels(), column_names(self.data)
+        if self.options.anisotropy not in (None, "full"):
+            labels[-1] = names and [sorted(self._in_group(names, k)) for k in range(self.count)]
+        return labels
+
+    def _in_group(self, columns: list[Any], group: int) -> list[Any]:
+        return [column for column, k in zip(columns, self.groups, strict=True) if k == group]
+
+    def to_state(self, problem: Problem, entry: Entry, value: float, units: np.ndarray) -> float:
+        if self.is_rotated:  # Angles.hold converts both together
+            return value
+        group = entry.place - problem.layout.shape[entry.component, 0]
+        return math.log(value / problem.geometry.range_units[group])
+
+    def report(
+        self, problem: Problem, state: Parameters, values: np.ndarray, jacobian: np.ndarray
+    ) -> None:
+        for at in problem.layout.shape:
+            values[at], jacobian[np.ix_(at, at)] = problem.geometry.describe(values[at])
+
+    def bounds(self, problem: Problem) -> tuple[float, float]:
+        return math.log(_SHORTEST_RANGE_SHARE * problem.spacing), math.log(_LONGEST_RANGE)
+
+    def bound_message(self, problem: Problem, state: Parameters, entry: Entry) -> str | None:
+        if problem.has_many_ranges and state.vector()[entry.place] < 0:
+            return ran_to_a_bound(entry)
+        return super().bound_message(problem, state, entry)
+
+    def has_profile(self, entry: Entry) -> bool:
+        return not self.is_rotated
+
+    def column(self, index: Index) -> str:
+        anisotropy, axes = self.options.anisotropy, self.data.x_columns
+        is_named = any(isinstance(axis.label, str) or axis.in_days for axis in axes)
+        if anisotropy and not self.is_rotated:
+            is_shown = is_named or isinstance(anisotropy, list)
+            return _spanned(self._in_group(axes, index[-1])) if is_shown else ""
+        # Fits of format 1 have no encodings, and keep the summary that they had.
+        if not is_named or self.data.x_encodings is None:
+            return ""
+        return f"a principal axis of {_spanned(axes)}" if self.is_rotated else _spanned(axes)
+
+
+class Angles(FieldParameter):
+    """The rotations of a field's principal axes, under full anisotropy."""
+
+    name = "angle"
+
+    def __init__(self, data: Data, options: Options, ranges: Ranges) -> None:
+        super().__init__(data, options, (math.comb(ranges.count, 2),))
+        self._ranges = ranges
+
+    def places(self, layout: Parameters) -> np.ndarray:
+        return layout.shape[:, self._ranges.count :]
+
+    def checked(self, value: Any, called: str) -> float:
+        return as_number(value, called)
+
+    def check_held(self, fixed: Mapping[str, float]) -> None:
+        """The search has no coordinate for a principal range or an angle alone."""
+        rho, angle = (
+            np.reshape([fixed.get(name, np.nan) for name in each.indices], (self.n_fields, -1))
+            for each in (self._ranges, self)
+        )
+        is_free = np.isnan(np.hstack([rho, angle]))
+        if (is_free.any(1) != is_free.all(1)).any():
+            raise ValueError(
+                "Under anisotropy='full', fixed holds a field's ranges and angles all together. "
+                "Pass both rho and angle. To hold the direction alone, turn x and pass "
+                "anisotropy='axes'."
+            )
+        if (np.diff(rho) > 0).any():
+            raise ValueError(
+                "Under anisotropy='full', rho has the longest range first, and angle is that of "
+                "its axis. Pass fixed['rho'] in that order."
+            )
+
+    def axis_labels(self) -> AxisLabels:
+        return [*super().axis_labels()[:-1], column_names(self.data)]
+
+    def entry_labels(self) -> list[Any]:
+        return []
+
+    def paired(self, array: np.ndarray, axis: int, earlier: list[Any], now: list[Any]) -> Any:
+        if axis < array.ndim - 1:
+            return super().paired(array, axis, earlier, now)
+        check_order_of_columns(earlier, now, "angles")
+        return array
+
+    def hold(
+        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+    ) -> None:
+        super().hold(problem, fixed, values, held)
+        for at in problem.layout.shape:
+            if held[at].any():
+                assert held[at].all()
+                rho, angles = np.split(values[at], [self._ranges.count])
+                values[at] = problem.geometry.coordinates(rho, angles)
+
+    def has_profile(self, entry: Entry) -> bool:
+        return False
+
+
+class Smoothness(FieldParameter):
+    """A field's order nu."""
+
+    name, coordinate = "nu", Coordinate.LOGARITHM
+
+    def places(self, layout: Parameters) -> np.ndarray:
+        return layout.nu
+
+    def bounds(self, problem: Problem) -> tuple[float, float]:
+        return NU_BOUNDS
+
+    def bound_message(self, problem: Problem, state: Parameters, entry: Entry) -> str | None:
+        if state.vector()[entry.place] > 1:
+            return (
+                f"{entry.name} ran to its bound, {NU_BOUNDS[1]:g}, and has no standard error: the "
+                "data are as smooth as under a Gaussian kernel. The others are those of the model "
+                "with nu fixed."
+            )
+        return super().bound_message(problem, state, entry)
+
+    def profile_path(
+        self, problem: Problem, state: Parameters, entry: Entry, estimate: float, side: int
+    ) -> ProfilePath:
+        limit = abs(math.log(NU_BOUNDS[side > 0] / estimate))
+        return ProfilePath.logarithmic(estimate, side, limit)
+
+
+def column_names(data: Data) -> list[Any] | None:
+    labels = [column.label for column in data.x_columns]
+    return labels if all(isinstance(label, str) for label in labels) else None
+
+
+def check_order_of_columns(earlier: list[Any] | None, now: list[Any] | None, what: str) -> None:
+    if earlier and now and earlier != now and sorted(earlier) == sorted(now):
+        raise ValueError(
+            f"fixed holds {what} in the frame of x's columns {earlier}, but they are now {now}. "
+            "Pass x's columns in the earlier order."
+        )
+
+
+def _spanned(axes: list[Encoding]) -> str:
+    labels = ("chords (km)" if axis.kind == "chord" else axis.terms[0] for axis in axes)
+    names = listing(dict.fromkeys(labels))
+    if any(isinstance(axis.label, str) for axis in axes):
+        return names
+    return f"column{'s' if len(axes) > 1 else ''} {names}"
