@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from .._arguments import as_count
 from .._warnings import warn
 from .fit_matern import fit_matern
-from .model.families import family_named
+from .model.families import FAMILIES
 from .model.options import Options
 from .reading.codings import as_presences
 from .reading.column_kinds import read_column
@@ -163,7 +163,8 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
 
     def _responses(self, y: Any) -> Any:
         """Presences that come as words, or as 1 and -1, become 1 and 0."""
-        if y is None or "trials" not in family_named(self.family).takes:
+        kind = FAMILIES.get(str(self.family))  # fit_matern refuses an unknown one
+        if y is None or kind is None or "trials" not in kind.takes:
             return y
         values = with_gaps(as_presences(read_points(y, "y")[0]), "y")
         return values.reshape(np.shape(y))

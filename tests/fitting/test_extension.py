@@ -114,8 +114,8 @@ def assert_is_the_maximum(result, log_likelihood, names):
     assert result.converged
     assert_close(result.log_likelihood, log_likelihood(*point), atol=1e-6)
     gradient, hessian = differences(lambda v: -log_likelihood(*v), point, 1e-3 * errors)
-    assert_close(gradient * errors, 0, atol=5e-3)
-    assert_close(np.diag(np.linalg.inv(hessian)) ** 0.5, errors, 0.02)
+    assert_close(gradient / 1e-3, 0, atol=5e-3)
+    assert_close(1e-3 * np.diag(np.linalg.inv(hessian)) ** 0.5, 1, 0.02)
     high = result.confint(names[-1])[1]
     bounds = [(1e-3, None) if name in ("sigma", "rho") else (None, None) for name in names[:-1]]
     best = optimize.minimize(lambda v: -log_likelihood(*v, high), point[:-1], bounds=bounds)

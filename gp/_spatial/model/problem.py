@@ -75,7 +75,7 @@ class Problem:
 
     def _choose_rows(self) -> None:
         data, k = self.data, self.options.n_variables(self.data)
-        cells = data.observed.reshape(len(data.y), k, -1)
+        cells = data.observed.reshape(len(data.y), k, data.y.shape[1] // k)
         self.rows, self.variable_index = np.nonzero(cells.any(2))
         self.observed = cells[self.rows, self.variable_index]
         self.n, self.replicates = self.observed.shape
