@@ -227,11 +227,13 @@ def run_published(folder: Path) -> None:
     )
     kaust = np.loadtxt(folder / "kaust_10k.csv.gz", delimiter=",", skiprows=1)
     pol = read(folder / "uci/pol.csv.gz")[:2]
-    for label, x, y, ard, steps in [
-        ("kaust_10k", kaust[:, :2], kaust[:, 2], None, 100),
-        ("pol", *pol, pol[0].shape[1], 60),
+    for label, x, y, ard, steps, names in [
+        ("kaust_10k", kaust[:, :2], kaust[:, 2], None, 100, KERNELS),
+        # Until ν has settled. The stock kernel would take half an hour.
+        ("kaust_10k", kaust[:, :2], kaust[:, 2], None, 300, ["ours"]),
+        ("pol", *pol, pol[0].shape[1], 60, KERNELS),
     ]:
-        for name in KERNELS:
+        for name in names:
             data = torch.tensor(x).float(), torch.tensor(y).float()
             found = in_own_process(trained, *data, name, ard, steps, torch.get_num_threads())
             row(f"{label}, {name}", steps, *found)
