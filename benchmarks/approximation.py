@@ -17,8 +17,6 @@ from .harness import at_least, at_most, heading, medians, peak_bytes, row
 SITES = 4000
 # (nu, the noise's standard deviation over sigma)
 FIELDS = [(nu, noise) for nu in (0.5, 1.0, 1.5, 2.5) for noise in (0.0, 0.2, 0.5)]
-# The exact fit of kaust_10k, which needs 9 GB.
-EXACT_10K = {"log-likelihood": -8414.1986, "nu": 1.48438, "error": 0.150}
 
 
 def quiet_fit(x: np.ndarray, y: np.ndarray, **options) -> gp.MaternFit:
@@ -29,15 +27,18 @@ def quiet_fit(x: np.ndarray, y: np.ndarray, **options) -> gp.MaternFit:
 def run_kaust(folder: Path) -> None:
     """The 2021 KAUST competition's data, from exageostatR: columns x, y, z, and perhaps train."""
     heading("Data", "log-likelihood", "target", "ν", "seconds")
-    for name, mean, least in [("kaust_10k", "constant", -8422.2), ("kaust_100k", "zero", -70250)]:
+    for name, mean, neighbors, least in [
+        ("kaust_10k", "constant", None, -8414.3),
+        ("kaust_10k", "constant", 30, -8422.2),
+        ("kaust_100k", "zero", 30, -70250),
+    ]:
         table = np.loadtxt(folder / f"{name}.csv.gz", delimiter=",", skiprows=1)
         table = table[table[:, 3] == 1] if table.shape[1] > 3 else table
         start = time.perf_counter()
-        result = quiet_fit(table[:, :2], table[:, 2], mean=mean, neighbors=30)
+        result = quiet_fit(table[:, :2], table[:, 2], mean=mean, neighbors=neighbors)
         seconds, loglik = time.perf_counter() - start, result.log_likelihood
         nu = f"{result.params['nu']:.3f} ± {result.stderr['nu']:.3f}"
-        row(name, f"{loglik:.1f}", at_least(loglik, least), nu, seconds)
-    print(f"\nThe exact fit of kaust_10k: {EXACT_10K}")
+        row(f"{name}, {neighbors=}", f"{loglik:.1f}", at_least(loglik, least), nu, seconds)
 
 
 def run_fields(device: torch.device) -> None:

@@ -1,15 +1,16 @@
-"""Whether the search finds the maximum, on 500 seeded fits over awkward designs.
+"""Whether the search finds the maximum, on seeded fits over awkward designs.
 
-The maximum is at least the likelihood of the true parameters, which SciPy and scikit-learn give.
+Each default fit is set beside searches from the true parameters and from random starts.
 """
 
 import collections
+import contextlib
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 import torch
+from linear_operator.utils.errors import NotPSDError
 from scipy.spatial.distance import pdist, squareform
 from sklearn.gaussian_process.kernels import Matern
 
@@ -19,11 +20,11 @@ from .fitting import timed_fit
 from .harness import at_least, at_most, heading, row
 from .tables import ORDERS, draw_table
 
-FITS, TABLES = 500, 30
+FITS, RANDOM_STARTS, TABLES = 320, 10, 30
 # "No noise" still has this share of the variance, without which a smooth field cannot be drawn.
 LEAST_NUGGET = 1e-11
-# A fit is below the truth if it is lower by more than the rounding of such a likelihood.
-MARGIN = 0.01
+# Another maximum matters if it is this much higher. A table's fit may trail by only rounding.
+HIGHER, MARGIN = 0.5, 0.01
 
 
 def uniform(rng, n, d):
@@ -52,7 +53,30 @@ def repeats(rng, n, d):
     return stations[rng.integers(len(stations), size=n)]
 
 
-DESIGNS = [uniform, clusters, transects, grids, repeats]
+def stations_over_time(rng, n):
+    count = rng.integers(4, 16)
+    stations, days = rng.random((count, 2)), np.arange(n // count)
+    return np.column_stack([np.tile(stations, (len(days), 1)), days.repeat(count)]), [0, 0, 1]
+
+
+def bore_holes(rng, n):
+    count = rng.integers(5, 25)
+    holes, hole = 1000 * rng.random((count, 2)), rng.integers(count, size=n)
+    return np.column_stack([holes[hole], rng.random(n) * rng.uniform(5, 50, count)[hole]]), [
+        0,
+        0,
+        1,
+    ]
+
+
+def mixed_units(rng, n):
+    d = rng.integers(2, 4)
+    x = rng.random((n, d)) ** rng.integers(1, 4, d)
+    return x * 10 ** rng.uniform(-4, 6, d), list(range(d))
+
+
+ISOTROPIC = [uniform, clusters, transects, grids, repeats]
+DESIGNS = [*ISOTROPIC, stations_over_time, bore_holes, mixed_units]
 
 
 @dataclass
@@ -60,24 +84,54 @@ class Case:
     design: str
     x: np.ndarray
     y: np.ndarray
-    truth: dict[str, float]
+    groups: list[int] | None
+    starts: list[dict]  # the truth, and then random ones
     true_log_likelihood: float
 
 
+def random_ranges(rng, x: np.ndarray, groups: list[int] | None) -> np.ndarray:
+    """Each group's lies anywhere from its nearest neighbours' distance to its width."""
+    labels, ranges = np.array(groups or [0] * x.shape[1]), []
+    for group in range(labels.max() + 1):
+        distances = squareform(pdist(x[:, labels == group]))
+        nearest = np.median(np.where(distances > 0, distances, np.inf).min(1))
+        # A range far below the spacing of all sites would leave nothing but white noise.
+        least = (
+            max(nearest, distances.max() / len(x) ** (1 / x.shape[1]) / 4) if groups else nearest
+        )
+        ranges.append(np.exp(rng.uniform(np.log(least), np.log(distances.max()))))
+    return np.array(ranges)
+
+
 def draw_case(seed: int) -> Case:
-    """The range lies anywhere from the nearest neighbours' distance to the region's width."""
     rng, design = np.random.default_rng(seed), DESIGNS[seed % len(DESIGNS)]
-    x = design(rng, int(np.exp(rng.uniform(np.log(40), np.log(600)))), rng.integers(1, 6))
-    distances = squareform(pdist(x))
-    nearest = np.median(np.where(distances > 0, distances, np.inf).min(1))
-    rho = np.exp(rng.uniform(np.log(nearest), np.log(distances.max())))
-    nu = np.exp(rng.uniform(np.log(0.2), np.log(8)))
-    nugget = rng.choice([LEAST_NUGGET, 1e-4, 0.01, 0.1, 1.0])
-    root = np.linalg.cholesky(Matern(rho, nu=nu)(x) + nugget * np.eye(len(x)))
-    y = root @ rng.standard_normal(len(x))
-    white = scipy.linalg.solve_triangular(root, y, lower=True)
-    loglik = -(white @ white + len(x) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
-    return Case(design.__name__, x, y, {"rho": rho, "nu": nu, "nugget": nugget}, loglik)
+    n = int(np.exp(rng.uniform(np.log(40), np.log(600))))
+    x, groups = (
+        (design(rng, n, rng.integers(1, 6)), None) if design in ISOTROPIC else design(rng, n)
+    )
+    starts = [
+        {
+            "rho": random_ranges(rng, x, groups),
+            "nu": np.exp(rng.uniform(np.log(0.2), np.log(8))),
+            "nugget": rng.choice([LEAST_NUGGET, 1e-4, 0.01, 0.1, 1.0]),
+            "sigma": 1.0,
+        }
+        for _ in range(1 + RANDOM_STARTS)
+    ]
+    rho, nu, nugget, _ = starts[0].values()
+    matrix = Matern(nu=nu)(x / rho[groups or 0]) + nugget * np.eye(len(x))
+    root, white = np.linalg.cholesky(matrix), rng.standard_normal(len(x))
+    truth = -(white @ white + len(x) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
+    return Case(design.__name__, x, root @ white, groups, starts, truth)
+
+
+def best_of_the_starts(case: Case) -> float:
+    best = case.true_log_likelihood
+    for start in case.starts:
+        with contextlib.suppress(NotPSDError):  # a start may be singular
+            found = timed_fit(case.x, case.y, anisotropy=case.groups, init=start)
+            best = max(best, found["log_likelihood"])
+    return best
 
 
 def run(device: torch.device) -> None:
@@ -85,16 +139,21 @@ def run(device: torch.device) -> None:
     for seed in range(FITS):
         case = draw_case(seed)
         with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
-            result = gp.fit_matern(torch.tensor(case.x, device=device), case.y, progress=False)
-        below = result.log_likelihood < case.true_log_likelihood - MARGIN
+            x = torch.tensor(case.x, device=device)
+            result = gp.fit_matern(x, case.y, anisotropy=case.groups, progress=False)
+        is_highest = result.log_likelihood > best_of_the_starts(case) - HIGHER
         unexplained += not (result.converged or result.messages)
         for label in (case.design, "all"):
-            outcomes[label].append((result.converged, below))
-    heading("Design", "fits", "converged", "below the truth")
+            outcomes[label].append((result.converged, is_highest))
+    heading("Design", "fits", "converged", "no start ends higher")
     for label in [*(design.__name__ for design in DESIGNS), "all"]:
-        converged, below = np.array(outcomes[label]).T
-        target = f" ({at_least(100 * converged.mean(), 99.5)})" if label == "all" else ""
-        row(label, len(below), f"{converged.mean():.1%}{target}", below.sum())
+        shares = 100 * np.mean(outcomes[label], axis=0)
+        cells = [f"{share:.1f}%" for share in shares]
+        if label == "all":
+            cells = [
+                f"{c} ({at_least(s, t)})" for c, s, t in zip(cells, shares, (99.5, 99), strict=True)
+            ]
+        row(label, len(outcomes[label]), *cells)
     print(f"\nFits that did not converge and gave no reason: {unexplained}")
 
 

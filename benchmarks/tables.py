@@ -19,12 +19,12 @@ from .harness import at_least, at_most, heading, row
 ORDERS = (0.5, 1.5, 2.5, 50.0)
 INPUTS = (8, 10, 12, 14, 16, 18, 20, 24)
 OPTIONS = {"anisotropy": "axes", "neighbors": 30}
-# For each set, two pairs of RMSE and NLL: those of the exact GPs of Wang et al. (2019), on other
-# splits of the same sizes, and our targets.
+# For each set: the RMSE and NLL of the exact GPs of Wang et al. (2019), on other splits of the same
+# sizes; and our targets for the log-likelihood, the RMSE and the minutes of the default fit.
 LARGE = {
-    "elevators": ((0.399, 0.626), (0.37, 0.42)),
-    "pol": ((0.088, -0.660), (0.078, -1.20)),
-    "kin40k": ((0.080, -0.755), (0.076, -1.25)),
+    "elevators": ((0.399, 0.626), (-4390, 0.355, 4)),
+    "pol": ((0.088, -0.660), (9642, 0.0762, 2)),
+    "kin40k": ((0.080, -0.755), (-np.inf, 0.069, 12)),
 }
 
 
@@ -51,23 +51,25 @@ def dense_log_likelihood(x: np.ndarray, y: np.ndarray, params: dict) -> float:
     return -float(factor.diagonal().log().sum() + (white @ white + len(y) * np.log(2 * np.pi)) / 2)
 
 
-def exact_maximum(x: np.ndarray, y: np.ndarray, start: dict) -> tuple[float, float]:
-    """Return the log-likelihood and nu of the exact fit, by Fisher scoring from ``start``."""
-    found = timed_fit(x, y, anisotropy="axes", method="fisher", init=start)
-    return found["log_likelihood"], found["nu"]
-
-
 def run_simulated(device: torch.device) -> None:
-    """Compare each Vecchia estimate with the exact fit that starts from it."""
-    heading("4,000 rows, inputs", "exact log-likelihood lost", "ν", "exact ν", "seconds")
-    losses = []
+    """Compare the default fit with Vecchia's, which is scored by the exact likelihood."""
+    columns = "ν", "log-likelihood", "seconds", "Vecchia's ν", "its loss", "its seconds"
+    heading("4,000 rows, inputs", *columns, "ratio of the times")
     for seed, d in enumerate(INPUTS):
         x, y = draw_table(seed, 4000, d)
-        found = timed_fit(x, y, **OPTIONS)
-        maximum, nu = exact_maximum(x, y, found["params"])
-        losses.append(maximum - dense_log_likelihood(x, y, found["params"]))
-        row(d, losses[-1], found["nu"], nu, found["seconds"])
-    row("mean", f"{np.mean(losses):.1f} ({at_most(np.mean(losses), 10)})", "", "", "")
+        exact, fast = timed_fit(x, y, anisotropy="axes"), timed_fit(x, y, **OPTIONS)
+        loss = exact["log_likelihood"] - dense_log_likelihood(x, y, fast["params"])
+        ratio = exact["seconds"] / fast["seconds"]
+        row(
+            d,
+            f"{exact['nu']:.2f} ± {exact['stderr']['nu']:.2f}",
+            f"{exact['log_likelihood']:.2f}",
+            exact["seconds"],
+            fast["nu"],
+            loss,
+            fast["seconds"],
+            f"{ratio:.1f} ({at_most(ratio, 3)})",
+        )
 
 
 def read(path: Path) -> tuple[np.ndarray, ...]:
@@ -121,23 +123,26 @@ def run_small(folder: Path) -> None:
 
 
 def run_large(folder: Path) -> None:
-    heading("Set", "ν", "RMSE", "NLL", "published", "fit, s", "prediction, s")
-    for name, (published, (rmse, nll)) in LARGE.items():
+    columns = "ν", "log-likelihood", "RMSE", "NLL", "fit, minutes", "prediction, s"
+    heading("Set, fit", *columns)
+    for name, (published, (least, rmse, minutes)) in LARGE.items():
         *data, y_test = read(folder / "uci" / f"{name}.csv.gz")
-        ours = timed_fit(*data, **OPTIONS)
-        got = rmse_nll_crps(ours["prediction"], y_test)
-        row(
-            name,
-            f"{ours['nu']:.3g} ± {ours['stderr']['nu']:.2g}",
-            f"{got[0]:.4f} ({at_most(got[0], rmse)})",
-            f"{got[1]:.3f} ({at_most(got[1], nll)})",
-            f"{published[0]:.3g}, {published[1]:.3f}",
-            ours["seconds"],
-            ours["predicting"],
-        )
-        if name == "elevators":
-            exact = dense_log_likelihood(*data[:2], ours["params"])
-    print(f"\nThe exact log-likelihood for elevators: {exact:.1f} ({at_least(exact, -4500)})")
+        for neighbors in (None, 30):
+            fit = timed_fit(*data, anisotropy="axes", neighbors=neighbors)
+            got, duration = rmse_nll_crps(fit["prediction"], y_test), fit["seconds"] / 60
+            cells = [
+                f"{fit['log_likelihood']:.1f}",
+                f"{got[0]:.4f}",
+                f"{got[1]:.3f}",
+                f"{duration:.1f}",
+            ]
+            if neighbors is None:
+                cells[0] += f" ({at_least(fit['log_likelihood'], least)})"
+                cells[1] += f" ({at_most(got[0], rmse)})"
+                cells[3] += f" ({at_most(duration, minutes)})"
+            nu = f"{fit['nu']:.3g} ± {fit['stderr']['nu']:.2g}"
+            row(f"{name}, {neighbors=}", nu, *cells, fit["predicting"])
+        row(f"{name}, published", 1.5, "", *published, "", "")
 
 
 def run_large_fixed(folder: Path) -> None:

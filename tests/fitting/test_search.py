@@ -1,10 +1,13 @@
 """The search finds the maximum on awkward data, and what it returns can be used."""
 
+import zlib
+
 import numpy as np
 import pytest
+from scipy import stats
 
 import gp
-from benchmarks.designs import MARGIN, draw_case
+from benchmarks.designs import MARGIN, draw_case, random_ranges, transects
 from tests.fitting.common import covariance, flat, nll, simulate
 from tests.reference import assert_close
 
@@ -25,11 +28,22 @@ def test_far_apart_plots(plots, each, width, options):
     assert 0.5 < result.params["rho"] / truth["rho"] < 2
 
 
-@pytest.mark.parametrize("seed", [442, *range(1000, 1008)])
+@pytest.mark.parametrize("seed", range(1000, 1008))
 def test_awkward_designs(seed):
     case = draw_case(seed)
-    result = gp.fit_matern(case.x, case.y)
+    result = gp.fit_matern(case.x, case.y, anisotropy=case.groups)
     assert result.converged and result.log_likelihood > case.true_log_likelihood - MARGIN
+
+
+def test_awkward_transects():
+    rng = np.random.default_rng(442)
+    x = transects(rng, int(np.exp(rng.uniform(np.log(40), np.log(600)))), rng.integers(1, 6))
+    rho, nu = random_ranges(rng, x, None)[0], np.exp(rng.uniform(np.log(0.2), np.log(8)))
+    matrix = covariance({"sigma": 1.0, "rho": rho, "nu": nu}, x, x)
+    root = np.linalg.cholesky(matrix + rng.choice([1e-11, 1e-4, 0.01, 0.1, 1.0]) * np.eye(len(x)))
+    y = root @ rng.standard_normal(len(x))
+    truth = stats.multivariate_normal.logpdf(y, cov=stats.Covariance.from_cholesky(root))
+    assert gp.fit_matern(x, y).log_likelihood > truth - MARGIN
 
 
 def simulator(x):
@@ -88,3 +102,27 @@ def test_repeats_stay_where_the_likelihood_has_a_maximum(change, nugget):
     result = gp.fit_matern(x, y, nugget=nugget)
     assert not any("copies" in message for message in result.messages)
     assert_close(-result.log_likelihood, nll(result.params, x, y, np.ones((92, 1))), atol=1e-9)
+
+
+@pytest.mark.parametrize(("days", "neighbors"), [(30, None), (120, 30)])
+def test_a_long_range_in_space_beside_a_short_one_in_time(days, neighbors):
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.tile(300 * rng.random((10, 2)), (days, 1)), np.arange(days).repeat(10)])
+    matrix = covariance({"sigma": 1.0, "rho": 1.0, "nu": 1.5}, *[x / [400, 400, 1]] * 2)
+    y = np.linalg.cholesky(matrix + 0.1 * np.eye(len(x))) @ rng.standard_normal(len(x))
+    result = gp.fit_matern(x, y, anisotropy=[0, 0, 1], neighbors=neighbors)
+    at_the_truth = stats.multivariate_normal.logpdf(y, cov=matrix + 0.1 * np.eye(len(x)))
+    assert result.converged and result.log_likelihood > at_the_truth - 1
+    assert 200 < result.params["rho"][0] < 800
+
+
+def test_holding_nu_at_its_estimate_keeps_the_maximum():
+    rng = np.random.default_rng(zlib.crc32(b"cens+axes"))  # it has two maxima, 2.05 apart
+    x = rng.random((64, 2))
+    matrix = covariance({"sigma": 1.0, "rho": 0.35, "nu": 1.0}, x, x) + 0.05 * np.eye(64)
+    y = 1 + np.linalg.cholesky(matrix) @ rng.standard_normal(64)
+    low, high = np.quantile(y, [0.25, 0.9])
+    options = {"censored": 1 * (y > high) - (y < low), "anisotropy": "axes"}
+    free = gp.fit_matern(x, y.clip(low, high), **options)
+    held = gp.fit_matern(x, y.clip(low, high), nu=free.params["nu"], **options)
+    assert_close(held.log_likelihood, free.log_likelihood, atol=1e-3)

@@ -27,7 +27,7 @@ from ..solvers.whitener import Whitener
 # sqrt(n). What is left then moves an estimate by under 0.03 standard errors.
 _PROBE_RESIDUAL = 0.5
 # A solve's residual, as a share of its right-hand side. Predicted variances are small differences.
-_SOLVE_TOLERANCE = 1e-7
+SOLVE_TOLERANCE = 1e-7
 # A fair whitener needs 3 to 30 iterations, and smooth data in many dimensions about 100.
 _MOST_ITERATIONS = 500
 # Reading K and applying W cost an iteration as much as this many further columns.
@@ -48,15 +48,20 @@ class Solve:
     """The ``solutions`` K^-1 ``columns``. ``flaw`` says what is wrong with them, if anything is."""
 
     def __init__(
-        self, covariance: Covariance, whitener: Whitener, columns: Tensor, budget: float = math.inf
+        self,
+        covariance: Covariance,
+        whitener: Whitener,
+        columns: Tensor,
+        budget: float = math.inf,
+        tolerance: float = SOLVE_TOLERANCE,
     ) -> None:
         iterations, solutions, residual = _affordable(budget, columns.shape[1]), [], 0.0
         for part in columns.split(_COLUMNS_AT_ONCE, dim=1):
-            run = _run(covariance, whitener, whitener.times(part), _SOLVE_TOLERANCE, iterations)
+            run = whitened_run(covariance, whitener, whitener.times(part), tolerance, iterations)
             solutions.append(whitener.transposed_times(run.solutions))
             residual = max(residual, run.residual)
         self.solutions = torch.cat(solutions, dim=1)
-        self.flaw = _unconverged(residual, _SOLVE_TOLERANCE)
+        self.flaw = _unconverged(residual, tolerance)
         self.is_accurate = self.flaw is None
 
     @staticmethod
@@ -67,15 +72,24 @@ class Solve:
 class Likelihood:
     """A likelihood's terms: ``squares`` is y^T K^-1 y and ``alphas`` is K^-1 y for each column y,
     and ``logdet`` estimates log det K. ``error`` is how far the probes are expected to move an
-    estimate, in its standard errors. ``flaw`` says what is wrong, if anything is."""
+    estimate, in its standard errors. ``flaw`` says what is wrong, if anything is.
+
+    A search that compares values must keep one ``probe_count``, which is otherwise chosen here.
+    """
 
     def __init__(
-        self, covariance: Covariance, whitener: Whitener, columns: Tensor, budget: float = math.inf
+        self,
+        covariance: Covariance,
+        whitener: Whitener,
+        columns: Tensor,
+        budget: float = math.inf,
+        probe_count: int | None = None,
+        probe_residual: float = _PROBE_RESIDUAL,
     ) -> None:
         self.covariance, self._whitener = covariance, whitener
         n, count = columns.shape
-        self._tolerance = _PROBE_RESIDUAL / math.sqrt(n)
-        white, probes = whitener.times(columns), _signs(_FIRST_PROBES, columns)
+        self._tolerance = probe_residual / math.sqrt(n)
+        white, probes = whitener.times(columns), signs(_FIRST_PROBES, columns)
         iterations = _affordable(_FIRST_SHARE * budget, count + _FIRST_PROBES)
         run = self._run(torch.cat([white, probes], dim=1), iterations)
         self.squares = (white * run.solutions[:, :count]).sum(0)
@@ -85,16 +99,18 @@ class Likelihood:
         logs = (shares * nodes.log()).sum(1)
 
         variance = self._score_variance(nodes, shares, probes)
-        needed = min(math.ceil(variance / _WANTED_ERROR**2), _MOST_PROBES)
+        needed = probe_count or min(math.ceil(variance / _WANTED_ERROR**2), _MOST_PROBES)
         more = needed - _FIRST_PROBES
         if more > 0 and run.has_converged and _affordable(budget, more) >= len(run.steps):
-            probes = _signs(needed, columns)
+            probes = signs(needed, columns)
             run = self._run(probes[:, _FIRST_PROBES:], _MOST_ITERATIONS)
             solved, residual = torch.cat([solved, run.solutions], dim=1), run.residual
             nodes, shares = run.quadrature(slice(None))
             logs = torch.cat([logs, (shares * nodes.log()).sum(1)])
 
         self.logdet = whitener.logdet + n * float(logs.mean())
+        self.logdet_error = n * float(logs.std()) / math.sqrt(len(logs))
+        self.probe_count, self.has_converged = len(logs), residual <= self._tolerance
         self._probes, self._misses = probes, solved - probes
         self.error = math.sqrt(variance / len(logs))
         self.flaw = _unconverged(residual, self._tolerance) or self._too_few_probes()
@@ -113,7 +129,7 @@ class Likelihood:
         return Weights(torch.cat(left, dim=1), torch.cat(right, dim=1), of_logdet, whitener.roots)
 
     def _run(self, white: Tensor, iterations: int) -> Run:
-        return _run(self.covariance, self._whitener, white, self._tolerance, iterations)
+        return whitened_run(self.covariance, self._whitener, white, self._tolerance, iterations)
 
     def _score_variance(self, nodes: Tensor, shares: Tensor, probes: Tensor) -> float:
         """The variance that one probe adds to a score, as a share of its information:
@@ -137,9 +153,15 @@ class Likelihood:
         )
 
 
-def _run(
-    covariance: Covariance, whitener: Whitener, white: Tensor, tolerance: float, iterations: int
+def whitened_run(
+    covariance: Covariance,
+    whitener: Whitener,
+    white: Tensor,
+    tolerance: float,
+    iterations: int = _MOST_ITERATIONS,
 ) -> Run:
+    """Solve A x = ``white`` by conjugate gradients."""
+
     def times(columns: Tensor) -> Tensor:
         return whitener.times(covariance.times(whitener.transposed_times(columns)))
 
@@ -151,7 +173,7 @@ def _affordable(budget: float, columns: int) -> int:
     return int(max(1, min(_MOST_ITERATIONS, budget / (columns + _ITERATION_COST))))
 
 
-def _signs(count: int, columns: Tensor) -> Tensor:
+def signs(count: int, columns: Tensor) -> Tensor:
     """The first ``count`` probes, as long as ``columns``, from a generator of their own."""
     generator = torch.Generator("cpu").manual_seed(0)
     bits = torch.randint(2, (count, len(columns)), generator=generator, device="cpu")

@@ -4,18 +4,21 @@ With V = L L^T for the sites and c their covariances with a new point, the predi
 (L^-1 c)^T L^-1 y, and its variance is k - |L^-1 c|^2.
 """
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..covariances.covariance import Field
+from ..likelihood import large_solvers
 from ..sites.blocks import knot_count
 from ..sites.neighbors import ordering
-from ..solvers.linalg import cholesky_inverse, cholesky_with_jitter
+from ..solvers.linalg import JITTERS, LEAST_PIVOT, cholesky_inverse, cholesky_with_jitter
 from ..solvers.memory import check_memory
 from .cell_neighborhoods import CROSS_ENTRIES, CellNeighborhoods, set_size
 from .partition_neighborhoods import PartitionNeighborhoods, partition_set_size
@@ -84,13 +87,46 @@ class Factor:
     def inverse(self) -> Tensor:
         return cholesky_inverse(self._factor)
 
-    def cross(self, inputs: Tensor, part: Field | None = None) -> Tensor:
-        """L^-1 c for each new point, of the field or of a ``part`` of it."""
-        return self.whiten((part or self._field).between(inputs, self.inputs).mT)
+    def cross(self, inputs: Tensor, part: Field | None = None) -> tuple[Tensor, Tensor]:
+        """Two matrices A and B with a column for each new point, of the field or of a ``part``. The
+        prediction is A^T times the whitened values, and A^T B is the covariance that it
+        explains."""
+        white = self.whiten((part or self._field).between(inputs, self.inputs).mT)
+        return white, white
 
     def weights(self, inputs: Tensor) -> Tensor:
         """V^-1 c for each new point."""
-        return torch.linalg.solve_triangular(self._factor.mT, self.cross(inputs), upper=True)
+        return torch.linalg.solve_triangular(self._factor.mT, self.cross(inputs)[0], upper=True)
+
+
+class LargeFactor(Factor):
+    """The same for all of many sites, from a factor in strips or, if none fits, by iterations."""
+
+    def __init__(self, field: Field, known: Known) -> None:
+        self._field, self.inputs = field, known.points.inputs
+        self.solver = large_solver(field, self.inputs, known.noise, known.points.places)
+
+    def whiten(self, columns: Tensor) -> Tensor:
+        return self.solver.whiten(columns)
+
+    def cross(self, inputs: Tensor, part: Field | None = None) -> tuple[Tensor, Tensor]:
+        return self.solver.half_solves((part or self._field).between(inputs, self.inputs).T)
+
+    def weights(self, inputs: Tensor) -> Tensor:
+        return self.solver.solve(self._field.between(inputs, self.inputs).T)
+
+
+def large_solver(
+    field: Field, inputs: Tensor, noise: Tensor, places: np.ndarray
+) -> large_solvers.Solver:
+    """A solver for many sites. A dense factor gets the least of ``JITTERS`` that it needs."""
+    if not large_solvers.half_matrix_fits(len(inputs), inputs.device):
+        return large_solvers.IterativeSolver(field, inputs, noise, places)
+    variances = field.variance(inputs) + noise
+    for jitter in (0, *JITTERS[:-1]):
+        with contextlib.suppress(NotPSDError):
+            return large_solvers.DenseSolver(field, inputs, noise + jitter * variances, LEAST_PIVOT)
+    return large_solvers.DenseSolver(field, inputs, noise + JITTERS[-1] * variances)
 
 
 class NeighborhoodRule(NamedTuple):
@@ -127,12 +163,14 @@ class Kriging:
     ) -> None:
         self.field, self.known, self.rule = field, known, rule
         count, device = len(known.points), known.noise.device
-        if not rule.is_local(count):
-            check_memory(count, 3, device, "Conditioning on")
-            self.global_factor: Factor | None = Factor(field, known, np.arange(count))
-        else:
-            self.global_factor = None
+        self.global_factor: Factor | None = None
+        if rule.is_local(count):
             self._neighborhoods = rule.neighborhoods(known.points, order)
+        elif count > large_solvers.LARGE_FROM:
+            self.global_factor = LargeFactor(field, known)
+        else:
+            check_memory(count, 3, device, "Conditioning on")
+            self.global_factor = Factor(field, known, np.arange(count))
 
     def predict(
         self,
@@ -147,9 +185,9 @@ class Kriging:
         result = Kriged(np.empty((len(new), values.shape[1])), np.empty(len(new)))
         for factor, white, rows in self.batches(new, values):
             inputs = take(new.inputs, rows)
-            cross = factor.cross(inputs, part)
+            cross, other = factor.cross(inputs, part)
             prior = (part or self.field).variance(inputs)
-            variance = torch.maximum(prior - cross.square().sum(-2), _ROUNDING * prior)
+            variance = torch.maximum(prior - (cross * other).sum(-2), _ROUNDING * prior)
             result.values[rows] = (cross.mT @ white).cpu().numpy()
             result.variance[rows] = variance.cpu().numpy()
             advance(len(np.unique(rows)))

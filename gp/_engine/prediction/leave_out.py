@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from ..covariances.covariance import Covariance, Field
+from ..likelihood import large_solvers
 from ..likelihood.block_sums import BlockLikelihood, Part
 from ..likelihood.marginal import MarginalLikelihood
 from ..solvers.knots import KnotConditionals
 from ..solvers.linalg import cholesky_with_jitter
 from ..solvers.memory import check_memory
-from .kriging import Factor, Known, Kriged, Kriging, NeighborhoodRule, take
+from ..solvers.strips import HEIGHT, StripCholesky
+from .kriging import Factor, Known, Kriged, Kriging, NeighborhoodRule, large_solver, take
 
 # Where its own fold holds more than this share of a site's neighbourhood, too little is left, and
 # the site gets a new neighbourhood from the other folds.
@@ -58,6 +60,8 @@ def krige_folds(
     """Krige every known site from the sites that are not in its fold."""
     count, device = len(folds), known.noise.device
     result = Kriged(np.empty(known.values.shape), np.empty(count))
+    if not rule.is_local(count) and count > large_solvers.LARGE_FROM:
+        return _by_columns(field, known, folds, advance)
     if not rule.is_local(count):
         check_memory(count, 6, device, "Cross-validating")
         everything = np.arange(count)[None]
@@ -83,6 +87,51 @@ def krige_folds(
         order = _order_among(neighborhoods.order, folds != fold)
         kriged = Kriging(field, known[rest], rule, order).predict(known.points[wanted], advance)
         result.values[wanted], result.variance[wanted] = kriged
+    return result
+
+
+def large_precision_products(
+    field: Field, known: Known, with_diagonal: bool
+) -> tuple[Tensor, Tensor]:
+    """What ``precision_products`` gives, exactly and for many sites. The diagonal is dear, and is
+    1 unless it is asked for."""
+    solver = large_solver(field, known.points.inputs, known.noise, known.points.places)
+    diagonal = torch.ones_like(known.noise)
+    for rows in torch.arange(len(diagonal), device=diagonal.device).split(HEIGHT):
+        if with_diagonal:
+            diagonal[rows] = torch.mul(*solver.half_solves(_unit_columns(rows, diagonal))).sum(0)
+    return diagonal, solver.solve(known.values)
+
+
+def _unit_columns(rows: Tensor, like: Tensor) -> Tensor:
+    return like.new_zeros(len(like), len(rows)).scatter_(0, rows[None], 1.0)
+
+
+def _by_columns(
+    field: Field, known: Known, folds: np.ndarray, advance: Callable[[int], object]
+) -> Kriged:
+    """Krige all folds of many sites, from Q on one large fold or a few small ones at a time."""
+    solver = large_solver(field, known.points.inputs, known.noise, known.points.places)
+    products = solver.solve(known.values)
+    result = Kriged(np.empty(known.values.shape), np.empty(len(folds)))
+    sizes = np.bincount(folds)
+    batches = ((np.cumsum(sizes) - sizes) // HEIGHT)[folds]
+    for batch in np.unique(batches):
+        chosen = np.flatnonzero(batches == batch)
+        rows, labels = (torch.as_tensor(a, device=products.device) for a in (chosen, folds[chosen]))
+
+        def strip(start: int, stop: int, rows: Tensor = rows, labels: Tensor = labels) -> Tensor:
+            solved = solver.solve(_unit_columns(rows[start:stop], known.noise))
+            return solved[rows[:stop]].T * (labels[start:stop, None] == labels[:stop])
+
+        factor = StripCholesky(strip, len(rows))
+        errors = factor.unwhiten(factor.whiten(products[rows]))
+        places = torch.arange(len(rows), device=rows.device).split(HEIGHT)
+        whitened = (factor.whiten(_unit_columns(some, errors)) for some in places)
+        variance = torch.cat([each.square().sum(0) for each in whitened]) - known.noise[rows]
+        result.values[chosen] = (known.values[rows] - errors).cpu().numpy()
+        result.variance[chosen] = variance.clamp(min=0).cpu().numpy()
+        advance(len(chosen))
     return result
 
 

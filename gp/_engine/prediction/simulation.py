@@ -59,8 +59,8 @@ def draw_errors(kriging: Kriging, new: Points, draws: int, rng: np.random.Genera
     is_one_block = len(new) == widest_block(len(new), rule.neighbors, rule.knots)
     if kriging.global_factor is not None and is_one_block:
         check_memory(len(new), 6, new.inputs.device, "Simulating")
-        cross = kriging.global_factor.cross(new.inputs)
-        covariance = field.between(new.inputs, new.inputs) - cross.T @ cross
+        cross, other = kriging.global_factor.cross(new.inputs)
+        covariance = field.between(new.inputs, new.inputs) - cross.T @ other
         return _draw_exactly(covariance, draws, rng).cpu().numpy()
     if rule.many_inputs:
         return _errors_in_turn(kriging, new, draws, rng)
@@ -85,8 +85,9 @@ def _errors_in_turn(
         group = rows.ravel()
         earlier = _nearest_drawn(new.places, np.flatnonzero(sd), group)
         inputs, c = take(new.inputs, np.concatenate([earlier, group])), len(earlier)
-        cross = factor.cross(inputs.expand(*rows.shape[:-1], -1, -1)).flatten(0, -2)
-        covariance = kriging.field.between(inputs, inputs) - cross.T @ cross
+        cross, other = factor.cross(inputs.expand(*rows.shape[:-1], -1, -1))
+        explained = cross.flatten(0, -2).T @ other.flatten(0, -2)
+        covariance = kriging.field.between(inputs, inputs) - explained
         # At a site without noise, rounding is all that is left.
         covariance.diagonal().add_(JITTERS[0] * kriging.field.variance(inputs))
         scales = covariance.diagonal().clamp(min=torch.finfo(inputs.dtype).tiny).sqrt()

@@ -17,7 +17,7 @@ _MOST_CANCELLED = 100
 # Shares of the variance to add where a covariance is singular to rounding, least first. The first
 # is a thousand times an entry's error, which leaves a log-likelihood right to about 0.01.
 JITTERS = (1e-12, 1e-10, 1e-8)
-_LEAST_PIVOT = JITTERS[0] / 100  # as a share of the variance; a smaller one is mostly rounding
+LEAST_PIVOT = JITTERS[0] / 100  # as a share of the variance; a smaller one is mostly rounding
 
 
 def cholesky(covariance: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def cholesky_with_jitter(covariance: Tensor) -> Tensor:
         factor, info = torch.linalg.cholesky_ex(covariance.mT)
         # A pivot at the level of rounding would magnify the errors of all that follows it.
         pivots = factor.diagonal(dim1=-2, dim2=-1).square()
-        singular = (info != 0) | ~(pivots > _LEAST_PIVOT * diagonal).all(-1)
+        singular = (info != 0) | ~(pivots > LEAST_PIVOT * diagonal).all(-1)
         if not singular.any():
             return factor
         diagonal += jitter * diagonal * singular[..., None]

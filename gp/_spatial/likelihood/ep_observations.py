@@ -8,6 +8,7 @@ import torch
 
 from ..._engine.covariances.parameters import Sites
 from ..._engine.likelihood.block_sums import Part
+from ..._engine.likelihood.large import LargePseudoLikelihood
 from ..._engine.likelihood.pseudo_observations import PseudoLikelihood
 from ..._engine.likelihood.shards import Team
 from ..._engine.sites import blocks
@@ -42,6 +43,29 @@ class EpObservations:
     ) -> EpLikelihood:
         """Return the likelihood of the ``kept`` rows. With ``neighbors`` 0, they are
         independent."""
+        problem, (parts, cells) = self._problem, self._parts(neighbors, metric, kept)
+        gaussian = team.shared(PseudoLikelihood(parts, problem.p))
+        may_separate = problem.is_latent and (kept is not None or problem.separation)
+        return EpLikelihood(
+            gaussian, cells, tolerance, _RIDGE if may_separate else 0.0, self.latest
+        )
+
+    def large_likelihood(
+        self, metric: np.ndarray | None, optional: bool, tolerance: float
+    ) -> EpLikelihood:
+        """Return the exact likelihood of many values under a learned power: by a dense factor, or
+        with a ``metric`` by iterations."""
+        problem, places = self._problem, None
+        parts, cells = self._parts(None, np.eye(len(problem.centre)), None)
+        if metric is not None:
+            places = [problem.sites[seen] @ metric.T for seen in problem.observed.T if seen.any()]
+        gaussian = LargePseudoLikelihood(parts, [], problem.p, places, optional)
+        return EpLikelihood(gaussian, cells, tolerance, 0.0, self.latest)
+
+    def _parts(
+        self, neighbors: int | None, metric: np.ndarray, kept: np.ndarray | None
+    ) -> tuple[list[Part], np.ndarray]:
+        """Return a part for each replicate, and the numbers of their responses."""
         problem, parts, cells = self._problem, [], []
         places, chosen = problem.sites @ metric.T, dict[bytes, list[blocks.Blocks]]()
         for observed, numbers in zip(problem.observed.T, self._numbers.T, strict=True):
@@ -55,10 +79,7 @@ class EpObservations:
             sites = Sites(problem.tensor(problem.inputs[rows]), ones, 0 * ones)
             parts.append(Part(sites, columns, 1, chosen[key]).with_knots(self._knots(neighbors)))
             cells.append(numbers[rows])
-        gaussian = team.shared(PseudoLikelihood(parts, problem.p))
-        may_separate = problem.is_latent and (kept is not None or problem.separation)
-        ridge = _RIDGE if may_separate else 0.0
-        return EpLikelihood(gaussian, np.concatenate(cells), tolerance, ridge, self.latest)
+        return parts, np.concatenate(cells)
 
     def _blocks(
         self, places: np.ndarray, variables: np.ndarray | None, neighbors: int | None

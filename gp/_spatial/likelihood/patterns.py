@@ -9,20 +9,11 @@ from torch import Tensor
 
 from ..._engine.covariances.parameters import Parameters, Sites
 from ..._engine.likelihood.block_sums import BlockLikelihood, Part, response_columns
+from ..._engine.likelihood.large import LargeLikelihood
 from ..._engine.prediction.kriging import Known, Points
 from ..._engine.sites import blocks
 from ..._engine.sites.repeats import Repeats
-from ..._engine.solvers.memory import check_memory
-from ..._warnings import warn
 from ..model.problem import Problem
-
-# Room to ask for, in matrices of the widest block: so many, and so many more for each parameter of
-# the covariance. An isotropic fit peaks at 14, and the rest is left to the process.
-_MATRICES, _MATRICES_PER_PARAMETER = 8, 3
-# A component that varies with place holds its terms' first and second derivatives besides.
-_MATRICES_WHERE_VARYING = 24
-# From this many sites an exact fit takes over a minute and gigabytes, and Vecchia's takes seconds.
-_SLOW_SITES = 5000
 
 
 class Pattern:
@@ -88,26 +79,6 @@ def patterns_of(problem: Problem) -> list[Pattern]:
     return [Pattern(problem, same, problem.observed[:, same[0]]) for same in alike.values()]
 
 
-def check_room(problem: Problem, sites: int) -> None:
-    """Refuse a fit that cannot be held, and warn of one that will be slow."""
-    options = problem.options
-    parameters = problem.n_fields * (problem.geometry.size + 2)
-    widest = blocks.widest_block(sites, options.neighbors, options.knots(options.neighbors))
-    matrices = _MATRICES + _MATRICES_PER_PARAMETER * parameters
-    if options.varying:
-        matrices += _MATRICES_WHERE_VARYING * options.components
-    check_memory(widest, matrices, problem.device, "Fitting")
-    if widest >= _SLOW_SITES:
-        how = "exactly" if widest == sites else f"in exact blocks of {widest:,}"
-        if options.neighbors is not None:
-            how += f", as neighbors={options.neighbors} implies,"
-        warn(
-            f"Fitting {sites:,} sites {how} needs up to about "
-            f"{matrices * 8 * widest**2 / 1e9:,.1f} GB of memory, and may take minutes or "
-            "hours. Pass neighbors=30 for the Vecchia approximation, which is far faster."
-        )
-
-
 class Observations:
     """Gaussian responses, from which likelihoods on any blocks are made."""
 
@@ -138,6 +109,18 @@ class Observations:
                 chosen = [blocks.Blocks(rows[None], len(rows))]
             parts += pattern.parts(chosen, knots)
         return BlockLikelihood(_batched(parts), self._problem.p, keeps_factors=True)
+
+    def large_likelihood(self, metric: np.ndarray | None, optional: bool) -> LargeLikelihood:
+        """Return the exact likelihood by a dense factor, or with a ``metric`` by iterations."""
+        large, small, places = [], [], []
+        for pattern in self._patterns:
+            means, *contrasts = pattern.parts(blocks.one_block(len(pattern.places)), 0)
+            large.append(means)
+            small += contrasts
+            places.append(pattern.places if metric is None else pattern.places @ metric.T)
+        return LargeLikelihood(
+            large, small, self._problem.p, None if metric is None else places, optional
+        )
 
     def conditioned(
         self, neighbors: int | None, metric: np.ndarray

@@ -28,6 +28,7 @@ import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.covariances.matern import MaternSum
+from ..._engine.likelihood.large import LargePseudoLikelihood
 from ..._engine.likelihood.marginal import MarginalLikelihood
 from ..._engine.likelihood.pseudo_observations import PseudoObservations
 from ..._optimize.acceleration import Anderson
@@ -65,7 +66,7 @@ class EpLikelihood:
     search needs the value to within ``tolerance``. ``ridge`` is the precision of a prior on beta.
     Iterations start from the ``latest``."""
 
-    gaussian: MarginalLikelihood
+    gaussian: MarginalLikelihood | LargePseudoLikelihood
     cells: np.ndarray
     tolerance: float
     ridge: float

@@ -227,10 +227,7 @@ class Problem:
     @cached_property
     def spacing(self) -> float:
         """A short distance between neighbouring distinct sites, in standard units."""
-        distinct = np.unique(self.sites, axis=0)
-        sample = distinct[:: len(distinct) // _SPACING_SITES + 1]
-        distances = nearest(build_tree(distinct), sample, 2)[0][:, 1]
-        return float(np.quantile(distances, _SPACING_QUANTILE))
+        return spacing_of(self.sites)
 
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units
@@ -322,3 +319,13 @@ class Problem:
         twin.noise = noise if np.nansum(noise) else None
         twin.observed = self.observed if observed is None else observed
         return twin
+
+
+def spacing_of(sites: np.ndarray) -> float:
+    """Return a short distance between neighbouring distinct sites, or inf if all are the same."""
+    distinct = np.unique(sites, axis=0)
+    sample = distinct[:: len(distinct) // _SPACING_SITES + 1]
+    distances = nearest(build_tree(distinct), sample, 2)[0][:, 1]
+    return float(
+        np.quantile(distances, _SPACING_QUANTILE, method="linear" if len(distinct) > 1 else "lower")
+    )

@@ -34,7 +34,7 @@ def summarise(problem: Problem, estimates: Estimates) -> str:
         *_about_the_responses(problem, estimates.family(problem)),
         *_about_the_data(problem),
         *_table(problem, estimates),
-        *estimates.comparisons,
+        *estimates.notes,
     ]
     status = "converged in" if estimates.converged else "NOT CONVERGED after"
     status += f" {estimates.iterations} iterations ({problem.options.method})"

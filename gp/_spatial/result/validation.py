@@ -20,10 +20,15 @@ import numpy as np
 import torch
 
 from ..._engine.covariances.parameters import Parameters
+from ..._engine.likelihood import large_solvers
 from ..._engine.likelihood.block_sums import Part
 from ..._engine.likelihood.shards import Team
 from ..._engine.prediction.kriging import NeighborhoodRule
-from ..._engine.prediction.leave_out import krige_folds, precision_products
+from ..._engine.prediction.leave_out import (
+    krige_folds,
+    large_precision_products,
+    precision_products,
+)
 from ..._engine.sites.blocks import Blocks
 from ..._engine.solvers.memory import check_numbers
 from ..._listing import listing
@@ -172,8 +177,13 @@ def _errors(
 ) -> _Errors:
     field, repeats, columns = problem.covariance(state), pattern.repeats, pattern.columns(beta)
     options, averaged = problem.options, repeats.means(columns)
-    part = Part(pattern.sites, averaged, 1, blocks)
-    found = precision_products(part.with_knots(options.knots(options.neighbors)), field)
+    metric = neighbor_metric(problem, state)
+    if options.neighbors is None and len(averaged) > large_solvers.LARGE_FROM:
+        known = pattern.known_values(state, beta, metric)
+        found = large_precision_products(field, known, with_diagonal=folds is None)
+    else:
+        part = Part(pattern.sites, averaged, 1, blocks)
+        found = precision_products(part.with_knots(options.knots(options.neighbors)), field)
     diagonal, products, means, z = (t.cpu().numpy() for t in (*found, averaged, columns))
     # From the means of m repeats to their rows, with the contrasts' share 1 - 1 / m of 1 / noise.
     m, noise = repeats.counts[repeats.group], state.nugget + pattern.known
@@ -188,7 +198,7 @@ def _errors(
         by_fold = Pattern(
             problem, pattern.replicates, problem.observed[:, pattern.replicates[0]], of_rows
         )
-        known = by_fold.known_values(state, beta, neighbor_metric(problem, state))
+        known = by_fold.known_values(state, beta, metric)
         rule = NeighborhoodRule(options.neighbors, options.many_inputs)
         kriged = krige_folds(field, known, of_rows[by_fold.repeats.first], rule, advance)
         errors = z - kriged.values[by_fold.repeats.group]

@@ -12,9 +12,8 @@ import numpy as np
 
 from ..._engine.covariances.parameters import Parameters
 from ..model.problem import Problem
-from .inference import Stage
 from .local_search import LocalSearch
-from .multistage import MultistageFit, best_of
+from .multistage import MultistageFit, best_of, reaches
 from .starts import with_new_component
 from .white_noise import least_evidence
 
@@ -24,8 +23,6 @@ _TRIAL_STEPS, _FINALISTS = 6, 2
 _DECISIVE_SITES = 10_000
 # A component that gains less than this on a pilot is not carried on to the final likelihood.
 _HOPELESS = 0.5
-# A search may stop once it is predicted to close less than this share of a gap.
-_GAP_SHARE = 0.25
 
 
 def fit_components(fit: MultistageFit) -> LocalSearch:
@@ -45,6 +42,9 @@ def fit_components(fit: MultistageFit) -> LocalSearch:
     found = fit.finish(found)
     while np.count_nonzero(found.state.variance) > 1:
         candidates = [simpler.pop()] if alike and simpler else _each_removed(problem, found.state)
+        if from_init and np.count_nonzero(found.state.variance) == problem.n_fields:
+            # An earlier fit's absent component starts small, and may have led the search astray.
+            candidates += _each_removed(problem, fit.starts[0], only_the_smallest=True)
         if (reduced := _if_as_good(fit, found, candidates)) is None:
             break
         found = fit.best = reduced
@@ -87,8 +87,13 @@ def _add_component(
     return min(in_order or finalists, key=lambda trial: trial.value)
 
 
-def _each_removed(problem: Problem, state: Parameters) -> list[Parameters]:
-    others = 1 - np.eye(len(state.variance))[(state.variance > 0) & np.isnan(problem.held("sigma"))]
+def _each_removed(
+    problem: Problem, state: Parameters, only_the_smallest: bool = False
+) -> list[Parameters]:
+    may_go = (state.variance > 0) & np.isnan(problem.held("sigma"))
+    if only_the_smallest:
+        may_go &= state.variance == state.variance.min()
+    others = 1 - np.eye(len(state.variance))[may_go]
     return [replace(state, variance=state.variance * kept) for kept in others]
 
 
@@ -101,17 +106,7 @@ def _if_as_good(
     for state in candidates:
         local = stage.start(state, found.objective.jitter)
         lost = max(1, present - local.objective.estimated.sum())
-        if _reaches(stage, local, found.value + least_evidence(lost)):
+        if reaches(stage, local, found.value + least_evidence(lost)):
             local.search.iterations += found.search.iterations
             as_good.append(stage.run(local))
     return best_of(as_good) if as_good else None
-
-
-def _reaches(stage: Stage, local: LocalSearch, goal: float) -> bool:
-    """Step until the value is at ``goal``, or the rest of the search is predicted to fall short."""
-    while goal < local.value < math.inf and local.search.iterations < stage.plan.iterations:
-        steps, tolerance = local.search.iterations, _GAP_SHARE * (local.value - goal)
-        stage.with_plan(method="fisher", tolerance=tolerance, iterations=1).run(local)
-        if local.search.iterations == steps:
-            break
-    return local.value <= goal

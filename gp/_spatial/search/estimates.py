@@ -11,11 +11,11 @@ from ..model.problem import Problem
 from ..model.terms.mean import beta_in_data_units
 from ..model.terms.multivariate import PERFECT, colocated_correlations
 from ..model.units import in_data_units
-from .comparisons import comparisons
 from .components import by_range, has_interchangeable_components
 from .diagnostics import Diagnostics, diagnose
 from .inference import Inference
 from .local_search import LocalSearch
+from .notes import about_the_method, comparisons
 from .smoothing import effective_parameters
 
 
@@ -43,8 +43,8 @@ class Estimates:
     pseudo_observations: np.ndarray | None = None
     # For each pair of variables: the correlation of their fields at one place, and its error.
     colocated: np.ndarray | None = None
-    # Lines for the summary on the choice of covariates. Fits of formats 1 to 3 have none.
-    comparisons: list[str] = field(default_factory=list)
+    # Further lines for the summary. Fits of formats 1 to 3 have none.
+    notes: list[str] = field(default_factory=list)
 
     def aic(self, problem: Problem) -> float:
         effective = 0.0 if self.effective_parameters is None else self.effective_parameters.sum()
@@ -87,6 +87,7 @@ def conclude(
             values[row] = problem.options.fixed[entry.name]  # to the last digit
     beta = beta_in_data_units(problem, state, end.beta)[0]
     covariance = _covariance(found, diagnostics, state, jacobian, source)
+    notes = comparisons(problem, beta, covariance[len(values) :, len(values) :])
     varies = bool(problem.options.varying)
     return Estimates(
         log_likelihood=inference.log_likelihood(end.value),
@@ -105,7 +106,7 @@ def conclude(
         effective_parameters=effective_parameters(found)[order] if varies else None,
         pseudo_observations=inference.pseudo_observations(found),
         colocated=_colocated(found, diagnostics, state) if state.coupling.size else None,
-        comparisons=comparisons(problem, beta, covariance[len(values) :, len(values) :]),
+        notes=notes + about_the_method(problem, objective.likelihood),
     )
 
 

@@ -50,8 +50,11 @@ class Stage:
         state.variation[scales == 0] = problem.blank().variation[scales == 0]
         held.variation[scales == 0] = True
         precision = prior_precision(problem.layout, scales)
+        settings = inference.settings
+        if self.plan.solver != "blocks":  # the gradient has the probes' error
+            settings = replace(settings, average_information=True, least_gain=self.plan.tolerance)
         objective = inference.objective_type(
-            problem, inference.settings, self.likelihood, state, held, jitter, precision
+            problem, settings, self.likelihood, state, held, jitter, precision
         )
         return LocalSearch(objective, state, scales)
 
@@ -80,6 +83,11 @@ class Inference:
 
     def stage(self, plan: StagePlan, metric: np.ndarray) -> Stage:
         """Neighbours are the nearest sites under the linear map ``metric``."""
+        if plan.solver != "blocks":
+            for_iterations = metric if plan.solver == "iterations" else None
+            return Stage(
+                self, self.observations.large_likelihood(for_iterations, plan.optional), plan
+            )
         blocks = self.observations.likelihood(plan.neighbors, metric, plan.sites, plan.weighted)
         return Stage(self, self.team.shared(blocks), plan)
 
@@ -88,7 +96,9 @@ class Inference:
         return stages.gaussian_plans(self.problem, self.settings, sites, with_pilots)
 
     def profile_plan(self) -> StagePlan:
-        return stages.gaussian_profile_plan(self.problem, self.settings)
+        return stages.gaussian_profile_plan(
+            self.problem, self.settings, self.observations.most_sites
+        )
 
     def log_likelihood(self, value: float) -> float:
         """Turn a standardised negative log-likelihood into a log-likelihood of the data."""
@@ -113,6 +123,12 @@ class EpInference(Inference):
         return ep_settings(self.problem), EpObservations(self.problem, start)
 
     def stage(self, plan: StagePlan, metric: np.ndarray) -> Stage:
+        if plan.solver != "blocks":
+            for_iterations = metric if plan.solver == "iterations" else None
+            large = self.observations.large_likelihood(
+                for_iterations, plan.optional, plan.tolerance
+            )
+            return Stage(self, large, plan)
         kept = paired_sample(self.problem.sites @ metric.T, plan.sites) if plan.sites else None
         likelihood = self.observations.likelihood(
             self.team, plan.neighbors, metric, plan.tolerance, kept
@@ -124,7 +140,7 @@ class EpInference(Inference):
         return stages.ep_plans(self.problem, self.settings, sites, with_pilots)
 
     def profile_plan(self) -> StagePlan:
-        return stages.ep_profile_plan(self.problem, self.settings)
+        return stages.ep_profile_plan(self.problem, self.settings, self.observations.most_sites)
 
     def log_likelihood(self, value: float) -> float:
         return -value - self.problem.log_volume  # the value has any Jacobian already

@@ -97,14 +97,15 @@ def _alone(inference: Inference, v: int) -> tuple[Inference, LocalSearch]:
 
 
 def _guesses(fits: list[LocalSearch], units: np.ndarray) -> list[dict[str, Any]]:
-    """Return two guesses: each variable with its own range and order, and all with the same, which
+    """Return guesses: each variable with its own range and order, and all with the same, which
     suits variables that are closely correlated."""
     each = [_params(fit.problem, fit.state, unit) for fit, unit in zip(fits, units, strict=True)]
     guess = {name: np.array([one[name] for one in each]) for name in each[0] if name != "beta"}
     alike = {name: np.exp(np.log(guess[name]).mean(0)) + 0 * guess[name] for name in ("rho", "nu")}
-    if "angle" in guess:
-        alike["angle"] = guess["angle"][:1] + 0 * guess["angle"]
-    return [guess, guess | alike]
+    if "angle" not in guess:
+        return [guess, guess | alike]
+    # Angles have no mean, so each variable's are tried for all.
+    return [guess, *(guess | alike | {"angle": a + 0 * guess["angle"]} for a in guess["angle"])]
 
 
 def _params(problem: Problem, state: Parameters, unit: float) -> dict[str, Any]:

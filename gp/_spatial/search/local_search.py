@@ -24,6 +24,9 @@ _CLEAR_OF_JITTER = 10
 _APPROACH_SHARE = 0.5
 # A trust region this small shows that its curvature is too rough for the place.
 _SHORT_STEP = 0.1
+# Along a curved ridge, the average information promises gains that its steps cannot reach. So under
+# a tolerance this loose, a search also ends when so many steps together have gained less than it.
+_LOOSE, _PATIENCE = 0.02, 3
 
 Report = Callable[[Search], None]
 
@@ -36,6 +39,7 @@ class LocalSearch:
         self.objective, self.problem, self.prior_scales = objective, objective.problem, prior_scales
         offset = _OFFSET_SHARE * start.nugget / start.variance.max() or 1.0
         self.search = Search(objective.rebase(start, offset), rounding=objective.rounding)
+        self._values: list[float] = []  # after each successful step by the average information
         self.search.error_share = objective.settings.error_share
 
     @property
@@ -72,7 +76,7 @@ class LocalSearch:
         rounding, it gets jitter."""
         objective, search = self.objective, self.search
         limit, may_lower = search.iterations + max_iterations, True
-        search.converged = False
+        search.converged, self._values = False, []
         # Where a Hessian costs many gradients, it waits until the average information is done.
         approaching = objective.averaged and method != "bfgs"
         while not (search.converged or search.stalled or search.iterations >= limit):
@@ -110,6 +114,10 @@ class LocalSearch:
         self._rebase(1)
         near = max(_APPROACH_SHARE * tolerance, settings.closest_approach)
         minimize(self.objective, search, "fisher", 1, report, near if then_newton else tolerance)
+        if search.value not in self._values[-1:]:
+            self._values.append(search.value)
+        if self.problem.has_many_ranges and tolerance >= _LOOSE and len(self._values) > _PATIENCE:
+            search.converged |= self._values[-1 - _PATIENCE] - search.value < tolerance
         is_stuck = search.stalled or (search.radius < _SHORT_STEP and settings.has_curved_valleys)
         if arrived := then_newton and (search.converged or is_stuck):
             search.restart()

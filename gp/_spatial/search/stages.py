@@ -1,9 +1,11 @@
 """The stages of a fit, from the cheapest pilot to the final likelihood."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..._engine.likelihood import large_solvers
+from ..._engine.likelihood.large import iterations_may_pay
 from ..._optimize.minimize import TOLERANCE
 from ..model.problem import Problem
 from .local_search import MAX_ITERATIONS
@@ -38,6 +40,10 @@ _EP_SITES, _EVENTS, _EP_GROWTH = 1500, 150, 8
 _EP_TOLERANCE = 1e-7
 # On large data each step takes several passes, and the approximation itself loses far more.
 _LARGE_EP_TOLERANCE, _EP_PILOT_TOLERANCE = 0.03, 0.2
+# A large exact fit ends this near its maximum, 0.2 standard errors, or as near as its probes allow.
+_LARGE_TOLERANCE = 0.02
+# From this many rows, a pass over all the blocks costs far less than an exact one.
+_ALL_BLOCKS_FROM = 7000
 # A profile within the first of its height puts an interval's ends within a millionth of its width.
 # Where passes are dear, the second puts them within a thousandth.
 PROFILE_TOLERANCE, _LOOSE_PROFILE_TOLERANCE = 1e-6, 2e-3
@@ -55,6 +61,8 @@ class StagePlan(NamedTuple):
     tolerance: float
     scoring_steps: int = 0
     weighted: bool = False
+    solver: Literal["blocks", "iterations", "factor"] = "blocks"
+    optional: bool = False  # whether it is skipped if it proves slower than the next stage
 
 
 # The evidence that a field must show is some units of log-likelihood, so this is near enough.
@@ -66,6 +74,9 @@ def gaussian_plans(
 ) -> list[StagePlan]:
     """Plan the stages for ``n`` distinct sites. Each must cost much less than the next."""
     options, final = problem.options, _final(problem, settings, n)
+    if is_large(problem, n):
+        pilots = _large_pilots(problem, n) if with_pilots else []
+        return pilots + _large_plans(problem, n)
     if not with_pilots:
         return [final]
     if settings.average_information and n <= _WHOLE:
@@ -81,20 +92,26 @@ def gaussian_plans(
 
 
 def ep_plans(problem: Problem, settings: Settings, n: int, with_pilots: bool) -> list[StagePlan]:
+    if is_large(problem, n):
+        return (_ep_pilots(problem, n) if with_pilots else []) + _large_plans(problem, n)
     final = _final(problem, settings, n)
     final = final._replace(tolerance=max(final.tolerance, _ep_tolerance(problem)))
     return [*_ep_pilots(problem, n), final] if with_pilots else [final]
 
 
-def gaussian_profile_plan(problem: Problem, settings: Settings) -> StagePlan:
+def gaussian_profile_plan(problem: Problem, settings: Settings, n: int) -> StagePlan:
+    if is_large(problem, n):
+        return _large_plans(problem, n)[-1]
     plan = StagePlan(problem.options.neighbors, None, "newton", MAX_ITERATIONS, PROFILE_TOLERANCE)
     if stops_early(problem, settings):
         return plan._replace(method="fisher", tolerance=_LOOSE_PROFILE_TOLERANCE)
     return plan
 
 
-def ep_profile_plan(problem: Problem, settings: Settings) -> StagePlan:
-    plan = gaussian_profile_plan(problem, settings)
+def ep_profile_plan(problem: Problem, settings: Settings, n: int) -> StagePlan:
+    plan = gaussian_profile_plan(problem, settings, n)
+    if is_large(problem, n):
+        return plan
     tolerance = min(max(plan.tolerance, _ep_tolerance(problem)), _LOOSE_PROFILE_TOLERANCE)
     return plan._replace(method="fisher", tolerance=tolerance)
 
@@ -105,6 +122,32 @@ def variation_plans(problem: Problem) -> list[StagePlan]:
     few = min(neighbors, _FEW_NEIGHBORS)
     choices = dict.fromkeys([(few, _VARIATION_SITES), (few, None), (neighbors, None)])
     return [StagePlan(*choice, "fisher", 1, _SAMPLE_TOLERANCE) for choice in choices]
+
+
+def is_large(problem: Problem, n: int) -> bool:
+    """Whether an exact fit of ``n`` sites does without dense matrices of derivatives."""
+    options = problem.options
+    is_served = problem.n_variables == 1 and not (options.varying or problem.is_latent)
+    return is_served and options.neighbors is None and n > large_solvers.LARGE_FROM
+
+
+def _large_plans(problem: Problem, n: int) -> list[StagePlan]:
+    """Iterations come near, and a dense factor finishes if one fits in memory."""
+    noise = (problem.estimated - problem.p) / large_solvers.DENSE_PROBES
+    plan = StagePlan(None, None, "fisher", MAX_ITERATIONS, max(_LARGE_TOLERANCE, noise))
+    iterations, factor = plan._replace(solver="iterations"), plan._replace(solver="factor")
+    if not large_solvers.half_matrix_fits(n, problem.device):
+        return [iterations]
+    if iterations_may_pay(n) and problem.is_searched:
+        return [iterations._replace(optional=True), factor]
+    return [factor]
+
+
+def _large_pilots(problem: Problem, n: int) -> list[StagePlan]:
+    if not problem.options.many_inputs:
+        return [_pilot(n, problem, *p) for p in _map_pilots(n, None, False)]
+    on_all = StagePlan(_MANY_NEIGHBORS, None, "fisher", _TABLE_ITERATIONS, _SAMPLE_TOLERANCE)
+    return [*_table_pilots(n, None), on_all] if n >= _ALL_BLOCKS_FROM else _table_pilots(n, None)
 
 
 def stops_early(problem: Problem, settings: Settings) -> bool:

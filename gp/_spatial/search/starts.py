@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..._engine.covariances.parameters import Parameters
-from ..model.problem import Problem
+from ..model.problem import Problem, spacing_of
 
 # A new component starts with this share of the variogram at its range.
 _NEW_SHARE = 0.3
+# Ranges are tried up to this multiple of their columns' standard deviation.
+_LONGEST = 10.0
+# At a range of this share of the spacing, distinct values are all but independent.
+_PLATEAU = 0.1
 
 
 def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[Parameters]:
@@ -22,6 +26,29 @@ def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[Parameters]:
     for term in problem.terms_in_order_of_units:
         starts = [each for start in starts for each in term.starts(problem, init, start)]
     return starts
+
+
+def range_spans(problem: Problem) -> np.ndarray:
+    """Return the shortest and the longest log range worth a start, for each group of columns: its
+    spacing, and a multiple of its extent. Where its values are dense, as a coordinate of a map is,
+    the spacing is that of the sites."""
+    groups, spans = np.array(problem.geometry.groups), []
+    for group in range(problem.geometry.ranges):
+        sites = problem.sites[:, groups == group]
+        longest = _LONGEST * max(float(np.linalg.norm(sites.std(0))), problem.spacing)
+        spans.append([min(max(spacing_of(sites), problem.spacing), longest), longest])
+    return np.log(spans)
+
+
+def off_the_plateau(problem: Problem, state: Parameters) -> Parameters:
+    """Lengthen each range that is far below the spacing of its own columns. There the likelihood is
+    flat, so a search could not undo what a sample of the data has chosen."""
+    groups, shape = np.array(problem.geometry.groups), state.shape.copy()
+    for group in range(problem.geometry.ranges) if problem.geometry.ranges > 1 else ():
+        if (spacing := spacing_of(problem.sites[:, groups == group])) < math.inf:
+            is_flat = shape[:, group] < math.log(_PLATEAU * spacing)
+            shape[is_flat, group] = math.log(spacing)
+    return replace(state, shape=shape)
 
 
 def shortened(problem: Problem, state: Parameters, factor: float) -> Parameters:

@@ -40,5 +40,6 @@ def _value_without_field(inference: Inference, found: LocalSearch) -> float:
     for name, value in {"rho": rho, "angle": 0.0, "nu": 1.0}.items():
         fixed |= {entry.name: value for entry in problem.entries if entry.parameter.name == name}
     start = replace(state, variance=state.variance.sum() * np.eye(len(state.variance))[0])
-    stage = Stage(inference, found.objective.likelihood, WHITE_NOISE)
+    plan = WHITE_NOISE._replace(solver=inference.profile_plan().solver)
+    stage = Stage(inference, found.objective.likelihood, plan)
     return stage.run(stage.start(start, fixed=fixed)).value

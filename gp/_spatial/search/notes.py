@@ -1,12 +1,16 @@
-"""What a fit says about the choice of covariates: a Wald test of each factor.
+"""Lines for a fit's summary: how its numbers were made, and a Wald test of each factor.
 
 For a factor's coefficients b with the covariance C, the statistic is b^T C^-1 b. If its levels are
 alike, that is chi-squared, with a degree of freedom for each coefficient.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import chdtrc
 
+from ..._engine.likelihood.large import LargeLikelihood
+from ..._engine.sites.blocks import widest_block
 from ..model.problem import Problem
 
 _REML_CAVEAT = (
@@ -15,8 +19,27 @@ _REML_CAVEAT = (
 )
 
 
+def about_the_method(problem: Problem, likelihood: Any) -> list[str]:
+    options, likelihood = problem.options, getattr(likelihood, "gaussian", likelihood)
+    if isinstance(likelihood, LargeLikelihood):
+        lines = ["Standard errors come from the Hessian, whose traces are estimated by probes"]
+        if error := likelihood.logdet_error / 2:
+            lines.append(
+                f"No dense factor fits in memory, so the log-likelihood has a Monte Carlo error "
+                f"of {error:.2g}"
+            )
+        return lines
+    widest = widest_block(problem.n, options.neighbors, options.knots(options.neighbors))
+    if options.many_inputs and widest < problem.n:
+        return [
+            "With so many inputs, nu may be several standard errors from the exact fit's. For "
+            "that fit, leave out neighbors"
+        ]
+    return []
+
+
 def comparisons(problem: Problem, beta: np.ndarray, covariance: np.ndarray) -> list[str]:
-    """Return lines for the summary."""
+    """Return the Wald tests, and any caveat on comparing fits."""
     lines, first, data = [], 0, problem.data
     for label in data.y_labels[: problem.n_variables]:
         variable = f" for {label}" if problem.n_variables > 1 else ""

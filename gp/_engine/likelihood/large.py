@@ -1,0 +1,262 @@
+"""The exact likelihood of many sites, with derivatives that take no n x n memory.
+
+The notation is that of ``block_sums``. With K_j the covariance's derivatives, alpha = K^-1 Z mix,
+and a solver's estimate G of K^-1 for r replicates,
+
+    gradient_j  = <W, K_j>,      W = (r G - alpha alpha^T) / 2,
+    hessian_jk  = <W, K_jk> + (K_j alpha)^T K^-1 (K_k alpha) - fisher_jk,
+    fisher_jk   = r tr(K^-1 K_j K^-1 K_k) / 2.
+
+Half the middle term is the average information. The trace is the mean of (K_j v)^T K^-1 (K_k w)
+over probes for which v w^T has the mean K^-1. Every sum over entries of K_j is taken on blocks that
+cover the matrix, so any covariance that serves Vecchia's blocks serves here.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..covariances.covariance import BlockCovariance
+from ..solvers.weights import Weights
+from .block_sums import BlockLikelihood, Part, folded_gram, mixed
+from .large_solvers import DenseSolver, IterativeSolver
+from .totals import Derivatives, Scores, Sums
+
+# The blocks of the cover are at most this wide, so that their matrices stay near the cache.
+_WIDTH = 1000
+# Fisher's information takes this many probes over all parameters, and between these for each. It is
+# then right to a few percent, in any direction that has a few dozen degrees of freedom.
+_PRODUCTS, _FISHER_PROBES = 1024, (32, 128)
+# In products of K with a column, a dense factor costs n / 6, and a preconditioner this many.
+_PRECONDITIONER_COST = 1000
+
+
+def cover(n: int) -> Iterator[tuple[np.ndarray, int]]:
+    """Yield sets of rows, with weights that add up to 1 for every pair of rows. Rows from n on pad.
+
+    The rows form q^2 groups, for a prime q, which are the points (x, y) of an affine plane. Two
+    groups lie on exactly one of its lines, and one group on q + 1, of which q are subtracted.
+    """
+    least = max(2, math.ceil(n / _WIDTH))
+    q = next(p for p in itertools.count(least) if all(p % k for k in range(2, p)))
+    size, x = math.ceil(n / q**2), np.arange(q)
+    groups = np.arange(q * q * size).reshape(q, q, size)
+    for intercept in range(q):
+        yield groups[intercept].reshape(1, -1), 1
+        for slope in range(q):
+            yield groups[x, (slope * x + intercept) % q].reshape(1, -1), 1
+    for column in groups:
+        yield column, -q
+
+
+def iterations_may_pay(n: int) -> bool:
+    return n / 6 > 2 * _PRECONDITIONER_COST
+
+
+class LargeLikelihood:
+    """A ``Likelihood`` of the ``large`` parts, and of any ``small`` ones as blocks.
+
+    With ``places`` for each large part, it takes iterations and not a dense factor. If they are
+    ``optional``, the first evaluation raises ``TooSlow`` where a factor would be faster.
+    """
+
+    def __init__(
+        self,
+        large: list[Part],
+        small: list[Part],
+        terms: int,
+        places: list[np.ndarray] | None = None,
+        optional: bool = False,
+    ) -> None:
+        self.parts, self._terms, self._places, self._optional = large, terms, places, optional
+        self._small = [BlockLikelihood(small, terms)] if small else []
+        self.count = round(sum(part.count for part in large + small))
+        self._probes: dict[int, int] = {}  # of each part's iterations; they stay as first chosen
+        self._latest: tuple[Any, int, _Solved] | None = None
+        self.logdet_error = 0.0  # the Monte Carlo standard error in the latest sums
+
+    def _solved(self, covariance: Any) -> Iterator["_Solved"]:
+        """Only one part's solver is held at a time."""
+        for number, part in enumerate(self.parts):
+            if not (self._latest and self._latest[0] is covariance and self._latest[1] == number):
+                self._latest = None
+                self._latest = covariance, number, self._solve(covariance, number, part)
+            yield self._latest[2]
+
+    def _solve(self, covariance: Any, number: int, part: Part) -> "_Solved":
+        points, noise = part.sites.points, part.sites.noise(covariance.parameters)
+        if self._places is None:
+            return _Solved(covariance, part, DenseSolver(covariance, points, noise))
+        is_trial = self._optional and not self._probes
+        budget = len(points) / 6 - _PRECONDITIONER_COST if is_trial else math.inf
+        solver = IterativeSolver(covariance, points, noise, self._places[number])
+        found = solver.likelihood(part.columns, self._probes.get(number), budget)
+        self._probes[number] = found.probe_count
+        return _Solved(covariance, part, solver, found)
+
+    def sums(self, covariance: Any) -> Sums:
+        totals, variance = [small.sums(covariance) for small in self._small], 0.0
+        for solved in self._solved(covariance):
+            totals.append(solved.sums(self._terms))
+            variance += (solved.part.replicates * solved.logdet_error) ** 2
+            del solved  # before the next is made
+        self.logdet_error = math.sqrt(variance)
+        return functools.reduce(operator.add, totals)
+
+    def scores(self, covariance: Any, mix: np.ndarray) -> Scores:
+        totals = [small.scores(covariance, mix) for small in self._small]
+        totals += map(operator.methodcaller("scores", mix), self._solved(covariance))
+        return functools.reduce(operator.add, totals)
+
+    def derivatives(self, covariance: Any, mix: np.ndarray | None) -> Derivatives:
+        assert mix is not None, "first derivatives alone come from scores"
+        totals = [small.derivatives(covariance, mix) for small in self._small]
+        latest = self._latest[0] if self._latest else None
+        is_same = latest and np.array_equal(
+            latest.parameters.vector(), covariance.parameters.vector()
+        )
+        differentiate = operator.methodcaller("derivatives", covariance, mix, self._terms)
+        totals += map(differentiate, self._solved(latest if is_same else covariance))
+        return functools.reduce(operator.add, totals)
+
+
+class LargePseudoLikelihood(LargeLikelihood):
+    """The same for ``PseudoObservations`` that have no noise of their own, as under a learned
+    transform. Each part has one replicate."""
+
+    def sums(self, covariance: Any) -> Sums:
+        self._latest, start = None, 0
+        for number, part in enumerate(self.parts):
+            rows = slice(start, start + len(part.columns))
+            z, noise = (
+                part.columns.new_tensor(a[rows]) for a in (covariance.responses, covariance.noise)
+            )
+            columns = torch.cat([part.columns[:, :-1], z[:, None]], dim=1)
+            sites = replace(part.sites, known_noise=noise)
+            self.parts[number], start = replace(part, columns=columns, sites=sites), rows.stop
+        self._model = covariance
+        return super().sums(covariance.covariance)
+
+    def scores(self, covariance: Any, mix: np.ndarray) -> Scores:
+        if covariance is not self._model:
+            self.sums(covariance)
+        return super().scores(covariance.covariance, mix)
+
+    def by_row(self, covariance: Any, mix: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return what ``MarginalLikelihood.by_row`` does. The cavity's variance cancels for a value
+        that has no noise, so a unit precision stands for the true diagonal."""
+        solved = self._solved(covariance.covariance)
+        alpha = torch.cat([mixed(each.alphas, mix)[:, 0] for each in solved]).cpu().numpy()
+        return (1 - alpha**2) / 2, np.ones(len(alpha)), alpha
+
+
+class _Solved:
+    """One part at one covariance. ``alphas`` is K^-1 times its columns."""
+
+    def __init__(self, covariance: Any, part: Part, solver: Any, iterated: Any = None) -> None:
+        self._covariance, self.part, self._solver, self._iterated = (
+            covariance,
+            part,
+            solver,
+            iterated,
+        )
+        if iterated is None:
+            self.alphas, self._logdet = solver.solve(part.columns), solver.factor.logdet
+            self._twice, self.logdet_error = part.columns, 0.0
+        else:
+            self.alphas, self._logdet = iterated.alphas, float(iterated.logdet)
+            # The form 2 alpha . z - alpha^T K alpha has only the square of the solve's error.
+            self._twice = 2 * part.columns - solver.covariance.times(self.alphas)
+            self.logdet_error = iterated.logdet_error
+
+    def sums(self, terms: int) -> Sums:
+        gram = folded_gram(self.alphas[None], self._twice[None], terms).cpu().numpy()
+        return Sums(self.part.constant + self.part.replicates * self._logdet, gram)
+
+    def _weights(self, alpha: Tensor) -> Weights:
+        half = alpha.new_tensor(self.part.replicates / 2)
+        if self._iterated is None:
+            inverse = self._solver.inverse()
+        else:
+            inverse = self._iterated.weights(alpha.new_zeros(()), alpha.new_ones(()))
+        left = torch.cat([half * inverse.left, -alpha / 2], dim=1)
+        return Weights(left, torch.cat([inverse.right, alpha], dim=1), half, inverse.roots)
+
+    def _blocks(
+        self, covariance: Any, weights: Weights, columns: Tensor
+    ) -> Iterator[tuple[Tensor, BlockCovariance, Tensor, Tensor]]:
+        """Yield rows, the covariance on them, and their shares of W and of the ``columns``."""
+        n, sites = len(columns), self.part.sites
+        for indices, share in cover(n):
+            rows = torch.as_tensor(indices, device=columns.device)
+            is_real, rows = (rows < n)[..., None], rows % n
+            matrix = (weights.left[rows] * (share * is_real)) @ (weights.right[rows] * is_real).mT
+            padded = rows.masked_fill(~is_real[..., 0], n)
+            yield padded, covariance.on(sites, rows), matrix, columns[rows] * (share * is_real)
+        for root in weights.roots:
+            nothing = columns.new_zeros(*root.sites.shape, 1)
+            padded = torch.full_like(root.sites, n)
+            yield padded, covariance.on(sites, root.sites), weights.on_blocks(root), nothing
+
+    def _reduce(
+        self, covariance: Any, alpha: Tensor, columns: Tensor, with_curvature: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return <W, K_j>, the products K_j ``columns`` as (n, j, columns), and <W, K_jk>."""
+        size, n = covariance.size, len(columns)
+        gradient, curvature = alpha.new_zeros(size), alpha.new_zeros(size, size)
+        products = alpha.new_zeros(n + 1, size, columns.shape[1])  # the last row takes the padding
+        for rows, block, weights, part in self._blocks(covariance, self._weights(alpha), columns):
+            found = block.reductions(weights, part)
+            j = torch.tensor(found.indices, device=alpha.device)
+            gradient.index_add_(0, j, found.gradient)
+            by_row = found.products.flatten(1, 2).transpose(0, 1)
+            share = by_row.new_zeros(len(by_row), size, by_row.shape[2]).index_add_(1, j, by_row)
+            products[..., : share.shape[2]].index_add_(0, rows.flatten(), share)
+            if with_curvature:
+                curvature += block.curvature(weights)
+        return gradient, products[:n], curvature
+
+    def _forms(self, left: Tensor, right: Tensor | None = None) -> Tensor:
+        """Return the sum over the last axis of left_j^T K^-1 right_k, for (n, j, columns)."""
+        n, size, count = left.shape
+        total = left.new_zeros(size, size)
+        used = left.ne(0).any(2).any(0).nonzero()[:, 0]
+        for some in torch.arange(count).split(max(1, 256 // len(used))):
+            solved, other = self._solver.half_solves(left[:, used[:, None], some].flatten(1), True)
+            other = other if right is None else right[:, used[:, None], some]
+            pair = (each.reshape(n, len(used), -1) for each in (solved, other))
+            total[used[:, None], used] += torch.einsum("ijc,ikc->jk", *pair)
+        return (total + total.T) / 2
+
+    def scores(self, mix: np.ndarray) -> Scores:
+        alpha = mixed(self.alphas, mix)
+        gradient, products, _ = self._reduce(self._covariance, alpha, alpha)
+        with_scale = torch.cat([products, mixed(self.part.columns, mix)[:, None]], dim=1)
+        information = self._forms(with_scale).cpu().numpy() / 2
+        return Scores(gradient.cpu().numpy(), information, np.zeros(len(gradient)))
+
+    def derivatives(self, covariance: Any, mix: np.ndarray, terms: int) -> Derivatives:
+        wanted = max(1, int(covariance.wanted.vector().sum()))
+        count = int(np.clip(_PRODUCTS // wanted, *_FISHER_PROBES))
+        v, w = self._solver.probes(count)
+        alpha, columns = (
+            mixed(self.alphas, mix),
+            [self.alphas, v] if w is v else [self.alphas, v, w],
+        )
+        gradient, products, curvature = self._reduce(covariance, alpha, torch.cat(columns, 1), True)
+        of_data, *of_probes = products.split([each.shape[1] for each in columns], dim=2)
+        gram = -folded_gram(self.alphas[None], of_data.movedim(1, 0)[:, None], terms)
+        of_mix = mixed(of_data, mix)
+        logdet = 2 * gradient + torch.einsum("ic,ijc->j", alpha, of_mix)
+        fisher = self.part.replicates / (2 * count) * self._forms(*of_probes)
+        hessian = curvature + self._forms(of_mix) - fisher
+        arrays = [each.cpu().numpy() for each in (logdet, gram, fisher, hessian)]
+        return Derivatives(self.sums(terms), arrays[0], arrays[1], arrays[2], arrays[3])
