@@ -23,6 +23,8 @@ _VECTORS = 4000
 # for each n^2 of a step's derivatives, and for each n^2 of iterations that keep no matrix.
 _STEPS, _FACTOR_SECONDS, _PASS_SECONDS, _STRIP_SECONDS = 6, 7e-12, 6e-8, 2e-7
 _SLOW_MINUTES = 10
+# A default call that would run for over a day on one core is a mistake, and is refused.
+_HOPELESS_SECONDS = 86_400
 _REMEDY = "Pass neighbors=30 for the Vecchia approximation"
 
 
@@ -40,6 +42,11 @@ def _check_large(problem: Problem, n: int) -> None:
         seconds += (1 if iterates else steps) * _FACTOR_SECONDS * n**3
     else:
         seconds += (steps + 1) * _STRIP_SECONDS * n**2
+        if seconds > _HOPELESS_SECONDS:
+            raise ValueError(
+                f"The covariance of {n:,} points does not fit in memory, and an exact fit without "
+                f"it would take about {seconds / 3600:,.0f} hours of one processor core. {_REMEDY}."
+            )
     minutes = seconds / 60 / torch.get_num_threads()
     if minutes > _SLOW_MINUTES:
         warn(
