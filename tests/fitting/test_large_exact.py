@@ -113,6 +113,16 @@ def test_estimates_errors_and_predictions(name, solver, monkeypatch):
         assert_close(result.log_likelihood, dense.log_likelihood, atol=1e-6)
 
 
+@pytest.mark.parametrize("cost", [-10_000, 60])
+def test_iterations_come_first_or_give_way_and_a_factor_finishes(cost, monkeypatch):
+    (x, y, _), usual = case("plain"), usual_fit("plain")
+    treat_as_large(monkeypatch, "factor")
+    monkeypatch.setattr(large, "_PRECONDITIONER_COST", cost)
+    result = gp.fit_matern(x, y)
+    assert result.converged and "Monte Carlo" not in result.summary()
+    assert_close(result.log_likelihood, usual.log_likelihood, atol=0.15)
+
+
 def test_intervals_draws_and_saving(monkeypatch, tmp_path):
     (x, y, _), usual = case("plain"), usual_fit("plain")
     expected = usual.confint("nu"), usual.predict(x[:3] + 0.02)

@@ -35,6 +35,8 @@ _WIDTH = 1000
 # Fisher's information takes this many probes over all parameters, and between these for each. It is
 # then right to a few percent, in any direction that has a few dozen degrees of freedom.
 _PRODUCTS, _FISHER_PROBES = 1024, (32, 128)
+# Products are solved so many columns at a time, which bounds the copies.
+_COLUMNS = 256
 # In products of K with a column, a dense factor costs n / 6, and a preconditioner this many.
 _PRECONDITIONER_COST = 1000
 
@@ -58,6 +60,7 @@ def cover(n: int) -> Iterator[tuple[np.ndarray, int]]:
 
 
 def iterations_may_pay(n: int) -> bool:
+    """Whether a dense factor costs enough more than a preconditioner to leave room for them."""
     return n / 6 > 2 * _PRECONDITIONER_COST
 
 
@@ -82,6 +85,10 @@ class LargeLikelihood:
         self._probes: dict[int, int] = {}  # of each part's iterations; they stay as first chosen
         self._latest: tuple[Any, int, _Solved] | None = None
         self.logdet_error = 0.0  # the Monte Carlo standard error in the latest sums
+
+    def release(self) -> None:
+        """Free the latest solver's memory."""
+        self._latest = None
 
     def _solved(self, covariance: Any) -> Iterator["_Solved"]:
         """Only one part's solver is held at a time."""
@@ -119,10 +126,9 @@ class LargeLikelihood:
     def derivatives(self, covariance: Any, mix: np.ndarray | None) -> Derivatives:
         assert mix is not None, "first derivatives alone come from scores"
         totals = [small.derivatives(covariance, mix) for small in self._small]
-        latest = self._latest[0] if self._latest else None
-        is_same = latest and np.array_equal(
-            latest.parameters.vector(), covariance.parameters.vector()
-        )
+        # A covariance that only wants other derivatives needs no new solver.
+        latest = self._latest[0] if self._latest else covariance
+        is_same = np.array_equal(latest.parameters.vector(), covariance.parameters.vector())
         differentiate = operator.methodcaller("derivatives", covariance, mix, self._terms)
         totals += map(differentiate, self._solved(latest if is_same else covariance))
         return functools.reduce(operator.add, totals)
@@ -159,15 +165,12 @@ class LargePseudoLikelihood(LargeLikelihood):
 
 
 class _Solved:
-    """One part at one covariance. ``alphas`` is K^-1 times its columns."""
+    """One part at one covariance. ``alphas`` is K^-1 times its columns. An iterative solver comes
+    with the likelihood that it has ``iterated``."""
 
     def __init__(self, covariance: Any, part: Part, solver: Any, iterated: Any = None) -> None:
-        self._covariance, self.part, self._solver, self._iterated = (
-            covariance,
-            part,
-            solver,
-            iterated,
-        )
+        self._covariance, self.part = covariance, part
+        self._solver, self._iterated = solver, iterated
         if iterated is None:
             self.alphas, self._logdet = solver.solve(part.columns), solver.factor.logdet
             self._twice, self.logdet_error = part.columns, 0.0
@@ -229,7 +232,7 @@ class _Solved:
         n, size, count = left.shape
         total = left.new_zeros(size, size)
         used = left.ne(0).any(2).any(0).nonzero()[:, 0]
-        for some in torch.arange(count).split(max(1, 256 // len(used))):
+        for some in torch.arange(count).split(max(1, _COLUMNS // len(used))):
             solved, other = self._solver.half_solves(left[:, used[:, None], some].flatten(1), True)
             other = other if right is None else right[:, used[:, None], some]
             pair = (each.reshape(n, len(used), -1) for each in (solved, other))
@@ -247,10 +250,8 @@ class _Solved:
         wanted = max(1, int(covariance.wanted.vector().sum()))
         count = int(np.clip(_PRODUCTS // wanted, *_FISHER_PROBES))
         v, w = self._solver.probes(count)
-        alpha, columns = (
-            mixed(self.alphas, mix),
-            [self.alphas, v] if w is v else [self.alphas, v, w],
-        )
+        alpha = mixed(self.alphas, mix)
+        columns = [self.alphas, v] if w is v else [self.alphas, v, w]
         gradient, products, curvature = self._reduce(covariance, alpha, torch.cat(columns, 1), True)
         of_data, *of_probes = products.split([each.shape[1] for each in columns], dim=2)
         gram = -folded_gram(self.alphas[None], of_data.movedim(1, 0)[:, None], terms)

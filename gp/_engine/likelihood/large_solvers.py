@@ -25,8 +25,8 @@ from . import iterative
 LARGE_FROM = 3000
 # They move an estimate by 0.06 standard errors, and cost a fifth of the factor at 10,000 sites.
 DENSE_PROBES = 256
-# A factor, or the tiles of K, may take this share of the memory.
-_MEMORY_SHARE = 0.6
+# A factor, or the tiles of K, may take this share of the memory. A result may hold two at once.
+_MEMORY_SHARE = 0.45
 # A residual of this length leaves the value of the likelihood right to about 0.02.
 _RESIDUAL = 0.15
 # A solve that only guides a search, or gives a standard error, needs this relative residual.

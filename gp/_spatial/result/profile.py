@@ -89,6 +89,7 @@ class Profiler:
 
     def _deviance(self, held: Mapping[str, float], near: Parameters) -> tuple[float, Parameters]:
         height, state = self.refit(held, near)
+        self._stage.release()
         described = ", ".join(f"{name} = {value:.4g}" for name, value in held.items())
         if math.isnan(height):
             raise ValueError(

@@ -65,6 +65,11 @@ class Stage:
             local.run(plan.method, self.inference.report, plan.iterations, plan.tolerance)
         return local
 
+    def release(self) -> None:
+        """Free what a large likelihood holds, before another is made."""
+        if self.plan.solver != "blocks":
+            getattr(self.likelihood, "gaussian", self.likelihood).release()
+
     def with_plan(self, **changes: Any) -> "Stage":
         return replace(self, plan=self.plan._replace(**changes))
 

@@ -204,6 +204,7 @@ class MultistageFit:
         while self._plans:
             starts = [(self._for_the_next_stage(each), each) for each in maxima]
             self.metric = neighbor_metric(self.problem, starts[0][0])
+            self.stage.release()
             self.stage = self._next_stage()
             with contextlib.suppress(TooSlow):
                 maxima = self._continued(starts)
