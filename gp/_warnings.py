@@ -12,6 +12,8 @@ _INNER_FRAMES = (
     "torch._dynamo.",
     "torch._tensor",
     "torch.autograd",
+    "torch.overrides",
+    "torch.utils._device",
 )
 
 

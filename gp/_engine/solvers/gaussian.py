@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .linalg import cholesky, cholesky_inverse, is_batched, sandwich
+from ..._device import never_autocast
+from .linalg import cholesky, cholesky_inverse, is_batched, is_transformed, product, sandwich
 
 
 def log_density(covariance: Tensor, residual: Tensor) -> Tensor:
     """log N(residual; 0, covariance) for shapes (..., n, n) and (..., n), which broadcast."""
-    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+    if is_transformed():
         return _value(cholesky(covariance), residual)
     return _LogDensity.apply(covariance, residual)
 
@@ -40,6 +41,7 @@ class _LogDensity(torch.autograd.Function):
         return _value(factor, residual)
 
     @staticmethod
+    @never_autocast
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         covariance, residual, factor = ctx.saved_tensors
         inverse, alpha = _Inverse.apply(covariance, _columns(residual, factor), factor)
@@ -52,7 +54,7 @@ class _LogDensity(torch.autograd.Function):
         if in_place:  # a new matrix costs as much as a pass over three old ones
             in_covariance = inverse.mul_(half).addmm_(scaled, alpha.mT, alpha=0.5)
         else:
-            in_covariance = ((scaled / 2) @ alpha.mT).addcmul_(inverse, half)
+            in_covariance = product(scaled / 2, alpha.mT).addcmul_(inverse, half)
         in_residual = -(scaled.T.reshape(residual.shape) if is_shared else scaled.squeeze(-1))
         return in_covariance.sum_to_size(covariance.shape), in_residual.sum_to_size(residual.shape)
 
@@ -71,12 +73,13 @@ class _Inverse(torch.autograd.Function):
         return inverse, alpha
 
     @staticmethod
+    @never_autocast
     def backward(ctx: Any, in_inverse: Tensor, in_alpha: Tensor) -> Any:  # type: ignore[override]
         inverse, alpha, covariance = ctx.saved_tensors
-        in_columns = inverse @ in_alpha
+        in_columns = product(inverse, in_alpha)
         filled = sandwich(inverse, in_inverse, covariance)
         if inverse.dim() == 2 and not (torch.is_grad_enabled() or is_batched(in_columns)):
             filled.addmm_(in_columns, alpha.mT, beta=-1, alpha=-1)
         else:
-            filled = filled.add_((in_columns @ alpha.mT).sum_to_size(inverse.shape)).neg_()
+            filled = filled.add_(product(in_columns, alpha.mT).sum_to_size(inverse.shape)).neg_()
         return filled, in_columns.sum_to_size(ctx.columns_shape), None

@@ -7,6 +7,8 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from ..._device import never_autocast
+
 # At this size and below, LAPACK's own routines are as quick as recursing further.
 _LEAF = 192
 # Mirroring half of a symmetric product saves time, but then its rounding errors no longer cancel:
@@ -122,9 +124,9 @@ def sandwich(inverse: Tensor, filling: Tensor, covariance: Tensor) -> Tensor:
         half = inverse * diagonal.unsqueeze(-2)
         half.diagonal(dim1=-2, dim2=-1).add_(multiple)
     else:
-        half = inverse @ (filling + filling.mT).mul_(0.5)
+        half = product(inverse, (filling + filling.mT).mul_(0.5))
     if inflation.max() > _MIRRORED_UP_TO or inverse.dtype != torch.float64:
-        return half @ inverse
+        return product(half, inverse)
     result, n = torch.empty_like(half), half.shape[-1]
     for start in range(0, n, _LEAF):
         # narrow, because vectorised Hessians cannot take a slice that spans a whole dimension.
@@ -133,6 +135,30 @@ def sandwich(inverse: Tensor, filling: Tensor, covariance: Tensor) -> Tensor:
         result.narrow(-2, *rows).narrow(-1, *rest).copy_(block)
         result.narrow(-2, *rest).narrow(-1, *rows).copy_(block.mT)
     return result
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` for matrices, with derivatives that autocast does not round."""
+    is_safe = left.dtype == torch.float64 or not torch.is_grad_enabled()
+    if is_safe or is_transformed() or is_batched(left) or is_batched(right):
+        return left @ right
+    return _Product.apply(left, right)
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    @never_autocast
+    def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
+        ctx.save_for_backward(left, right)
+        return left @ right
+
+    @staticmethod
+    @never_autocast
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:  # type: ignore[override]
+        (left, right), needs = ctx.saved_tensors, ctx.needs_input_grad
+        in_left = product(grad, right.mT).sum_to_size(left.shape) if needs[0] else None
+        in_right = product(left.mT, grad).sum_to_size(right.shape) if needs[1] else None
+        return in_left, in_right
 
 
 class AddDiagonal(torch.autograd.Function):
@@ -151,6 +177,12 @@ class AddDiagonal(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         return tangents[0] + torch.diag_embed(tangents[1])
+
+
+def is_transformed() -> bool:
+    """Whether ``torch.func`` or forward mode is at work."""
+    in_forward_mode = torch.autograd.forward_ad._current_level >= 0
+    return in_forward_mode or torch._C._are_functorch_transforms_active()
 
 
 def is_batched(tensor: Tensor) -> bool:

@@ -9,6 +9,7 @@ import torch
 from linear_operator import operators, settings
 from torch import Tensor
 
+from ..._device import never_autocast
 from ..nearness import Inputs
 from .system import System
 
@@ -19,6 +20,7 @@ _DEFAULT_CHOLESKY_SIZE = 800
 class NoisyCovariance(operators.AddedDiagLinearOperator):
     """An operator that iterates only where GPyTorch would, and solves a batch's members in turn."""
 
+    @never_autocast
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
@@ -40,6 +42,7 @@ class NoisyCovariance(operators.AddedDiagLinearOperator):
     def _solve_preconditioner(self) -> None:
         return None
 
+    @never_autocast
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
         """K^-1 rhs with no graph, for GPyTorch's ``Solve``, which takes the gradients itself."""
         if num_tridiag:

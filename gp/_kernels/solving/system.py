@@ -10,9 +10,10 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..._device import like, widen, without_autocast
+from ..._device import like, never_autocast, widen
 from ..._engine.likelihood import iterative
 from ..._engine.solvers.gaussian import log_density
+from ..._engine.solvers.linalg import product
 from ..._engine.solvers.memory import available_bytes
 from ..._engine.solvers.terms import Covariance, Formula, StoredTerm, Term, TiledTerm
 from ..._engine.solvers.whitener import whitener_for
@@ -57,13 +58,12 @@ class System:
 
     def squares_and_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """y^T K^-1 y for each column y, and log det K. Both are differentiable."""
-        with without_autocast(columns.device):
-            covariance = self._covariance(Tensor.float if self._suits_float32() else widen)
-            fits = self._dense_fits(_LIKELIHOOD_MATRICES * self.members, covariance)
-            found, working = None, like(columns, covariance.noise)
-            if not (fits and len(covariance) <= _ALWAYS_DENSE):
-                found = self._iterated(covariance, working, fits)
-            squares, logdet = found or _by_dense_factor(covariance, working)
+        covariance = self._covariance(Tensor.float if self._suits_float32() else widen)
+        fits = self._dense_fits(_LIKELIHOOD_MATRICES * self.members, covariance)
+        found, working = None, like(columns, covariance.noise)
+        if not (fits and len(covariance) <= _ALWAYS_DENSE):
+            found = self._iterated(covariance, working, fits)
+        squares, logdet = found or _by_dense_factor(covariance, working)
         return like(squares, columns), like(logdet, columns)
 
     def solve(self, columns: Tensor) -> Tensor:
@@ -146,7 +146,7 @@ def _by_dense_factor(covariance: Covariance, columns: Tensor) -> tuple[Tensor, T
         deviances = -2 * log_density(matrix, residuals)
     except NotPSDError:
         factor = psd_safe_cholesky(matrix)
-        deviances = -2 * log_density(factor @ factor.T, residuals)
+        deviances = -2 * log_density(product(factor, factor.T), residuals)
     return deviances[:-1] - deviances[-1], deviances[-1] - len(matrix) * math.log(math.tau)
 
 
@@ -161,13 +161,13 @@ class _WithGradient(torch.autograd.Function):
         return found.squares.clone(), found.logdet.clone()
 
     @staticmethod
+    @never_autocast
     def backward(ctx: Any, *factors: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         found, inputs = ctx.found, ctx.saved_tensors
-        with without_autocast(found.covariance.noise.device):
-            if not torch.is_grad_enabled():
-                in_tensors = found.covariance.gradients(found.weights(*factors))
-                return None, 2 * factors[0] * found.alphas, *in_tensors
-            outputs = _by_dense_factor(found.covariance, inputs[0])
-            wanted = [tensor for tensor in inputs if tensor.requires_grad]
-            gradients = iter(torch.autograd.grad(outputs, wanted, factors, create_graph=True))
-            return None, *(next(gradients) if t.requires_grad else None for t in inputs)
+        if not torch.is_grad_enabled():
+            in_tensors = found.covariance.gradients(found.weights(*factors))
+            return None, 2 * factors[0] * found.alphas, *in_tensors
+        outputs = _by_dense_factor(found.covariance, inputs[0])
+        wanted = [tensor for tensor in inputs if tensor.requires_grad]
+        gradients = iter(torch.autograd.grad(outputs, wanted, factors, create_graph=True))
+        return None, *(next(gradients) if t.requires_grad else None for t in inputs)
