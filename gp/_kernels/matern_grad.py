@@ -22,7 +22,7 @@ from torch import Tensor
 
 from torch_besselk import matern_matrix
 
-from .._device import like, widen
+from .._device import at_least_float32, like, widen
 from .large_orders import watched_order
 from .order import GREATEST_ORDER, KernelWithOrder
 from .solving.marked import marked_if_solved
@@ -83,6 +83,8 @@ class LearnableMaternKernelGrad(KernelWithOrder):
 
     def _covariance(self, nu: Tensor, x1: Tensor, x2: Tensor, lengths: Tensor) -> Tensor:
         radial = self._radial(nu, x1, x2, lengths)
+        if lengths.dtype == torch.float32:  # a network under autocast may have made the points
+            x1, x2 = at_least_float32(x1), at_least_float32(x2)
         differences = (x1.unsqueeze(-2) - x2.unsqueeze(-3)) / lengths.unsqueeze(-2)
         q = differences.square().sum(-1, keepdim=True)
         v = differences / lengths.unsqueeze(-2)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_besselk import matern_matrix
 
 from .._arguments import as_count, is_flag
-from .._device import widen
+from .._device import like, widen
 from .._engine.covariances.cross_terms import overlaps, pair_means, task_pairs
 from .._engine.covariances.task_groups import TaskGroups, split_tasks
 from .large_orders import watched_order
@@ -106,7 +106,8 @@ class MultivariateMaternKernel(KernelWithOrder):
         rows = [torch.nn.functional.pad(row, (0, count - k)) for k, row in enumerate(parts)]
         root = torch.stack(rows, dim=-2) + torch.eye(count, dtype=raw.dtype, device=raw.device)
         root = root * root.square().sum(-1, keepdim=True).rsqrt()
-        return root @ root.mT
+        # Autocast would round a matrix product, and a correlation near 1 would become 1.
+        return (root.unsqueeze(-2) * root.unsqueeze(-3)).sum(-1)
 
     @correlation.setter
     def correlation(self, value: Any) -> None:
@@ -122,7 +123,7 @@ class MultivariateMaternKernel(KernelWithOrder):
             )
         rows, columns = torch.tril_indices(count, count, -1, device=root.device)
         raw = root[..., rows, columns] / root[..., rows, rows]
-        self.initialize(raw_correlation=raw.to(self.raw_correlation))
+        self.initialize(raw_correlation=like(raw, self.raw_correlation))
 
     # Bound methods, unlike lambdas, can be pickled.
     def _variance_param(self, module: Any) -> Tensor:
@@ -175,7 +176,7 @@ class MultivariateMaternKernel(KernelWithOrder):
         scales = pair_means(widen(self.variance).log()).exp()
         variance = shares * scales * widen(self.correlation)[..., first, second]
         ranges = (2 * orders.unsqueeze(-1) * means).sqrt()
-        return variance.to(lengths), orders.to(lengths), ranges.to(lengths)
+        return like(variance, lengths), like(orders, lengths), like(ranges, lengths)
 
     def _diagonals(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The covariance of x1[i] and x2[i] for each pair of tasks, (..., n, pairs)."""

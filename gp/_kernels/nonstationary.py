@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._device import at_least_float32, float64_device, widen, without_autocast
 from .._engine.covariances.local_matern import Local, covariance, local_terms
 from .._engine.covariances.pairs import pairs_of
 from .large_orders import watched_order
@@ -21,11 +22,12 @@ class NonstationaryMaternKernel(KernelWithOrder):
 
     The covariance is that of Paciorek and Schervish (2006), with the varying order of Stein (2005).
     It is positive definite for any modules, equals the stationary one when they are constant, and
-    has exact second derivatives. It needs a device with float64, and refuses ``jit.trace`` and
-    ``last_dim_is_batch``.
+    has exact second derivatives. It works in float64, on the CPU if its device has no such type,
+    and refuses ``jit.trace`` and ``last_dim_is_batch``.
 
     ``sigma``, ``rho`` and ``nu`` are modules from points (..., n, d) to log-factors (..., n) or
     (..., n, 1), kept as ``sigma_module``, ``rho_module`` and ``nu_module``. None is the factor 1.
+    They run with autocast off.
 
     :param sigma: The standard deviation at x is ``exp(sigma(x))``.
     :param rho: The range at x is ``lengthscale * exp(rho(x))``.
@@ -66,7 +68,8 @@ class NonstationaryMaternKernel(KernelWithOrder):
             raise NotImplementedError("A trace would fix this kernel's shapes. Use torch.compile.")
         left = self._local(x1)
         right = left if x2 is x1 else self._local(x2)
-        pairs = pairs_of(x1.shape[-2], x1.device, True) if x2 is x1 and not diag else None
+        device = float64_device(x1.device)
+        pairs = pairs_of(x1.shape[-2], device, True) if x2 is x1 and not diag else None
 
         def ends(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
             if pairs is not None:
@@ -75,8 +78,8 @@ class NonstationaryMaternKernel(KernelWithOrder):
 
         # The batch's own axes come before those of the pairs.
         pair_axes = (1,) if diag or pairs is not None else (1, 1)
-        scales = self.lengthscale.double().expand(*self.lengthscale.shape[:-1], x1.shape[-1])
-        axes = zip(x1.double().unbind(-1), x2.double().unbind(-1), scales.unbind(-1), strict=True)
+        scales = widen(self.lengthscale).expand(*self.lengthscale.shape[:-1], x1.shape[-1])
+        axes = zip(widen(x1).unbind(-1), widen(x2).unbind(-1), scales.unbind(-1), strict=True)
         steps = (torch.sub(*ends(a, b)) / s.view(*s.shape[:-1], *pair_axes) for a, b, s in axes)
         squares = functools.reduce(torch.add, (step * step for step in steps))
         amplitude = torch.add(*ends(left.amplitude, right.amplitude)) / 2
@@ -89,12 +92,15 @@ class NonstationaryMaternKernel(KernelWithOrder):
         means = Local(amplitude, spread, nu)
         entries = covariance(means, squares, x1.shape[-1], int(needs_gradient), self._fused)
         entries = entries.to(torch.promote_types(x1.dtype, self.raw_nu.dtype))
-        return marked_if_solved(entries if pairs is None else pairs.spread(entries), self, x1, diag)
+        matrix = entries if pairs is None else pairs.spread(entries)
+        return marked_if_solved(matrix.to(x1.device), self, x1, diag)
 
     def _local(self, x: Tensor) -> Local:
         """The terms at each point, along the last axis. There a constant ``nu`` has length 1."""
+        if self.raw_nu.dtype == torch.float32:  # a network under autocast may have made x
+            x = at_least_float32(x)
         log_sigma, log_rho = (_log_factor(m, x) for m in (self.sigma_module, self.rho_module))
-        log_nu = watched_order(self).double().log().unsqueeze(-1)
+        log_nu = widen(watched_order(self)).log().unsqueeze(-1)
         if self.nu_module is not None:
             log_nu = log_nu + _log_factor(self.nu_module, x)
         return local_terms([log_sigma, log_rho, log_nu], x.shape[-1])
@@ -102,8 +108,9 @@ class NonstationaryMaternKernel(KernelWithOrder):
 
 def _log_factor(module: LogFactor | None, x: Tensor) -> Tensor:
     if module is None:
-        return x.new_zeros(x.shape[:-1], dtype=torch.float64)
-    given, n = module(x), x.shape[-2]
+        return torch.zeros(x.shape[:-1], dtype=torch.float64, device=float64_device(x.device))
+    with without_autocast(x.device):
+        given, n = module(x), x.shape[-2]
     is_column = given.dim() >= x.dim() and given.shape[-2:] == (n, 1)
     values = given.squeeze(-1) if is_column else given
     is_square = not is_column and given.shape == (*x.shape[:-1], n)
@@ -112,4 +119,4 @@ def _log_factor(module: LogFactor | None, x: Tensor) -> Tensor:
             f"A {type(module).__name__} gave shape {tuple(given.shape)} for points of shape "
             f"{tuple(x.shape)}. It must give one log-factor a point: (..., n) or (..., n, 1)."
         )
-    return values.double()
+    return widen(values)
