@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._device import widen
+from .._device import never_autocast, widen
 from .._engine.covariances.covariance import FirstDerivatives, chunk_divisor_for
 from .._engine.covariances.derivatives import from_matrices
 from .._engine.likelihood.block_sums import BlockLikelihood, Chunk, Part, response_columns
@@ -246,6 +246,7 @@ class _Quadratic(torch.autograd.Function):
         return t.new_zeros(t.shape if order else ())
 
     @staticmethod
+    @never_autocast
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, None]:  # type: ignore[override]
         (t,), building = ctx.saved_tensors, torch.is_grad_enabled()
         if ctx.order == 2:

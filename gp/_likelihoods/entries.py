@@ -13,7 +13,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 from torch import Tensor
 
-from .._device import float64_device, widen
+from .._device import cpu_by_default, float64_device, widen
 from .private.copying import Copier
 from .private.dense import EntrywiseProduct, densify
 from .private.interception import Interception
@@ -170,7 +170,7 @@ class Entries:
                 module.stays_lazy = False
 
         def evaluate(x1: Tensor, x2: Tensor) -> Tensor:
-            with running():
+            with cpu_by_default(x1.device), running():
                 return densify(kernel.forward(x1, x2, **params)).double()
 
         return evaluate

@@ -10,7 +10,7 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
-from .._device import widen
+from .._device import is_autocast, like, never_autocast, widen
 from .._engine.solvers.gaussian import log_density
 from .._engine.solvers.linalg import cholesky
 from .._warnings import warn
@@ -58,6 +58,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         self._given = read_given(likelihood_args)
 
     @never_compiled
+    @never_autocast
     def forward(self, function_dist: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         """The log-likelihood with log priors, divided by the number of targets as in GPyTorch.
         Call it as ``mll(model(x), y)``, which evaluates the model itself and not a copy."""
@@ -93,9 +94,14 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         :param raw: Whether ``theta`` is on the unconstrained scale, and not the natural one.
         """
         point = self._point(theta, raw)
+        is_exposed = is_autocast(point.device) and torch._C._are_functorch_transforms_active()
+        if is_exposed and point.dtype != torch.float64:
+            # torch.func uses torch's own backward passes, which autocast spares only in float64.
+            return like(self.nll(widen(point), raw), point)
         return self._total(lambda *args, **kwargs: -self._log_density(*args, **kwargs), point, raw)
 
     @never_compiled
+    @never_autocast
     def gradient(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         """The gradient (p,) of :meth:`nll`, with the same arguments."""
         with torch.inference_mode(False):
@@ -103,6 +109,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             return torch.autograd.functional.jacobian(lambda t: self.nll(t, raw), point)
 
     @never_compiled
+    @never_autocast
     def hessian(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         """The exact Hessian (p, p) of :meth:`nll`, with the same arguments.
 
@@ -118,6 +125,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return hessian
 
     @never_compiled
+    @never_autocast
     def fisher(self, theta: Tensor | None = None, raw: bool = False) -> Tensor:
         """The expected information (p, p) plus the priors' curvature, with ``nll``'s arguments.
 
@@ -148,6 +156,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return contradicts(matrix, vector, gradient_at, theta, bounds)
 
     @never_compiled
+    @never_autocast
     def _total(self, loss: Callable[..., Tensor], theta: Tensor, raw: bool) -> Tensor:
         """``loss`` of the training data at ``theta``, summed, less added terms and log priors."""
         if not torch.is_grad_enabled():

@@ -10,6 +10,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from .._device import never_autocast
 from .._listing import listing
 from .._optimize.information import invert_information
 from .._optimize.minimize import (
@@ -88,6 +89,7 @@ def fit(
         return _fit(mll, method, progress)
 
 
+@never_autocast
 def _fit(mll: ExactMarginalLikelihood, method: str, progress: bool | None) -> FitReport:
     objective = LogScale(mll, needs_curvature=method != "bfgs")
     search = Search(objective.coordinates(objective.start.cpu().numpy()))

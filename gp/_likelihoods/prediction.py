@@ -30,7 +30,7 @@ def predict(
     with private.running():
         inputs = _joined_inputs(model, x_new)
         prior, n = model.forward(*inputs), len(model.train_inputs[0])
-    entries = entries_of(prior, private, torch.arange(min(n, PROBE_POINTS)))
+    entries = entries_of(prior, private, torch.arange(min(n, PROBE_POINTS), device="cpu"))
     prior_mean = widen(prior.mean)
     with private.running():
         arguments = arguments_for(private.likelihood, list(model.train_inputs), private.own(given))

@@ -12,7 +12,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from torch import Tensor
 
 from .._arguments import as_count
-from .._device import widen
+from .._device import never_autocast, widen
 from .._engine.prediction.kriging import NeighborhoodRule, Prediction
 from .._engine.sites.blocks import Blocks, Ordering, has_many_inputs, widest_block
 from .._engine.sites.repeats import Repeats
@@ -87,6 +87,7 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
                 self._chosen = *self._chosen[:3], False
 
     @never_compiled
+    @never_autocast
     def predict(self, x_new: Tensor | tuple[Tensor, ...]) -> Prediction:
         """Predict the latent function, without gradients, from the training points near each point.
 
@@ -138,8 +139,8 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
         n = len(marginal.mean)
         blocks, knots, repeats = self._conditioning(n)
         last = blocks[-1].rows[-1, -PROBE_POINTS:]
-        probe = torch.as_tensor(last if repeats is None else repeats.first[last]).long()
-        entries = entries_of(marginal, private, probe)
+        probe = torch.as_tensor(last if repeats is None else repeats.first[last], device="cpu")
+        entries = entries_of(marginal, private, probe.long())
         # The noise or the features were changed by hand, or else came with this call.
         for merge in (True, False):
             if repeats is not None and not are_alike(entries, repeats):
@@ -238,7 +239,7 @@ def _levels(blocks: list[Blocks]) -> list[tuple[np.ndarray, int]]:
 
 
 def _first_rows(prior: Any) -> Tensor:
-    return torch.arange(min(len(prior.mean), PROBE_POINTS))
+    return torch.arange(min(len(prior.mean), PROBE_POINTS), device="cpu")
 
 
 def _shared(total: Tensor, target: Tensor, prior: Any) -> Tensor:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from ..._device import float64_device
 from .compiling import uncompiled
@@ -75,7 +76,9 @@ class Copier:
             owned.update({key: self.own(item) for key, item in owned.items()})
             return owned
         substituted = isinstance(value, Tensor) and self.redirect(value) is not value
-        if substituted or not isinstance(value, Tensor | LinearOperator):
+        # A prior is a module, but may keep its tensors in a plain distribution.
+        is_held = isinstance(value, Tensor | LinearOperator | Distribution)
+        if substituted or not is_held or isinstance(value, nn.Module):
             return self.redirect(value)
         if id(value) not in self._clones:
             if isinstance(value, Tensor):

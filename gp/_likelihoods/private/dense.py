@@ -1,5 +1,6 @@
 """Linear operators as dense matrices, without the first-order Functions of ``to_dense``."""
 
+import copy
 import functools
 from typing import Any
 
@@ -9,7 +10,8 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 from torch import Tensor
 
-from ..._engine.solvers.linalg import AddDiagonal
+from ..._device import at_least_float32
+from ..._engine.solvers.linalg import AddDiagonal, product
 
 
 class EntrywiseProduct(operators.LinearOperator):
@@ -47,14 +49,14 @@ def densify(operator: Any) -> Tensor:
         case operators.ConstantMulLinearOperator():
             return densify(operator.base_linear_op) * operator.expanded_constant
         case operators.CholLinearOperator() if operator.upper:
-            return densify(operator.root).mT @ densify(operator.root)
+            return product(densify(operator.root).mT, densify(operator.root))
         case operators.RootLinearOperator():
             root = densify(operator.root)
-            return root @ root.mT
+            return product(root, root.mT)
         case operators.MatmulLinearOperator():
             left, right = densify(operator.left_linear_op), densify(operator.right_linear_op)
             dtype = torch.result_type(left, right)  # a permutation is always float32
-            return left.to(dtype) @ right.to(dtype)
+            return product(left.to(dtype), right.to(dtype))
         case operators.MulLinearOperator() | EntrywiseProduct():
             return densify(operator.left_linear_op) * densify(operator.right_linear_op)
         case operators.KroneckerProductLinearOperator():
@@ -95,6 +97,9 @@ def needs_global_switch(kernel: Kernel) -> bool:
 
 
 def _evaluate(lazy: LazyEvaluatedKernelTensor) -> Any:
+    if (x1 := at_least_float32(lazy.x1)) is not lazy.x1:  # features that were made under autocast
+        lazy = copy.copy(lazy)
+        lazy.x1, lazy.x2 = x1, x1 if lazy.x2 is lazy.x1 else at_least_float32(lazy.x2)
     if needs_global_switch(kernel := lazy.kernel):
         return lazy.evaluate_kernel()
     with torch.set_grad_enabled(lazy._is_grad_enabled):
@@ -127,7 +132,7 @@ def _interpolated(operator: Any) -> Tensor:
         operator.right_interp_indices, operator.right_interp_values, base.shape[-1]
     )
     if not isinstance(base, operators.KroneckerProductLinearOperator):
-        return left @ densify(base) @ right.mT
+        return product(product(left, densify(base)), right.mT)
     factors = [operators.DenseLinearOperator(densify(factor)) for factor in base.linear_ops]
     return left @ operators.KroneckerProductLinearOperator(*factors)._matmul(right.mT)
 

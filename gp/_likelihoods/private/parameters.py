@@ -98,7 +98,7 @@ class Parameters:
         lower: list[float] = []
         upper: list[float] = []
         for entry in self._entries:
-            ends = entry.constraint or torch.tensor([-math.inf, math.inf])
+            ends = entry.constraint or torch.tensor([-math.inf, math.inf], device="cpu")
             for side, end in zip((lower, upper), ends, strict=True):
                 side += end.expand(entry.parameter.shape).reshape(-1).tolist()
         return lower, upper

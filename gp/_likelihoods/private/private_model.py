@@ -11,7 +11,7 @@ import torch
 from gpytorch.kernels import Kernel, RFFKernel
 from torch import Tensor, nn
 
-from ..._device import like
+from ..._device import cpu_by_default, like
 from .aliases import Aliases
 from .copying import Copier
 from .interception import Interception
@@ -55,7 +55,7 @@ class PrivateModel:
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """Within this context, and in this thread only, operators are exact and add no jitter."""
-        with Interception(self._values, self._dtype):
+        with cpu_by_default(self.theta.device), Interception(self._values, self._dtype):
             yield
         self._share_random_features()
 
