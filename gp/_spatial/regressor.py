@@ -170,7 +170,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         return values.reshape(np.shape(y))
 
     def _check_data(self, X: Any, y: Any) -> None:
-        X, y = _numbers_in(X), self._responses(y)
+        X, y = _numbers_in(_on_host(X)), self._responses(_on_host(y))
         # validate_data records the columns at once, and the fit may yet fail, so it gets a copy.
         _, targets = validate_data(
             copy.copy(self), X, y, y_numeric=True, multi_output=True, ensure_min_samples=_MIN_ROWS
@@ -227,7 +227,8 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         # A subclass's predict may take no more than X.
         given = {k: v for k, v in (("trials", trials), ("offset", offset)) if v is not None}
         mean = self.predict(X, **given)
-        return float(r2_score(self._responses(y), mean, sample_weight=sample_weight))
+        y, weights = self._responses(_on_host(y)), _on_host(sample_weight)
+        return float(r2_score(y, mean, sample_weight=weights))
 
     def _left_out(self, trials: Any, offset: Any) -> str | None:
         """Name an argument that mattered to the fit, and is missing now."""
@@ -261,11 +262,16 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
             validate_data(self, X, reset=False, skip_check_array=True)
             check_array(numbers)
             return X
-        validate_data(self, X, reset=False)
+        validate_data(self, _on_host(X), reset=False)
         # validate_data's own array has lost any mask, and shows the values that lay under it.
         matrix = as_matrix(X, "X")
         # X goes on as it came, since scikit-learn does not check the names of every kind of table.
         return matrix if isinstance(X, torch.Tensor) else X
+
+
+def _on_host(values: Any) -> Any:
+    """scikit-learn reads a tensor only on the CPU."""
+    return values.detach().cpu() if isinstance(values, torch.Tensor) else values
 
 
 def _numbers_in(X: Any) -> Any:

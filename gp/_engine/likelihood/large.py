@@ -232,7 +232,7 @@ class _Solved:
         n, size, count = left.shape
         total = left.new_zeros(size, size)
         used = left.ne(0).any(2).any(0).nonzero()[:, 0]
-        for some in torch.arange(count).split(max(1, _COLUMNS // len(used))):
+        for some in torch.arange(count, device=left.device).split(max(1, _COLUMNS // len(used))):
             solved, other = self._solver.half_solves(left[:, used[:, None], some].flatten(1), True)
             other = other if right is None else right[:, used[:, None], some]
             pair = (each.reshape(n, len(used), -1) for each in (solved, other))

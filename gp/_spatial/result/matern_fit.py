@@ -12,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._arguments import as_count, as_positive, is_flag
+from ..._device import cpu_by_default
 from ..._engine.prediction.kriging import Prediction
 from ..model.labelled_values import labelled
 from ..model.options import fixed_orders
@@ -84,7 +85,8 @@ class MaternFit:
         inputs are the encoded columns of x, and then the covariates. Changing it leaves this
         result."""
         kind = JointGP if self._problem.n_variables > 1 else MaternGP
-        return kind(self._reported, self._estimates).eval()
+        with cpu_by_default(self._problem.device):
+            return kind(self._reported, self._estimates).eval()
 
     def predict(
         self,
