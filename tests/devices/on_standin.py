@@ -12,13 +12,16 @@ import torch
 
 import gp
 import torch_besselk as tb
+from gp._engine.likelihood import large_solvers
 from tests.devices import tasks
+from tests.devices.kernels import KERNELS
 from tests.devices.standin import DEVICE, count, without_float64
 from tests.fitting.common import flat, simulate
 from tests.models.common import Model, field, train
 from tests.reference import COLUMNS, MPMATH, assert_close, derivative
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
+CPU = torch.device("cpu")
 
 
 def assert_same(there, here, tolerance=1e-9, device=DEVICE):
@@ -195,6 +198,79 @@ def test_fit_matern_moves_to_the_cpu_without_float64():
     with without_float64():
         mean = gp.fit_matern(x.to(DEVICE), y.to(DEVICE)).predict(x.to(DEVICE)).mean
     assert_same(mean, gp.fit_matern(x, y).predict(x).mean, device=torch.device("cpu"))
+
+
+@contextlib.contextmanager
+def as_default():
+    with without_float64(), DEVICE:
+        yield
+
+
+@pytest.mark.parametrize("kind", KERNELS)
+@pytest.mark.parametrize("device", [DEVICE, CPU], ids=str)
+def test_kernels_under_a_default_device_without_float64(kind, device):
+    def results(device):
+        kernel, x = KERNELS[kind]().to(device), points.to(device)
+        matrices = kernel(x).to_dense(), kernel(x, x[:2]).to_dense(), kernel(x, diag=True)
+        total = sum(matrix.square().sum() for matrix in matrices)
+        return *matrices, *torch.autograd.grad(total, list(kernel.parameters()))
+
+    points = torch.rand(6, 2)
+    with as_default():
+        got = results(device)
+    for pair in zip(got, results(CPU), strict=True):
+        assert_same(*pair, 1e-5, device)
+
+
+class DefaultZeros(gpytorch.means.Mean):
+    def forward(self, x):
+        return torch.zeros(x.shape[:-1])
+
+
+@pytest.mark.parametrize("kind", ["exact", "vecchia"])
+def test_a_cpu_copy_under_a_default_device_without_float64(kind):
+    """The priors' tensors and the mean's are made on the default device."""
+
+    def results(x, y):
+        model = Model(x, y, gp.LearnableMaternKernel.with_priors(1), DefaultZeros())
+        if kind == "exact":
+            mll = gp.ExactMarginalLikelihood(model.likelihood, model)
+            return gp.fit(mll).nll, gp.laplace(mll).log_evidence, mll.theta()
+        mll = gp.VecchiaLikelihood(model.likelihood, model, neighbors=2)
+        return mll(model(x), y), mll.nll(), mll.hessian(), *mll.predict(x[:3] + 0.01)
+
+    x, y = (t.float() for t in field(20, 1.0, d=1, noise=0.1))
+    with as_default():
+        got = results(x.to(DEVICE), y.to(DEVICE))
+    assert got[-1].device == DEVICE
+    for pair in zip(got, results(x, y), strict=True):
+        assert_close(*pair, 1e-4, 1e-5)
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_fit_matern_under_a_default_device_without_float64(is_large, monkeypatch):
+    def results():
+        fit = gp.fit_matern(x, y, nu=1.1)
+        return flat(fit.params), flat(fit.stderr), *fit.predict(new), fit.model(new).mean
+
+    if is_large:
+        monkeypatch.setattr(large_solvers, "LARGE_FROM", 10)
+    x, y, _ = simulate(n=30, replicates=1)
+    new = torch.tensor(x[:3] + 0.1)
+    with as_default():
+        got = results()
+    for pair in zip(got, results(), strict=True):
+        assert_close(*pair, 1e-9)
+
+
+def test_the_regressor_takes_tensors_on_a_device():
+    def results(device):
+        x, y = (torch.tensor(a).float().to(device) for a in simulate(n=20, replicates=1)[:2])
+        regressor = gp.MaternRegressor(nu=1.1).fit(x, y)
+        return *regressor.predict(x[:3]), regressor.score(x, y, y.abs())
+
+    with without_float64():
+        assert_close(results(DEVICE), results(CPU), 1e-9)
 
 
 @pytest.mark.parametrize("name", [*tasks.BY_ORDERS, *tasks.BY_DIMENSIONS])
