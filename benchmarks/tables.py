@@ -130,6 +130,9 @@ def run_large(folder: Path) -> None:
         for neighbors in (None, 30):
             fit = timed_fit(*data, anisotropy="axes", neighbors=neighbors)
             got, duration = rmse_nll_crps(fit["prediction"], y_test), fit["seconds"] / 60
+            if neighbors is None and len(np.unique(data[0], axis=0)) < len(data[0]):
+                # A fit may count identical rows once, and the target counts all.
+                fit["log_likelihood"] = dense_log_likelihood(*data[:2], fit["params"])
             cells = [
                 f"{fit['log_likelihood']:.1f}",
                 f"{got[0]:.4f}",

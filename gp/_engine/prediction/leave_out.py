@@ -97,8 +97,8 @@ def large_precision_products(
     1 unless it is asked for."""
     solver = large_solver(field, known.points.inputs, known.noise, known.points.places)
     diagonal = torch.ones_like(known.noise)
-    for rows in torch.arange(len(diagonal), device=diagonal.device).split(HEIGHT):
-        if with_diagonal:
+    if with_diagonal:
+        for rows in torch.arange(len(diagonal), device=diagonal.device).split(HEIGHT):
             diagonal[rows] = torch.mul(*solver.half_solves(_unit_columns(rows, diagonal))).sum(0)
     return diagonal, solver.solve(known.values)
 

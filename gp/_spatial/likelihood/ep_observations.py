@@ -50,17 +50,18 @@ class EpObservations:
             gaussian, cells, tolerance, _RIDGE if may_separate else 0.0, self.latest
         )
 
-    def large_likelihood(
-        self, metric: np.ndarray | None, optional: bool, tolerance: float
-    ) -> EpLikelihood:
+    def large_likelihood(self, metric: np.ndarray | None, optional: bool) -> LargePseudoLikelihood:
         """Return the exact likelihood of many values under a learned power: by a dense factor, or
         with a ``metric`` by iterations."""
         problem, places = self._problem, None
-        parts, cells = self._parts(None, np.eye(len(problem.centre)), None)
+        parts = self._parts(None, np.eye(len(problem.centre)), None)[0]
         if metric is not None:
             places = [problem.sites[seen] @ metric.T for seen in problem.observed.T if seen.any()]
-        gaussian = LargePseudoLikelihood(parts, [], problem.p, places, optional)
-        return EpLikelihood(gaussian, cells, tolerance, 0.0, self.latest)
+        return LargePseudoLikelihood(parts, [], problem.p, places, optional)
+
+    def cells(self) -> np.ndarray:
+        """Return the numbers of all responses, replicate by replicate."""
+        return self._numbers.T[self._problem.observed.T]
 
     def _parts(
         self, neighbors: int | None, metric: np.ndarray, kept: np.ndarray | None

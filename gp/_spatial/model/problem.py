@@ -229,6 +229,12 @@ class Problem:
         """A short distance between neighbouring distinct sites, in standard units."""
         return spacing_of(self.sites)
 
+    @cached_property
+    def range_spacings(self) -> np.ndarray:
+        """The same for each range, in its own columns alone."""
+        groups = np.array(self.geometry.groups)
+        return np.array([spacing_of(self.sites[:, groups == g]) for g in np.unique(groups)])
+
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units
 

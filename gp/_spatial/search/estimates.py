@@ -13,7 +13,7 @@ from ..model.terms.multivariate import PERFECT, colocated_correlations
 from ..model.units import in_data_units
 from .components import by_range, has_interchangeable_components
 from .diagnostics import Diagnostics, diagnose
-from .inference import Inference
+from .inference import Stage
 from .local_search import LocalSearch
 from .notes import about_the_method, comparisons
 from .smoothing import effective_parameters
@@ -64,13 +64,14 @@ class Estimates:
 
 
 def conclude(
-    inference: Inference,
+    stage: Stage,
     found: LocalSearch,
     metric: np.ndarray,
     interrupted: bool,
     messages: list[str],
 ) -> Estimates:
-    objective, problem, z = found.objective, found.problem, found.search.z
+    inference, objective = stage.inference, found.objective
+    problem, z = found.problem, found.search.z
     state = problem.with_jitter(found.state, objective.jitter, objective.nll(z).scale)
     order = np.arange(problem.n_fields)
     if has_interchangeable_components(problem):
@@ -106,7 +107,7 @@ def conclude(
         effective_parameters=effective_parameters(found)[order] if varies else None,
         pseudo_observations=inference.pseudo_observations(found),
         colocated=_colocated(found, diagnostics, state) if state.coupling.size else None,
-        notes=notes + about_the_method(problem, objective.likelihood),
+        notes=notes + about_the_method(problem, stage.large),
     )
 
 

@@ -12,9 +12,11 @@ import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.covariances.parameters import Parameters
+from ..._engine.likelihood.large import LargeLikelihood
 from ..._engine.likelihood.shards import Team
 from ..likelihood.ep_observations import EpObservations, paired_sample
 from ..likelihood.patterns import Observations
+from ..likelihood.propagation import EpLikelihood
 from ..likelihood.white_noise import independent_noise_value
 from ..model.families.family import Normal
 from ..model.problem import Problem
@@ -34,6 +36,7 @@ class Stage:
     inference: "Inference"
     likelihood: Any
     plan: StagePlan
+    large: LargeLikelihood | None = None  # what the likelihood is, or wraps, if it has no blocks
 
     def start(
         self,
@@ -51,7 +54,7 @@ class Stage:
         held.variation[scales == 0] = True
         precision = prior_precision(problem.layout, scales)
         settings = inference.settings
-        if self.plan.solver != "blocks":  # the gradient has the probes' error
+        if self.large:  # the gradient has the probes' error
             settings = replace(settings, average_information=True, least_gain=self.plan.tolerance)
         objective = inference.objective_type(
             problem, settings, self.likelihood, state, held, jitter, precision
@@ -67,8 +70,8 @@ class Stage:
 
     def release(self) -> None:
         """Free what a large likelihood holds, before another is made."""
-        if self.plan.solver != "blocks":
-            getattr(self.likelihood, "gaussian", self.likelihood).release()
+        if self.large:
+            self.large.release()
 
     def with_plan(self, **changes: Any) -> "Stage":
         return replace(self, plan=self.plan._replace(**changes))
@@ -88,13 +91,18 @@ class Inference:
 
     def stage(self, plan: StagePlan, metric: np.ndarray) -> Stage:
         """Neighbours are the nearest sites under the linear map ``metric``."""
-        if plan.solver != "blocks":
-            for_iterations = metric if plan.solver == "iterations" else None
-            return Stage(
-                self, self.observations.large_likelihood(for_iterations, plan.optional), plan
-            )
+        if plan.solver == "blocks":
+            return Stage(self, self._on_blocks(plan, metric), plan)
+        for_iterations = metric if plan.solver == "iterations" else None
+        large = self.observations.large_likelihood(for_iterations, plan.optional)
+        return Stage(self, self._around(large, plan), plan, large)
+
+    def _on_blocks(self, plan: StagePlan, metric: np.ndarray) -> Any:
         blocks = self.observations.likelihood(plan.neighbors, metric, plan.sites, plan.weighted)
-        return Stage(self, self.team.shared(blocks), plan)
+        return self.team.shared(blocks)
+
+    def _around(self, large: LargeLikelihood, plan: StagePlan) -> Any:
+        return large
 
     def plans(self, with_pilots: bool) -> list[StagePlan]:
         sites = self.observations.most_sites
@@ -127,18 +135,13 @@ class EpInference(Inference):
     def _prepare(self, start: Normal | None) -> tuple[Settings, Any]:
         return ep_settings(self.problem), EpObservations(self.problem, start)
 
-    def stage(self, plan: StagePlan, metric: np.ndarray) -> Stage:
-        if plan.solver != "blocks":
-            for_iterations = metric if plan.solver == "iterations" else None
-            large = self.observations.large_likelihood(
-                for_iterations, plan.optional, plan.tolerance
-            )
-            return Stage(self, large, plan)
+    def _on_blocks(self, plan: StagePlan, metric: np.ndarray) -> Any:
         kept = paired_sample(self.problem.sites @ metric.T, plan.sites) if plan.sites else None
-        likelihood = self.observations.likelihood(
-            self.team, plan.neighbors, metric, plan.tolerance, kept
-        )
-        return Stage(self, likelihood, plan)
+        return self.observations.likelihood(self.team, plan.neighbors, metric, plan.tolerance, kept)
+
+    def _around(self, large: Any, plan: StagePlan) -> Any:
+        cells = self.observations.cells()
+        return EpLikelihood(large, cells, plan.tolerance, 0.0, self.observations.latest)
 
     def plans(self, with_pilots: bool) -> list[StagePlan]:
         sites = self.observations.most_sites

@@ -40,4 +40,4 @@ def maximize(
                 raise
             found, interrupted = fit.best, True
     inference.report = lambda search: None  # the bar is closed
-    return conclude(inference, found, fit.metric, interrupted, messages)
+    return conclude(fit.stage, found, fit.metric, interrupted, messages)

@@ -4,8 +4,6 @@ For a factor's coefficients b with the covariance C, the statistic is b^T C^-1 b
 alike, that is chi-squared, with a degree of freedom for each coefficient.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.special import chdtrc
 
@@ -19,11 +17,11 @@ _REML_CAVEAT = (
 )
 
 
-def about_the_method(problem: Problem, likelihood: Any) -> list[str]:
-    options, likelihood = problem.options, getattr(likelihood, "gaussian", likelihood)
-    if isinstance(likelihood, LargeLikelihood):
+def about_the_method(problem: Problem, large: LargeLikelihood | None) -> list[str]:
+    options = problem.options
+    if large:
         lines = ["Standard errors come from the Hessian, whose traces are estimated by probes"]
-        if error := likelihood.logdet_error / 2:
+        if error := large.logdet_error / 2:
             lines.append(
                 f"No dense factor fits in memory, so the log-likelihood has a Monte Carlo error "
                 f"of {error:.2g}"

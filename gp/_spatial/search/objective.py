@@ -9,7 +9,9 @@ the layout of a state, and each parameter declares its kind of ``Coordinate``:
     LOG_RANGE      -log(rho^-2 + relevance) / 2: log rho while its input matters, and bounded
     PLAIN          the value
 
-A variance that is held becomes a ratio that moves with the scale.
+A variance that is held becomes a ratio that moves with the scale. Where a field has many ranges, its
+shortest is their anchor: a step in its logarithm is added to all the others. That straightens the
+ridge along which the variance and all ranges grow together.
 """
 
 import math
@@ -101,6 +103,7 @@ class Objective:
         self._wanted = self._start.with_vector((self.estimated & ~is_scale) | self._moves)
         relevance = relevance if settings.range_relevance is None else settings.range_relevance
         self._relevance = relevance * (self.is_range & self.estimated)
+        self._anchor(state.vector(), settings.has_anchors)
         self._relevance += settings.scale_relevance * (is_scale & self.searched)
         self._exponents = np.where(is_scale, 1.0, 2.0)
         self._limits = limits = self._state_bounds.copy()
@@ -115,6 +118,15 @@ class Objective:
         z[self.is_ratio] = np.log(z[self.is_ratio] / z[is_scale] + self.offset)
         z[self._is_logarithm | is_scale] = np.log(z[self._is_logarithm | is_scale])
         return self._saturated(z)[self.searched]
+
+    def _anchor(self, values: np.ndarray, is_wanted: bool) -> None:
+        """Set ``_follows[j, a]`` where range j follows the anchor a, from its present value."""
+        self._follows, self._origin = np.zeros((len(values), len(values))), values
+        for places in self._layout.shape if is_wanted else ():
+            ranges = places[self.is_range[places]]
+            if self.estimated[ranges].all():
+                anchor = ranges[values[ranges].argmin()]
+                self._follows[ranges, anchor], self._relevance[anchor] = ranges != anchor, 0
 
     def _saturated(self, values: np.ndarray) -> np.ndarray:
         """Replace each logarithm t that has a relevance by -log(exp(-k t) + relevance) / k. The
@@ -141,6 +153,10 @@ class Objective:
         at_longest, k = (values >= self._saturated(longest))[at], self._exponents[at]
         shares = np.where(at_longest, 0, self._relevance[at] * np.exp(k * values[at]))
         values[at] = np.where(at_longest, longest[at], values[at] - np.log1p(-shares) / k)
+        if self._follows.any():
+            moved = self._follows.any(1) & (values < longest)
+            shifted = values + self._follows @ (values - self._origin)
+            values[moved] = shifted.clip(*self._limits)[moved]
         at_zero = np.log(self.offset)
         values[self.is_ratio] = self.offset * np.expm1(values[self.is_ratio] - at_zero)
         logs = self._is_logarithm & self.searched
@@ -197,9 +213,12 @@ class Objective:
         a logarithm; and one that moves with the scale has -dt/dlog s = d^2t/dlog s^2 = t."""
         values, s = self._relative(z)[0], self._scale_place
         growth = np.select([self.is_ratio, self._is_logarithm], [values + self.offset, values], 0)
-        excess = self._relevance * np.exp(2 * values * self.is_range)
+        follows = self._follows * (values < self._limits[1])[:, None]
+        unshifted = values - follows @ (values - self._origin)
+        excess = self._relevance * np.exp(2 * unshifted * self.is_range)
         excess[s] *= scale
         jacobian = np.diag(np.where(self.is_ratio | self._is_logarithm, growth, 1 + excess))
+        jacobian += follows
         growth = growth + 2 * excess * (1 + excess)
         state_jacobian = jacobian * np.where(self.is_ratio, scale, 1)
         state_jacobian[:, s] = (

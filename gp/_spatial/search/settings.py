@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from ..._engine.likelihood.large_solvers import LARGE_FROM
 from ..model.problem import Problem
 
 # From here on, a search by Fisher's information in all the basis functions takes minutes.
@@ -32,6 +33,8 @@ class Settings:
     range_relevance: float | None = None
     scale_relevance: float = 0.0
     least_ratio: float = 0.0
+    # Whether many ranges follow their shortest. Only large data carry a search far along the ridge.
+    has_anchors: bool = False
     # These bounds only keep the arithmetic finite.
     log_scale_bounds: tuple[float, float] = (-200.0, 200.0)
     # Whether the covariance can be singular to rounding, and then gets jitter.
@@ -49,6 +52,7 @@ def gaussian_settings(problem: Problem) -> Settings:
     settings = Settings(
         average_information=problem.options.many_inputs or problem.has_many_ranges,
         has_large_variation=problem.fits_variation and is_large,
+        has_anchors=problem.has_many_ranges and problem.n > LARGE_FROM,
     )
     if problem.n_variables == 1:
         return settings
@@ -73,6 +77,7 @@ def ep_settings(problem: Problem) -> Settings:
         settings,
         average_information=True,
         closest_approach=0.0,
+        has_anchors=False,
         has_dear_values=True,
         has_curved_valleys=True,
         offset=settings.offset or 1e-5,  # measurements can show a very small nugget

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._engine.covariances.parameters import Parameters
-from ..model.problem import Problem, spacing_of
+from ..model.problem import Problem
 
 # A new component starts with this share of the variogram at its range.
 _NEW_SHARE = 0.3
@@ -33,19 +33,19 @@ def range_spans(problem: Problem) -> np.ndarray:
     spacing, and a multiple of its extent. Where its values are dense, as a coordinate of a map is,
     the spacing is that of the sites."""
     groups, spans = np.array(problem.geometry.groups), []
-    for group in range(problem.geometry.ranges):
-        sites = problem.sites[:, groups == group]
-        longest = _LONGEST * max(float(np.linalg.norm(sites.std(0))), problem.spacing)
-        spans.append([min(max(spacing_of(sites), problem.spacing), longest), longest])
+    for group, spacing in enumerate(problem.range_spacings):
+        extent = float(np.linalg.norm(problem.sites[:, groups == group].std(0)))
+        longest = _LONGEST * max(extent, problem.spacing)
+        spans.append([min(max(spacing, problem.spacing), longest), longest])
     return np.log(spans)
 
 
 def off_the_plateau(problem: Problem, state: Parameters) -> Parameters:
     """Lengthen each range that is far below the spacing of its own columns. There the likelihood is
     flat, so a search could not undo what a sample of the data has chosen."""
-    groups, shape = np.array(problem.geometry.groups), state.shape.copy()
-    for group in range(problem.geometry.ranges) if problem.geometry.ranges > 1 else ():
-        if (spacing := spacing_of(problem.sites[:, groups == group])) < math.inf:
+    shape = state.shape.copy()
+    for group, spacing in enumerate(problem.range_spacings if problem.geometry.ranges > 1 else ()):
+        if spacing < math.inf:
             is_flat = shape[:, group] < math.log(_PLATEAU * spacing)
             shape[is_flat, group] = math.log(spacing)
     return replace(state, shape=shape)
