@@ -7,6 +7,7 @@ import torch
 
 from . import (
     approximation,
+    batches,
     bessel,
     designs,
     estimator,
@@ -33,6 +34,7 @@ SECTIONS = {
     "paper": bessel.run_paper_cases,
     "chebax": jax_peer.run,
     "fused": fused.run,
+    "batches": batches.run,
     "training": training.run,
     "swap-fields": swap.run_fields,
     "swap-steps": swap.run_steps,

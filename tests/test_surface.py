@@ -19,13 +19,13 @@ FORECAST = (
 SIGNATURES = {
     torch_besselk: {
         "PAPER_PARTITION": None,
-        "besselk": "nu, x, *, partition=None",
+        "besselk": "nu, x, *, partition=None, fused=False",
         "besselk_xv": "nu, x",
-        "log_besselk": "nu, x",
-        "matern_correlation": "nu, r",
+        "log_besselk": "nu, x, *, fused=False",
+        "matern_correlation": "nu, r, *, fused=False",
         "matern_derivatives": "nu, r2, orders, *, fused=False",
         "matern_matrix": "nu, x1, x2=None, *, lengthscale=1.0, fused=False",
-        "scaled_besselk": "nu, x",
+        "scaled_besselk": "nu, x, *, fused=False",
     },
     gp: {
         "ExactMarginalLikelihood": "likelihood, model, *, likelihood_args=None",

@@ -1,5 +1,6 @@
 """What differs between devices: the size of a chunk, and whether float64 exists."""
 
+import contextlib
 import functools
 
 import torch
@@ -37,6 +38,11 @@ def has_float64(device: torch.device) -> bool:
 def float64_device(device: torch.device) -> torch.device:
     """Where float64 work for tensors on ``device`` is done."""
     return device if has_float64(device) else torch.device("cpu")
+
+
+def without_autocast() -> contextlib.AbstractContextManager[object]:
+    """A context in which autocast is off on every device."""
+    return torch._C._DisableAutocast()  # type: ignore[return-value]
 
 
 def widen(tensor: torch.Tensor) -> torch.Tensor:

@@ -24,6 +24,8 @@ def watched_order(kernel: Any) -> Tensor:
     nu = kernel.nu
     if not (kernel.training and nu.requires_grad and is_observable(kernel)) or nu.is_meta:
         return nu
+    if kernel._fused and nu.device.type != "cpu":  # reading nu would make the host wait
+        return nu
     is_flat = nu.detach() > _FLAT_ORDER
     if not is_flat.any():
         vars(kernel).pop("_passes_pulled_down", None)

@@ -27,6 +27,7 @@ _KERNEL_ARGUMENTS = (
 
 
 def _on_host(value: Any) -> Tensor:
+    value = value.cpu() if isinstance(value, Tensor) else value  # its device may have no float64
     return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
 
 

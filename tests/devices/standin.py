@@ -154,6 +154,8 @@ def _kernel(op):
 def _copy_from(source, target, non_blocking=False):
     if _ours(source):
         (launches if _ours(target) else syncs)["copy_"] += 1
+    elif isinstance(source, torch.Tensor):  # an upload from pageable memory blocks the host too
+        syncs["upload"] += 1
     if not isinstance(source, torch.Tensor):
         source = torch.tensor(source, dtype=target.dtype, device="cpu")
     with torch.no_grad():
@@ -192,6 +194,22 @@ def without_float64():
         yield
 
 
+@contextlib.contextmanager
+def compiling():
+    """Inductor cannot compile for this device. So a compiled function runs eagerly on the host's
+    view of its tensors, and counts as one launch. ``make check-triton`` counts the real ones."""
+
+    def as_one_launch(function, **options):
+        def run(*arguments):
+            launches[function.__name__] += 1
+            return _mapped(_wrap, function(*(_host(a) if _ours(a) else a for a in arguments)))
+
+        return run
+
+    with mock.patch("torch.compile", as_one_launch):
+        yield
+
+
 class Count(NamedTuple):
     launches: int
     syncs: int
@@ -199,7 +217,8 @@ class Count(NamedTuple):
 
 def count(task):
     """Of a second run, when the caches are full."""
-    task()
-    launches.clear(), syncs.clear()
-    task()
+    with compiling():
+        task()
+        launches.clear(), syncs.clear()
+        task()
     return Count(launches.total(), syncs.total())

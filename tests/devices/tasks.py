@@ -1,5 +1,7 @@
 """Work whose launches are counted. Each takes a size, and gives a function to run."""
 
+import functools
+
 import gpytorch
 import torch
 
@@ -48,9 +50,21 @@ def cross_covariance(d, order=0):
     return run
 
 
+def matrices(count, fused=True, dtype=torch.float32, d=2):
+    """A kernel's batch of small matrices, and their gradient in its parameters."""
+    kernel = gp.LearnableMaternKernel(batch_shape=torch.Size([count]), fused=fused).to(
+        DEVICE, dtype
+    )
+    x, weights = rand(count, 12, d).to(dtype), rand(count, 12, 12).to(dtype)
+    return lambda: torch.autograd.grad(kernel(x).to_dense(), list(kernel.parameters()), weights)
+
+
 BY_ORDERS = {
     "`matern_correlation`, 20,000 distances an order": elementwise(tb.matern_correlation),
     "`besselk`, 20,000 arguments an order": elementwise(tb.besselk),
+    "The same, fused": elementwise(functools.partial(tb.besselk, fused=True)),
+    "A batch of 12 × 12 matrices and their gradient": functools.partial(matrices, fused=False),
+    "Those, fused": matrices,
     "Gradient of a batch of models": lambda count: batch_likelihood(count).gradient,
     "Hessian of a batch of models": lambda count: batch_likelihood(count).hessian,
 }

@@ -29,7 +29,7 @@ def result_type(*arguments: Argument) -> tuple[torch.dtype, torch.device]:
     """The dtype and device of a result, by torch's rules; numbers alone give float64."""
     tensors = [value for value in arguments if isinstance(value, Tensor)]
     if not tensors:
-        return torch.float64, torch.empty(0).device
+        return torch.float64, float64_device(torch.empty(0).device)
     # A 0-dim tensor yields to the others in dtype, and in device if it is on the CPU.
     devices = {t.device for t in tensors if t.dim() > 0 or t.device.type != "cpu"}
     if len(devices) > 1:
@@ -45,7 +45,12 @@ def result_type(*arguments: Argument) -> tuple[torch.dtype, torch.device]:
 
 def as_float64(value: Argument, device: torch.device) -> Tensor:
     """``value`` in float64, ready to be combined with data from ``device``."""
-    device = float64_device(device)
+    wide = widen(value) if isinstance(value, Tensor) else value
+    return as_tensor(wide, torch.float64, float64_device(device))
+
+
+def as_tensor(value: Argument, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A number is filled in on the device, since an upload would make the host wait."""
     if isinstance(value, Tensor):
-        return widen(value).to(device)
-    return torch.full((), float(value), dtype=torch.float64, device=device)
+        return value.to(dtype).to(device)
+    return torch.full((), float(value), dtype=dtype, device=device)

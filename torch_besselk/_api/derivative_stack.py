@@ -7,7 +7,7 @@ from .._autograd.partials import differentiable, is_traced
 from .._device import widen
 from .._shapes import broadcast_shape
 from .._tables.choice import evaluate
-from .._tables.fused import BITS, stack
+from .._tables.fused_stack import BITS, stack
 from .._tables.mixture import Orders, fill_from, table_for
 from .._tables.pieces import FORMATS
 from .._tables.shared_nodes import integrate_into

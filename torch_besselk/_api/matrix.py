@@ -7,7 +7,7 @@ from .._autograd.blockwise import BlockwiseMatrix, composed_matrix
 from .._autograd.partials import is_transformed
 from .._device import has_float64
 from .._shapes import broadcast_shape, check_lengthscale, check_points
-from .arguments import Argument, as_float64, check_real, result_type
+from .arguments import Argument, as_float64, as_tensor, check_real, result_type
 
 
 def matern_matrix(
@@ -39,8 +39,10 @@ def matern_matrix(
     # Integers, such as timestamps, would lose their last digits in float32.
     narrow = (x1.is_floating_point() and x2.is_floating_point()) or not has_float64(device)
     working = torch.promote_types(dtype, torch.float32) if narrow else torch.float64
-    nu = as_float64(nu, device)
-    scale = torch.atleast_2d(torch.as_tensor(lengthscale, dtype=working, device=device))
+    # The order keeps any digits that it has, since tables are built from it in float64.
+    is_narrow = isinstance(nu, Tensor) and nu.dtype == working == torch.float32
+    nu = as_tensor(nu, working, device) if is_narrow else as_float64(nu, device)
+    scale = torch.atleast_2d(as_tensor(lengthscale, working, device))
     check_lengthscale(scale, x1)
     batch = broadcast_shape(nu.shape, x1.shape[:-2], x2.shape[:-2], scale.shape[:-2])
     if is_transformed() or x1.is_meta or 0 in (*batch, x1.shape[-2], x2.shape[-2]):

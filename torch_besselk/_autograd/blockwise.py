@@ -4,6 +4,7 @@ For an incoming gradient G, the order's is sum G M_nu. With S = G M_q, the other
 distances' ``AdjointSums``.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -11,21 +12,22 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._device import widen
+from .._device import widen, without_autocast
 from .._tables import fused
 from .._tables.blocks import cut, entries_per_strip, triangle
-from .._tables.distances import AdjointSums, distances
+from .._tables.distances import AdjointSums, Products, distances
+from .._tables.expansion import Expansion
 from .._tables.mixture import MixtureTable, Reuse, read_extremes, tabulable
 from .._tables.pieces import positive_range
 from .curvature import ParameterGradients
 from .distance import squared_distances
 from .partials import differentiable, is_transformed
 
-# A table costs about as much as this many entries of the elementwise path, and that path's
-# fixed cost is about that of this many tables.
-_TABLE_COST, _FEW_TABLES = 256, 32
-# A fused table is finer, and repays itself in a large batch only from this many entries an order.
-_FUSED_TABLE_COST = 2**14
+# The expansion's torch calls cost as much as building so many tables. Beyond that, a table for each
+# order repays itself from so many entries an order.
+_FEW_TABLES, _WORTH_A_TABLE = 16, 2000
+# Distances from matrix products are kept for the gradient, up to this many strips of them.
+_MOST_KEPT_STRIPS = 16
 # Below this many entries, gathering half of a symmetric matrix costs more than it saves.
 _WORTH_HALVING = 2000
 
@@ -34,7 +36,7 @@ def composed_matrix(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> 
     """The matrix from parts that support every transform, at the price of whole temporaries."""
     squares = squared_distances(widen(x1), widen(x2), widen(lengthscale))
     # A trace would record nu[..., None, None] with the example's number of dimensions.
-    matrix = differentiable(nu.unsqueeze(-1).unsqueeze(-1), squares, "matern_squared")
+    matrix = differentiable(widen(nu).unsqueeze(-1).unsqueeze(-1), squares, "matern_squared")
     return matrix.to(lengthscale.dtype).to(x1.device)
 
 
@@ -62,23 +64,23 @@ class _Task:
     def entries(self) -> int:
         return self.x1.shape[:-1].numel() * self.x2.shape[-2]
 
-    def table(self, q_range: Tensor, entries: int, bits: int | None = None) -> MixtureTable | None:
-        """A table for this matrix, or None if none serves or one for each order costs too much. An
-        infinite distance, whose derivative would be 0 * inf, is left to the composed gradients."""
-        extremes = read_extremes(self.nu, q_range)
-        entries //= self.nu.numel()
-        cost = _FUSED_TABLE_COST if bits else _TABLE_COST
-        too_many = self.nu.numel() > _FEW_TABLES and entries < cost
-        wanted = [(1, 0)] if self.needs_nu else []
-        if self.needs_q:
-            wanted.append((0, 1))
-        if not tabulable(extremes) or too_many or (wanted and extremes.greatest_q == torch.inf):
+    def table(self, q_range: Tensor, entries: int) -> MixtureTable | Expansion | None:
+        """A source of the derivatives that will be wanted, or None if a distance is undefined, or is
+        infinite and would give a gradient 0 * inf. Those are left to the composed matrix."""
+        extremes, entries = read_extremes(self.nu, q_range), entries // self.nu.numel()
+        orders = [(0, 0), *[(1, 0)] * self.needs_nu, *[(0, 1)] * self.needs_q]
+        if math.isnan(extremes.greatest_q) or (len(orders) > 1 and extremes.greatest_q == math.inf):
             return None
-        is_small = not bits and self.entries <= entries_per_strip(self.x1)
-        orders = [(0, 0), (1, 0), (0, 1)] if bits and wanted else [(0, 0), *wanted]
-        nu = self.nu.unsqueeze(-1)
-        reuse: Reuse = "similar" if is_small else None
-        return MixtureTable(nu, orders, extremes, entries, self.x1, bits, reuse)
+        if not tabulable(extremes) or (self.nu.numel() > _FEW_TABLES and entries < _WORTH_A_TABLE):
+            return Expansion(self.narrow_nu, orders)
+        reuse: Reuse = "similar" if self.entries <= entries_per_strip(self.x1) else None
+        nu = widen(self.nu).unsqueeze(-1)
+        return MixtureTable(nu, orders, extremes, entries, self.x1, None, reuse)
+
+    @property
+    def narrow_nu(self) -> Tensor:
+        """The orders in the type and on the device of the points."""
+        return self.nu.to(self.x1.dtype).to(self.x1.device)
 
 
 class _Plan(Protocol):
@@ -122,7 +124,8 @@ class _AtOnce:
 
 
 class _InStrips:
-    """The plan for a large matrix. It keeps only the table, and finds the distances twice."""
+    """The plan for a large matrix. It keeps the table, and finds the distances twice unless they
+    are few and dear."""
 
     def __init__(self, task: _Task) -> None:
         self._task = task
@@ -132,11 +135,13 @@ class _InStrips:
         matrix = task.x1.new_empty(*task.x1.shape[:-1], task.x2.shape[-2])
         self._strips = cut(matrix, task.symmetric)
         # The table must span the distances, so they come first, and wait in the result.
-        parts, ranges = [], []
+        parts, ranges, self._kept = [], [], []
+        keeps = (task.needs_nu or task.needs_q) and len(self._strips) <= _MOST_KEPT_STRIPS
         for strip in self._strips:
-            q = self._distances(strip).squares
-            ranges.append(positive_range([q]))
-            parts.append(matrix[..., strip.rows, strip.columns].copy_(q))
+            found = self._distances(strip)
+            ranges.append(positive_range([q := found.squares]))
+            self._kept.append(found if keeps and isinstance(found, Products) else None)
+            parts.append(q if self._kept[-1] else matrix[..., strip.rows, strip.columns].copy_(q))
         least, greatest = torch.stack(ranges).unbind(1)
         entries = sum(part.numel() for part in parts)
         if (table := task.table(torch.stack([least.amin(), greatest.amax()]), entries)) is None:
@@ -158,8 +163,8 @@ class _InStrips:
     def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None]:
         task = self._task
         grad_nu, adjoints = [], []
-        for strip in self._strips:
-            found, folded = self._distances(strip), strip.fold(grad)
+        for strip, kept in zip(self._strips, self._kept, strict=True):
+            found, folded = kept or self._distances(strip), strip.fold(grad)
             derivatives = self._table(found.squares, slice(1, None))
             if task.needs_nu:
                 grad_nu.append((folded * derivatives[0]).sum((-2, -1)))
@@ -181,27 +186,25 @@ class _Fused:
 
     def values(self) -> Tensor | None:
         task = self._task
-        bounds = fused.distance_bounds(
-            task.x1, task.x1 if task.symmetric else task.x2, task.lengthscale
-        )
-        if (table := task.table(bounds, task.entries, fused.BITS[task.x1.dtype])) is None:
+        self._tiles = fused.Tiles(task.x1, task.x2, task.lengthscale)
+        if (found := self._tiles.values(task.narrow_nu, task.needs_nu or task.needs_q)) is None:
             return None
-        self._table = table
-        return fused.Tiles(table, task.x1, task.x2, task.lengthscale).values()
+        values, *self._derivatives = found
+        return values
 
     def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None] | None:
         task = self._task
         if torch._C._functorch.is_legacy_batchedtensor(grad):
             return None
         folded = task.same and task.needs_x2  # then the rows' sums serve the columns too
-        tiles = fused.Tiles(self._table, task.x1, task.x2, task.lengthscale)
-        sums = tiles.row_sums(grad + grad.mT if folded else grad)
+        sums = self._tiles.row_sums(*self._derivatives, grad + grad.mT if folded else grad)
         if sums is not None and folded and (rows := sums[1].rows) is not None:
             return sums[0] / 2, AdjointSums(sums[1].squares / 2, rows, torch.zeros_like(rows))
         if sums is None or not task.needs_x2:
             return sums
         x2 = task.x2.expand(*task.x1.shape[:-2], -1, -1)
-        transposed = fused.Tiles(self._table, x2, task.x1, task.lengthscale).row_sums(grad.mT)
+        tiles = fused.Tiles(x2, task.x1, task.lengthscale)
+        transposed = tiles.row_sums(*(matrix.mT for matrix in (*self._derivatives, grad)))
         if transposed is None or (rows := transposed[1].rows) is None:
             return None
         return sums[0], sums[1]._replace(columns=-rows)
@@ -234,19 +237,20 @@ class BlockwiseMatrix(torch.autograd.Function):
         ctx.save_for_backward(nu, x1, x2, lengthscale)
         needs = [recording and needed for needed in ctx.needs_input_grad[:4]]
         # Gradients in the points need each entry's own row and column.
-        symmetric = not (needs[1] or needs[2]) and (x1 is x2 or torch.equal(x1, x2))
+        # A fused kernel has no use for symmetry, and must not wait for a comparison.
+        symmetric = not (needs[1] or needs[2]) and (x1 is x2 or (not fuse and torch.equal(x1, x2)))
         aligned = nu.detach().reshape((1,) * (len(batch) - nu.dim()) + nu.shape)
         whole = x1.detach().expand(*batch, -1, -1)
         task = _Task(aligned, whole, x2.detach(), lengthscale.detach(), symmetric, x1 is x2, *needs)
         is_small = task.entries <= entries_per_strip(x1)
         plans: list[_Plan] = [_AtOnce(task) if is_small else _InStrips(task)]
-        suits = min(x1.shape[-2], x2.shape[-2]) >= fused.LEAST_SIDE
-        if fuse and suits and x1.shape[-1] <= fused.MOST_DIMENSIONS:
+        if fuse:
             plans.insert(0, _Fused(task))
-        for plan in plans:
-            if (matrix := plan.values()) is not None:
-                ctx.plan = plan
-                return matrix
+        with without_autocast():
+            for plan in plans:
+                if (matrix := plan.values()) is not None:
+                    ctx.plan = plan
+                    return matrix
         ctx.plan = None
         return composed_matrix(nu, x1, x2, lengthscale)
 
@@ -263,13 +267,14 @@ class BlockwiseMatrix(torch.autograd.Function):
 def _first_gradients(
     plan: _Plan, inputs: tuple[Tensor, ...], needs: tuple[bool, ...], grad: Tensor
 ) -> list[Any] | None:
-    found: Any = plan.gradients(grad)
+    with without_autocast():
+        found: Any = plan.gradients(grad)
     if found is None:
         return None
     nu, x1, x2, lengthscale = inputs
     grad_nu, sums = found
     return [
-        widen(grad_nu.sum_to_size(nu.shape)).to(nu.device) if needs[0] else None,
+        grad_nu.sum_to_size(nu.shape).to(nu.device).to(nu.dtype) if needs[0] else None,
         (2 * sums.rows / lengthscale).sum_to_size(x1.shape) if needs[1] else None,
         (-2 * sums.columns / lengthscale).sum_to_size(x2.shape) if needs[2] else None,
         (-2 * sums.squares / lengthscale).sum_to_size(lengthscale.shape) if needs[3] else None,
@@ -282,7 +287,9 @@ def _differentiable_gradients(
     """Gradients with a graph whose backward pass goes by strips, or None where that cannot serve.
     On a CPU, a large composed matrix would spend its time on temporaries."""
     nu, x1, x2, lengthscale = inputs
-    plain = grad.dim() == 2 and grad.dtype == torch.float64 and grad.device.type == "cpu"
+    plain = (
+        grad.dim() == 2 and grad.dtype == nu.dtype == torch.float64 and grad.device.type == "cpu"
+    )
     hidden = is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad)
     if not isinstance(plan, _InStrips | _Fused) or needs[1] or needs[2] or hidden or not plain:
         return None

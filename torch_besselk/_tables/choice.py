@@ -11,11 +11,14 @@ from .._methods.default_partition import FORMS, bessel_partial
 from .._methods.matern import matern_partial
 from .._methods.paper_partition import PaperPartition, paper_partial
 from .._shapes import broadcast_shape
+from .fused_elementwise import MOST_DERIVATIVES, Direct, fused_partial
 from .mixture import fill_from, table_for
 from .sampled import MIN_ELEMENTS, interpolate
 
 # The mixture's table costs about as much as this many elements of the direct path.
 _MIN_MIXTURE_ELEMENTS = 2**9
+# The settings that ask for compiled kernels. Any others are those of the paper's partition.
+FUSED = (1.0,)
 
 
 def evaluate(
@@ -26,6 +29,9 @@ def evaluate(
     shape = broadcast_shape(nu.shape, x.shape)
     if shape.numel() == 0 or x.is_meta:
         return x.new_empty(shape)
+    if name != "paper" and settings == FUSED:
+        nu, x = (t.expand(shape).reshape(-1) for t in (nu, x))
+        return _fused(nu, x, name, a, b).view(shape)
     direct = functools.partial(_in_chunks, functools.partial(_select(name, settings), a=a, b=b))
     x = x.expand(shape)
     # Only covariance matrices use squared distances, and their table is much the cheaper to build.
@@ -47,6 +53,29 @@ def evaluate(
         if shape.numel() >= least * orders.numel():
             return _by_order(tuned, orders, x)
     return direct(nu.expand(shape).reshape(-1), x.reshape(-1)).view(shape)
+
+
+def _fused(nu: Tensor, x: Tensor, name: str, a: int, b: int) -> Tensor:
+    """The compiled look-up where it serves, and the eager methods elsewhere."""
+    # log K changes sign, so its table is K's.
+    tabulated = "besselk" if name == "log" and a == b == 0 else name
+    serves = a + b <= MOST_DERIVATIVES and len(x) > 1
+    if not serves or not (found := fused_partial(_direct(tabulated), tabulated, nu, x, a, b)):
+        return evaluate(nu, x, name, (), a, b)
+    result, rest = found
+    if tabulated != name:
+        result.log_()
+    elif name == "matern" and a == b == 0:
+        result.clamp_(max=1)
+    if len(rest):
+        result[rest] = evaluate(nu[rest], x[rest], name, (), a, b)
+    return result
+
+
+@functools.cache
+def _direct(name: str) -> Direct:
+    partial = _select(name, ())
+    return lambda nu, x, a, b: _in_chunks(functools.partial(partial, a=a, b=b), nu, x)
 
 
 def _select(name: str, settings: tuple[float, ...]) -> Callable[..., Tensor]:

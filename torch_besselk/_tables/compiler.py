@@ -9,11 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_OPTIONS = {
+from .._device import without_autocast
+
+_OPTIONS: dict[str, Any] = {
     "assert_indirect_indexing": False,  # every index into a table has been clamped
     "cpp.dynamic_threads": True,
+    "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-adds, as on a GPU
     "compile_threads": 1,  # a pool of workers would outlive the call
 }
+# What Inductor needs in order to compile for each kind of device.
+_REMEDIES = {"cpu": "Install a C++ compiler", "cuda": "Install Triton", "xpu": "Install Triton"}
 Axes = dict[int, int]
 
 _compiling = threading.RLock()
@@ -42,7 +47,7 @@ class Kernel:
         ]
         key = device, constants, *fixed
         # Autograd and autocast are fixed, since each other state would be compiled anew.
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        with torch.inference_mode(False), torch.no_grad(), without_autocast():
             if key not in self._compiled and device not in _failed_devices:
                 self._compile(key, pairs, constants)
             if (compiled := self._compiled.get(key)) is None:
@@ -51,6 +56,8 @@ class Kernel:
             try:
                 return compiled(*plain, *constants)
             except Exception as error:  # each new number of threads, say, recompiles, up to a limit
+                if _is_out_of_memory(error):
+                    raise
                 self._compiled[key] = None
                 _warn_of_eager(error, "Keep torch's settings fixed")
                 return None
@@ -68,10 +75,21 @@ class Kernel:
                 compiled = torch.compile(twin, fullgraph=True, dynamic=False, options=options)
                 compiled(*(_plain(_example(t, axes), axes) for t, axes in pairs), *constants)
             except Exception as error:  # its types are private, and differ between versions
+                if _is_out_of_memory(error):
+                    raise
                 _failed_devices.add(key[0])
-                _warn_of_eager(error, "Install a C++ compiler")
+                _warn_of_eager(error, _REMEDIES.get(key[0].type, "Use a CPU or a CUDA device"))
             else:
                 self._compiled[key] = compiled
+
+
+def _is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether an error, or what caused it, is a failed allocation. That says nothing of a kernel.
+    On a CPU it is a plain RuntimeError."""
+    if error is None:
+        return False
+    is_refusal = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return is_refusal or "can't allocate" in str(error) or _is_out_of_memory(error.__cause__)
 
 
 def _warn_of_eager(error: Exception, remedy: str) -> None:

@@ -9,13 +9,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._device import chunk_size, float64_device
+from .._device import chunk_size, has_float64
 
 # Up to this many dimensions, differences cost no more than a matrix product and its check.
 _FEW_DIMENSIONS = 3
 # |a|^2 + |b|^2 - 2 a.b errs by an ulp or two of its terms. Where it is under this share of them, it
-# would lose more than three bits, and the differences are taken instead.
-_NEAR = 1 / 8
+# would lose more than three bits, or two of float32's few, and the differences are taken instead.
+_NEAR = {torch.float64: 1 / 8, torch.float32: 1 / 3}
+# A second product costs as much as the differences of this share of the pairs. In fewer dimensions
+# than the second number, differences are cheap, and many pairs are near without any clusters.
+_NEAR_SHARE, _CLUSTERED_FROM = 1 / 32, 12
+# Clusters that hold so large a share of the pairs are few, and about so many points will hit them.
+_CANDIDATES = 64
 
 
 class AdjointSums(NamedTuple):
@@ -33,7 +38,7 @@ def differences(first: Tensor, second: Tensor, scale: Tensor) -> Tensor:
 
 
 def sum_of_squares(u: Tensor) -> Tensor:
-    if u.shape[-3] > _FEW_DIMENSIONS and not torch.compiler.is_compiling():
+    if u.shape[-3] > _FEW_DIMENSIONS:
         return (u * u).sum(-3)
     first, *others = u.unbind(-3)
     total = first * first
@@ -68,29 +73,66 @@ class _Pairs(NamedTuple):
     entry: Tensor
 
 
+def _product_type(points: Tensor) -> torch.dtype:
+    """The points' own type, unless the user lets float32 products round to fewer digits."""
+    backend = torch.backends.mkldnn if points.device.type == "cpu" else torch.backends.cuda
+    precision = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+    is_rounded = (precision or torch.get_float32_matmul_precision()) not in (
+        "ieee",
+        "none",
+        "highest",
+    )
+    return torch.float64 if is_rounded and has_float64(points.device) else points.dtype
+
+
+class _Centred:
+    """Squared distances |a|^2 + |b|^2 - 2 a.b between scaled points about a centre, and the pairs
+    that are ``far`` enough apart for that. NaN counts as near."""
+
+    def __init__(self, a: Tensor, b: Tensor) -> None:
+        self.a, self.b = a, b
+        norms = (a * a).sum(2, keepdim=True) + (b * b).sum(2).unsqueeze(1)
+        self.squares = torch.baddbmm(norms, a, b.mT, alpha=-2)
+        self.far = self.squares > norms.mul_(_NEAR[a.dtype])
+
+    def adjoint(self, weights: Tensor, rows: bool, columns: bool) -> list[Any]:
+        """The sums over the far pairs S of ``weights``. With R and C its row and column sums,
+
+        sum_j S u = R a - S b,      sum_i S u = S^T a - C b,
+        sum_ij S u^2 = R.a^2 + C.b^2 - 2 a.S b.
+        """
+        a, b, far = self.a, self.b, weights * self.far
+        row_sums, column_sums, far_b = far.sum(2, keepdim=True), far.sum(1).unsqueeze(2), far @ b
+        squares = (a * (row_sums * a - 2 * far_b)).sum(1) + (column_sums * b * b).sum(1)
+        by_row = (row_sums * a - far_b).flatten(0, 1) if rows else None
+        by_column = (far.mT @ a - column_sums * b).flatten(0, 1) if columns else None
+        return [squares, by_row, by_column]
+
+
 class Products:
-    """Squared distances by matrix products of the centred and scaled points a and b, in float64.
-    Near pairs alone take differences. ``x1`` has the whole batch. If ``aligned``, x2 begins with
-    x1's points."""
+    """Squared distances by matrix products about the points' mean. If that leaves many near pairs,
+    a second product is about the centres of their clusters. Pairs that are still near take their
+    differences. ``x1`` has the whole batch. If ``aligned``, x2 begins with x1's points."""
 
     def __init__(self, x1: Tensor, x2: Tensor, lengthscale: Tensor, aligned: bool) -> None:
         self._like = x1
-        batch, d = x1.shape[:-2], x1.shape[-1]
-        wide = torch.float64 if float64_device(x1.device) == x1.device else x1.dtype
-        x1, x2, scale = (
-            t.to(wide).expand(*batch, -1, d).reshape(-1, t.shape[-2], d)
+        batch, (n, d), dtype = x1.shape[:-2], x1.shape[-2:], _product_type(x1)
+        self._inputs = x1, x2, scale = [
+            t.to(dtype).expand(*batch, -1, d).reshape(-1, t.shape[-2], d)
             for t in (x1, x2, lengthscale)
-        )
-        self._inputs = x1, x2, scale
-        centre, n = x2.mean(1, keepdim=True), x1.shape[1]
+        ]
+        centre = x2.mean(1, keepdim=True)
         b = (x2 - centre).div_(scale)
-        a = b[:, :n] if aligned else (x1 - centre).div_(scale)
-        self._a, self._b, self._b_squared = a, b, b * b
-        self._a_squared = self._b_squared[:, :n] if aligned else a * a
-        norms = self._a_squared.sum(2, keepdim=True) + self._b_squared.sum(2).unsqueeze(1)
-        q = torch.baddbmm(norms, a, b.mT, alpha=-2)
-        self._far = q > norms.mul_(_NEAR)  # so NaN counts as near
-        near = ~self._far
+        self._levels = [_Centred(b[:, :n] if aligned else (x1 - centre).div_(scale), b)]
+        q, far = self._levels[0].squares, self._levels[0].far
+        candidates = slice(None, None, max(1, x2.shape[1] // _CANDIDATES))
+        sample = far[:, :, candidates]
+        if d >= _CLUSTERED_FROM and sample.count_nonzero() < (1 - _NEAR_SHARE) * sample.numel():
+            self._levels.append(second := self._within_clusters(candidates, aligned))
+            torch.where(second.far, second.squares, q, out=q)
+            far, self._levels[0].far = far | second.far, far > second.far
+            del second.squares
+        near = ~far
         if aligned:  # a point is at 0 from itself, unless it is not finite
             near.diagonal(dim1=1, dim2=2).zero_()
             q.diagonal(dim1=1, dim2=2).mul_(0).abs_()
@@ -101,9 +143,27 @@ class Products:
             q.view(-1).index_copy_(0, near_pairs.entry, (u * u).sum(1))
         self.squares = q.view(*batch, *q.shape[1:]).to(self._like.dtype)
 
+    def _within_clusters(self, candidates: slice, aligned: bool) -> _Centred:
+        """Label each point by the first of some columns that it is near, and centre it on the mean
+        of its cluster. The result serves only pairs that share their label."""
+        (x1, x2, scale), first = self._inputs, self._levels[0]
+        is_far = first.far[:, :, candidates], _Centred(first.b, first.b[:, candidates]).far
+        rows, columns = (each.view(torch.uint8).argmin(2, keepdim=True) for each in is_far)
+        members = columns == torch.arange(is_far[0].shape[2], device=x2.device)
+        means = (members.to(x2.dtype).mT @ x2).div_(members.sum(1).clamp_(min=1).unsqueeze(2))
+
+        def centred(x: Tensor, labels: Tensor) -> Tensor:
+            return (x - means.gather(1, labels.expand_as(x))).div_(scale)
+
+        b, n = centred(x2, columns), x1.shape[1]
+        rows = columns[:, :n] if aligned else rows
+        found = _Centred(b[:, :n] if aligned else centred(x1, rows), b)
+        found.far &= rows.to(torch.uint8) == columns.to(torch.uint8).mT
+        return found
+
     def _rows_of(self, index: Tensor) -> _Pairs:
         member, i, j = index.unbind(1)
-        n, m = self._a.shape[1], self._b.shape[1]
+        n, m = self._inputs[0].shape[1], self._inputs[1].shape[1]
         row = i.add(member, alpha=n)
         return _Pairs(member, row, j.add(member, alpha=m), j.add(row, alpha=m))
 
@@ -113,20 +173,14 @@ class Products:
         return u.div_(scale if len(scale) == 1 else scale.index_select(0, pairs.member))
 
     def adjoint(self, weights: Tensor, rows: bool, columns: bool) -> AdjointSums:
-        """The sums for S = ``weights``. With R and C its row and column sums, the far pairs give
-
-        sum_j S u = R a - S b,      sum_i S u = S^T a - C b,
-        sum_ij S u^2 = R.a^2 + C.b^2 - 2 a.S b.
-        """
-        a, b, batch = self._a, self._b, self._like.shape[:-2]
-        weights = weights.reshape(self._far.shape).to(a.dtype)
-        far = weights * self._far
-        row_sums, column_sums = far.sum(2, keepdim=True), far.sum(1).unsqueeze(2)
-        far_b = far @ b
-        squares = torch.addcmul(row_sums * self._a_squared, a, far_b, value=-2).sum(1)
-        squares = squares + (column_sums * self._b_squared).sum(1)
-        by_row = (row_sums * a - far_b).flatten(0, 1) if rows else None
-        by_column = (far.mT @ a - column_sums * b).flatten(0, 1) if columns else None
+        """The sums for S = ``weights``."""
+        first, batch = self._levels[0], self._like.shape[:-2]
+        weights = weights.reshape(first.far.shape).to(first.a.dtype)
+        by_level = zip(
+            *(each.adjoint(weights, rows, columns) for each in self._levels), strict=True
+        )
+        totals: list[Any] = [None if a is None else sum(b, a) for a, *b in by_level]
+        squares, by_row, by_column = totals
         for pairs in self._near:
             u = self._differences(pairs)
             weighted = weights.reshape(-1).index_select(0, pairs.entry).unsqueeze(1) * u
@@ -139,7 +193,7 @@ class Products:
         def shaped(sums: Any) -> Any:
             if sums is None:
                 return None
-            return sums.reshape(*batch, -1, a.shape[-1]).to(self._like.dtype)
+            return sums.reshape(*batch, -1, first.a.shape[-1]).to(self._like.dtype)
 
         return AdjointSums(shaped(squares), shaped(by_row), shaped(by_column))
 

@@ -1,136 +1,134 @@
-"""Distances, look-up and the gradient's sums, each as one compiled kernel.
+"""A batch of Matérn matrices as one compiled kernel, and the sums of its gradient as another.
 
-The kernels call the eager path's own functions. Compiled, these make no temporaries, and so need
-neither strips nor symmetry. The tables of all members of a batch lie end to end, with a piece's
-coefficients side by side.
+The kernels call the eager path's own ``expansion``, so they serve any orders and distances without
+a look at them. The first also writes M_nu and M_q if a gradient will follow, since they share most
+of its work. The second only sums.
 """
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
+from .._cache import cached
 from .compiler import Kernel
-from .distances import AdjointSums, differences, sum_of_squares
-from .mixture import MixtureTable
-from .pieces import locate, look_up, positive_range
+from .distances import AdjointSums
+from .expansion import coefficients, correlation, table
 
-# An octave has 2^BITS pieces. The number is fixed, so that one kernel serves every size of work.
-BITS = {torch.float64: 7, torch.float32: 6}
-# A compiled size of 1 would be a special case, and a matrix this small gains nothing.
-LEAST_SIDE = 4
-# The kernels unroll the axes. Beyond this many, the eager path's matrix products are quicker.
-MOST_DIMENSIONS = 10
+# Up to this many axes, a kernel unrolls them. One further kernel serves all greater numbers.
+MOST_UNROLLED = 10
 
 
-def _from_table(table: Tensor, limits: Tensor, offsets: Tensor | int, q: Tensor) -> list[Tensor]:
-    piece, place = locate(q, limits[0], limits[1], BITS[q.dtype])
-    by_order = table.permute(1, 2, 0)[(slice(None), slice(None), *[None] * (q.dim() - 1))]
-    return [look_up(coefficients, piece + offsets, place) for coefficients in by_order]
-
-
-def _stack(table: Tensor, limits: Tensor, q: Tensor) -> Tensor:
-    return torch.stack(_from_table(table, limits, 0, q))
+def _scaled(first: Tensor, second: Tensor, scale: Tensor) -> list[Tensor]:
+    """u for each axis, (tiles, n, m), from points (tiles, n, d) and (tiles, d, m)."""
+    axes = zip(first.unbind(2), second.unbind(1), scale.unbind(1), strict=True)
+    return [(a[:, :, None] - b[:, None]) / length[:, None, None] for a, b, length in axes]
 
 
 def _values(
-    table: Tensor, limits: Tensor, offsets: Tensor, first: Tensor, second: Tensor, scale: Tensor
-) -> Tensor:
-    q = sum_of_squares(differences(first, second, scale))
-    return _from_table(table, limits, offsets, q)[0].clamp(0, 1)
+    rows: Tensor, members: Tensor, first: Tensor, second: Tensor, scale: Tensor, derivatives: bool
+) -> list[Tensor]:
+    q = functools.reduce(torch.add, (u * u for u in _scaled(first, second, scale)))
+    return correlation(rows[members], q, derivatives)
 
 
 def _row_sums(
-    table: Tensor,
-    limits: Tensor,
-    offsets: Tensor,
-    first: Tensor,
-    second: Tensor,
-    scale: Tensor,
-    grad: Tensor,
+    first: Tensor, second: Tensor, scale: Tensor, in_nu: Tensor, in_q: Tensor, grad: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The sums over each row of grad M_nu, S u^2 and S u, where S = grad M_q."""
-    u = differences(first, second, scale)
-    in_nu, in_q = _from_table(table, limits, offsets, sum_of_squares(u))
+    # An infinite distance has no correlation left, and must not give 0 * inf.
+    axes = [torch.where(in_q == 0, 0, u) for u in _scaled(first, second, scale)]
     # An axis at a time, so that all the sums run over the same entries, and share one loop.
-    weights, axes = grad * in_q, u.unbind(-3)
-    squares = torch.stack([(weights * axis * axis).sum(-1) for axis in axes], dim=-1)
-    grad_nu = (grad * in_nu).sum(-1)
-    return grad_nu, squares, torch.stack([(weights * axis).sum(-1) for axis in axes], dim=-1)
+    squares = torch.stack([(grad * in_q * u * u).sum(-1) for u in axes], dim=-1)
+    rows = torch.stack([(grad * in_q * u).sum(-1) for u in axes], dim=-1)
+    return (grad * in_nu).sum(-1), squares, rows
+
+
+def _wide_values(
+    rows: Tensor, members: Tensor, first: Tensor, second: Tensor, scale: Tensor, derivatives: bool
+) -> list[Tensor]:
+    """The same as ``_values``, for any number of axes, and ``second`` of shape (tiles, m, d)."""
+    u = (first[:, :, None] - second[:, None]) / scale[:, None, None]
+    return correlation(rows[members], (u * u).sum(-1), derivatives)
+
+
+def _wide_row_sums(
+    first: Tensor, second: Tensor, scale: Tensor, in_nu: Tensor, in_q: Tensor, grad: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    u = (first[:, :, None] - second[:, None]) / scale[:, None, None]
+    u, weights = torch.where(in_q[..., None] == 0, 0, u), (grad * in_q)[..., None]
+    return (grad * in_nu).sum(-1), (weights * u * u).sum(2), (weights * u).sum(2)
 
 
 # Each argument's dynamic axes, with the sizes of the example on which a kernel is compiled.
-_TILES, _ROWS, _COLUMNS = 2, 300, 500
-_TABLE = {0: 4096}
-_MATRIX = [_TABLE, {}, {0: _TILES}, {0: _TILES, 2: _ROWS}, {0: _TILES, 2: _COLUMNS}, {0: _TILES}]
-# With several look-ups to an entry, gathering into vectors costs more than it saves.
-_SCALAR = {"cpp.simdlen": 0}
-_stack_kernel = Kernel(_stack, [_TABLE, {}, {0: _ROWS * _COLUMNS}], **_SCALAR)
+_MEMBERS, _TILES, _ROWS, _COLUMNS, _AXES = 1000, 3, 300, 500, 40
+_ORDERS, _ENTRIES = [{0: _MEMBERS}, {0: _TILES}], [{0: _TILES, 1: _ROWS, 2: _COLUMNS}] * 3
+_POINTS = [{0: _TILES, 1: _ROWS}, {0: _TILES, 2: _COLUMNS}, {0: _TILES}]
+_WIDE_POINTS = [*({0: _TILES, 1: k, 2: _AXES} for k in (_ROWS, _COLUMNS)), {0: _TILES, 1: _AXES}]
+_MATRIX = [*_ORDERS, *_POINTS]
+# Inductor would otherwise store parts of a long formula, and read them back in a further pass.
+_ONE_PASS = {f"realize_{count}_threshold": 10**6 for count in ("opcount", "reads", "acc_reads")}
+_coefficients_kernel = Kernel(coefficients, [{}, {0: _MEMBERS}])
 _values_kernel = Kernel(_values, _MATRIX)
-_sums_kernel = Kernel(_row_sums, [*_MATRIX, {0: _TILES, 1: _ROWS, 2: _COLUMNS}])
+_sums_kernel = Kernel(_row_sums, [*_POINTS, *_ENTRIES], **_ONE_PASS)
+_wide_values_kernel = Kernel(_wide_values, [*_ORDERS, *_WIDE_POINTS])
+_wide_sums_kernel = Kernel(_wide_row_sums, [*_WIDE_POINTS, *_ENTRIES], **_ONE_PASS)
 
 
-def _laid_out(table: MixtureTable, which: slice) -> tuple[Tensor, Tensor]:
-    """The coefficients as (members x pieces, orders, powers), and the grid's limits."""
-    coefficients = table.coefficients[:, which].flatten(2).permute(2, 1, 0).contiguous()
-    limits = table.grid.limits(coefficients.dtype)
-    return coefficients, torch.tensor(limits, device=coefficients.device)
-
-
-def stack(table: MixtureTable, q: Tensor) -> Tensor | None:
-    """All the table's derivatives for one order and 1-D ``q``; None if nothing can be compiled."""
-    return _stack_kernel(*_laid_out(table, slice(None)), q) if len(q) > 1 else None
-
-
-def distance_bounds(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
-    """Bounds on the least positive q and on the greatest, from each axis's sorted coordinates."""
-    both = x1 if x2 is x1 else torch.cat([x1, x2.expand(*x1.shape[:-2], -1, -1)], dim=-2)
-    ordered, scale = both.mT.contiguous().sort().values, lengthscale.mT
-    gaps = (ordered.diff() / scale).square()
-    widths = ((ordered[..., -1:] - ordered[..., :1]) / scale).square()
-    # A gap that underflows alone may not do so in a sum; 2 covers the sum's own rounding.
-    tiny = torch.finfo(gaps.dtype).tiny
-    gaps = torch.where(ordered.diff() > 0, gaps.clamp(min=tiny), 0)
-    return torch.stack([positive_range([gaps])[0], 2 * widths.sum(-2).amax()])
+@cached
+def _members(orders: torch.Size, batch: torch.Size, device: torch.device) -> Tensor:
+    """For each tile, the place of its order among the flattened orders."""
+    with torch.inference_mode(False):
+        places = torch.arange(orders.numel(), device=device).view(orders).expand(batch).flatten()
+        return places.expand(max(2, len(places))).contiguous()
 
 
 class Tiles:
-    """A batch of matrices for the kernels. A single matrix is cut in two, since a batch of 1 would
-    be compiled anew. ``x1`` has the whole batch."""
+    """A batch of matrices for the kernels. A size of 1 would be compiled anew, so a single matrix
+    is cut in two, and short sides are padded. ``x1`` has the whole batch. The methods return None
+    if nothing can be compiled."""
 
-    def __init__(self, table: MixtureTable, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> None:
-        self._table, self._batch = table, x1.shape[:-2]
-        self._n, d = x1.shape[-2:]
-        *members, _, pieces = table.coefficients.shape[2:]
-        offsets = torch.arange(math.prod(members), device=x1.device).view(*members, 1, 1) * pieces
-        self._halved = self._batch.numel() == 1
-        self._arguments = [
-            self._repeated(offsets),
-            self._by_rows(x1).mT,
-            self._repeated(x2).mT,
-            self._repeated(lengthscale.expand(*lengthscale.shape[:-1], d)).mT,
+    def __init__(self, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> None:
+        self._batch, (self._n, d), self._m = x1.shape[:-2], x1.shape[-2:], x2.shape[-2]
+        self._parts = 2 if self._batch.numel() == 1 else 1
+        self._rows = self._parts * max(2, math.ceil(self._n / self._parts))
+        self._is_wide = d > MOST_UNROLLED
+        second = self._repeated(x2).expand(-1, max(2, self._m), -1)
+        self._points = [
+            self._tiled(x1).contiguous(),
+            (second if self._is_wide else second.mT).contiguous(),
+            self._repeated(lengthscale)[:, 0].expand(-1, d).contiguous(),
         ]
 
     def _repeated(self, tensor: Tensor) -> Tensor:
         tiles = tensor.expand(*self._batch, -1, -1).reshape(-1, *tensor.shape[-2:])
-        return tiles.expand(2, -1, -1) if self._halved else tiles
+        return tiles.expand(self._parts * len(tiles), -1, -1)
 
-    def _by_rows(self, tensor: Tensor) -> Tensor:
-        if self._halved and self._n % 2:  # the extra row is dropped again
-            tensor = torch.cat([tensor, tensor[..., :1, :]], dim=-2)
-        return tensor.reshape(2 if self._halved else self._batch.numel(), -1, tensor.shape[-1])
+    def _tiled(self, tensor: Tensor, more_columns: int = 0) -> Tensor:
+        if more_columns or self._rows > self._n:
+            tensor = torch.nn.functional.pad(tensor, (0, more_columns, 0, self._rows - self._n))
+        return tensor.reshape(-1, self._rows // self._parts, tensor.shape[-1])
 
     def _untiled(self, tensor: Tensor) -> Tensor:
-        return tensor.reshape(*self._batch, -1, tensor.shape[-1])[..., : self._n, :]
+        return tensor.view(*self._batch, self._rows, -1)[..., : self._n, :]
 
-    def values(self) -> Tensor | None:
-        values = _values_kernel(*_laid_out(self._table, slice(1)), *self._arguments)
-        return None if values is None else self._untiled(values).detach()
-
-    def row_sums(self, grad: Tensor) -> tuple[Tensor, AdjointSums] | None:
-        """The gradient in each member's order, and the adjoint's sums but for the columns'."""
-        table = _laid_out(self._table, slice(1, None))
-        if (sums := _sums_kernel(*table, *self._arguments, self._by_rows(grad))) is None:
+    def values(self, nu: Tensor, with_derivatives: bool) -> list[Tensor] | None:
+        """M, and perhaps M_nu and M_q, for orders that have the batch's axes."""
+        orders = nu.reshape(-1).expand(max(2, nu.numel()))
+        if (rows := _coefficients_kernel(table(nu.dtype, nu.device), orders)) is None:
             return None
-        in_nu, squares, rows = map(self._untiled, (sums[0].unsqueeze(-1), *sums[1:]))
+        kernel = _wide_values_kernel if self._is_wide else _values_kernel
+        members = _members(nu.shape, self._batch, nu.device)
+        found = kernel(rows, members, *self._points, with_derivatives)
+        return found and [self._untiled(each)[..., : self._m].detach() for each in found]
+
+    def row_sums(self, *matrices: Tensor) -> tuple[Tensor, AdjointSums] | None:
+        """From M_nu, M_q and the incoming gradient: the gradient in each member's order, and the
+        adjoint's sums but for the columns'."""
+        kernel = _wide_sums_kernel if self._is_wide else _sums_kernel
+        tiled = [self._tiled(matrix, int(self._m == 1)) for matrix in matrices]
+        if (sums := kernel(*self._points, *tiled)) is None:
+            return None
+        in_nu, squares, rows = map(self._untiled, sums)
         return in_nu.sum((-2, -1)), AdjointSums(squares.sum(-2, keepdim=True), rows, None)

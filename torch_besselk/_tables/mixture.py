@@ -6,7 +6,6 @@ only shifts j. So the Gaussians' polynomials are tabulated once, and the table o
 its derivatives, is one matrix product with a sliding window of weights.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -49,8 +48,8 @@ _LISTED_ORDERS, _ROUNDING = 16, 4
 _BLEND_DEGREE, _LEAST_BLENDED_OCTAVE = 14, -32
 # A coefficient of a blended table costs about as much as this many multiply-adds of a new one's.
 _BLEND_COST = 40
-# This replaces a distance of 0 to a node, and gives that node all the weight.
-_ON_A_NODE = 1e-200
+# This changes only a distance of 0 to a node, and gives that node all the weight.
+_OFF_A_NODE = 1e-200
 
 Orders = Sequence[tuple[int, int]]
 Reuse = Literal["same", "similar"] | None
@@ -149,32 +148,27 @@ def _blended(nu: Tensor, order: float, layout: _Layout) -> Tensor:
     A table is analytic in its order, so the barycentric formula (Berrut and Trefethen, 2004) serves
     at Chebyshev points of half an octave. That takes a few torch calls, and building a table sixty.
     """
-    low, high = _half_octave(order)
-    points = tuple(low + (high - low) * (1 + node) / 2 for node in nodes(_BLEND_DEGREE))
-    pairs = zip(_barycentric_weights(), points, strict=True)
-    shares = [weight / (order - point or _ON_A_NODE) for weight, point in pairs]
-    tables, total = _tables_at(points, nu.device, layout), sum(shares)
-    blend = tables.new_tensor([share / total for share in shares]) @ tables
-    table = blend.view(layout.degree + 1, len(layout.derivatives), -1)
-    # At q = 0 a blend would miss the value 1 by an ulp, and M_q has a pole at nu = 1.
-    derivative = order / (2 - 2 * order) if order > 1 else 0.0
-    at_origin = {(0, 0): 1.0, (1, 0): 0.0, (0, 1): derivative}
-    table[0, :, 0] = table.new_tensor([at_origin[pair] for pair in layout.derivatives])
-    return table.view(*table.shape[:2], *nu.shape, -1).to(layout.dtype).to(layout.device)
-
-
-@functools.cache
-def _barycentric_weights() -> list[float]:
-    points = nodes(_BLEND_DEGREE)
-    return [1 / math.prod(point - other for other in points if other != point) for point in points]
+    points, weights, tables = _tables_around(*_half_octave(order), nu.device, layout)
+    shares = weights / (points - order).add_(_OFF_A_NODE)
+    blend = (shares / shares.sum()) @ tables
+    # At q = 0, it would miss 1 by an ulp. Derivatives there are only ever multiplied by 0.
+    blend[0].fill_(1)
+    table = blend.view(layout.degree + 1, len(layout.derivatives), *nu.shape, -1)
+    return table.to(layout.dtype).to(layout.device)
 
 
 @cached
-def _tables_at(orders: tuple[float, ...], device: torch.device, layout: _Layout) -> Tensor:
-    """The flattened table of each order, as the rows of a float64 matrix."""
+def _tables_around(
+    low: float, high: float, device: torch.device, layout: _Layout
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Chebyshev points between two orders, their barycentric weights, and the flattened table of
+    each as a row, all in float64."""
+    places = nodes(_BLEND_DEGREE)
+    weights = [1 / math.prod(each - other for other in places if other != each) for each in places]
+    orders = [low + (high - low) * (1 + place) / 2 for place in places]
     nu = torch.tensor(orders, dtype=torch.float64, device=device)
     tables = _coefficients(nu, layout._replace(dtype=torch.float64, device=device))
-    return tables.movedim(2, 0).flatten(1).contiguous()
+    return nu, nu.new_tensor(weights), tables.movedim(2, 0).flatten(1).contiguous()
 
 
 @cached

@@ -100,6 +100,16 @@ def locate(x: Tensor, below: Any, last: Any, bits: int) -> tuple[Tensor, Tensor]
     return piece, place - (1 + 2.0 ** -(bits + 1))
 
 
+def horner(terms: Sequence[Tensor], x: Tensor) -> Tensor:
+    """The polynomial with these coefficients, lowest power first."""
+    if torch.compiler.is_compiling() or len(terms) < 2:
+        return functools.reduce(lambda total, term: total * x + term, terms[::-1])
+    total = torch.addcmul(terms[-2], terms[-1], x)  # no later term may widen it
+    for term in terms[-3::-1]:
+        torch.addcmul(term, total, x, out=total)
+    return total
+
+
 def look_up(
     coefficients: Tensor, piece: Tensor, place: Tensor, out: Tensor | None = None
 ) -> Tensor:

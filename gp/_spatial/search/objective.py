@@ -9,9 +9,9 @@ the layout of a state, and each parameter declares its kind of ``Coordinate``:
     LOG_RANGE      -log(rho^-2 + relevance) / 2: log rho while its input matters, and bounded
     PLAIN          the value
 
-A variance that is held becomes a ratio that moves with the scale. Where a field has many ranges, its
-shortest is their anchor: a step in its logarithm is added to all the others. That straightens the
-ridge along which the variance and all ranges grow together.
+A variance that is held becomes a ratio that moves with the scale. On large data with many ranges,
+the shortest is their anchor: a step in its logarithm is added to all the others. That straightens
+the ridge along which the variance and all ranges grow together.
 """
 
 import math
