@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all bench accuracy notebooks docs
+.PHONY: demo test test-all check-triton bench accuracy notebooks docs
 
 demo: .venv/has-plot
 	$(BIN)/python examples/elevation.py
@@ -15,6 +15,14 @@ test: .venv/has-test
 # The laws of tests/laws on every pair of options, of which `make test` runs a share.
 test-all: test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 tests/laws --all-pairs
+
+# The fused kernels as CUDA code, checked without a GPU. Triton stays out of the environment.
+check-triton: .venv/has-test build/triton
+	PYTHONPATH=build/triton $(BIN)/python -m tools.check_triton $(ARGS)
+
+build/triton: constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps --upgrade --target $@ triton
+	touch $@
 
 # For example: make bench ARGS="--device cuda --only bessel"
 bench: .venv/has-bench

@@ -30,6 +30,17 @@ def as_matrix(nu: Tensor, r: Tensor) -> Tensor:
     return tb.matern_matrix(nu[0, 0], r, r.new_zeros(1, 1))
 
 
+def as_batch(table: Tensor) -> list[Tensor]:
+    """Without a graph of the gradient, as in training, first derivatives are the expansion's."""
+    nu, r = (table[:, k].clone().requires_grad_() for k in range(2))
+    value = tb.matern_matrix(nu, r[:, None, None], r.new_zeros(1, 1)).flatten()
+    in_nu, in_r = torch.autograd.grad(value.sum(), (nu, r))
+    found = value - table[:, 2], (in_nu - table[:, 3]) * nu, in_r - table[:, 5]
+    sizes = 1, 1, table[:, 5].abs().clamp(min=1)
+    first, second, third = ((f / s).detach().abs().max() for f, s in zip(found, sizes, strict=True))
+    return [first, second, None, third]
+
+
 def scipy_differences(table: Tensor) -> list[float]:
     """Central differences, each at a step near the best for its order."""
     nu, x, *true = table.numpy().T
@@ -40,7 +51,7 @@ def scipy_differences(table: Tensor) -> list[float]:
 
 
 def show(label: str, worst) -> None:
-    row(label, *(f"{float(error):.0e}" for error in worst), *[""] * (6 - len(worst)))
+    row(label, *("" if e is None else f"{float(e):.0e}" for e in [*worst, *[None] * 6][:6]))
 
 
 if __name__ == "__main__":
@@ -53,7 +64,9 @@ if __name__ == "__main__":
         label, table = f"`{function.__name__}`", load(name)
         show(f"{label}, direct", errors(name, function, table))
         show(f"{label}, tuned", by_row(partial(tuned, function), table[::3], name))
+        show(f"{label}, fused", errors(name, partial(function, fused=True), table))
     show("`matern_matrix`", by_row(as_matrix, load("matern"), "matern"))
+    show("`matern_matrix`, a batch of orders", as_batch(load("matern")))
     box, paper = load("besselk_box"), partial(tb.besselk, partition=tb.PAPER_PARTITION)
     show("`besselk` with `PAPER_PARTITION`", errors("besselk_box", paper, box))
     show("SciPy's `kv` and central differences", scipy_differences(box))

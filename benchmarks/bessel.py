@@ -29,10 +29,10 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def with_derivatives(nu: Tensor, x: Tensor) -> None:
+def with_derivatives(nu: Tensor, x: Tensor, fused: bool = False) -> None:
     """Every element gets its own two derivatives, even when the orders are equal."""
     nu = nu.expand_as(x).clone().requires_grad_()
-    (first,) = torch.autograd.grad(besselk(nu, x).sum(), nu, create_graph=True)
+    (first,) = torch.autograd.grad(besselk(nu, x, fused=fused).sum(), nu, create_graph=True)
     torch.autograd.grad(first.sum(), nu)
 
 
@@ -60,6 +60,11 @@ def run(device: torch.device) -> None:
         compare(f"K, {label}", partial(besselk, *pair), partial(kv, nu, x), tx.exp, targets[0])
         tasks = partial(with_derivatives, *pair), partial(three_calls, nu, x)
         compare(f"K, ∂ν and ∂²ν, {label}", *tasks, tx.exp, targets[1])
+    compare(
+        "K, the same, fused", partial(besselk, *pair, fused=True), partial(kv, nu, x), tx.exp, 12
+    )
+    tasks = partial(with_derivatives, *pair, True), partial(three_calls, nu, x)
+    compare("K, ∂ν and ∂²ν, the same, fused", *tasks, tx.exp, 10)
 
     sites = rng.random((2000, 2))
     kernel = gp.LearnableMaternKernel(nu=1.3).to(device, torch.float64).requires_grad_(False)

@@ -10,18 +10,23 @@ from sklearn.gaussian_process.kernels import Matern
 
 from torch_besselk import matern_derivatives, matern_matrix
 
+from .bessel import with_derivatives
 from .fitting import in_own_process
 from .harness import at_least, at_most, heading, medians, row, seconds
 
 
-def first_calls(cache: str, device: torch.device, engine: bool) -> list[float]:
+def first_calls(cache: str, device: torch.device, kind: str) -> list[float]:
     os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
     x = torch.rand(100, 2, dtype=torch.float64, device=device)
-    if engine:
+    if kind == "elementwise":
+        return [seconds(lambda: with_derivatives(x + 1, x + 1, fused=True))]
+    if kind == "engine":
         stacks = [[(a, 0) for a in range(count)] for count in (1, 2, 3)]
         return [seconds(lambda: [matern_derivatives(1.3, x, o, fused=True) for o in stacks])]
-    matrix = partial(matern_matrix, 1.3, x.requires_grad_(), fused=True)
-    return [seconds(matrix), seconds(lambda: matrix().sum().backward())]
+    matrix = partial(matern_matrix, 1.3, x, fused=True)
+    alone = seconds(matrix)
+    x.requires_grad_()
+    return [alone, seconds(lambda: matrix().sum().backward())]
 
 
 def gradient_cost(x: torch.Tensor) -> None:
@@ -49,11 +54,12 @@ def run(device: torch.device) -> None:
         row(f"fused, {str(dtype)[6:]}", 1e3 * ours, ratio, 1e3 * floor)
     gradient_cost(torch.tensor(sites, device=device))
     heading("Compiling, in a new process", "cold, s", "cached, s")
-    for labels, engine in [
-        (["The matrix", "Then its gradient"], False),
-        (["For `fit_matern`"], True),
+    for labels, kind in [
+        (["The matrix", "Then its gradient"], "matrix"),
+        (["For `fit_matern`"], "engine"),
+        (["K, ∂ν and ∂²ν"], "elementwise"),
     ]:
         with tempfile.TemporaryDirectory() as cache:
-            runs = [in_own_process(first_calls, cache, device, engine) for _ in range(2)]
+            runs = [in_own_process(first_calls, cache, device, kind) for _ in range(2)]
         for label, *times in zip(labels, *runs, strict=True):
             row(label, *times)

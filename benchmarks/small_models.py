@@ -13,7 +13,7 @@ from .harness import at_most, heading, medians, row
 from .training import losses
 
 # (n, dimensions, target)
-STEPS = [(30, 6, 1.3), (100, 6, 1.3), (200, 6, 1.3), (30, 20, 1.3), (100, 20, 1.3), (200, 20, 1.3)]
+STEPS = [(n, d, 1.1) for d in (6, 20) for n in (30, 100, 200, 500)]
 STEPS += [(200, 100, 1.6), (1000, 100, 1.2)]
 ACQUISITIONS = [(30, 6), (100, 6), (100, 20), (200, 20)]
 

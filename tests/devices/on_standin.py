@@ -15,7 +15,7 @@ import torch_besselk as tb
 from gp._engine.likelihood import large_solvers
 from tests.devices import tasks
 from tests.devices.kernels import KERNELS
-from tests.devices.standin import DEVICE, count, without_float64
+from tests.devices.standin import DEVICE, compiling, count, launches, without_float64
 from tests.fitting.common import flat, simulate
 from tests.models.common import Model, field, train
 from tests.reference import COLUMNS, MPMATH, assert_close, derivative
@@ -278,3 +278,29 @@ def test_costs_do_not_grow(name):
     task = (tasks.BY_ORDERS | tasks.BY_DIMENSIONS)[name]
     few, many = (count(task(size)) for size in ((2, 16) if name in tasks.BY_ORDERS else (4, 100)))
     assert 0 < many.launches <= 1.1 * few.launches and many.syncs <= few.syncs
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("orders", "d"), [(1, 2), (1024, 2), (33, 11)])
+def test_a_warm_fused_step_never_waits_for_the_host(orders, d, dtype):
+    assert count(tasks.matrices(orders, dtype=dtype, d=d)).syncs == 0
+    assert [n for name, n in launches.items() if name.endswith(("_values", "_sums"))] == [1, 1]
+
+
+def test_a_fused_function_takes_few_launches():
+    for function in (tb.besselk, tb.log_besselk):
+        assert count(tasks.elementwise(functools.partial(function, fused=True))(16)).launches <= 5
+
+
+def test_uploads_count_as_synchronisations():
+    assert count(lambda: torch.ones(2).to(DEVICE)).syncs == 1
+
+
+def test_functions_on_a_default_device_without_float64():
+    x = torch.rand(20, 6, 2)
+    expected = tb.matern_matrix(torch.linspace(0.5, 3, 20), x)
+    with without_float64(), DEVICE, compiling():
+        assert_close(tb.besselk(0.5, 2.0), np.sqrt(np.pi / 4) * np.exp(-2), 1e-15)
+        for fused in (False, True):
+            got = tb.matern_matrix(torch.linspace(0.5, 3, 20), x.to(DEVICE), fused=fused)
+            assert_same(got, expected, 1e-6)
