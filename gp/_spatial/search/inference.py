@@ -54,7 +54,7 @@ class Stage:
         held.variation[scales == 0] = True
         precision = prior_precision(problem.layout, scales)
         settings = inference.settings
-        if self.large:  # the gradient has the probes' error
+        if self.plan.solver != "blocks":  # the gradient has the probes' error
             settings = replace(settings, average_information=True, least_gain=self.plan.tolerance)
         objective = inference.objective_type(
             problem, settings, self.likelihood, state, held, jitter, precision
