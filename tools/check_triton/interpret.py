@@ -36,7 +36,7 @@ def with_gradients(inputs: list, weights: torch.Tensor, fused: bool) -> list:
 
 
 def check_matrices(dtype: torch.dtype, d: int) -> None:
-    """Each row of the table is a batch member: two points at the distance r, along the last axis."""
+    """Each row of the table is a batch member: two points that are r apart on the last axis."""
     nu, r, value, in_nu, _, in_r, *_ = load("matern").T
     x, eps = torch.zeros(len(r), 1, d, dtype=dtype), torch.finfo(dtype).eps
     x[:, 0, -1] = r

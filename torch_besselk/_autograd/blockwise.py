@@ -65,8 +65,8 @@ class _Task:
         return self.x1.shape[:-1].numel() * self.x2.shape[-2]
 
     def table(self, q_range: Tensor, entries: int) -> MixtureTable | Expansion | None:
-        """A source of the derivatives that will be wanted, or None if a distance is undefined, or is
-        infinite and would give a gradient 0 * inf. Those are left to the composed matrix."""
+        """A source of the derivatives that will be wanted, or None if a distance is undefined, or
+        is infinite and would give a gradient 0 * inf. Those are left to the composed matrix."""
         extremes, entries = read_extremes(self.nu, q_range), entries // self.nu.numel()
         orders = [(0, 0), *[(1, 0)] * self.needs_nu, *[(0, 1)] * self.needs_q]
         if math.isnan(extremes.greatest_q) or (len(orders) > 1 and extremes.greatest_q == math.inf):
