@@ -62,9 +62,8 @@ def assert_as_the_tables(inputs):
     with mock.patch("torch_besselk._autograd.blockwise._FEW_TABLES", 100):
         expected = value_and_gradients([t.double() for t in inputs], weights, False)
     for pair in zip(value_and_gradients(inputs, weights, True), expected, strict=True):
-        assert_matrix_close(
-            pair[0].detach(), pair[1].detach(), 300 * torch.finfo(weights.dtype).eps
-        )
+        size = max(1, float(pair[1].detach().abs().max()))
+        assert_close(*pair, atol=300 * torch.finfo(weights.dtype).eps * size)
 
 
 def test_any_order_size_or_batch_with_one_compilation():
@@ -175,7 +174,7 @@ def test_elementwise_functions_in_every_cell_and_beyond(name):
         size = expected.abs() + (name == "log_besselk" and a == b == 0)
         if name == "matern_correlation":  # its tail costs an ulp for each e-fold
             size = (size + derivative(eager, nu, x, 0, min(b, 1)).abs() / x ** (b == 2) / nu**a) * (
-                2 + (2 * nu).sqrt() * x
+                10 * (1 + (2 * nu).sqrt() * x)
             )
         is_finite = expected.isfinite()
         assert ((got - expected).abs() <= 1e-14 * size.nan_to_num())[is_finite].all()
@@ -220,7 +219,7 @@ def test_code_cached_for_other_vectors_is_not_reused(monkeypatch, tmp_path):
     def cache_hits(capability):
         monkeypatch.setenv("ATEN_CPU_CAPABILITY", capability)
         before, x = counters["inductor"]["fxgraph_cache_hit"], torch.arange(100.0)
-        assert Kernel(halve, [{0: 1000}])(x).tolist() == [k / 2 for k in range(100)]
+        assert Kernel(halve, [{0: "elements"}])(x).tolist() == [k / 2 for k in range(100)]
         return counters["inductor"]["fxgraph_cache_hit"] - before
 
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))

@@ -16,6 +16,8 @@ from torch._inductor import compile_fx, graph
 from torch._subclasses.fake_tensor import FakeTensor
 from triton.runtime.interpreter import TensorHandle
 
+from torch_besselk._tables import compiler
+
 CUDA = torch.device("cuda", 0)
 # The interpreter cannot call CUDA's mathematical library, so NumPy stands in for it.
 LIBDEVICE = {
@@ -38,9 +40,11 @@ def by_numpy(function, *arguments):
 class Interpreted:
     def __init__(self, name, kernel):
         self.name, self.kernel, self.is_warm = name, kernel, False
+        # The interpreter takes the first configuration, and its time goes by the block.
+        kernel.configs.sort(key=lambda config: -config.kwargs["XBLOCK"])
 
     def run(self, *arguments, stream):
-        # The first call is the library's large example, which would take minutes.
+        # The first call is the library's example, whose result is not used.
         if self.is_warm:
             launches.append(self.name)
             with np.errstate(all="ignore"):  # masked lanes divide 0 by 0
@@ -103,6 +107,6 @@ def install(folder: Path, prefix: str) -> None:
 
         return real(function, backend=backend, **settings)
 
-    torch.compile = compile_for_cuda
+    torch.compile, compiler._ON_A_CPU = compile_for_cuda, compiler._ON_A_GPU
     for name, function in LIBDEVICE.items():
         setattr(triton_helpers.libdevice, name, functools.partial(by_numpy, function))

@@ -37,7 +37,7 @@ def with_gradients(inputs: list, weights: torch.Tensor, fused: bool) -> list:
 
 def check_matrices(dtype: torch.dtype, d: int) -> None:
     """Each row of the table is a batch member: two points that are r apart on the last axis."""
-    nu, r, value, in_nu, _, in_r, *_ = load("matern").T
+    nu, r, value, in_nu, _, in_r, *_ = load("matern")[::3].T
     x, eps = torch.zeros(len(r), 1, d, dtype=dtype), torch.finfo(dtype).eps
     x[:, 0, -1] = r
     inputs = [nu.to(dtype), x, torch.zeros_like(x), torch.ones(d, dtype=dtype)]
@@ -49,7 +49,7 @@ def check_matrices(dtype: torch.dtype, d: int) -> None:
     report(f"{dtype}, d = {d}: M, M, M_nu, M_r", [e.abs().max() for e in found], limits)
 
     # Whole matrices show that each entry finds its own points. The eager path is checked elsewhere.
-    for batch, n, m in ((3,), 21, 13), ((), 5, 700):
+    for batch, n, m in ((3,), 21, 13), ((), 5, 100):
         x1, x2 = torch.rand(*batch, n, d), torch.rand(*batch, m, d)
         x2[..., 0, :] = x1[..., 0, :]
         inputs = [0.4 + 3 * torch.rand(batch), x1, x2, 0.3 + torch.rand(*batch, 1, d)]

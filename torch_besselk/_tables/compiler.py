@@ -19,7 +19,13 @@ _OPTIONS: dict[str, Any] = {
 }
 # What Inductor needs in order to compile for each kind of device.
 _REMEDIES = {"cpu": "Install a C++ compiler", "cuda": "Install Triton", "xpu": "Install Triton"}
-Axes = dict[int, int]
+# The length of each kind of axis in the example that a kernel is compiled on. Inductor plans for
+# that size. On a CPU it must be large, or the kernel would not use threads. On a GPU it must be
+# small, or each thread would get more entries than its registers hold.
+_ON_A_CPU = {"orders": 1000, "tiles": 3, "rows": 300, "columns": 500, "axes": 40}
+_ON_A_CPU |= {"pieces": 4096, "elements": 150_000}
+_ON_A_GPU = _ON_A_CPU | {"tiles": 2, "rows": 2, "columns": 32, "elements": 128}
+Axes = dict[int, str]
 
 _compiling = threading.RLock()
 _failed_devices: set[torch.device] = set()
@@ -29,7 +35,7 @@ class Kernel:
     """A function that is compiled once for each type, device, set of constants and fixed shape.
 
     ``function`` takes tensors, and then constants. For each tensor, ``dynamic`` maps the axes that
-    may change to a typical large size.
+    may change to their kinds.
     """
 
     def __init__(self, function: Callable[..., Any], dynamic: list[Axes], **options: Any) -> None:
@@ -63,7 +69,6 @@ class Kernel:
                 return None
 
     def _compile(self, key: Any, pairs: list[tuple[Tensor, Axes]], constants: Any) -> None:
-        """Compile on a large example, since its sizes decide whether the kernel uses threads."""
         # Each variant has its own code object, or together they would reach the recompile limit.
         source: Any = self._function
         twin = FunctionType(source.__code__.replace(), source.__globals__, source.__name__)
@@ -113,7 +118,8 @@ def _vector_width(device: torch.device) -> dict[str, int]:
 
 
 def _example(tensor: Tensor, axes: Axes) -> Tensor:
-    return tensor.new_ones([axes.get(k, size) for k, size in enumerate(tensor.shape)])
+    sizes = _ON_A_CPU if tensor.device.type == "cpu" else _ON_A_GPU
+    return tensor.new_ones([sizes[axes[k]] if k in axes else n for k, n in enumerate(tensor.shape)])
 
 
 def _plain(tensor: Tensor, axes: Axes) -> Tensor:

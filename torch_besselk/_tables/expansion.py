@@ -39,7 +39,7 @@ class Terms(NamedTuple):
     excess: int  # of (e^s - 1 - s) / s^2, for |s| < 1/2
 
 
-TERMS = {torch.float64: Terms(14, 24, 34, 14), torch.float32: Terms(8, 11, 18, 7)}
+TERMS = {torch.float64: Terms(14, 27, 34, 14), torch.float32: Terms(8, 12, 18, 7)}
 
 
 @functools.cache

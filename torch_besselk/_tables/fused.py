@@ -16,7 +16,7 @@ from .compiler import Kernel
 from .distances import AdjointSums
 from .expansion import coefficients, correlation, table
 
-# Up to this many axes, a kernel unrolls them. One further kernel serves all greater numbers.
+# Up to this many axes, a kernel unrolls them. Further kernels serve all greater numbers.
 MOST_UNROLLED = 10
 
 
@@ -45,12 +45,14 @@ def _row_sums(
     return (grad * in_nu).sum(-1), squares, rows
 
 
-def _wide_values(
-    rows: Tensor, members: Tensor, first: Tensor, second: Tensor, scale: Tensor, derivatives: bool
-) -> list[Tensor]:
-    """The same as ``_values``, for any number of axes, and ``second`` of shape (tiles, m, d)."""
-    u = (first[:, :, None] - second[:, None]) / scale[:, None, None]
-    return correlation(rows[members], (u * u).sum(-1), derivatives)
+def _wide_squares(first: Tensor, second: Tensor, scale: Tensor) -> Tensor:
+    """q for any number of axes, from ``second`` of shape (tiles, m, d). A GPU shares each sum among
+    threads, which would all repeat anything that followed it in the same kernel."""
+    return ((first[:, :, None] - second[:, None]) / scale[:, None, None]).square().sum(-1)
+
+
+def _wide_values(rows: Tensor, members: Tensor, q: Tensor, derivatives: bool) -> list[Tensor]:
+    return correlation(rows[members], q, derivatives)
 
 
 def _wide_row_sums(
@@ -61,19 +63,20 @@ def _wide_row_sums(
     return (grad * in_nu).sum(-1), (weights * u * u).sum(2), (weights * u).sum(2)
 
 
-# Each argument's dynamic axes, with the sizes of the example on which a kernel is compiled.
-_MEMBERS, _TILES, _ROWS, _COLUMNS, _AXES = 1000, 3, 300, 500, 40
-_ORDERS, _ENTRIES = [{0: _MEMBERS}, {0: _TILES}], [{0: _TILES, 1: _ROWS, 2: _COLUMNS}] * 3
-_POINTS = [{0: _TILES, 1: _ROWS}, {0: _TILES, 2: _COLUMNS}, {0: _TILES}]
-_WIDE_POINTS = [*({0: _TILES, 1: k, 2: _AXES} for k in (_ROWS, _COLUMNS)), {0: _TILES, 1: _AXES}]
+# Each argument's dynamic axes.
+_ORDERS, _ENTRIES = [{0: "orders"}, {0: "tiles"}], {0: "tiles", 1: "rows", 2: "columns"}
+_POINTS = [{0: "tiles", 1: "rows"}, {0: "tiles", 2: "columns"}, {0: "tiles"}]
+_WIDE_POINTS = [{0: "tiles", 1: side, 2: "axes"} for side in ("rows", "columns")]
+_WIDE_POINTS.append({0: "tiles", 1: "axes"})
 _MATRIX = [*_ORDERS, *_POINTS]
 # Inductor would otherwise store parts of a long formula, and read them back in a further pass.
 _ONE_PASS = {f"realize_{count}_threshold": 10**6 for count in ("opcount", "reads", "acc_reads")}
-_coefficients_kernel = Kernel(coefficients, [{}, {0: _MEMBERS}])
+_coefficients_kernel = Kernel(coefficients, [{}, {0: "orders"}])
 _values_kernel = Kernel(_values, _MATRIX)
-_sums_kernel = Kernel(_row_sums, [*_POINTS, *_ENTRIES], **_ONE_PASS)
-_wide_values_kernel = Kernel(_wide_values, [*_ORDERS, *_WIDE_POINTS])
-_wide_sums_kernel = Kernel(_wide_row_sums, [*_WIDE_POINTS, *_ENTRIES], **_ONE_PASS)
+_sums_kernel = Kernel(_row_sums, [*_POINTS, *[_ENTRIES] * 3], **_ONE_PASS)
+_wide_squares_kernel = Kernel(_wide_squares, _WIDE_POINTS)
+_wide_values_kernel = Kernel(_wide_values, [*_ORDERS, _ENTRIES])
+_wide_sums_kernel = Kernel(_wide_row_sums, [*_WIDE_POINTS, *[_ENTRIES] * 3], **_ONE_PASS)
 
 
 @cached
@@ -118,9 +121,11 @@ class Tiles:
         orders = nu.reshape(-1).expand(max(2, nu.numel()))
         if (rows := _coefficients_kernel(table(nu.dtype, nu.device), orders)) is None:
             return None
-        kernel = _wide_values_kernel if self._is_wide else _values_kernel
         members = _members(nu.shape, self._batch, nu.device)
-        found = kernel(rows, members, *self._points, with_derivatives)
+        if not self._is_wide:
+            found = _values_kernel(rows, members, *self._points, with_derivatives)
+        elif (found := _wide_squares_kernel(*self._points)) is not None:
+            found = _wide_values_kernel(rows, members, found, with_derivatives)
         return found and [self._untiled(each)[..., : self._m].detach() for each in found]
 
     def row_sums(self, *matrices: Tensor) -> tuple[Tensor, AdjointSums] | None:

@@ -70,7 +70,7 @@ def _look_up(table: Tensor, settings: Tensor, nu: Tensor, x: Tensor) -> tuple[Te
 
 
 # Gathering each element's coefficients into vectors would cost more than it saves.
-_kernel = Kernel(_look_up, [{}, {}, {0: 100_000}, {0: 100_000}], **{"cpp.simdlen": 0})
+_kernel = Kernel(_look_up, [{}, {}, {0: "elements"}, {0: "elements"}], **{"cpp.simdlen": 0})
 
 
 def _centres(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:

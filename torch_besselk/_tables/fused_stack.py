@@ -17,7 +17,7 @@ def _stack(table: Tensor, limits: Tensor, q: Tensor) -> Tensor:
 
 
 # With several look-ups to an entry, gathering into vectors costs more than it saves.
-_stack_kernel = Kernel(_stack, [{0: 4096}, {}, {0: 150_000}], **{"cpp.simdlen": 0})
+_stack_kernel = Kernel(_stack, [{0: "pieces"}, {}, {0: "elements"}], **{"cpp.simdlen": 0})
 
 
 def stack(table: MixtureTable, q: Tensor) -> Tensor | None:
