@@ -15,6 +15,7 @@ _OPTIONS: dict[str, Any] = {
     "assert_indirect_indexing": False,  # every index into a table has been clamped
     "cpp.dynamic_threads": True,
     "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-adds, as on a GPU
+    "max_fusion_size": 1000,  # a long polynomial would otherwise be cut into several kernels
     "compile_threads": 1,  # a pool of workers would outlive the call
 }
 # What Inductor needs in order to compile for each kind of device.

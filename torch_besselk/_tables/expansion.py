@@ -53,8 +53,7 @@ def table(dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def coefficients(table: Tensor, nu: Tensor) -> Tensor:
     """A row for each of the orders ``nu``: f / 2, dt / dnu, mu, 1 / mu and the last t; then the
-    coefficients of A, B and P; the same times their powers; and their derivatives in nu. An invalid
-    order has f = NaN."""
+    coefficients of A, B and P; and then their derivatives in nu. An invalid order has f = NaN."""
     cell, nu = torch.where(nu > 0, nu, 0).clamp(max=LAST_CELL).round()[:, None], nu[:, None]
     f, t_rate = torch.where(nu > 0, 1 / (1 + 1 / nu), math.nan), 1 / (nu * (1 + nu))
     is_last, least_last = cell == LAST_CELL, LAST_CELL - 0.5
@@ -73,32 +72,43 @@ def coefficients(table: Tensor, nu: Tensor) -> Tensor:
     values = torch.where(
         is_near, f * values + (column == 0) * cell.clamp(max=1), values + is_first_far * f.log()
     )
-    powers = torch.where(is_near, column % TERMS[nu.dtype].near, column - first_far)
-    return torch.cat([f / 2, t_rate, mu, 1 / mu, last_t, values, powers * values, slopes], dim=1)
+    return torch.cat([f / 2, t_rate, mu, 1 / mu, last_t, values, slopes], dim=1)
+
+
+def _with_slope(terms: Sequence[Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """A polynomial and its derivative."""
+    total, slope = horner(terms[-2:], x), terms[-1]
+    for term in terms[-3::-1]:
+        total, slope = horner([term, total], x), horner([total, slope], x)
+    return total, slope
 
 
 def correlation(rows: Tensor, q: Tensor, with_derivatives: bool) -> list[Tensor]:
     """M at ``q`` (..., n, m), from the ``rows`` (..., columns) of ``coefficients``. M_nu and M_q
     may follow it. Every form is computed everywhere, and is dropped where it does not hold."""
     terms = TERMS[q.dtype]
-    parts = rows[..., None, None, :].split([5, *[terms.near, terms.near, terms.far] * 3], dim=-1)
-    constants, a, b, p, a_y, b_y, p_t, a_nu, b_nu, p_nu = (part.unbind(-1) for part in parts)
+    parts = rows[..., None, None, :].split([5, *[terms.near, terms.near, terms.far] * 2], dim=-1)
+    constants, a, b, p, a_nu, b_nu, p_nu = (part.unbind(-1) for part in parts)
     half_f, t_rate, mu, over_mu, last_t = constants
     y = q * half_f
     t, is_near = y.log(), y <= NEAR
     at_origin, is_beyond = y < torch.finfo(q.dtype).tiny, t > last_t
+    if with_derivatives:
+        (regular, a_y), (singular, b_y), (far, p_t) = map(_with_slope, (a, b, p), (y, y, t))
+    else:
+        regular, singular, far = map(horner, (a, b, p), (y, y, t))
     s = mu * t
-    power = torch.where(is_near, s, horner(p, t)).exp()  # y^mu, or M itself
+    power = torch.where(is_near, s, far).exp()  # y^mu, or M itself
     excess = horner([q.new_full((), 1 / math.factorial(k + 2)) for k in range(terms.excess)], s)
     is_small, ratio = s.abs() < 0.5, excess * s + 1  # (e^s - 1) / s
-    logarithm, singular = torch.where(is_small, t * ratio, (power - 1) * over_mu), horner(b, y)
-    value = torch.where(is_near, torch.addcmul(horner(a, y), singular, logarithm), power)
+    logarithm = torch.where(is_small, t * ratio, (power - 1) * over_mu)
+    value = torch.where(is_near, torch.addcmul(regular, singular, logarithm), power)
     value = torch.where(is_beyond, 0, torch.where(at_origin, 1, value.clamp(max=1)))
     if not with_derivatives:
         return [value]
 
-    in_y = torch.addcmul(horner(a_y[1:], y), horner(b_y[1:], y), logarithm)
-    in_t = torch.where(is_near, y * in_y + singular * power, power * horner(p_t[1:], t))
+    in_y = torch.addcmul(a_y, b_y, logarithm)
+    in_t = torch.where(is_near, y * in_y + singular * power, power * p_t)
     in_mu = torch.where(is_small, t * t * (ratio - excess), (t * power - logarithm) * over_mu)
     in_nu = horner(a_nu, y) + horner(b_nu, y) * logarithm + singular * in_mu
     in_nu = torch.where(is_near, in_nu, power * horner(p_nu, t)) + in_t * t_rate
