@@ -85,8 +85,9 @@ def fit_matern(
     :param noise: Known variances, shaped like y, (n,) or one number, which are added to the nugget.
     :param varying: Any of "sigma", "rho" and "nu", which then change smoothly with place.
     :param fused: Use compiled kernels. None does so where the size of the problem repays compiling.
-    :param family: "gaussian"; "binomial", with the logit link; or "poisson" or
-        "negative_binomial", with the log link.
+    :param family: "gaussian"; "binomial", with the logit link; or with the log link, "poisson",
+        "negative_binomial", "gamma" or "tweedie". The last two are amounts whose variance is
+        dispersion * mean^power. The power is 2 for the gamma, and a Tweedie's is learned.
     :param trials: The trials of each binomial response, 1 by default. It is shaped like ``noise``,
         as are ``offset`` and ``censored``.
     :param offset: A known term on the link's scale, such as the log of the effort.

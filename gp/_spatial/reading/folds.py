@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,16 @@ from .dataset import Data
 from .rows import read_labels
 
 
-def read_folds(folds: Any, data: Data, used: np.ndarray) -> np.ndarray | None:
-    """Return the fold of each ``used`` row, counted from 0, or None for leave-one-out."""
+class Split(NamedTuple):
+    """Masks of the rows to predict from, and of those to predict."""
+
+    train: np.ndarray
+    test: np.ndarray
+
+
+def read_folds(folds: Any, data: Data, used: np.ndarray) -> np.ndarray | list[Split] | None:
+    """Return the fold of each ``used`` row, counted from 0, or None for leave-one-out. Splits that
+    do not each train on all that they leave, or that leave a row untested, come as masks."""
     count = len(used)
     if folds is None:
         return None
@@ -26,11 +34,14 @@ def read_folds(folds: Any, data: Data, used: np.ndarray) -> np.ndarray | None:
             f"to {count}, a label for each row, or a scikit-learn splitter."
         )
     else:
-        splits = _splits(folds, data)
-        if splits is None:
+        if (given := _splits(folds, data)) is None:
             labels = _numbered(read_labels(folds, "folds", data.rows), used)
         else:
-            labels = _numbered(_test_sets(splits, len(data.y), used), used)
+            splits = _masks(given, len(data.y), used)
+            tests = np.array([split.test for split in splits])
+            if not (tests.any(0).all() and all((train | test).all() for train, test in splits)):
+                return splits
+            labels = tests.argmax(0)
     if labels.max() == 0:
         raise ValueError("All rows are in one fold, which leaves nothing to predict from.")
     return None if labels.max() == count - 1 else labels
@@ -62,31 +73,34 @@ def _split_by(splitter: Any, data: Data) -> Iterator[Any]:
         ) from error
 
 
-def _test_sets(splits: Iterable[Any], count: int, used: np.ndarray) -> list[Any]:
-    """Return the number of the split that tests each of the ``count`` rows."""
-    labels, times = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
+def _masks(splits: Iterable[Any], count: int, used: np.ndarray) -> list[Split]:
+    """Return the splits of the ``count`` rows as masks over those that are ``used``."""
+    found = []
     for fold, pair in enumerate(splits):
         sides = np.zeros((2, count), dtype=bool)
         try:
             for side, rows in zip(sides, pair, strict=True):
-                side[np.asarray(rows)] = True
+                side[np.asarray(rows) if len(rows) else []] = True
         except (IndexError, TypeError, ValueError) as error:
             raise ValueError(
                 f"Split {fold} of folds is no pair of training and test rows. Pass their "
                 f"positions among the {count} rows of the fit."
             ) from error
-        if (sides[0] == sides[1])[used].any():
+        train, test = sides[:, used]
+        if (train & test).any():
             raise ValueError(
-                f"Split {fold} of folds does not train on just the rows that it does not test, as "
-                "cross_validate does. Pass a splitter like KFold, or use gp.MaternRegressor in "
-                "scikit-learn's cross_validate."
+                f"Split {fold} of folds trains on rows {listing(used[train & test])} (counting from "
+                "0), which it also tests. Take them out of one side."
             )
-        labels[sides[1]] = fold
-        times += sides[1]
-    if len(rows := used[times[used] != 1]):
+        if test.any() and not train.any():
+            raise ValueError(f"Split {fold} of folds trains on no response. Leave it out.")
+        found += [Split(train, test)] if test.any() else []
+    if not found:
+        raise ValueError("folds tests no row that has a response. Pass other splits.")
+    if len(rows := used[sum(split.test.astype(int) for split in found) > 1]):
         raise ValueError(
-            f"folds must test each row once, and does not for rows {listing(rows)} (counting from "
-            "0). Pass a splitter like KFold, or use gp.MaternRegressor in scikit-learn's "
-            "cross_validate."
+            f"folds must test no row twice, and does for rows {listing(rows)} (counting from 0). "
+            "Pass a splitter like KFold or TimeSeriesSplit, or use gp.MaternRegressor in "
+            "scikit-learn's cross_validate."
         )
-    return labels.tolist()
+    return found

@@ -237,7 +237,9 @@ class MaternFit:
         """Predict each row from the other folds, with the covariance held and beta estimated again.
 
         ``folds`` is None to leave out one row at a time, a number of random folds, a label for
-        each row, such as its spatial block, or a scikit-learn splitter that tests each row once.
+        each row, such as its spatial block, or a scikit-learn splitter that tests no row twice.
+        Under ``TimeSeriesSplit``, say, rows are predicted from earlier ones alone, and those that
+        it does not test are not scored.
         The result has ``mean``, ``variance``, ``rmse``, ``crps``, ``coverage``, ``log_score`` and
         ``brier``, on the scale of y. After a joint fit, ``variable`` names or numbers the one
         column that is left out, while the others stay; by default whole rows are.
@@ -343,8 +345,8 @@ class MaternFit:
         square array of them, with the cross-variograms below its diagonal."""
         if self._problem.is_latent:
             raise ValueError(
-                "plot_variogram has no meaning for counts or censored values, which do not show "
-                "the field itself. Check the fit with cross_validate."
+                "plot_variogram has no meaning for counts, amounts or censored values, which do not "
+                "show the field itself. Check the fit with cross_validate."
             )
         return draw_variograms(ax, self._reported, self._estimates, as_count(bins, "bins"))
 

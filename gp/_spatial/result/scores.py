@@ -80,8 +80,10 @@ def _of_exact_values(
     y, trials = responses.y, responses.trials
     if not len(y):
         return math.nan, math.nan, math.nan
-    above = family.exceedance(latent, trials, True, y)
-    from_y = family.exceedance(latent, trials, True, y - 1) if family.is_discrete else above
+    # The two differ where y itself has a chance, as a count or a zero amount has.
+    above, from_y = (
+        family.exceedance(latent, trials, True, t) for t in (y, np.nextafter(y, -np.inf))
+    )
     covered = (above < 1 - _TAIL) & (from_y > _TAIL)
     rmse = math.sqrt(np.mean(np.square(y - mean)))
     return rmse, float(family.crps(responses, latent).mean()), float(covered.mean())

@@ -8,12 +8,11 @@ design X. Without the fold, the information M about beta loses (Q X)^T U, and it
 
 the errors become e - U delta, and their variances gain U (M - (Q X)^T U)^-1 U^T.
 
-Under expectation propagation, the pseudo-observations depend on their neighbours. Leaving out one
-row moves them little, but for larger folds they are found again without the fold.
+Under expectation propagation, the pseudo-observations depend on their neighbours, and leaving out
+one row moves them little. Larger folds then go to ``refitting``, as do splits that are no folds.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +21,6 @@ import torch
 from ..._engine.covariances.parameters import Parameters
 from ..._engine.likelihood import large_solvers
 from ..._engine.likelihood.block_sums import Part
-from ..._engine.likelihood.shards import Team
 from ..._engine.prediction.kriging import NeighborhoodRule
 from ..._engine.prediction.leave_out import (
     krige_folds,
@@ -34,22 +32,18 @@ from ..._engine.solvers.memory import check_numbers
 from ..._listing import listing
 from ..._optimize.progress import progress_bar
 from ..._warnings import warn
-from ..likelihood.ep_observations import EpObservations
 from ..likelihood.patterns import Observations, Pattern
-from ..likelihood.propagation import Propagated
 from ..model.families.family import Normal
 from ..model.neighbor_metric import neighbor_metric
 from ..model.problem import Problem
 from ..model.separation import given_directions
-from ..reading.folds import read_folds
+from ..reading.folds import Split, read_folds
 from ..search.estimates import Estimates
-from .prediction import Predictor
+from .refitting import predict_splits
 from .scores import CrossValidation, scored, side_by_side
 
 # The other folds leave a direction of beta undetermined if they hold less than this share of it.
 _UNDETERMINED = 1e-9
-# EP without a fold ends within about a hundredth of each value's standard deviation.
-_GOAL = 1e-4
 # Each row has a matrix over the coefficients, and each fold so many.
 _MATRICES_PER_FOLD = 7
 
@@ -68,19 +62,15 @@ def cross_validate(
 ) -> CrossValidation:
     is_tested = np.full(problem.n, True) if variable is None else problem.variable_index == variable
     labels = _labels(problem, folds, is_tested)
-    groups = np.arange(problem.n) if labels is None else labels
-    task = f"Cross-validating {problem.n:,} rows with {problem.p:,} coefficients"
-    entries = (problem.n + _MATRICES_PER_FOLD * (int(groups.max()) + 1)) * problem.p**2
-    check_numbers(entries, torch.device("cpu"), task, "Pass fewer folds or covariates")
-    blind = _blind_directions(problem, groups)
+    if isinstance(labels, np.ndarray) and problem.is_latent:
+        labels = [Split(labels != fold, labels == fold) for fold in range(labels.max() + 1)]
     with progress_bar(progress, "Cross-validating", problem.count) as bar:
-        if labels is not None and problem.is_latent:
-            mean, variance = _propagated_again(problem, estimates, labels, bar.update)
+        if isinstance(labels, list):
+            mean, variance = predict_splits(problem, estimates, labels, bar.update)
+            undetermined = _undetermined(problem, labels)
         else:
             gaussian = estimates.gaussian(problem)
-            mean, variance = _by_kriging(gaussian, estimates, labels, blind, bar.update)
-    x = problem.design
-    undetermined = np.einsum("ia,iab,ib->i", x, blind[groups], x) > _UNDETERMINED
+            (mean, variance), undetermined = _by_kriging(gaussian, estimates, labels, bar.update)
     if len(rows := np.unique(problem.rows[undetermined & is_tested])):
         warn(
             f"Rows {listing(rows)} (counting from 0) are not scored: the other folds say nothing "
@@ -97,11 +87,15 @@ def cross_validate(
     return results[0] if len(results) == 1 else side_by_side(results)
 
 
-def _labels(problem: Problem, folds: Any, is_tested: np.ndarray) -> np.ndarray | None:
-    """Return each row's fold, or None if each is alone. A sample's variables leave together, and
-    those that are not tested stay."""
+def _labels(problem: Problem, folds: Any, is_tested: np.ndarray) -> np.ndarray | list[Split] | None:
+    """Return what ``read_folds`` does, for the problem's rows. A sample's variables leave together,
+    and those that are not tested stay."""
     samples, sample = np.unique(problem.rows[is_tested], return_inverse=True)
     found = read_folds(folds, problem.data, samples)
+    if isinstance(found, list):
+        # A sample that lacks the tested variable is in no split, so it cannot be placed in time.
+        masks = [[np.isin(problem.rows, samples[side]) for side in split] for split in found]
+        return [Split(train | (test & ~is_tested), test & is_tested) for train, test in masks]
     if len(samples) == problem.n:
         return found
     labels = len(samples) + np.arange(problem.n)
@@ -113,12 +107,19 @@ def _by_kriging(
     problem: Problem,
     estimates: Estimates,
     labels: np.ndarray | None,
-    blind: np.ndarray,
     advance: Callable[[int], object],
-) -> Normal:
-    """Return standardised predictions, shaped like ``problem.y``."""
+) -> tuple[Normal, np.ndarray]:
+    """Return standardised predictions shaped like ``problem.y``, and the rows whose mean the other
+    folds leave undetermined."""
     state = estimates.parameters(problem)
-    groups = np.arange(problem.n) if labels is None else labels
+    groups, x = np.arange(problem.n) if labels is None else labels, problem.design
+    count, p = int(groups.max()) + 1, problem.p
+    task = f"Cross-validating {problem.n:,} rows with {p:,} coefficients"
+    entries = (problem.n + _MATRICES_PER_FOLD * count) * p**2
+    check_numbers(entries, torch.device("cpu"), task, "Pass fewer folds or covariates")
+    left_out = np.zeros((count, p, p))
+    np.add.at(left_out, groups, x[:, :, None] * x[:, None] / problem.n)
+    blind = _blind_directions(np.eye(p) - left_out)
     # Beside a pseudo-observation's noise, the blocks' precision has too few digits for the field.
     labels = groups if problem.is_latent else labels
     found = [
@@ -136,34 +137,8 @@ def _by_kriging(
         variance[cells] = (spread + from_beta)[:, None]
     if estimates.pseudo_observations is not None:
         variance[problem.observed] -= estimates.pseudo_observations[1]
-    return Normal(problem.y - errors, variance)
-
-
-def _propagated_again(
-    problem: Problem, estimates: Estimates, labels: np.ndarray, advance: Callable[[int], object]
-) -> Normal:
-    assert estimates.pseudo_observations is not None
-    state, neighbors = estimates.parameters(problem), problem.options.neighbors
-    latent = Normal(*np.full((2, *problem.y.shape), np.nan))
-    for fold in range(labels.max() + 1):
-        observations = EpObservations(problem, Normal(*estimates.pseudo_observations))
-        left_out = labels == fold
-        rest = observations.likelihood(Team(), neighbors, estimates.metric, _GOAL, ~left_out)
-        found = Propagated(problem, rest, problem.covariance(state), 1.0, _GOAL)
-        found.remember()
-        gaussian = problem.as_gaussian(
-            observations.latest.sites, problem.observed & ~left_out[:, None]
-        )
-        refitted = replace(estimates, beta=found.beta, beta_covariance=found.beta_covariance)
-        predictor = Predictor(gaussian, refitted, neighbors, problem.runaway_directions(~left_out))
-        variables, samples = problem.variable_index[left_out], problem.rows[left_out]
-        new = predictor.points(problem.sites[left_out], variables, samples)
-        latent.mean[left_out], latent.variance[left_out] = predictor.standardised(
-            new, problem.design[left_out], nugget=True, progress=False
-        )
-        advance(int(problem.observed[left_out].sum()))
-    latent.variance[problem.observed] += problem.known_noise
-    return latent
+    undetermined = np.einsum("ia,iab,ib->i", x, blind[groups], x) > _UNDETERMINED
+    return Normal(problem.y - errors, variance), undetermined
 
 
 def _errors(
@@ -207,13 +182,19 @@ def _errors(
     return _Errors(errors[:, :count], errors[:, count:], variance, solved[:, count:])
 
 
-def _blind_directions(problem: Problem, folds: np.ndarray) -> np.ndarray:
-    """Return each fold's projection on the directions of beta that the others say nothing of."""
-    x, held = problem.design, np.zeros((folds.max() + 1, problem.p, problem.p))
-    # The design is orthonormal, so this is the share of each direction that the other folds hold.
-    np.add.at(held, folds, x[:, :, None] * x[:, None] / problem.n)
-    shares, directions = np.linalg.eigh(np.eye(problem.p) - held)
-    return (directions * (shares < _UNDETERMINED)[:, None]) @ directions.mT
+def _blind_directions(held: np.ndarray) -> np.ndarray:
+    """Return the projections on the directions of beta that some rows say nothing of. The design is
+    orthonormal, so their X^T X / n, ``held``, has the share of each direction that they hold."""
+    shares, directions = np.linalg.eigh(held)
+    return (directions * (shares < _UNDETERMINED)[..., None, :]) @ directions.mT
+
+
+def _undetermined(problem: Problem, splits: list[Split]) -> np.ndarray:
+    x, found = problem.design, np.zeros(problem.n, dtype=bool)
+    for train, test in splits:
+        blind = _blind_directions(x[train].T @ x[train] / problem.n)
+        found[test] = (x[test] @ blind * x[test]).sum(1) > _UNDETERMINED
+    return found
 
 
 def _without_each_fold(

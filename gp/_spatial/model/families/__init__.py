@@ -6,9 +6,11 @@ from ..options import Options
 from .binomial import Binomial
 from .box_cox import BoxCox, LearnedBoxCox
 from .family import Family
+from .gamma import Gamma
 from .gaussian import Gaussian
 from .negative_binomial import NegativeBinomial
 from .poisson import Poisson
+from .tweedie import Tweedie
 
 # A new family joins by one line here.
 FAMILIES: dict[str, type[Family]] = {
@@ -16,6 +18,8 @@ FAMILIES: dict[str, type[Family]] = {
     "binomial": Binomial,
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
+    "gamma": Gamma,
+    "tweedie": Tweedie,
 }
 
 

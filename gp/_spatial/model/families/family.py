@@ -55,13 +55,15 @@ class Tilted(NamedTuple):
 
 class FamilyParameter(NamedTuple):
     """A parameter that a family estimates. Its coordinate in the search is its value, or the
-    logarithm of that. ``start`` and ``bounds`` are coordinates."""
+    logarithm of that. ``start``, ``bounds`` and ``limits`` are coordinates. The search keeps within
+    the bounds, and the family exists between the limits."""
 
     name: str
     is_logarithm: bool
     start: float
     bounds: tuple[float, float]
     lower_bound_message: str | None = None
+    limits: tuple[float, float] = (-math.inf, math.inf)
 
     def coordinate(self, value: float) -> float:
         return math.log(value) if self.is_logarithm else value

@@ -32,7 +32,10 @@ class DeclaredParameter(Parameter):
 
     def adapt(self, family: Family, by_variable: list[Responses]) -> float:
         """Choose bounds and a start that suit all variables, and return the start."""
-        each = [family.adapted(self.declared, responses) for responses in by_variable]
+        held = {k: v for k, v in self.options.fixed.items() if k in vars(family)}
+        each = [
+            replace(family, **held).adapted(self.declared, responses) for responses in by_variable
+        ]
         bounds = max(one.bounds[0] for one in each), min(one.bounds[1] for one in each)
         start = float(np.clip(np.mean([one.start for one in each]), *bounds))
         if self.name in self.options.fixed:
@@ -44,7 +47,11 @@ class DeclaredParameter(Parameter):
         return layout.family[self.number]
 
     def checked(self, value: Any, called: str) -> float:
-        return (as_positive if self.declared.is_logarithm else as_number)(value, called)
+        number = (as_positive if self.declared.is_logarithm else as_number)(value, called)
+        low, high = map(self.declared.value, self.declared.limits)
+        if not low < number < high:
+            raise ValueError(f"{called} is {number}. Pass a number between {low:g} and {high:g}.")
+        return number
 
     def to_state(self, problem: Problem, entry: Entry, value: float, units: np.ndarray) -> float:
         return self.declared.coordinate(value)
@@ -70,7 +77,7 @@ class DeclaredParameter(Parameter):
         limit = abs(self.declared.bounds[side > 0] - self.declared.coordinate(estimate))
         if self.declared.is_logarithm:
             return ProfilePath.logarithmic(estimate, side, limit)
-        return ProfilePath.linear(estimate, side, limit, side * math.inf)
+        return ProfilePath.linear(estimate, side, limit, self.declared.limits[side > 0])
 
 
 class FamilyTerm(Term):
