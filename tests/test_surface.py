@@ -44,7 +44,7 @@ SIGNATURES = {
         "anisotropy=None, method='newton', reml=False, init=None, neighbors=None, progress=None, "
         "*, distributed=False, components=1, noise=None, varying=(), fused=None, "
         "family='gaussian', trials=None, offset=None, censored=None, transform=None, joint=False, "
-        "fixed=None",
+        "fixed=None, separable=False",
         "laplace": "mll",
         "load_fit": "path",
         "lonlat_to_xyz": "longitude, latitude, radius=6371.0088",
@@ -123,7 +123,7 @@ def test_the_regressor():
     assert signature(gp.MaternRegressor) == (
         "*, mean='constant', nugget=True, nu=None, anisotropy=None, method='newton', reml=False, "
         "init=None, neighbors=None, components=1, varying=(), progress=None, fused=None, "
-        "family='gaussian', transform=None, fixed=None"
+        "family='gaussian', transform=None, fixed=None, separable=False"
     )
     x, y, _ = simulate(replicates=1)
     model = gp.MaternRegressor().fit(pd.DataFrame(x, columns=["east", "north"]), y)

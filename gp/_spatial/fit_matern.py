@@ -17,8 +17,9 @@ from .model.given_values import with_fixed
 from .model.options import Options
 from .model.problem import Problem
 from .model.responses import checked
+from .model.structure import is_a_list, with_structure
 from .reading.dataset import Data
-from .reading.x_columns import planar_degrees, warn_of_mixed_units
+from .reading.x_columns import planar_degrees, read_components, warn_of_mixed_units
 from .result.matern_fit import MaternFit
 from .search.maximize import maximize
 
@@ -42,7 +43,7 @@ def fit_matern(
     progress: bool | None = None,
     *,
     distributed: bool = False,
-    components: int = 1,
+    components: int | Sequence[Any] = 1,
     noise: Any = None,
     varying: Sequence[str] = (),
     fused: bool | None = None,
@@ -53,6 +54,7 @@ def fit_matern(
     transform: str | float | None = None,
     joint: bool = False,
     fixed: Mapping[str, Any] | None = None,
+    separable: bool = False,
 ) -> MaternFit:
     """Fit a Matérn Gaussian process by maximum likelihood, and learn its smoothness nu.
 
@@ -81,7 +83,8 @@ def fit_matern(
     :param progress: None shows a bar on long work in a terminal or notebook.
     :param distributed: Share a Vecchia fit between the ranks of ``torch.distributed``.
     :param components: The field is a sum of this many. Above 1, sigma, rho and nu gain a first
-        axis, shortest range first.
+        axis, shortest range first. Or it lists, for each component, the names or numbers of the
+        columns of x that it depends on, such as [["x", "y"], ["depth"]]; they keep that order.
     :param noise: Known variances, shaped like y, (n,) or one number, which are added to the nugget.
     :param varying: Any of "sigma", "rho" and "nu", which then change smoothly with place.
     :param fused: Use compiled kernels. None does so where the size of the problem repays compiling.
@@ -97,6 +100,8 @@ def fit_matern(
         and beta, on a first axis, and ``params`` gains correlation and nugget_correlation.
     :param fixed: Values to hold, named and shaped as in ``result.params``. One number serves for
         all entries, and an entry that is None is estimated.
+    :param separable: The correlation is a product over the groups of columns that ``anisotropy``
+        gives, and nu has an entry for each, as rho does. The argument ``nu`` may have that shape.
 
     A fit with missing standard errors says why in ``result.messages`` and in a ``FitWarning``.
     Ctrl-C during the search returns the best parameters so far, marked as not converged.
@@ -119,20 +124,22 @@ def fit_matern(
         offset=offset,
         censored=censored,
     )
+    columns = read_components(components, data.x_columns) if is_a_list(components) else None
     options = Options.read(
         mean=mean,
         nugget=nugget,
-        nu=nu,
+        nu=None if separable else nu,
         anisotropy=anisotropy,
         method=method,
         reml=reml,
         neighbors=neighbors,
-        components=components,
+        components=components if columns is None else len(columns),
         varying=varying,
         family=family,
         transform=transform,
         variables=data.y.shape[1] if joint else None,
     )
+    options = with_structure(data, options, separable, columns, nu)
     if fixed is not None:
         options = with_fixed(data, options, fixed)
     data, options, notes = checked(data, options)
@@ -142,7 +149,7 @@ def fit_matern(
     with team(distributed, device) as ranks:
         ranks.check_same(_checksum(data, repr((options, init))))
         problem = Problem(data, options, device)
-        warn_of_mixed_units(data.x_columns, problem.geometry.groups)
+        warn_of_mixed_units(data.x_columns, problem.geometry.groups, problem.axes)
         problem.fused = _repays_compiling(problem) if fused is None else bool(fused)
         estimates = ranks.lead(lambda: maximize(problem, dict(init or {}), ranks, progress, notes))
     result = MaternFit(problem, estimates)

@@ -55,6 +55,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
     # For older pickles and subclasses, which do not set these.
     family: str = "gaussian"
     fixed: Mapping[str, Any] | None = None
+    separable: bool = False
     _transform: str | float | None = None
 
     def __init__(
@@ -68,13 +69,14 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         reml: bool = False,
         init: Mapping[str, Any] | None = None,
         neighbors: int | None = None,
-        components: int = 1,
+        components: int | Sequence[Any] = 1,
         varying: Sequence[str] = (),
         progress: bool | None = None,
         fused: bool | None = None,
         family: str = "gaussian",
         transform: str | float | None = None,
         fixed: Mapping[str, Any] | None = None,
+        separable: bool = False,
     ) -> None:
         self.mean = mean
         self.nugget = nugget
@@ -91,6 +93,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         self.family = family
         self.transform = transform
         self.fixed = fixed
+        self.separable = separable
 
     @property
     def transform(self) -> str | float | None:

@@ -1,8 +1,9 @@
 """A sum of stationary Matérn fields and noise, with its derivatives from the tables."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,12 +23,14 @@ from .parameters import Parameters, Sites
 @dataclass(frozen=True)
 class MaternSum:
     """A ``Covariance`` and a ``Field``: the sum that ``Parameters`` describes. Derivatives that are
-    not ``wanted`` may be left at 0."""
+    not ``wanted`` may be left at 0. Any mask ``axes``, (components, axes), says which axes each
+    component depends on."""
 
     geometry: Geometry
     parameters: Parameters
     wanted: Parameters
     fused: bool
+    axes: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def size(self) -> int:
@@ -45,6 +48,9 @@ class MaternSum:
     def on(self, sites: Sites, rows: Tensor) -> BlockCovariance:
         return MaternBlocks(self, sites, rows)
 
+    def term(self, c: int, lags: Lags) -> Any:
+        return Term(self, c, lags)
+
     def between(self, left: Tensor, right: Tensor) -> Tensor:
         total = left.new_zeros(())
         for c in self.present:
@@ -60,7 +66,10 @@ class MaternSum:
         return points.new_full(points.shape[:-1], self.parameters.variance.sum())
 
     def _ranges(self, c: int) -> Tensor:
-        return torch.from_numpy(np.exp(self.parameters.shape[c, self.geometry.groups]))
+        ranges = np.exp(self.parameters.shape[c, self.geometry.groups])
+        return torch.from_numpy(
+            ranges if self.axes is None else np.where(self.axes[c], ranges, np.inf)
+        )
 
     def _sheared(self, c: int, *points: Tensor) -> list[Tensor]:
         """U x, for the geometry's shear U. Ranges later divide only differences, to keep digits."""
@@ -87,8 +96,13 @@ class MaternBlocks:
     def _terms(self) -> list["Term"]:
         if self._sites.points is None:
             return []
-        lags = Lags(self._model.geometry, self._pairs, self._sites.points[self._rows])
-        return [Term(self._model, c, lags) for c in self._model.present]
+        model, points = self._model, self._sites.points[self._rows]
+        shared, terms = Lags(model.geometry, self._pairs, points), []
+        for c in model.present:
+            own = None if model.axes is None else points * points.new_tensor(model.axes[c])
+            lags = shared if own is None else Lags(model.geometry, self._pairs, own)
+            terms.append(model.term(c, lags))
+        return terms
 
     def matrix(self, derivatives_follow: bool) -> Tensor:
         noise = self._sites.noise(self._model.parameters, self._rows)

@@ -22,7 +22,7 @@ class Parameters:
 
     variance: np.ndarray  # (components,)
     shape: np.ndarray  # (components, coordinates of the Geometry)
-    nu: np.ndarray  # (components,)
+    nu: np.ndarray  # (components,), or for products (components, groups of axes)
     variation: np.ndarray  # (components, quantities that vary with place, basis functions)
     nugget: Any = 0.0
     noise: Any = 1.0

@@ -17,7 +17,7 @@ def neighbor_metric(problem: Problem, state: Parameters) -> np.ndarray:
     A is a component's transform, a its root mean square stretch, and g its variogram at the sites'
     spacing. So a faint texture, however short or elongated, does not choose the neighbours.
     """
-    transforms = np.array([problem.geometry.transform(shape) for shape in state.shape])
+    transforms = problem.field.transforms(problem, state)
     stretches = np.sqrt(np.square(transforms).sum(2).mean(1))
     falls = 1 - problem.field.correlations(state, problem.spacing * stretches)
     variograms = state.variance * np.maximum(falls, np.finfo(float).eps)

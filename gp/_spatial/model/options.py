@@ -41,6 +41,9 @@ class Options:
     # Under a learned power, what each column of y is divided by before the transform. Fits of
     # formats 1 to 3 have none.
     y_scales: list[float] | None = None
+    separable: bool = False
+    # The columns of x that each component depends on, unless all depend on all.
+    columns: list[list[int]] | None = None
 
     @classmethod
     def read(
@@ -106,6 +109,11 @@ class Options:
     def knots(self, neighbors: int | None) -> int:
         """Count the blocks' knots. A varying covariance has too many parameters to have any."""
         return 0 if self.varying else NeighborhoodRule(neighbors, self.many_inputs).knots
+
+    def axes(self, columns: int) -> np.ndarray:
+        """Mark the columns that each component depends on: (components, columns)."""
+        chosen = self.columns or [range(columns)] * self.components
+        return np.array([np.isin(range(columns), each) for each in chosen])
 
     def groups(self, columns: int) -> list[int]:
         """Return the number of each column's range."""

@@ -121,6 +121,7 @@ class Problem:
     def _standardise_sites(self, basis: RadialBasis | None) -> None:
         x, options = self.data.x[self.rows], self.options
         groups = options.groups(x.shape[1])
+        self.axes = np.broadcast_to(options.axes(x.shape[1]), (self.n_fields, x.shape[1]))
         if earlier := options.variation:  # whose basis lies in its own standard coordinates
             self.centre, units = np.array(earlier["centre"]), np.array(earlier["units"])
             basis = RadialBasis(**{name: np.array(a) for name, a in earlier["bumps"].items()})
@@ -140,7 +141,8 @@ class Problem:
         if not varies.any():
             raise ValueError("All rows of x are the same site. Pass coordinates that vary.")
         members = np.equal.outer(groups, groups)
-        held = self.held("rho").reshape(self.n_fields, -1).mean(0)[groups]
+        ranges = self.field.ranges
+        held = (ranges.by_field(self.held("rho"), 0.0).sum(0) / ranges.used.sum(0))[groups]
         if (constant := ~(members & varies).any(1) & np.isnan(held)).any():
             names = np.array([axis.label for axis in self.data.x_columns])
             raise ValueError(
@@ -231,9 +233,22 @@ class Problem:
 
     @cached_property
     def range_spacings(self) -> np.ndarray:
-        """The same for each range, in its own columns alone."""
-        groups = np.array(self.geometry.groups)
-        return np.array([spacing_of(self.sites[:, groups == g]) for g in np.unique(groups)])
+        """The same for each field and range, in its own columns alone."""
+        return self._for_each_range(spacing_of)
+
+    @cached_property
+    def range_extents(self) -> np.ndarray:
+        """Likewise, the root mean square distance from the centre."""
+        return self._for_each_range(lambda sites: float(np.linalg.norm(sites.std(0))))
+
+    def _for_each_range(self, measure: Callable[[np.ndarray], float]) -> np.ndarray:
+        """A range that its field does not have gets the measure of its group's columns."""
+        members = np.equal.outer(range(self.geometry.ranges), self.geometry.groups)
+        own = members & self.axes[:, None]
+        own = np.where(own.any(2, keepdims=True), own, members).reshape(-1, members.shape[1])
+        masks, places = np.unique(own, axis=0, return_inverse=True)
+        values = np.array([measure(self.sites[:, mask]) for mask in masks])
+        return values[places].reshape(self.n_fields, -1)
 
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units

@@ -1,9 +1,12 @@
 """Read the columns of x (numbers, times and points), and check which may share a range."""
 
+import itertools
+import numbers
 from typing import Any
 
 import numpy as np
 
+from ..._arguments import is_flag
 from ..._listing import listing
 from ..._warnings import warn
 from .axis_names import angle_direction, east_and_north
@@ -62,9 +65,39 @@ def check_anisotropy(axes: list[Encoding], anisotropy: str | list[int] | None) -
         )
 
 
-def warn_of_mixed_units(axes: list[Encoding], groups: list[int]) -> None:
-    for group in sorted(set(groups)):
-        shared = [axis for axis, own in zip(axes, groups, strict=True) if own == group]
+def read_components(components: Any, axes: list[Encoding]) -> list[list[int]]:
+    """Return the places of the columns that each component names or numbers."""
+    labels, found = [axis.label for axis in axes], []
+    for c, given in enumerate(components):
+        names = list(given) if np.ndim(given) or isinstance(given, set) else [given]
+        if not names:
+            raise ValueError(f"components[{c}] names no column of x. Pass some of {labels}.")
+        found.append(sorted({_place(name, labels, c) for name in names}))
+        if sum(axes[k].kind == "chord" for k in found[-1]) not in (0, 3):
+            raise ValueError(f"components[{c}] has only some of a point's chords. Pass all three.")
+    if unused := [repr(label) for k, label in enumerate(labels) if not any(k in f for f in found)]:
+        raise ValueError(
+            f"No component depends on columns {listing(unused)} of x. Name them in one, or drop them."
+        )
+    return found
+
+
+def _place(name: Any, labels: list[Any], component: int) -> int:
+    is_number = isinstance(name, numbers.Integral) and not is_flag(name)
+    if (is_number or isinstance(name, str)) and name in labels:
+        return labels.index(name)
+    if is_number and 0 <= name < len(labels):
+        return int(name)
+    raise ValueError(
+        f"components[{component}] has the unknown column {name!r}. Pass names among {labels}, or "
+        f"numbers from 0 to {len(labels) - 1}."
+    )
+
+
+def warn_of_mixed_units(axes: list[Encoding], groups: list[int], masks: np.ndarray) -> None:
+    """``masks`` marks the columns that each field depends on."""
+    for group, mask in itertools.product(sorted(set(groups)), masks):
+        shared = list(itertools.compress(axes, mask & np.equal(groups, group)))
         times = [repr(axis.label) for axis in shared if axis.in_days]
         others = [repr(axis.label) for axis in shared if not axis.in_days]
         if times and others:

@@ -9,7 +9,7 @@ import gpytorch
 import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan, Positive
-from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
@@ -120,27 +120,37 @@ def _mean(problem: Problem, beta: np.ndarray) -> gpytorch.means.Mean:
 def _kernel(
     problem: Problem, params: dict[str, Any], c: int, present: list[int], factors: dict[str, Any]
 ) -> Kernel:
-    geometry, options, d = problem.geometry, problem.options, len(problem.centre)
+    """Component c: a Matérn kernel, or a product of one for each group of columns, with a scale."""
+    options, groups, d = problem.options, np.array(problem.geometry.groups), len(problem.centre)
     sigma, rho, nu = (
         problem.tensor(np.reshape(params[name], (options.components, -1))[c])
         for name in ("sigma", "rho", "nu")
     )
-    first = present.index(c) * d
-    matern = (NonstationaryMaternKernel if factors else LearnableMaternKernel)(
-        **factors,
-        nu_constraint=logarithmic(),
-        lengthscale_constraint=logarithmic(),
-        ard_num_dims=d if options.anisotropy else None,
-        active_dims=range(first, first + d) if geometry.planes and len(present) > 1 else None,
-    )
-    kernel = ScaleKernel(matern, outputscale_constraint=logarithmic())
-    kernel.to(problem.device, torch.float64)
-    matern.nu, kernel.outputscale = nu[0], sigma[0] ** 2
-    matern.lengthscale = rho[geometry.groups] if options.anisotropy else rho
-    raw = {"sigma": kernel.raw_outputscale, "rho": matern.raw_lengthscale, "nu": matern.raw_nu}
-    for stem, parameter in raw.items():
-        held = problem.held(stem).reshape(options.components, -1)[c]
-        parameter.requires_grad_(bool(np.isnan(held).any()))
+    is_free = {
+        each.name: np.isnan(each.by_field(problem.held(each.name), 0.0)[c])
+        for each in (problem.field.ranges, problem.field.orders)
+    }
+    first, own, materns = present.index(c) * d * bool(problem.geometry.planes), problem.axes[c], []
+    for group in np.unique(groups[own]) if options.separable else [0]:
+        axes = np.flatnonzero(own & (groups == group) if options.separable else own)
+        has_all = len(axes) == d and not (problem.geometry.planes and len(present) > 1)
+        has_ard = options.anisotropy and not options.separable
+        matern = (NonstationaryMaternKernel if factors else LearnableMaternKernel)(
+            **factors,
+            nu_constraint=logarithmic(),
+            lengthscale_constraint=logarithmic(),
+            ard_num_dims=len(axes) if has_ard else None,
+            active_dims=None if has_all else (first + axes).tolist(),
+        ).to(problem.device, torch.float64)
+        ranges = groups[axes] if has_ard else [group]
+        matern.nu, matern.lengthscale = nu[group], rho[ranges]
+        matern.raw_nu.requires_grad_(bool(is_free["nu"][group]))
+        matern.raw_lengthscale.requires_grad_(bool(is_free["rho"][ranges].any()))
+        materns.append(matern)
+    base = materns[0] if len(materns) == 1 else ProductKernel(*materns)
+    kernel = ScaleKernel(base, outputscale_constraint=logarithmic())
+    kernel.to(problem.device, torch.float64).outputscale = sigma[0] ** 2
+    kernel.raw_outputscale.requires_grad_(bool(np.isnan(problem.held("sigma")[c])))
     return kernel
 
 

@@ -43,7 +43,8 @@ class MaternFit:
 
     :ivar params: The estimates by name: sigma, rho, nu, nugget (a variance) and beta (an array).
         With anisotropy rho is an array, and full anisotropy adds angle. Several components or
-        variables add a first axis. A family or a transform may add dispersion or power.
+        variables add a first axis. With ``separable``, nu has the shape of rho. Over columns that a
+        component does not depend on, rho is inf. A family or a transform may add dispersion or power.
     :ivar stderr: The standard errors, by the same names. NaN marks a parameter that is fixed or has
         no valid error.
     :ivar names: A label for each scalar, in the order of ``covariance``.
@@ -297,7 +298,10 @@ class MaternFit:
     def compare(self, nu: float | Sequence[float | None]) -> LikelihoodRatio:
         """Test a fixed ``nu``, as ``fit_matern`` takes it, against this fit by the likelihood
         ratio. There is no such test if nu varies with place."""
-        orders = fixed_orders(nu, self._problem.n_fields)
+        if self._problem.options.separable:
+            orders = {} if nu is None else self._problem.parameters["nu"].read(nu, "nu")
+        else:
+            orders = fixed_orders(nu, self._problem.n_fields)
         if not orders:
             raise ValueError(f"nu is {nu!r}, which fixes nothing. Pass a positive number.")
         return self._profiler.compare(orders)

@@ -240,7 +240,8 @@ def local_values(
 def local_parameters(problem: Problem, estimates: Estimates, x_new: Any) -> dict[str, Any]:
     grid, options, local = read_sites(problem.data, x_new), problem.options, {}
     for name, values in local_values(problem, estimates, grid.sites).items():
-        values = values if name == "rho" and options.anisotropy else values[..., 0]
+        by_group = options.anisotropy if name == "rho" else name == "nu" and options.separable
+        values = values if by_group else values[..., 0]
         filled = [grid.fill(component) for component in values]
         local[name] = like(np.stack(filled) if problem.n_fields > 1 else filled[0], x_new)
     return local

@@ -80,7 +80,8 @@ def _draw_pair(ax: Any, problem: Problem, estimates: Estimates, i: int, j: int, 
 
     unit = problem.variables[i].unit * problem.variables[j].unit
     ax.plot(binned(counts * distances, bins), unit * binned(halves, bins), "o", label="empirical")
-    if options.varying or (options.anisotropy and options.components > 1):
+    has_own_shapes = options.separable or options.columns or options.varying
+    if has_own_shapes or (options.anisotropy and options.components > 1):
         # The model's variogram is then no function of this distance, and is averaged likewise.
         lags = binned(counts * distances, 2 * bins)
         curve = binned(counts * semivariances(problem.sites[first]), 2 * bins)

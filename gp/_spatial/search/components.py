@@ -27,12 +27,12 @@ _HOPELESS = 0.5
 
 def fit_components(fit: MultistageFit) -> LocalSearch:
     problem, from_init = fit.problem, fit.has_ranges
-    fixed = problem.options.fixed
+    fixed, all_at_once = problem.options.fixed, from_init or bool(problem.options.columns)
     alike = has_interchangeable_components(problem)
     # Until all components are present, it is unknown which fixed value belongs to which.
     early = fixed if alike else {name: fixed[name] for name in fixed if "[" not in name}
-    found, simpler = fit.first_maximum(fixed if from_init else early), []
-    for count in range(1, 1 if from_init else problem.options.components):
+    found, simpler = fit.first_maximum(fixed if all_at_once else early), []
+    for count in range(1, 1 if all_at_once else problem.options.components):
         last = count == problem.options.components - 1
         grown = _add_component(fit, found, fixed if last else early, last and not alike)
         if alike and grown.value > found.value - _HOPELESS:
@@ -54,6 +54,7 @@ def fit_components(fit: MultistageFit) -> LocalSearch:
 def has_interchangeable_components(problem: Problem) -> bool:
     """Whether nothing that is held tells the fields apart, so that they can be sorted."""
     is_pinned = problem.holds("sigma", any) or problem.holds("rho", any)
+    is_pinned = is_pinned or bool(problem.options.columns)
     if problem.options.components == 1 or is_pinned or problem.options.variation:
         return problem.n_fields == 1
     return len(np.unique(problem.held("nu"))) == 1

@@ -157,8 +157,10 @@ def _idle_ranges(problem: Problem, state: Parameters, on_bound: list[Entry]) -> 
     """Find the ranges on their upper bound, in a component that has others."""
     long = [e for e in on_bound if e.parameter.name == "rho" and state.vector()[e.place] > 0]
     counts = collections.Counter(entry.component for entry in long)
-    geometry = problem.geometry
-    return [e for e in long if not geometry.planes and counts[e.component] < geometry.ranges]
+    totals = problem.field.ranges.used.sum(1)
+    return [
+        e for e in long if not problem.geometry.planes and counts[e.component] < totals[e.component]
+    ]
 
 
 def _undetermined(idle: list[str], vague: list[str]) -> str | None:
@@ -183,7 +185,7 @@ def _present_entries(problem: Problem, state: Parameters, result: Diagnostics) -
             "nothing. The rest are those of the model without it. Pass fewer components."
         )
     result.without_error += [entry.name for entry in entries if entry.component in absent]
-    if not (is_in_order(problem, state) or problem.holds("rho", any)):
+    if not (is_in_order(problem, state) or problem.holds("rho", any) or problem.options.columns):
         held = "sigma" if problem.holds("sigma", any) else "nu"
         result.messages.append(
             f"The components follow the order of {held}, and their ranges do not rise in it. Pass "

@@ -95,17 +95,21 @@ class MultistageFit:
             self.stage = self._next_stage()
             found = self._from_the_starts(fixed)
         problem, stage = self.problem, self.stage
-        free_order = problem.options.components == 1 and "nu" not in fixed
         is_cheap = not (stage.plan.sites or self.inference.settings.has_dear_values)
-        if self._has_init or not (is_cheap and problem.has_many_ranges and free_order):
+        if self._has_init or not (is_cheap and problem.has_many_ranges and self._held_order(1)):
             return found
         self._has_tried_orders = True
         for order in _ORDERS:
             with contextlib.suppress(NotPSDError):
-                held = self._from_the_starts({**fixed, "nu": order})
+                held = self._from_the_starts({**fixed, **self._held_order(order)})
                 freed = stage.run(stage.start(held.state, held.objective.jitter, fixed))
                 found = min(found, freed, key=lambda local: local.value)
         return found
+
+    def _held_order(self, order: float) -> dict[str, float]:
+        """Hold every order of a single field, if all are free."""
+        is_free = self.problem.n_fields == 1 and not self.problem.holds("nu", any)
+        return dict.fromkeys(self.problem.parameters["nu"].indices if is_free else (), order)
 
     def _from_the_starts(self, fixed: Mapping[str, float]) -> LocalSearch:
         stage = self.stage
@@ -135,12 +139,18 @@ class MultistageFit:
 
     def _after_scans(self, found: LocalSearch, fixed: Mapping[str, float]) -> LocalSearch:
         """Move one range at a time away from a maximum, and search again from the best points."""
-        if self.problem.geometry.ranges == 1 or found.value == math.inf:
+        problem = self.problem
+        if (
+            problem.geometry.ranges == 1 and not problem.options.columns
+        ) or found.value == math.inf:
             return found
-        spans = range_spans(self.problem)
+        # Components are added one by one, unless they have columns of their own.
+        fields = slice(None if problem.options.columns else 1)
+        places = problem.layout.shape[fields, : problem.geometry.ranges].ravel()
+        spans = range_spans(problem)[fields].reshape(-1, 2)
         for _ in range(_SCANS):
             chosen = []
-            for place, span in zip(self.problem.layout.shape[0], spans, strict=False):
+            for place, span in zip(places, spans, strict=True):
                 if found.objective.estimated[place]:
                     chosen += self._scan(found, fixed, place, span)
             chosen.sort(key=lambda local: local.value)
@@ -239,10 +249,9 @@ class MultistageFit:
     def _from_another_order(self, found: LocalSearch) -> list[LocalSearch]:
         """Hold a rough order in place of a smooth one, or the reverse, and then free it."""
         stage, fixed, jitter = self.stage, self.problem.options.fixed, found.objective.jitter
-        if "nu" not in self.problem.names or "nu" in fixed:
+        if not (orders := self._held_order(_ROUGH if found.state.nu.max() > _MIDDLE else _SMOOTH)):
             return []
-        order = _ROUGH if found.state.nu.max() > _MIDDLE else _SMOOTH
-        held = stage.run(stage.start(found.state, jitter, {**fixed, "nu": order}))
+        held = stage.run(stage.start(found.state, jitter, {**fixed, **orders}))
         if held.value == math.inf:
             return []
         return [stage.run(stage.start(held.state, held.objective.jitter))]

@@ -29,25 +29,22 @@ def first_starts(problem: Problem, init: Mapping[str, Any]) -> list[Parameters]:
 
 
 def range_spans(problem: Problem) -> np.ndarray:
-    """Return the shortest and the longest log range worth a start, for each group of columns: its
+    """Return the shortest and the longest log range worth a start, for each field and group: its
     spacing, and a multiple of its extent. Where its values are dense, as a coordinate of a map is,
     the spacing is that of the sites."""
-    groups, spans = np.array(problem.geometry.groups), []
-    for group, spacing in enumerate(problem.range_spacings):
-        extent = float(np.linalg.norm(problem.sites[:, groups == group].std(0)))
-        longest = _LONGEST * max(extent, problem.spacing)
-        spans.append([min(max(spacing, problem.spacing), longest), longest])
-    return np.log(spans)
+    longest = _LONGEST * np.maximum(problem.range_extents, problem.spacing)
+    return np.log(np.stack([problem.range_spacings.clip(problem.spacing, longest), longest], -1))
 
 
 def off_the_plateau(problem: Problem, state: Parameters) -> Parameters:
     """Lengthen each range that is far below the spacing of its own columns. There the likelihood is
     flat, so a search could not undo what a sample of the data has chosen."""
-    shape = state.shape.copy()
-    for group, spacing in enumerate(problem.range_spacings if problem.geometry.ranges > 1 else ()):
-        if spacing < math.inf:
-            is_flat = shape[:, group] < math.log(_PLATEAU * spacing)
-            shape[is_flat, group] = math.log(spacing)
+    if problem.geometry.ranges == 1:
+        return state
+    shape, spacings = state.shape.copy(), np.log(problem.range_spacings)
+    ranges = shape[:, : problem.geometry.ranges]
+    is_flat = np.isfinite(spacings) & (ranges < spacings + math.log(_PLATEAU))
+    ranges[is_flat] = spacings[is_flat]
     return replace(state, shape=shape)
 
 

@@ -8,12 +8,14 @@ from .mean import LinearMean
 from .multivariate import MultivariateMatern
 from .nugget import Nugget
 from .parameter import Parameter
+from .separable import SeparableFields
 from .term import Term
 from .variation import Variation
 
 # A new term joins by one line here. This is the order of ``result.params``, which is saved.
 TERMS: list[type[Term]] = [
     MaternFields,
+    SeparableFields,
     MultivariateMatern,
     Variation,
     Nugget,

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 _LONGEST_START, _START_STEP = 0.7, 4.7
 # A component that ``init`` gives no variance starts with this share of the largest, so it can grow.
 _LEAST_SHARE = 1e-3
+# A column that a field does not depend on keeps this share of its distances, to break ties.
+_IDLE_SHARE = 1e-4
 
 
 class MaternFields(Term):
@@ -39,13 +41,13 @@ class MaternFields(Term):
 
     def __init__(self, data: Data, options: Options) -> None:
         check_anisotropy(data.x_columns, options.anisotropy)
-        ranges = Ranges(data, options)
-        angles = [Angles(data, options, ranges)] if ranges.is_rotated else []
-        self.parameters = [Sigma(data, options), ranges, *angles, Smoothness(data, options)]
+        self.ranges, self.orders = Ranges(data, options), Smoothness(data, options)
+        angles = [Angles(data, options, self.ranges)] if self.ranges.is_rotated else []
+        self.parameters = [Sigma(data, options), self.ranges, *angles, self.orders]
 
     @classmethod
     def applies(cls, options: Options) -> bool:
-        return not options.joint
+        return not (options.joint or options.separable)
 
     def title(self, problem: Problem) -> str:
         count = problem.options.components
@@ -65,6 +67,14 @@ class MaternFields(Term):
         shape, variation = np.zeros((k, problem.geometry.size)), np.zeros((k, 0, 0))
         return {"variance": np.zeros(k), "shape": shape, "nu": np.ones(k), "variation": variation}
 
+    def extended(self, problem: Problem, covariance: MaternSum) -> MaternSum:
+        return replace(covariance, axes=problem.axes) if problem.options.columns else covariance
+
+    def transforms(self, problem: Problem, state: Parameters) -> np.ndarray:
+        """Return each field's linear map to the distances that say which sites are near."""
+        transforms = np.array([problem.geometry.transform(shape) for shape in state.shape])
+        return transforms * np.where(problem.axes, 1, _IDLE_SHARE)[:, None]
+
     def correlations(self, state: Parameters, distances: np.ndarray) -> np.ndarray:
         """Return each field's correlation at its own one of these scaled distances."""
         return matern_correlation(torch.from_numpy(state.nu), torch.from_numpy(distances)).numpy()
@@ -74,7 +84,7 @@ class MaternFields(Term):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the shape that scales the distances in a variogram of two variables, and the
         orders for its legend."""
-        return state.shape[state.variance.argmax()], state.nu[state.variance > 0]
+        return state.shape[state.variance.argmax()], state.nu[state.variance > 0].ravel()
 
     def has_held_noise(self, state: Parameters) -> bool:
         """Whether the state holds a variance, besides sigma and the nugget, that sets the scale."""
@@ -88,11 +98,11 @@ class MaternFields(Term):
         self, problem: Problem, init: Mapping[str, Any], start: Parameters
     ) -> list[Parameters]:
         """Without ranges in ``init``, there is a start for each of ``starting_ranges``, in which
-        only the first component is present."""
-        geometry, k = problem.geometry, problem.n_fields
+        only the first component is present. Components with columns of their own all are."""
+        geometry, k, has_columns = problem.geometry, problem.n_fields, bool(problem.options.columns)
         if problem.holds("rho"):
-            init = {**init, "rho": problem.held("rho")}
-        if init and k > 1 and "rho" not in init:
+            init = {**init, "rho": self.ranges.by_field(problem.held("rho"), math.inf)}
+        if init and k > 1 and "rho" not in init and not has_columns:
             raise ValueError(
                 "With several components, init needs a rho for each. Add it, or no init."
             )
@@ -102,15 +112,26 @@ class MaternFields(Term):
             raise ValueError("init['sigma'] is 0 for every component. Pass a positive one.")
         variance[variance == 0] = _LEAST_SHARE * variance.max()
         if "rho" in init:
-            rho = _positive(init, "rho", None, (k, geometry.ranges))
+            rho = _positive(init, "rho", None, (k, geometry.ranges), used=self.ranges.used)
             angles = _repeated(init, "angle", 0.0, (k, len(geometry.planes))).astype(float)
             shapes = [np.array(list(map(geometry.coordinates, rho, angles)))]
+        elif has_columns:
+            shapes = self._own_shapes(problem)
         else:
             lengths = self.starting_ranges(problem)
             shapes = [np.tile(geometry.isotropic(length), (k, 1)) for length in lengths]
             variance = np.eye(k)[0] * variance.sum()
-        nu = _positive(init, "nu", 1.0, start.nu.shape)
+        nu = _positive(init, "nu", 1.0, start.nu.shape, used=self.orders.used)
         return [replace(start, variance=variance, shape=shape, nu=nu) for shape in shapes]
+
+    def _own_shapes(self, problem: Problem) -> list[np.ndarray]:
+        """Each range falls from the extent of its own columns to their spacing. Components with the
+        same columns must start apart, or a search could not part them."""
+        columns, count = problem.options.columns or [], len(self.starting_ranges(problem))
+        repeats = np.array([columns[:c].count(each) for c, each in enumerate(columns)])[:, None]
+        shortest = np.log(np.maximum(problem.range_spacings, problem.spacing).clip(max=1))
+        longest = np.log(np.maximum(_LONGEST_START * problem.range_extents, problem.spacing))
+        return list(np.linspace(longest, shortest, count) - repeats * math.log(_START_STEP))
 
     def hold(
         self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
@@ -131,7 +152,17 @@ def _repeated(init: Mapping[str, Any], name: str, default: Any, shape: tuple[int
 
 
 def _positive(
-    init: Mapping[str, Any], name: str, default: Any, shape: tuple[int, ...], zero: bool = False
+    init: Mapping[str, Any],
+    name: str,
+    default: Any,
+    shape: tuple[int, ...],
+    zero: bool = False,
+    used: np.ndarray | None = None,
 ) -> np.ndarray:
+    """An entry that is not ``used`` may hold anything, and becomes 1."""
     values = _repeated(init, name, default, shape).ravel().tolist()
+    if used is not None:
+        values = [
+            value if is_used else 1.0 for value, is_used in zip(values, used.flat, strict=True)
+        ]
     return np.reshape([as_positive(value, f"init[{name!r}]", zero) for value in values], shape)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,6 +35,19 @@ class FieldParameter(Parameter):
     def __init__(self, data: Data, options: Options, each: Index = ()) -> None:
         self.n_fields = options.n_fields(data)
         super().__init__(data, options, (self.n_fields, *each) if self.n_fields > 1 else each)
+        # The entries that exist, with a row for each field.
+        self.used = np.ones((self.n_fields, math.prod(each)), dtype=bool)
+
+    @cached_property
+    def indices(self) -> dict[str, Index]:
+        chosen = itertools.compress(np.ndindex(self.shape), self.used.flat)
+        return {self.entry_name(*index): index for index in chosen}
+
+    def by_field(self, values: np.ndarray, absent: float) -> np.ndarray:
+        """Arrange the entries' values in a row for each field."""
+        table = np.full(self.used.shape, absent)
+        table[self.used] = values
+        return table
 
     def component(self, index: Index) -> int:
         return index[0] if self.n_fields > 1 else 0
@@ -78,29 +93,65 @@ class Sigma(FieldParameter):
         return super().bound_message(problem, state, entry)
 
 
-class Ranges(FieldParameter):
-    """A field's ranges. The state holds the coordinates of ``Geometry``, and under full anisotropy
-    each range and angle depends on all of them."""
+class GroupParameter(FieldParameter):
+    """A parameter that each field has once, or ``by_group`` for each group of columns that it
+    depends on. In ``params``, any other group has the value ``absent``."""
 
-    name, coordinate = "rho", Coordinate.LOG_RANGE
+    absent = math.nan
 
-    def __init__(self, data: Data, options: Options) -> None:
-        self.groups = options.groups(data.x.shape[1])
+    def __init__(self, data: Data, options: Options, by_group: bool) -> None:
+        self.groups, self.by_group = options.groups(data.x.shape[1]), by_group
         self.count = max(self.groups) + 1
         self.is_rotated = options.anisotropy == "full" and self.count > 1
-        super().__init__(data, options, (self.count,) if options.anisotropy else ())
+        super().__init__(data, options, (self.count,) if by_group else ())
+        if by_group and options.columns:
+            self.used = options.axes(len(self.groups)) @ np.eye(self.count, dtype=bool)[self.groups]
 
-    def places(self, layout: Parameters) -> np.ndarray:
-        return layout.shape[:, : self.count]
+    def assembled(self, values: np.ndarray, diagonal: float) -> Any:
+        # Standard errors come with NaN on the diagonal, and have it for what is absent too.
+        return super().assembled(self.by_field(values, self.absent * diagonal).ravel(), diagonal)
 
     def axis_labels(self) -> AxisLabels:
         labels, names = super().axis_labels(), column_names(self.data)
-        if self.options.anisotropy not in (None, "full"):
+        if self.by_group and self.options.anisotropy != "full":
             labels[-1] = names and [sorted(self._in_group(names, k)) for k in range(self.count)]
         return labels
 
     def _in_group(self, columns: list[Any], group: int) -> list[Any]:
         return [column for column, k in zip(columns, self.groups, strict=True) if k == group]
+
+    def column(self, index: Index) -> str:
+        options, axes = self.options, self.data.x_columns
+        is_named = any(isinstance(axis.label, str) or axis.in_days for axis in axes)
+        if options.columns:
+            own = options.columns[self.component(index)]
+            return _spanned(
+                [axes[k] for k in own if not self.by_group or self.groups[k] == index[-1]]
+            )
+        if self.by_group and not self.is_rotated:
+            is_shown = is_named or isinstance(options.anisotropy, list)
+            return _spanned(self._in_group(axes, index[-1])) if is_shown else ""
+        return ""
+
+
+class Ranges(GroupParameter):
+    """A field's ranges. The state holds the coordinates of ``Geometry``, and under full anisotropy
+    each range and angle depends on all of them."""
+
+    name, coordinate, absent = "rho", Coordinate.LOG_RANGE, math.inf
+
+    def __init__(self, data: Data, options: Options) -> None:
+        super().__init__(data, options, bool(options.anisotropy))
+
+    def places(self, layout: Parameters) -> np.ndarray:
+        return layout.shape[:, : self.count][self.used]
+
+    def hold(
+        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+    ) -> None:
+        super().hold(problem, fixed, values, held)
+        unused = problem.layout.shape[:, : self.count][~self.used]
+        values[unused], held[unused] = math.log(_LONGEST_RANGE), True
 
     def to_state(self, problem: Problem, entry: Entry, value: float, units: np.ndarray) -> float:
         if self.is_rotated:  # Angles.hold converts both together
@@ -126,11 +177,10 @@ class Ranges(FieldParameter):
         return not self.is_rotated
 
     def column(self, index: Index) -> str:
-        anisotropy, axes = self.options.anisotropy, self.data.x_columns
+        axes = self.data.x_columns
         is_named = any(isinstance(axis.label, str) or axis.in_days for axis in axes)
-        if anisotropy and not self.is_rotated:
-            is_shown = is_named or isinstance(anisotropy, list)
-            return _spanned(self._in_group(axes, index[-1])) if is_shown else ""
+        if self.options.columns or (self.by_group and not self.is_rotated):
+            return super().column(index)
         # Fits of format 1 have no encodings, and keep the summary that they had.
         if not is_named or self.data.x_encodings is None:
             return ""
@@ -197,13 +247,22 @@ class Angles(FieldParameter):
         return False
 
 
-class Smoothness(FieldParameter):
-    """A field's order nu."""
+class Smoothness(GroupParameter):
+    """A field's order nu, or that of each factor of a product."""
 
     name, coordinate = "nu", Coordinate.LOGARITHM
 
+    def __init__(self, data: Data, options: Options) -> None:
+        super().__init__(data, options, options.separable)
+
     def places(self, layout: Parameters) -> np.ndarray:
-        return layout.nu
+        return layout.nu.reshape(self.used.shape)[self.used]
+
+    def hold(
+        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+    ) -> None:
+        super().hold(problem, fixed, values, held)
+        held[problem.layout.nu.reshape(self.used.shape)[~self.used]] = True
 
     def bounds(self, problem: Problem) -> tuple[float, float]:
         return NU_BOUNDS
