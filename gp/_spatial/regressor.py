@@ -16,6 +16,7 @@ from .._warnings import warn
 from .fit_matern import fit_matern
 from .model.families import FAMILIES
 from .model.options import Options
+from .model.structure import is_a_list
 from .reading.codings import as_presences
 from .reading.column_kinds import read_column
 from .reading.dataset import Data
@@ -162,7 +163,8 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
             return self.fixed
         is_idle = np.bincount(groups, ~is_constant) == 0
         rho, count = [_ENDLESS if idle else None for idle in is_idle], self.components
-        return {**fixed, "rho": rho if count == 1 else [rho] * as_count(count, "components")}
+        count = len(count) if is_a_list(count) else as_count(count, "components")
+        return {**fixed, "rho": rho if count == 1 else [rho] * count}
 
     def _responses(self, y: Any) -> Any:
         """Presences that come as words, or as 1 and -1, become 1 and 0."""

@@ -322,9 +322,10 @@ def test_splitters_give_their_folds():
     ]:
         assert result.cross_validate(folds).rmse == result.cross_validate(same).rmse
     for folds, message in [
-        (model_selection.ShuffleSplit(random_state=0), "each row once"),
-        (model_selection.RepeatedKFold(random_state=0), "each row once"),
-        (model_selection.TimeSeriesSplit(), "does not train on just"),
+        (model_selection.ShuffleSplit(random_state=0), "no row twice"),
+        (model_selection.RepeatedKFold(random_state=0), "no row twice"),
+        ([(range(30), range(29, 40))], "which it also tests"),
+        ([(range(0), range(29, 40))], "trains on no response"),
         (model_selection.GroupKFold(), "groups=groups"),
         (splitter.split(np.arange(60)), "among the 50 rows"),
     ]:

@@ -28,6 +28,8 @@ OPTIONS = {
     "axes": {"anisotropy": "axes"},
     "full": {"anisotropy": "full"},
     "components": {"components": 2},
+    "separable": {"separable": True, "anisotropy": "axes"},
+    "columns": {"components": [[0, 1], [0]]},
     "varying": {"varying": ("sigma",)},
     "joint": {"joint": True, "COLUMNS": 2},
     "reml": {"reml": True},
@@ -38,6 +40,8 @@ OPTIONS = {
     "binomial": {"family": "binomial", "TRIALS": True},
     "poisson": {"family": "poisson"},
     "negative_binomial": {"family": "negative_binomial"},
+    "gamma": {"family": "gamma"},
+    "tweedie": {"family": "tweedie"},
     "log": {"transform": "log"},
     "root": {"transform": 0.5},
     "boxcox": {"transform": "boxcox"},
@@ -104,6 +108,8 @@ def draw(names):
     field = covariance({"sigma": 1.0, "rho": 0.4, "nu": 1.2}, x, x) + 1e-10 * np.eye(SITES)
     f = np.linalg.cholesky(field) @ rng.standard_normal(shape)
     f = (f - f.mean()) / f.std() + 0.25 * rng.standard_normal(shape)
+    if isinstance(chosen.get("components"), list):
+        f += np.sin(9 * x[:, :1])
     if chosen.get("COVARIATES"):
         table = arguments["covariates"] = _table(rng, SITES)
         f += (0.5 * table.height + 0.4 * (table.soil == "loam")).to_numpy()[:, None]
@@ -135,6 +141,10 @@ def _responses(f, arguments, rng):
             return rng.poisson(np.exp(2 + f))
         case "negative_binomial", _:
             return rng.poisson(np.exp(2 + f) * rng.gamma(6, 1 / 6, f.shape))
+        case "gamma", _:
+            return np.exp(f) * rng.gamma(6, 1 / 6, f.shape)
+        case "tweedie", _:
+            return rng.gamma(rng.poisson(4 * np.exp(f / 2))) * np.exp(f / 2) / 4
         case _, "log":
             return np.exp(f)
         case _, None:

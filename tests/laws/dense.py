@@ -16,6 +16,16 @@ STEPS = np.linspace(-8, 8, 401)
 WEIGHTS = stats.norm.pdf(STEPS) * (STEPS[1] - STEPS[0])
 
 
+def tweedie_log_density(y, f, dispersion, power):
+    """A Poisson number of gamma parts at the mean y, and the change of that mean to e^f."""
+    a, b, parts = power - 1, 2 - power, np.arange(1, 3000)
+    z = np.where(y > 0, y, 1)
+    terms = stats.poisson.logpmf(parts, z**b / (dispersion * b))
+    terms += stats.gamma.logpdf(z, parts * b / a, scale=dispersion * a * z**a)
+    at_y = logsumexp(terms, axis=1, keepdims=True) + z**b / (a * b * dispersion)
+    return (y > 0) * at_y - (y * np.exp(-a * f) / a + np.exp(b * f) / b) / dispersion
+
+
 class Dense:
     """It has a row for each observed cell of y."""
 
@@ -24,7 +34,7 @@ class Dense:
         self.rows, self.columns = np.nonzero(~np.isnan(case.y))
         self.y, self.family = case.y[self.rows, self.columns], case.get("family")
         transform = case.get("transform")
-        self.power = self.params.get("power", 0 if transform == "log" else transform)
+        self.power = {"log": 0, "boxcox": self.params.get("power")}.get(transform, transform)
         self.cells = case.x[self.rows], self.columns
         self.matrix = self.field(self.cells, self.cells) + self.noise()
         self.design = self.design_of(case.get("covariates"), self.rows, self.columns)
@@ -39,10 +49,23 @@ class Dense:
             return scipy_multivariate_matern(self.params, *left, *right)
         matrix, count = 0, np.size(self.params["sigma"])
         sigmas = [self.result.local(x)["sigma"].reshape(count, -1) for x, _ in (left, right)]
-        for c, own in enumerate(np.eye(count)):
-            alone = self.params | {"sigma": own if count > 1 else 1.0}
-            matrix += np.outer(sigmas[0][c], sigmas[1][c]) * covariance(alone, left[0], right[0])
+        for c in range(count):
+            matrix += np.outer(sigmas[0][c], sigmas[1][c]) * self.correlation(c, left[0], right[0])
         return matrix * np.equal.outer(left[1], right[1])
+
+    def correlation(self, c, left, right):
+        components, names = self.case.get("components"), {"rho", "nu", "angle"} & set(self.params)
+        own = {k: self.params[k][c] if components else self.params[k] for k in names} | {"sigma": 1}
+        used = np.isin([0, 1], components[c] if isinstance(components, list) else [0, 1])
+        if not self.case.get("separable"):
+            return covariance(own, left * used, right * used)
+        factors = [
+            covariance(
+                own | {"rho": own["rho"][k], "nu": own["nu"][k]}, left[:, [k]], right[:, [k]]
+            )
+            for k in np.flatnonzero(used)
+        ]
+        return np.prod(factors, axis=0)
 
     def noise(self):
         count = self.case.y.shape[1]
@@ -76,6 +99,11 @@ class Dense:
             logs = stats.binom.logpmf(y, self.given("trials", 1)[:, None], expit(f))
         elif self.family == "poisson":
             logs = stats.poisson.logpmf(y, np.exp(f))
+        elif self.family == "gamma":
+            dispersion = self.params["dispersion"]
+            logs = stats.gamma.logpdf(y, 1 / dispersion, scale=dispersion * np.exp(f))
+        elif self.family == "tweedie":
+            logs = tweedie_log_density(y, f, self.params["dispersion"], self.params["power"])
         else:
             size = 1 / self.params["dispersion"]
             logs = stats.nbinom.logpmf(y, size, size / (size + np.exp(f)))

@@ -42,6 +42,8 @@ def _reordered(case):
         case = case.with_arguments(covariates=table[["soil", "height"]])
     if "censored" in case.arguments:
         case = case.with_arguments(censored=case.get("censored")[:, ::-1])
+    if isinstance(components := case.get("components"), list):
+        case = case.with_arguments(components=[[1 - k for k in each] for each in components])
     return replace(case, x=case.x[:, ::-1], new=case.new[:, ::-1], y=case.y[:, ::-1])
 
 
@@ -73,12 +75,14 @@ def orders_and_units_do_not_matter(case, result):
     assert_close(refit.log_likelihood, expected, atol=SEARCHED)
     got = other.predict(refit)[..., ::-1] / np.array([unit, unit**2])[:, None, None]
     assert_same_predictions(got, case.predict(result), 2 * SEARCHED)
-    order = slice(None, None, -1 if case.get("joint") else 1)
     for name in {"nu", "power", "dispersion"} & result.params.keys():
-        value, error = (np.ravel(each[name])[order] for each in (result.params, result.stderr))
+        order = slice(None, None, -1 if case.get("joint") or case.get("separable") else 1)
+        value, error = (
+            np.atleast_1d(each[name])[..., order] for each in (result.params, result.stderr)
+        )
         is_known = error < np.maximum(np.abs(value), 1)  # a flat ridge has no one place
         assert_close((refit.params[name] - value)[is_known] / error[is_known], 0, atol=0.1)
-        assert_close(np.ravel(refit.stderr[name])[is_known], error[is_known], 0.1)
+        assert_close(np.atleast_1d(refit.stderr[name])[is_known], error[is_known], 0.1)
     if result.converged and not case.get("nu") and not case.get("components"):
         assert_close(*(each.compare(0.7).statistic for each in (refit, result)), atol=4 * SEARCHED)
 
@@ -154,6 +158,21 @@ def cross_validation_is_refitting(case, result):
         assert_same_predictions(got[:, seen], expected[:, seen], share)
 
 
+def forward_validation_is_refitting(case, result):
+    rows = np.arange(len(case.x))
+    train, test = rows[:34], rows[38:]
+    refit, tested = case.rows(train).fit(fixed=_without_beta(result)), case.rows(test)
+    given = {name: tested.get(name) for name in ("trials", "offset") if name in case.arguments}
+    expected = replace(tested, new=tested.x, new_covariates=tested.get("covariates"))
+    found = result.cross_validate([(train, test)])
+    got = np.reshape([found.mean, found.variance], (2, *case.y.shape))
+    assert np.isnan(got[:, :38]).all()
+    if "noise" not in case.arguments:
+        seen = ~np.isnan(tested.y)
+        expected = expected.predict(refit, **given)[:, seen]
+        assert_same_predictions(got[:, test][:, seen], expected, 10 * share_of(case))
+
+
 LAWS = [
     it_is_the_dense_calculation,
     orders_and_units_do_not_matter,
@@ -162,4 +181,5 @@ LAWS = [
     holding_an_estimate_changes_nothing,
     averages_agree_with_predictions_and_draws,
     cross_validation_is_refitting,
+    forward_validation_is_refitting,
 ]

@@ -22,7 +22,7 @@ ALWAYS = [
 # On 48 sites, rotated axes have several maxima, and the order of the columns decides which is
 # found.
 SEVERAL_MAXIMA = [("full", "presences"), ("full", "joint")]
-ARGUMENTS = "noise|nugget|offset|censored|transform|reml|varying|trials"
+ARGUMENTS = "noise|nugget|offset|censored|transform|reml|varying|trials|anisotropy|joint"
 
 
 def pytest_generate_tests(metafunc):

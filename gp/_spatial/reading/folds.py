@@ -89,8 +89,8 @@ def _masks(splits: Iterable[Any], count: int, used: np.ndarray) -> list[Split]:
         train, test = sides[:, used]
         if (train & test).any():
             raise ValueError(
-                f"Split {fold} of folds trains on rows {listing(used[train & test])} (counting from "
-                "0), which it also tests. Take them out of one side."
+                f"Split {fold} of folds trains on rows {listing(used[train & test])} (counting "
+                "from 0), which it also tests. Take them out of one side."
             )
         if test.any() and not train.any():
             raise ValueError(f"Split {fold} of folds trains on no response. Leave it out.")

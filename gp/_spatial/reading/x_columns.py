@@ -77,7 +77,8 @@ def read_components(components: Any, axes: list[Encoding]) -> list[list[int]]:
             raise ValueError(f"components[{c}] has only some of a point's chords. Pass all three.")
     if unused := [repr(label) for k, label in enumerate(labels) if not any(k in f for f in found)]:
         raise ValueError(
-            f"No component depends on columns {listing(unused)} of x. Name them in one, or drop them."
+            f"No component depends on columns {listing(unused)} of x. Name them in one, or drop "
+            "them."
         )
     return found
 

@@ -44,7 +44,8 @@ class MaternFit:
     :ivar params: The estimates by name: sigma, rho, nu, nugget (a variance) and beta (an array).
         With anisotropy rho is an array, and full anisotropy adds angle. Several components or
         variables add a first axis. With ``separable``, nu has the shape of rho. Over columns that a
-        component does not depend on, rho is inf. A family or a transform may add dispersion or power.
+        component does not depend on, rho is inf. A family or a transform may add dispersion or
+        power.
     :ivar stderr: The standard errors, by the same names. NaN marks a parameter that is fixed or has
         no valid error.
     :ivar names: A label for each scalar, in the order of ``covariance``.
@@ -349,8 +350,8 @@ class MaternFit:
         square array of them, with the cross-variograms below its diagonal."""
         if self._problem.is_latent:
             raise ValueError(
-                "plot_variogram has no meaning for counts, amounts or censored values, which do not "
-                "show the field itself. Check the fit with cross_validate."
+                "plot_variogram has no meaning for counts, amounts or censored values, which do "
+                "not show the field itself. Check the fit with cross_validate."
             )
         return draw_variograms(ax, self._reported, self._estimates, as_count(bins, "bins"))
 
