@@ -101,7 +101,12 @@ class Dense:
             logs = stats.poisson.logpmf(y, np.exp(f))
         elif self.family == "gamma":
             dispersion = self.params["dispersion"]
+            # Its peak may be far narrower than the normal, so the nodes gather there.
+            share = (v / (v + 9 * dispersion))[:, None]
+            centre, width = m[:, None] + share * (np.log(y) - m[:, None]), (1 - share) ** 0.5
+            f = centre + width * sd[:, None] * STEPS
             logs = stats.gamma.logpdf(y, 1 / dispersion, scale=dispersion * np.exp(f))
+            logs += np.log(width) + (STEPS**2 - (f - m[:, None]) ** 2 / v[:, None]) / 2
         elif self.family == "tweedie":
             logs = tweedie_log_density(y, f, self.params["dispersion"], self.params["power"])
         else:
@@ -125,7 +130,7 @@ class Dense:
             least = 1e-7 / v  # a response that is all but certain has no digits of precision
             gained = np.maximum(1 / variance - 1 / v, least)
             change = np.array([gained, gained * mean + (mean - m) / v]) - now
-            if np.abs(change * v).max(initial=0) < 1e-6:
+            if np.abs(change * variance).max(initial=0) < 1e-6:
                 return z, s, (mass - stats.norm.logpdf(z[moves], m, spread[moves] ** 0.5)).sum()
             now += 0.6 * change
             z[moves], s[moves] = now[1] / now[0], 1 / now[0]

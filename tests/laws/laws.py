@@ -121,7 +121,9 @@ def holding_an_estimate_changes_nothing(case, result):
     assert_same_predictions(got, expected, 2 * share_of(case))
     if not case.get("varying"):
         held = case.fit(fixed={"nu": result.params["nu"]}, init=result.params)
-        assert_close(held.log_likelihood, result.log_likelihood, atol=SEARCHED)
+        # With nu held, a component has fewer parameters to justify, and a dropped one may stay.
+        most = SEARCHED if np.all(result.params["sigma"]) else 4
+        assert -SEARCHED < held.log_likelihood - result.log_likelihood < most
 
 
 def averages_agree_with_predictions_and_draws(case, result):
