@@ -16,6 +16,7 @@ from .._warnings import warn
 from .fit_matern import fit_matern
 from .model.families import FAMILIES
 from .model.options import Options
+from .model.structure import is_a_list
 from .reading.codings import as_presences
 from .reading.column_kinds import read_column
 from .reading.dataset import Data
@@ -55,6 +56,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
     # For older pickles and subclasses, which do not set these.
     family: str = "gaussian"
     fixed: Mapping[str, Any] | None = None
+    separable: bool = False
     _transform: str | float | None = None
 
     def __init__(
@@ -68,13 +70,14 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         reml: bool = False,
         init: Mapping[str, Any] | None = None,
         neighbors: int | None = None,
-        components: int = 1,
+        components: int | Sequence[Any] = 1,
         varying: Sequence[str] = (),
         progress: bool | None = None,
         fused: bool | None = None,
         family: str = "gaussian",
         transform: str | float | None = None,
         fixed: Mapping[str, Any] | None = None,
+        separable: bool = False,
     ) -> None:
         self.mean = mean
         self.nugget = nugget
@@ -91,6 +94,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         self.family = family
         self.transform = transform
         self.fixed = fixed
+        self.separable = separable
 
     @property
     def transform(self) -> str | float | None:
@@ -159,7 +163,8 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
             return self.fixed
         is_idle = np.bincount(groups, ~is_constant) == 0
         rho, count = [_ENDLESS if idle else None for idle in is_idle], self.components
-        return {**fixed, "rho": rho if count == 1 else [rho] * as_count(count, "components")}
+        count = len(count) if is_a_list(count) else as_count(count, "components")
+        return {**fixed, "rho": rho if count == 1 else [rho] * count}
 
     def _responses(self, y: Any) -> Any:
         """Presences that come as words, or as 1 and -1, become 1 and 0."""

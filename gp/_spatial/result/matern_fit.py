@@ -43,7 +43,9 @@ class MaternFit:
 
     :ivar params: The estimates by name: sigma, rho, nu, nugget (a variance) and beta (an array).
         With anisotropy rho is an array, and full anisotropy adds angle. Several components or
-        variables add a first axis. A family or a transform may add dispersion or power.
+        variables add a first axis. With ``separable``, nu has the shape of rho. Over columns that a
+        component does not depend on, rho is inf. A family or a transform may add dispersion or
+        power.
     :ivar stderr: The standard errors, by the same names. NaN marks a parameter that is fixed or has
         no valid error.
     :ivar names: A label for each scalar, in the order of ``covariance``.
@@ -237,7 +239,9 @@ class MaternFit:
         """Predict each row from the other folds, with the covariance held and beta estimated again.
 
         ``folds`` is None to leave out one row at a time, a number of random folds, a label for
-        each row, such as its spatial block, or a scikit-learn splitter that tests each row once.
+        each row, such as its spatial block, or a scikit-learn splitter that tests no row twice.
+        Under ``TimeSeriesSplit``, say, rows are predicted from earlier ones alone, and those that
+        it does not test are not scored.
         The result has ``mean``, ``variance``, ``rmse``, ``crps``, ``coverage``, ``log_score`` and
         ``brier``, on the scale of y. After a joint fit, ``variable`` names or numbers the one
         column that is left out, while the others stay; by default whole rows are.
@@ -295,7 +299,10 @@ class MaternFit:
     def compare(self, nu: float | Sequence[float | None]) -> LikelihoodRatio:
         """Test a fixed ``nu``, as ``fit_matern`` takes it, against this fit by the likelihood
         ratio. There is no such test if nu varies with place."""
-        orders = fixed_orders(nu, self._problem.n_fields)
+        if self._problem.options.separable:
+            orders = {} if nu is None else self._problem.parameters["nu"].read(nu, "nu")
+        else:
+            orders = fixed_orders(nu, self._problem.n_fields)
         if not orders:
             raise ValueError(f"nu is {nu!r}, which fixes nothing. Pass a positive number.")
         return self._profiler.compare(orders)
@@ -343,8 +350,8 @@ class MaternFit:
         square array of them, with the cross-variograms below its diagonal."""
         if self._problem.is_latent:
             raise ValueError(
-                "plot_variogram has no meaning for counts or censored values, which do not show "
-                "the field itself. Check the fit with cross_validate."
+                "plot_variogram has no meaning for counts, amounts or censored values, which do "
+                "not show the field itself. Check the fit with cross_validate."
             )
         return draw_variograms(ax, self._reported, self._estimates, as_count(bins, "bins"))
 
