@@ -13,9 +13,9 @@ import gp
 from tests.laws.dense import STEPS, WEIGHTS, tweedie_log_density
 from torch_besselk import matern_matrix
 
-from .approximation import quiet_fit
 from .fitting import in_own_process
 from .harness import at_least, at_most, heading, row
+from .responses import quiet_fit
 
 SPACE_TIME = {"anisotropy": ["space", "space", "time"]}
 TRAINING_DAYS, DAYS_KNOWN, CELL_AREA = 3650, 3, 4.0
@@ -110,7 +110,7 @@ def run_cod(folder: Path) -> None:
     heading("Cod", "log-likelihood", "dispersion", "power", "seconds")
     x = tows[["X", "Y", "year"]]
     result, seconds = quiet_fit(
-        x, tows.present, covariates=tows[DEPTHS], family="binomial", **yearly
+        x, tows.present, covariates=tows[DEPTHS], family="binomial", neighbors=30, **yearly
     )
     height = f"{result.log_likelihood:.1f} ({at_least(result.log_likelihood, -1008)})"
     row("Presence, a lasting and a yearly field", height, "", "", seconds)
