@@ -86,7 +86,7 @@ SIGNATURES = {
         "predict": "X, return_std=False, return_cov=False, *, trials=None, offset=None",
         "sample_y": "X, n_samples=1, random_state=0, *, trials=None, offset=None",
         "score": "X, y, sample_weight=None, *, trials=None, offset=None",
-        **dict.fromkeys(("family", "fixed", "transform")),
+        **dict.fromkeys(("family", "fixed", "separable", "transform")),
         # scikit-learn writes these three, for its routing of metadata.
         **dict.fromkeys(("set_fit_request", "set_predict_request", "set_score_request")),
     },

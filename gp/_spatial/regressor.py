@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import torch
@@ -162,8 +162,8 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         if options.anisotropy in (None, "full") or len(groups) != len(is_constant):
             return self.fixed
         is_idle = np.bincount(groups, ~is_constant) == 0
-        rho, count = [_ENDLESS if idle else None for idle in is_idle], self.components
-        count = len(count) if is_a_list(count) else as_count(count, "components")
+        rho, given = [_ENDLESS if idle else None for idle in is_idle], cast(Any, self.components)
+        count = len(given) if is_a_list(given) else as_count(given, "components")
         return {**fixed, "rho": rho if count == 1 else [rho] * count}
 
     def _responses(self, y: Any) -> Any:

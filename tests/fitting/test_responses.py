@@ -34,7 +34,7 @@ def changed(values, row, value):
         (TRIALS, BINOMIAL, "as large as their trials"),
         (Y, {"censored": True}, "censored on one side"),
         (np.nan * Y, POISSON, "Too few points"),
-        (Y, {"family": "gamma"}, "family is 'gamma'"),
+        (Y, {"family": "weibull"}, "family is 'weibull'"),
         (Y, {"transform": "sqrt"}, "transform is 'sqrt'"),
         (Y, {"transform": True}, "transform is True"),
         (Y, POISSON | {"reml": True}, "reml has no meaning"),

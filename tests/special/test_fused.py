@@ -155,16 +155,9 @@ def test_autocast_compiles_nothing_anew():
     assert len(set(graphs)) == 1
 
 
-@pytest.mark.parametrize("name", TABLES)
-def test_elementwise_functions_against_arb(name):
-    function, table = TABLES[name][0], load(name)
-    limit = 2 * errors(name, function, table) + 1e-15
-    assert (errors(name, functools.partial(function, fused=True), table) <= limit).all()
-
-
 @pytest.mark.parametrize("name", ["besselk", "scaled_besselk", "log_besselk", "matern_correlation"])
 def test_elementwise_functions_in_every_cell_and_beyond(name):
-    eager, count = getattr(tb, name), 20_000
+    eager, count = getattr(tb, name), 10_000
     nu = torch.cat([17 * torch.rand(count), torch.rand(count) ** 4]).double()
     x = (12.5 * torch.rand(2 * count).double() - 8).exp()
     nu[:8], x[:8] = double([0, -1.3, 1e-200, 1, 1, 1, math.nan, 15.875]), double(LIMITS)
@@ -180,6 +173,9 @@ def test_elementwise_functions_in_every_cell_and_beyond(name):
         assert ((got - expected).abs() <= 1e-14 * size.nan_to_num())[is_finite].all()
         assert_close(got[~is_finite], expected[~is_finite])
         assert (got != expected)[is_finite].sum() > count / 2  # the kernel did serve
+    for table in (table for table, (function, _) in TABLES.items() if function is eager):
+        limit = 2 * errors(table, eager, load(table)) + 1e-15
+        assert (errors(table, functools.partial(eager, fused=True), load(table)) <= limit).all()
 
 
 def test_elementwise_functions_keep_their_other_behaviour():

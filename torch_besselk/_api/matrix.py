@@ -28,8 +28,8 @@ def matern_matrix(
     :param x1: Points, (..., n, d).
     :param x2: Points, (..., m, d). By default they are ``x1``.
     :param lengthscale: The range: a number, or a tensor (d,), (..., 1, d) or (..., 1, 1).
-    :param fused: Whether to compute the values and their gradients by compiled kernels. The first
-        call for each type and d compiles them, which takes seconds.
+    :param fused: Whether to compute the values and their gradients by compiled kernels, which
+        serve a whole batch at once. The first call for each type and d takes up to a minute.
     :returns: The correlations, (..., n, m).
     """
     x2 = x1 if x2 is None else x2

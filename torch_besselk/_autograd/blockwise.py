@@ -236,8 +236,8 @@ class BlockwiseMatrix(torch.autograd.Function):
     ) -> Tensor:
         ctx.save_for_backward(nu, x1, x2, lengthscale)
         needs = [recording and needed for needed in ctx.needs_input_grad[:4]]
-        # Gradients in the points need each entry's own row and column.
-        # A fused kernel has no use for symmetry, and must not wait for a comparison.
+        # Gradients in the points need each entry's own row and column. A fused kernel has no use
+        # for symmetry, and must not wait for a comparison.
         symmetric = not (needs[1] or needs[2]) and (x1 is x2 or (not fuse and torch.equal(x1, x2)))
         aligned = nu.detach().reshape((1,) * (len(batch) - nu.dim()) + nu.shape)
         whole = x1.detach().expand(*batch, -1, -1)
@@ -287,9 +287,8 @@ def _differentiable_gradients(
     """Gradients with a graph whose backward pass goes by strips, or None where that cannot serve.
     On a CPU, a large composed matrix would spend its time on temporaries."""
     nu, x1, x2, lengthscale = inputs
-    plain = (
-        grad.dim() == 2 and grad.dtype == nu.dtype == torch.float64 and grad.device.type == "cpu"
-    )
+    is_wide = grad.dtype == nu.dtype == torch.float64
+    plain = grad.dim() == 2 and is_wide and grad.device.type == "cpu"
     hidden = is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad)
     if not isinstance(plan, _InStrips | _Fused) or needs[1] or needs[2] or hidden or not plain:
         return None

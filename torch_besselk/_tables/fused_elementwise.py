@@ -10,13 +10,13 @@ exponential keeps relative accuracy however steeply the function falls, and w is
 methods when it is first needed. For the correlation, x is z = sqrt(2 nu) r.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from .._cache import cached
 from .compiler import Kernel
 from .pieces import Grid, horner
 
@@ -93,7 +93,8 @@ def _fitted(values: Tensor, nodes: Tensor, degree: int, *units: Tensor) -> Tenso
     return found / torch.stack([units[0] ** i * units[1] ** j for i, j in powers], dim=-1)
 
 
-@cached
+# A table has 7 MB, and a function with all its first two derivatives needs six or seven.
+@functools.lru_cache(maxsize=7)
 def _table(
     direct: Direct, name: str, a: int, b: int, device: torch.device
 ) -> tuple[Tensor, Tensor]:

@@ -112,7 +112,7 @@ class Options:
 
     def axes(self, columns: int) -> np.ndarray:
         """Mark the columns that each component depends on: (components, columns)."""
-        chosen = self.columns or [range(columns)] * self.components
+        chosen = self.columns or [list(range(columns))] * self.components
         return np.array([np.isin(range(columns), each) for each in chosen])
 
     def groups(self, columns: int) -> list[int]:

@@ -140,9 +140,8 @@ class MultistageFit:
     def _after_scans(self, found: LocalSearch, fixed: Mapping[str, float]) -> LocalSearch:
         """Move one range at a time away from a maximum, and search again from the best points."""
         problem = self.problem
-        if (
-            problem.geometry.ranges == 1 and not problem.options.columns
-        ) or found.value == math.inf:
+        has_several = problem.geometry.ranges > 1 or problem.options.columns
+        if not has_several or found.value == math.inf:
             return found
         # Components are added one by one, unless they have columns of their own.
         fields = slice(None if problem.options.columns else 1)

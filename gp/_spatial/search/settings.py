@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..._engine.likelihood.large_solvers import LARGE_FROM
+from ..._engine.likelihood import large_solvers
 from ..model.problem import Problem
 
 # From here on, a search by Fisher's information in all the basis functions takes minutes.
@@ -52,7 +52,7 @@ def gaussian_settings(problem: Problem) -> Settings:
     settings = Settings(
         average_information=problem.options.many_inputs or problem.has_many_ranges,
         has_large_variation=problem.fits_variation and is_large,
-        has_anchors=problem.has_many_ranges and problem.n > LARGE_FROM,
+        has_anchors=problem.has_many_ranges and problem.n > large_solvers.LARGE_FROM,
     )
     if problem.n_variables == 1:
         return settings

@@ -25,7 +25,7 @@ class Gamma(Amounts):
 
     def invalid_responses(self, responses: Responses) -> Iterator[Invalid]:
         yield from super().invalid_responses(responses)
-        yield responses.y == 0, "zeros, which a gamma cannot give,", "Pass family='tweedie'"
+        yield responses.y == 0, "zeros", "A gamma has none: pass family='tweedie'"
 
     def approximate(self, responses: Responses) -> Normal:
         return Normal(np.log(responses.y), np.full(responses.y.shape, self.dispersion))

@@ -186,8 +186,7 @@ class Parameter:
         """Say what it means that the entry ended on a bound. None means that the model there is
         degenerate, so that no parameter of the covariance has a standard error."""
         has_others = np.count_nonzero(state.variance) > 1 or state.variation.any()
-        has_others = has_others or self.options.separable
-        return ran_to_a_bound(entry) if has_others else None
+        return ran_to_a_bound(entry) if has_others or self.options.separable else None
 
     def has_profile(self, entry: Entry) -> bool:
         """Whether the entry is a coordinate of the search, which can be held alone."""
