@@ -10,10 +10,12 @@ test: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder \
+		-m "not slow"
 
-# The laws of tests/laws on every pair of options, of which `make test` runs a share.
+# Also the slow tests, and the laws on every pair of options, of which `make test` runs a share.
 test-all: test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 -m slow
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 tests/laws --all-pairs
 
 # The fused kernels as CUDA code, checked without a GPU. Triton stays out of the environment.

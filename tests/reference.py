@@ -40,6 +40,13 @@ def generate(name, points, columns=COLUMNS):
     return double([[nu, x, *(exact(name, nu, x, *c) for c in columns)] for nu, x in points])
 
 
+def slow(*values):
+    """A case that only ``make test-all`` runs."""
+    import pytest  # the benchmarks use this module, and do without pytest
+
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def double(values, **options):
     return torch.tensor(values, dtype=torch.float64, **options)
 

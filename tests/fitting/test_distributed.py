@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from tests.fitting import rank_script
-from tests.reference import assert_close
+from tests.reference import assert_close, slow
 
 LOOPBACK = {
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
@@ -23,7 +23,7 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-@pytest.mark.parametrize("fault", ["drift", "factorisation", "bare", "no_cpu"])
+@pytest.mark.parametrize("fault", ["drift", *map(slow, ["factorisation", "bare", "no_cpu"])])
 def test_two_ranks_match_one_process(fault, tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     address = ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={free_port()}"]
@@ -41,6 +41,7 @@ def test_two_ranks_match_one_process(fault, tmp_path):
 @pytest.mark.parametrize(
     ("fault", "message"), [("death", "lost contact"), ("data", "different data")]
 )
+@pytest.mark.slow
 def test_faults_end_the_job_with_an_error(fault, message, tmp_path):
     """Without torchrun, whose agent would stop the survivor for us."""
     group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "WORLD_SIZE": "2", **LOOPBACK}

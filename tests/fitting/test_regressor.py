@@ -114,6 +114,7 @@ def test_cross_validation_slices_the_noise(routing):
 
 
 @on_bounds
+@pytest.mark.slow
 def test_a_parallel_search_over_a_pipeline():
     pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), gp.MaternRegressor())
     grid = {"maternregressor__nu": [None, 0.5]}

@@ -128,6 +128,7 @@ def test_true_means_below_the_limit_also_under_a_transform():
 
 
 @pytest.mark.parametrize("name", ["sigma", "nugget"])
+@pytest.mark.slow
 def test_the_interval_of_a_variance_allows_for_the_power(name):
     x, y = X[:40], 10 * Y[:40]
     result = gp.fit_matern(x, y, transform="boxcox", nu=1.0)

@@ -45,6 +45,7 @@ def test_a_kernel_with_no_variance_at_a_knot():
 
 
 @pytest.mark.filterwarnings("ignore::gp.FitWarning")
+@pytest.mark.slow
 def test_a_fit_learns_which_inputs_make_points_near():
     x, y = field(160, 1.0, rho=0.3)
     x = torch.cat([x, torch.rand(160, 3, generator=torch.Generator().manual_seed(0))], dim=1)

@@ -328,6 +328,7 @@ def test_a_warning_where_the_solver_cannot_take_over(name):
 
 
 @pytest.mark.filterwarnings("ignore:Dynamo")
+@pytest.mark.slow
 def test_a_compiled_model_is_served_and_a_compiled_loss_warns():
     model = Model(*draw(810), scaled())
     mll, (x,), y = (

@@ -23,6 +23,7 @@ from tests.reference import (
     errors,
     exact,
     load,
+    slow,
 )
 from tests.special.test_accuracy import TABLES
 from torch_besselk import matern_matrix
@@ -155,7 +156,9 @@ def test_autocast_compiles_nothing_anew():
     assert len(set(graphs)) == 1
 
 
-@pytest.mark.parametrize("name", ["besselk", "scaled_besselk", "log_besselk", "matern_correlation"])
+@pytest.mark.parametrize(
+    "name", ["besselk", "matern_correlation", slow("scaled_besselk"), slow("log_besselk")]
+)
 def test_elementwise_functions_in_every_cell_and_beyond(name):
     eager, count = getattr(tb, name), 10_000
     nu = torch.cat([17 * torch.rand(count), torch.rand(count) ** 4]).double()

@@ -52,6 +52,7 @@ def test_debye_polynomials_match_dlmf_10_41_10():
     )
 
 
+@pytest.mark.slow
 def test_reciprocal_gamma_coefficients_follow_their_recipe():
     with mpmath.workdps(40):
         expected = [float(c) for c in mpmath.taylor(lambda m: mpmath.rgamma(1 + m), 0, 21)]
