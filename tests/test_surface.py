@@ -14,7 +14,8 @@ STORED = DATA / "stored"
 LIKELIHOOD = dict.fromkeys(("nll", "gradient", "hessian", "fisher"), "theta=None, raw=False")
 SCALE = "trials=None, offset=None, link=False"
 FORECAST = (
-    f"covariates=None, *, nugget=True, neighbors=None, progress=None, {SCALE}, component=None"
+    f"covariates=None, *, nugget=True, neighbors=None, progress=None, {SCALE}, component=None, "
+    "groups=None"
 )
 SIGNATURES = {
     torch_besselk: {
@@ -44,7 +45,7 @@ SIGNATURES = {
         "anisotropy=None, method='newton', reml=False, init=None, neighbors=None, progress=None, "
         "*, distributed=False, components=1, noise=None, varying=(), fused=None, "
         "family='gaussian', trials=None, offset=None, censored=None, transform=None, joint=False, "
-        "fixed=None, separable=False",
+        "fixed=None, separable=False, groups=None",
         "laplace": "mll",
         "load_fit": "path",
         "lonlat_to_xyz": "longitude, latitude, radius=6371.0088",
@@ -62,11 +63,12 @@ SIGNATURES = {
     gp.VecchiaLikelihood: {"predict": "x_new"},
     gp.MaternFit: {
         "average": "points, regions, covariates=None, weights=None, *, nugget=True, "
-        "neighbors=None, progress=None",
+        "neighbors=None, progress=None, groups=None",
         "compare": "nu",
         "confint": "name='nu', level=0.95",
         "cross_validate": "folds=None, *, progress=None, variable=None",
         "exceedance": f"x_new, threshold, {FORECAST}",
+        "group_effects": None,
         "local": "x_new",
         "model": None,
         "plot_map": "*, replicate=0, progress=None",
@@ -77,7 +79,7 @@ SIGNATURES = {
         "quantile": f"x_new, q, {FORECAST}",
         "save": "path",
         "simulate": "x_new, covariates=None, *, draws=1, conditional=True, nugget=True, "
-        f"neighbors=None, seed=None, {SCALE}",
+        f"neighbors=None, seed=None, {SCALE}, groups=None",
         "summary": "",
     },
     gp.MaternRegressor: {

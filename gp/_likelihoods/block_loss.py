@@ -154,7 +154,7 @@ class BlockLoss:
 
         with torch.no_grad():
             model = _Model(self._entries, _as_leaf, self._sources)
-            if likelihood.knotted:  # their posterior takes a pass of its own, which needs no graph
+            if likelihood.with_latents:  # their posterior takes a pass, which needs no graph
                 marginal = MarginalLikelihood(likelihood)
                 plain = _Model(self._entries, plain_read, [])
                 sums = marginal.sums(plain)

@@ -55,6 +55,7 @@ def fit_matern(
     joint: bool = False,
     fixed: Mapping[str, Any] | None = None,
     separable: bool = False,
+    groups: Any = None,
 ) -> MaternFit:
     """Fit a Matérn Gaussian process by maximum likelihood, and learn its smoothness nu.
 
@@ -102,6 +103,9 @@ def fit_matern(
         all entries, and an entry that is None is estimated.
     :param separable: The correlation is a product over the groups of columns that ``anisotropy``
         gives, and nu has an entry for each, as rho does. The argument ``nu`` may have that shape.
+    :param groups: A label for each row, which gives each level a random intercept; or a table or
+        dict with several such columns. A dict's entry ``(labels, values)`` is a random slope on the
+        values. ``params["group_sigma"]`` has the standard deviation of each column's effects.
 
     A fit with missing standard errors says why in ``result.messages`` and in a ``FitWarning``.
     Ctrl-C during the search returns the best parameters so far, marked as not converged.
@@ -119,6 +123,7 @@ def fit_matern(
         covariates,
         are_counts=kind.is_discrete,
         are_presences="trials" in kind.takes and trials is None,
+        groups=groups,
         noise=noise,
         trials=trials,
         offset=offset,
@@ -140,6 +145,7 @@ def fit_matern(
         variables=data.y.shape[1] if joint else None,
     )
     options = with_structure(data, options, separable, columns, nu)
+    options = replace(options, has_groups=bool(data.groupings))
     if fixed is not None:
         options = with_fixed(data, options, fixed)
     data, options, notes = checked(data, options)
@@ -166,7 +172,7 @@ def _repays_compiling(problem: Problem) -> bool:
 
 def _checksum(data: Data, settings: str) -> int:
     checksum = zlib.crc32(settings.encode())
-    further = data.noise, data.trials, data.offset, data.censored
+    further = data.noise, data.trials, data.offset, data.censored, data.groups
     for array in (data.x, data.y, data.covariates, *further):
         checksum = zlib.crc32(b"" if array is None else array.tobytes(), checksum)
     return checksum

@@ -30,6 +30,8 @@ OPTIONS = {
     "components": {"components": 2},
     "separable": {"separable": True, "anisotropy": "axes"},
     "columns": {"components": [[0, 1], [0]]},
+    "groups": {"GROUPS": ["plot"]},
+    "slopes": {"GROUPS": ["plot", "observer"]},
     "varying": {"varying": ("sigma",)},
     "joint": {"joint": True, "COLUMNS": 2},
     "reml": {"reml": True},
@@ -53,7 +55,7 @@ PAIRS = [
     if not OPTIONS[first].keys() & OPTIONS[second].keys()
 ]
 SITES, NEW_SITES = 48, 4
-PER_ROW = "noise", "offset", "trials", "censored", "covariates"
+PER_ROW = "noise", "offset", "trials", "censored", "covariates", "groups"
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class Case:
     arguments: dict
     new: np.ndarray
     new_covariates: pd.DataFrame | None
+    new_groups: dict | None = None
 
     def get(self, name, default=None):
         return self.arguments.get(name, default)
@@ -74,22 +77,45 @@ class Case:
 
     def predict(self, result, **keywords):
         """The means and the variances, each with a column for each of y's."""
-        found = result.predict(self.new, self.new_covariates, **keywords)
+        found = result.predict(self.new, self.new_covariates, groups=self.new_groups, **keywords)
         return np.reshape(found, (2, len(self.new), -1))
 
     def rows(self, chosen):
         taken = {name: self.arguments[name] for name in PER_ROW if name in self.arguments}
-        taken = {
-            name: value.iloc[chosen].reset_index(drop=True)
-            if name == "covariates"
-            else value[chosen]
-            for name, value in taken.items()
-        }
+        taken = {name: _rows_of(value, chosen) for name, value in taken.items()}
         return replace(self, x=self.x[chosen], y=self.y[chosen], arguments=self.arguments | taken)
+
+    def at_its_own_rows(self):
+        """The case whose new points are its sites."""
+        tables = {"new_covariates": self.get("covariates"), "new_groups": self.get("groups")}
+        return replace(self, new=self.x, **tables)
 
     def with_arguments(self, *dropped, **changes):
         kept = {name: value for name, value in self.arguments.items() if name not in dropped}
         return replace(self, arguments=kept | changes)
+
+
+def _rows_of(value, chosen):
+    if isinstance(value, dict):
+        return {name: _rows_of(entry, chosen) for name, entry in value.items()}
+    if isinstance(value, tuple):
+        return tuple(entry[chosen] for entry in value)
+    if isinstance(value, pd.DataFrame):
+        return value.iloc[chosen].reset_index(drop=True)
+    return value[chosen]
+
+
+def _groups(rng, names, shape):
+    """Intercepts for plots and slopes for observers, at the sites and at new points; and effects.
+    Two new points share a new plot, and one has no observer."""
+    plots, observers, values = rng.integers(8, size=SITES), np.arange(SITES) % 5, rng.random(SITES)
+    groups = {"plot": plots, "observer": (np.array(list("abcde"))[observers], 3 * values)}
+    labels = np.array(["b", "z", None, "b"])
+    new = {"plot": np.array([plots[0], 99, plots[1], 99]), "observer": (labels, rng.random(4))}
+    effects = 0.6 * rng.standard_normal((8, shape[1]))[plots]
+    if "observer" in names:
+        effects += values[:, None] * rng.standard_normal((5, shape[1]))[observers]
+    return {k: groups[k] for k in names}, {k: new[k] for k in names}, effects
 
 
 def _table(rng, count):
@@ -113,6 +139,10 @@ def draw(names):
     if chosen.get("COVARIATES"):
         table = arguments["covariates"] = _table(rng, SITES)
         f += (0.5 * table.height + 0.4 * (table.soil == "loam")).to_numpy()[:, None]
+    new_groups = None
+    if "GROUPS" in chosen:
+        arguments["groups"], new_groups, effects = _groups(rng, chosen["GROUPS"], shape)
+        f += effects
     if chosen.get("NOISE"):
         arguments["noise"] = rng.uniform(0.01, 0.05, (SITES, 1))
         f += np.sqrt(arguments["noise"]) * rng.standard_normal(shape)
@@ -130,7 +160,7 @@ def draw(names):
         if "censored" in arguments:
             arguments["censored"][np.isnan(y)] = 0
     table = _table(rng, NEW_SITES) if "covariates" in arguments else None
-    return Case(x, y, arguments, rng.random((NEW_SITES, 2)), table)
+    return Case(x, y, arguments, rng.random((NEW_SITES, 2)), table, new_groups)
 
 
 def _responses(f, arguments, rng):
@@ -149,4 +179,4 @@ def _responses(f, arguments, rng):
             return np.exp(f)
         case _, None:
             return f
-    return inv_boxcox(f + 3, 0.5)
+    return inv_boxcox(np.maximum(f + 3, -1.9), 0.5)

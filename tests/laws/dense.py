@@ -26,6 +26,11 @@ def tweedie_log_density(y, f, dispersion, power):
     return (y > 0) * at_y - (y * np.exp(-a * f) / a + np.exp(b * f) / b) / dispersion
 
 
+def labels_and_values(entry, rows):
+    labels, values = entry if isinstance(entry, tuple) else (entry, np.ones(len(entry)))
+    return labels[rows].astype(object), values[rows]
+
+
 class Dense:
     """It has a row for each observed cell of y."""
 
@@ -36,7 +41,9 @@ class Dense:
         transform = case.get("transform")
         self.power = {"log": 0, "boxcox": self.params.get("power")}.get(transform, transform)
         self.cells = case.x[self.rows], self.columns
+        self.groups = case.get("groups"), self.rows, self.columns
         self.matrix = self.field(self.cells, self.cells) + self.noise()
+        self.matrix += self.effects(self.groups, self.groups)
         self.design = self.design_of(case.get("covariates"), self.rows, self.columns)
         self.mean = self.design @ np.ravel(self.params["beta"]) + self.given("offset", 0)
 
@@ -53,10 +60,19 @@ class Dense:
             matrix += np.outer(sigmas[0][c], sigmas[1][c]) * self.correlation(c, left[0], right[0])
         return matrix * np.equal.outer(left[1], right[1])
 
+    def effects(self, left, right):
+        """Each side is a dict of groups, and the row and the column of each cell."""
+        matrix = 0
+        for name, sigma in zip(left[0] or (), self.params.get("group_sigma", ()), strict=True):
+            (a, v), (b, w) = (labels_and_values(side[0][name], side[1]) for side in (left, right))
+            matrix += sigma**2 * np.outer(v, w) * (a[:, None] == b)
+        return matrix * np.equal.outer(left[2], right[2])
+
     def correlation(self, c, left, right):
         components, names = self.case.get("components"), {"rho", "nu", "angle"} & set(self.params)
         own = {k: self.params[k][c] if components else self.params[k] for k in names} | {"sigma": 1}
-        used = np.isin([0, 1], components[c] if isinstance(components, list) else [0, 1])
+        columns = range(left.shape[1])
+        used = np.isin(columns, components[c] if isinstance(components, list) else columns)
         if not self.case.get("separable"):
             return covariance(own, left * used, right * used)
         factors = [
@@ -153,17 +169,17 @@ class Dense:
         (z, s, _), case = self.pseudo_observations(), self.case
         rows, columns = np.nonzero(np.ones((len(case.new), case.y.shape[1])))
         new, matrix = (case.new[rows], columns), self.matrix + np.diag(s)
-        cross, design = (
-            self.field(self.cells, new),
+        groups, design = (
+            (case.new_groups, rows, columns),
             self.design_of(case.new_covariates, rows, columns),
         )
+        cross = self.field(self.cells, new) + self.effects(self.groups, groups)
+        prior = self.field(new, new) + self.effects(groups, groups)
         weights = np.linalg.solve(matrix, cross)
         mean = design @ np.ravel(self.params["beta"]) + weights.T @ (z - self.mean)
         left = design - weights.T @ self.design
         information = self.design.T @ np.linalg.solve(matrix, self.design)
-        variance = np.diag(
-            self.field(new, new) - weights.T @ cross + left @ np.linalg.solve(information, left.T)
-        )
+        variance = np.diag(prior - weights.T @ cross + left @ np.linalg.solve(information, left.T))
         found = np.reshape([mean, variance], (2, len(case.new), -1))
         return found[0], found[1] + self.params["nugget"]
 

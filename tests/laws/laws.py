@@ -128,16 +128,17 @@ def holding_an_estimate_changes_nothing(case, result):
 
 def averages_agree_with_predictions_and_draws(case, result):
     points, table, regions = case.new, case.new_covariates, np.zeros(len(case.new))
+    groups = {"groups": case.new_groups}
     assert_close(
-        result.average(points, regions, table).mean.ravel(),
+        result.average(points, regions, table, **groups).mean.ravel(),
         case.predict(result)[0].mean(0),
         1e-6,
         1e-9,
     )
     if result.params.get("power", 0) < 0:  # y has no mean
         return
-    mean, variance = (a[0] for a in result.average(points, regions, table, nugget=False))
-    draws = result.simulate(points, table, draws=40_000, nugget=False, seed=0).mean(0)
+    mean, variance = (a[0] for a in result.average(points, regions, table, nugget=False, **groups))
+    draws = result.simulate(points, table, draws=40_000, nugget=False, seed=0, **groups).mean(0)
     assert_close((draws.mean(-1) - mean) / np.sqrt(variance), 0, atol=5 / 200)
     squares = (draws.T - mean) ** 2 / variance
     assert (np.abs(squares.mean(0) - 1) < 5 * squares.std(0) / 200).all()
@@ -147,7 +148,7 @@ def cross_validation_is_refitting(case, result):
     folds = np.arange(len(case.x)) % 4 == 0
     refit, tested = case.rows(~folds).fit(fixed=_without_beta(result)), case.rows(folds)
     given = {name: tested.get(name) for name in ("trials", "offset") if name in case.arguments}
-    expected = replace(tested, new=tested.x, new_covariates=tested.get("covariates"))
+    expected = tested.at_its_own_rows()
     expected = expected.predict(refit, **given)
     found = result.cross_validate(folds)
     got = np.reshape([found.mean, found.variance], (2, *case.y.shape))[:, folds]
@@ -165,7 +166,7 @@ def forward_validation_is_refitting(case, result):
     train, test = rows[:34], rows[38:]
     refit, tested = case.rows(train).fit(fixed=_without_beta(result)), case.rows(test)
     given = {name: tested.get(name) for name in ("trials", "offset") if name in case.arguments}
-    expected = replace(tested, new=tested.x, new_covariates=tested.get("covariates"))
+    expected = tested.at_its_own_rows()
     found = result.cross_validate([(train, test)])
     got = np.reshape([found.mean, found.variance], (2, *case.y.shape))
     assert np.isnan(got[:, :38]).all()

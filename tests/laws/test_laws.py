@@ -18,6 +18,7 @@ ALWAYS = [
     ("joint", "boxcox"),
     ("covariates", "reml"),
     ("offset", "log"),
+    ("replicates", "slopes"),
 ]
 # On 48 sites, rotated axes have several maxima, and the order of the columns decides which is
 # found.

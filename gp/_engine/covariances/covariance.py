@@ -1,5 +1,6 @@
 """The interface between the engine and a covariance V(theta). V_j is dV / dtheta_j."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -19,9 +20,9 @@ class FirstDerivatives:
 
     indices: list[int]  # each j, as an index into the covariance's parameters
     logdet: Tensor  # tr(D V_j)
-    traces: Tensor  # tr(V^-1 V_j V^-1 V_k) - tr(P V_j P V_k), less the knots' terms
+    traces: Tensor  # tr(V^-1 V_j V^-1 V_k) - tr(P V_j P V_k), less the latent terms
     products: Tensor  # V_j [alpha_r, alpha_c], shape (j, blocks, sites, 2 columns)
-    knots: Tensor | None = None  # the derivatives of F^T D [F, Z], as in ``knots``
+    latents: Sequence[Tensor] | None = None  # the derivatives of F^T D [F, Z], as in ``knots``
 
 
 @dataclass(frozen=True)

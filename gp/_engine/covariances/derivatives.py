@@ -17,7 +17,7 @@ def from_matrices(
 ) -> FirstDerivatives:
     """Reduce pairs of an index j and V_j, or only its diagonal (blocks, sites). They are used one
     at a time, so a generator need not hold them all, and they may be overwritten."""
-    indices, logdets, products, halves, knot_terms = [], [], [], [], []
+    indices, logdets, products, halves, latent_terms = [], [], [], [], []
     knotted = conditionals if isinstance(conditionals, KnotConditionals) else None
     n_conditioning = conditionals.n_conditioning
     is_exact = not (n_conditioning or knotted)
@@ -33,7 +33,7 @@ def from_matrices(
         products.append(_times(conditionals.alphas.mT, matrix).mT)
         halves.append(half)
         if knotted:
-            knot_terms.append(knotted.knot_terms(half, _times(knotted.correction, matrix)))
+            latent_terms.append(knotted.latent_terms(half, _times(knotted.correction, matrix)))
     if is_exact:
         traces = _traces(halves)
         return FirstDerivatives(indices, torch.stack(logdets), traces, torch.stack(products))
@@ -41,12 +41,12 @@ def from_matrices(
     g_r = _rows([half[..., n_conditioning:] for half in halves])
     # The traces are <S_j, S_k> less the same over the conditioning set. The conditioning columns
     # of G_j stand for their mirror image too, and so count twice.
-    traces, of_knots = 2 * (g_c @ g_c.T) + g_r @ g_r.T, None
-    if knot_terms:
-        changes, each_gz, each_h = zip(*knot_terms, strict=True)
-        gz, cross = _rows(each_gz), _rows(each_h) @ g_c.T
-        traces, of_knots = traces - 2 * (gz @ gz.T + cross + cross.T), torch.stack(changes)
-    return FirstDerivatives(indices, torch.stack(logdets), traces, torch.stack(products), of_knots)
+    traces, latents = 2 * (g_c @ g_c.T) + g_r @ g_r.T, None
+    if latent_terms:
+        latents, each_h = zip(*latent_terms, strict=True)
+        cross = _rows(each_h) @ _rows(halves).T
+        traces = traces - 2 * (cross + cross.T)
+    return FirstDerivatives(indices, torch.stack(logdets), traces, torch.stack(products), latents)
 
 
 def _rows(tensors: Sequence[Tensor]) -> Tensor:

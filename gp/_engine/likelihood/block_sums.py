@@ -19,14 +19,16 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..covariances.covariance import BlockCovariance, Covariance
+from ..covariances.groups import split_points
 from ..sites.blocks import Blocks
 from ..solvers import memory
 from ..solvers.conditionals import Conditionals
+from ..solvers.effects import EffectConditionals, Loadings, whitened
 from ..solvers.knots import KnotConditionals, Posterior
 from .totals import Derivatives, Scores, Sums
 
-# Under knots, derivatives take a second pass. Up to this many entries, 270 MB, the first one's
-# factors are kept for it.
+# With latent values, derivatives take a second pass. Up to this many entries, 270 MB, the first
+# one's factors are kept for it.
 _KEPT_ENTRIES = 2**25
 
 
@@ -56,7 +58,7 @@ def mixed(columns: Tensor, mix: np.ndarray) -> Tensor:
 class Part:
     """Observations that are independent of those in other parts. ``blocks`` index the rows of
     ``sites`` and ``columns``, of which the last may be ``knots``. ``constant`` is added to the
-    log-determinant."""
+    log-determinant. If there are latent ``effects``, that is the E of ``solvers.effects``."""
 
     sites: Any
     columns: Tensor
@@ -64,6 +66,12 @@ class Part:
     blocks: list[Blocks]
     constant: float = 0.0
     knots: int = 0
+    effects: Loadings | None = None
+
+    @property
+    def latents(self) -> int:
+        """The number of latent values: the knots', and then the effects."""
+        return self.effects.count if self.effects else self.knots
 
     @property
     def count(self) -> float:
@@ -80,6 +88,29 @@ class Part:
         sites = self.sites.with_knots(torch.as_tensor(chosen, device=self.columns.device).long())
         columns = torch.nn.functional.pad(self.columns, (0, 0, 0, count))
         return replace(self, sites=sites, columns=columns, blocks=blocks, knots=count)
+
+    def with_latent_effects(self, sizes: tuple[int, ...]) -> "Part":
+        """This part with the effects of groupings of these ``sizes`` taken out of its blocks'
+        covariance, and made latent. It must have its knots already."""
+        if not sizes or len(self.blocks) == len(self.blocks[0].rows) == 1:
+            return self
+        points, loadings = split_points(self.sites.points, sizes)
+        indices, values = loadings.indices + self.knots, -loadings.values
+        knots = slice(len(points) - self.knots, None)
+        indices[knots, 0] = torch.arange(self.knots, device=points.device)
+        values[knots], values[knots, 0] = 0, 1
+        effects = Loadings(indices, values, self.knots + loadings.count)
+        return replace(self, sites=replace(self.sites, points=points.contiguous()), effects=effects)
+
+    def to(self, device: torch.device) -> "Part":
+        moved = replace(self, sites=self.sites.to(device), columns=self.columns.to(device))
+        return replace(moved, effects=self.effects.to(device)) if self.effects else moved
+
+    def at(self, latents: Tensor) -> "Part":
+        """This part with the columns Z + E ``latents``."""
+        if self.effects:
+            return replace(self, columns=self.columns + self.effects.times(latents))
+        return replace(self, columns=torch.cat([self.columns[: -self.knots], latents]))
 
 
 @dataclass(frozen=True)
@@ -103,13 +134,13 @@ Posteriors = Mapping[int, Posterior]
 
 
 class BlockLikelihood:
-    """The joint likelihood of the data and any knots. X has ``terms`` columns. ``keeps_factors``
-    suits only a covariance whose derivatives do not need its ``matrix`` first."""
+    """The joint likelihood of the data and any latent values. X has ``terms`` columns.
+    ``keeps_factors`` suits only a covariance whose derivatives do not need its ``matrix`` first."""
 
     def __init__(self, parts: list[Part], terms: int, keeps_factors: bool = False) -> None:
         self.parts, self.terms, self._keeps_factors = parts, terms, keeps_factors
-        self.knotted = {number: part for number, part in enumerate(parts) if part.knots}
-        self.needs_sums_first = bool(self.knotted)
+        self.with_latents = {number: part for number, part in enumerate(parts) if part.latents}
+        self.needs_sums_first = bool(self.with_latents)
         self._like = parts[0].columns.new_zeros(())
         self._kept: tuple[Covariance, list[Chunk]] | None = None
         shapes = [level.rows.shape for part in parts for level in part.blocks]
@@ -126,23 +157,21 @@ class BlockLikelihood:
             for level in part.blocks:
                 blocks.append(replace(level, rows=level.rows[(rank - dealt) % ranks :: ranks]))
                 dealt += len(level.rows)
-            moved = replace(part, sites=part.sites.to(device), columns=part.columns.to(device))
-            parts.append(replace(moved, blocks=blocks, constant=part.constant / ranks))
+            parts.append(replace(part.to(device), blocks=blocks, constant=part.constant / ranks))
         return BlockLikelihood(parts, self.terms, self._keeps_factors)
 
     def chunks(
         self, covariance: Covariance, posteriors: Posteriors | None = None, divisor: int = 1
     ) -> Iterator[Chunk]:
         """The factorised blocks, in chunks ``divisor`` times smaller than usual. Passes for
-        derivatives give ``posteriors``, which are empty if there are no knots."""
+        derivatives give ``posteriors``, which are empty if there are no latent values."""
         kept = self._factors if posteriors and divisor == 1 else None
         known = iter(kept[1] if kept and kept[0] is covariance else ())
         for number, part in enumerate(self.parts):
             device, posterior = part.columns.device, (posteriors or {}).get(number)
             if posterior is not None:
                 posterior = posterior.to(device)
-                columns = torch.cat([part.columns[: -part.knots], posterior.mean])
-                part = replace(part, columns=columns)
+                part = part.at(posterior.mean)
             for level in part.blocks:
                 width = level.rows.shape[1]
                 entries = width * max(width, 4 * part.columns.shape[1])
@@ -156,6 +185,8 @@ class BlockLikelihood:
                     else:
                         matrix = block.matrix(posteriors is not None)
                         factors = _factorised(matrix, part, rows, level.n_response, posterior)
+                    if isinstance(factors, EffectConditionals) and part.effects:
+                        factors.loadings = part.effects[rows]
                     yield Chunk(part, number, rows, level.weight, block, factors)
 
     def _chunks_again(
@@ -165,31 +196,30 @@ class BlockLikelihood:
             return self._kept[1]
         return self.chunks(covariance, posteriors, divisor)
 
-    def _for_knots(self, shape: Any) -> dict[int, Tensor]:
-        """Zeros for each part with knots, whose ``shape`` depends on its knots and columns."""
-        parts = self.knotted.items()
-        return {n: self._like.new_zeros(shape(p.knots, p.columns.shape[1])) for n, p in parts}
+    def _for_latents(self, shape: Any) -> dict[int, Tensor]:
+        """Zeros for each part with latent values, in a ``shape`` given those and its columns."""
+        parts = self.with_latents.items()
+        return {n: self._like.new_zeros(shape(p.latents, p.columns.shape[1])) for n, p in parts}
 
     def sums(self, covariance: Covariance) -> Sums:
         self._kept = self._factors = None
-        keeps = self._keeps_factors and self.knotted
+        keeps = self._keeps_factors and self.with_latents
         factors: list[Conditionals] = []
-        if self._is_small and not self.knotted:  # the derivatives usually follow
+        if self._is_small and not self.with_latents:  # the derivatives usually follow
             self._kept = covariance, list(self.chunks(covariance))
-        knots = self._for_knots(lambda r, columns: (r, r + columns))
+        latents = self._for_latents(lambda r, columns: (r, r + columns))
 
-        def with_knots(chunk: Chunk) -> Chunk:
+        def with_latents(chunk: Chunk) -> Chunk:
             found = chunk.conditionals
-            if isinstance(found, KnotConditionals):  # add E^T D [E, Z]
-                both = torch.cat([found.loadings, found.innovations], -1).flatten(0, 1)
-                knots[chunk.number].addmm_(both[:, : found.knots].T, both, alpha=chunk.weight)
+            if isinstance(found, KnotConditionals):
+                latents[chunk.number].add_(found.latent_sums(), alpha=chunk.weight)
             if keeps and sum(kept.factor.numel() for kept in factors) < _KEPT_ENTRIES:
                 factors.append(found)
             return chunk
 
-        sums = self.sums_over(map(with_knots, self._chunks_again(covariance, None)))
+        sums = self.sums_over(map(with_latents, self._chunks_again(covariance, None)))
         self._factors = covariance, factors
-        return replace(sums, knots=_on_host(knots))
+        return replace(sums, latents=_on_host(latents))
 
     def sums_over(self, chunks: Iterable[Chunk]) -> Sums:
         logdet = self._like + sum(part.constant for part in self.parts)
@@ -209,7 +239,7 @@ class BlockLikelihood:
         size, extra = covariance.size + 1, mix.shape[1] - len(mix)
         gradient, information = self._like.new_zeros(size - 1), self._like.new_zeros(size, size)
         second = torch.zeros_like(gradient)
-        knots = self._for_knots(lambda r, columns: (size, r, 2 * (columns + extra)))
+        latents = self._for_latents(lambda r, columns: (size, r, 2 * (columns + extra)))
         for chunk in self._chunks_again(covariance, posteriors):
             conditionals = chunk.conditionals
             alpha_r, alpha_c = (mixed(half, mix) for half in conditionals.alphas.chunk(2, dim=-1))
@@ -227,9 +257,9 @@ class BlockLikelihood:
             by_parameter = changes.movedim(2, 0).flatten(1)
             information += chunk.weight * by_parameter @ by_parameter.T
             if isinstance(conditionals, KnotConditionals):
-                cross = conditionals.loadings.flatten(0, 1).T @ changes.flatten(0, 1).flatten(1)
-                knots[chunk.number] += chunk.weight * cross.unflatten(1, (size, -1)).movedim(1, 0)
-        return Scores(_array(gradient), _array(information), _array(second), _on_host(knots))
+                cross = conditionals.projected(changes.flatten(2)).unflatten(1, (size, -1))
+                latents[chunk.number] += chunk.weight * cross.movedim(1, 0)
+        return Scores(_array(gradient), _array(information), _array(second), _on_host(latents))
 
     def derivatives(
         self, covariance: Covariance, mix: np.ndarray | None, posteriors: Posteriors | None = None
@@ -244,7 +274,7 @@ class BlockLikelihood:
         size, width, zeros = covariance.size, self.terms + 1, self._like.new_zeros
         logdet, gram = zeros(size), zeros(size, width, width)
         fisher, hessian = zeros(size, size), zeros(size, size)
-        knots = self._for_knots(lambda r, columns: (size, r, r + columns))
+        latents = self._for_latents(lambda r, columns: (size, r, r + columns))
 
         def differentiated(chunk: Chunk) -> Chunk:
             conditionals, weight, r = chunk.conditionals, chunk.weight, chunk.part.replicates
@@ -255,8 +285,8 @@ class BlockLikelihood:
             logdet[j] += weight * r * first.logdet
             gram[j] -= weight * folded_gram(alpha_r, p_r + 2 * p_c, self.terms)
             fisher[j[:, None], j] += weight * r / 2 * first.traces
-            if first.knots is not None:
-                knots[chunk.number].index_add_(0, j, first.knots, alpha=weight)
+            for index, change in zip(first.indices, first.latents or (), strict=False):
+                latents[chunk.number][index].add_(change, alpha=weight)
             if mix is not None:
                 forms = conditionals.curvature(mixed(p_r, mix), mixed(p_c, mix))
                 hessian[j[:, None], j] += weight * (forms - r / 2 * first.traces)
@@ -266,8 +296,11 @@ class BlockLikelihood:
         chunks = self._chunks_again(covariance, posteriors, covariance.chunk_divisor)
         self._kept = None
         sums = self.sums_over(map(differentiated, chunks))
+        for number, posterior in (posteriors or {}).items():
+            if self.parts[number].effects:
+                whitened(latents[number], posterior)
         return Derivatives(
-            sums, _array(logdet), _array(gram), _array(fisher), _array(hessian), _on_host(knots)
+            sums, _array(logdet), _array(gram), _array(fisher), _array(hessian), _on_host(latents)
         )
 
 
@@ -283,8 +316,9 @@ def _factorised(
     matrix: Tensor, part: Part, rows: Tensor, n_response: int, posterior: Posterior | None
 ) -> Conditionals:
     try:
-        if part.knots:
-            return KnotConditionals(matrix, part.columns[rows], n_response, part.knots, posterior)
+        if part.latents:
+            kind = EffectConditionals if part.effects else KnotConditionals
+            return kind(matrix, part.columns[rows], n_response, part.knots, posterior)
         return Conditionals(matrix, part.columns[rows], n_response)
     except NotPSDError:
         raise NotPSDError(

@@ -1,16 +1,17 @@
-"""The likelihood of the data alone, from the blocks' joint one with the values u at the knots.
+"""The likelihood of the data alone, from the blocks' joint one with the latent values u: those at
+the knots, and any random effects.
 
-Split a part's sums into M for the knots, C between them and the columns, and gram for those. With
-r replicates, integrating u out gives
+Split a part's sums into M for the latent values, C between them and the columns, and gram for
+those. With r replicates, integrating u out gives
 
     logdet + r log det M,      gram - C^T M^-1 C,
 
 and for each column the posterior mean -M^-1 C. Derivatives take a second pass, in which the columns
-hold that mean at the knots. Since it minimises the quadratic forms, their first derivatives need no
-correction.
+are moved by that mean. Since it minimises the quadratic forms, their first derivatives need no
+correction. The knots' prior is one of the blocks, and that of the effects is in ``effect_prior``.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,7 +21,39 @@ from ..covariances.covariance import Covariance
 from ..solvers.knots import Posterior
 from ..solvers.linalg import cholesky
 from .block_sums import BlockLikelihood, folded_gram, mixed
+from .effect_prior import EffectPrior, prior_variances
+from .pseudo_observations import without_responses
 from .totals import Derivatives, Scores, Sums
+
+
+class Integrated(NamedTuple):
+    """The latent values' ``posterior``, their term of logdet, and a W with W^T W = C^T M^-1 C."""
+
+    posterior: Posterior
+    logdet: float
+    white: Tensor
+
+
+def integrated(sums: Tensor, variances: Tensor) -> Integrated:
+    """Integrate over ``sums``, [M, C], whose last latent values still lack their prior
+    ``variances``."""
+    count = len(sums)
+    precision = sums[:, :count].clone()
+    precision.diagonal()[count - len(variances) :] += 1 / variances
+    factor = cholesky(precision)
+    identity = torch.eye(count, dtype=sums.dtype, device=sums.device)
+    root = torch.linalg.solve_triangular(factor.T, identity, upper=True)
+    white = torch.linalg.solve_triangular(factor, sums[:, count:], upper=False)
+    mean = -torch.linalg.solve_triangular(factor.T, white, upper=True)
+    logdet = 2 * float(factor.diagonal().log().sum()) + float(variances.log().sum())
+    return Integrated(Posterior(mean, root), logdet, white)
+
+
+class _Latest(NamedTuple):
+    covariance: Covariance
+    joint: Sums
+    marginal: Sums
+    posteriors: dict[int, Posterior]
 
 
 class MarginalLikelihood:
@@ -30,38 +63,49 @@ class MarginalLikelihood:
         self.joint = joint
         self._workers: Any = workers or joint
         self.count = round(sum(part.count for part in joint.parts))
-        self._latest: tuple[Covariance, Sums, dict[int, Posterior]] | None = None
+        self._latest: _Latest | None = None
 
     def sums(self, covariance: Covariance) -> Sums:
         self._latest = None
         found, posteriors = self._workers.sums(covariance), {}
         logdet, gram = found.logdet, found.gram
-        for part, sums in found.knots.items():
-            factor = cholesky(sums[:, : len(sums)])
-            identity = torch.eye(len(sums), dtype=sums.dtype, device=sums.device)
-            root = torch.linalg.solve_triangular(factor.T, identity, upper=True)
-            white = torch.linalg.solve_triangular(factor, sums[:, len(sums) :], upper=False)
-            logdet += self.joint.parts[part].replicates * 2 * float(factor.diagonal().log().sum())
+        for number, sums in found.latents.items():
+            part, variances = self.joint.parts[number], sums.new_zeros(0)
+            if part.effects:
+                variances = prior_variances(without_responses(covariance))
+            posteriors[number], of_latents, white = integrated(sums, variances)
+            logdet += part.replicates * of_latents
             gram = gram - folded_gram(white[None], white[None], self.joint.terms).numpy()
-            mean = -torch.linalg.solve_triangular(factor.T, white, upper=True)
-            posteriors[part] = Posterior(mean, root)
-        self._latest = covariance, Sums(logdet, gram), posteriors
-        return self._latest[1]
+        self._latest = _Latest(covariance, found, Sums(logdet, gram), posteriors)
+        return self._latest.marginal
 
     def posteriors(self, covariance: Covariance) -> dict[int, Posterior]:
         if not self.joint.needs_sums_first:
             return {}
-        if self._latest is None or self._latest[0] is not covariance:
+        if self._latest is None or self._latest.covariance is not covariance:
             self.sums(covariance)
         assert self._latest is not None
-        return self._latest[2]
+        return self._latest.posteriors
+
+    def _effect_prior(self, number: int) -> EffectPrior:
+        assert self._latest is not None
+        covariance, joint, _, posteriors = self._latest
+        model, replicates = without_responses(covariance), self.joint.parts[number].replicates
+        return EffectPrior(model, joint.latents[number], posteriors[number], replicates)
 
     def scores(self, covariance: Covariance, mix: np.ndarray) -> Scores:
         """The joint scores, less the part of the information that a change of u could take up."""
         posteriors = self.posteriors(covariance)
         found = self._workers.scores(covariance, mix, posteriors)
-        lost = sum(_products(posteriors[part].root.T @ sums) for part, sums in found.knots.items())
-        return Scores(found.gradient, found.information - lost, found.second_derivatives)
+        total = Scores(found.gradient, found.information, found.second_derivatives)
+        for number, cross in found.latents.items():
+            white = posteriors[number].root.T @ cross
+            white[-1] = 0  # a factor on the whole covariance moves no latent value
+            nothing = np.zeros_like(found.gradient)
+            total += Scores(nothing, -_products(white), nothing)
+            if self.joint.parts[number].effects:
+                total += self._effect_prior(number).scores(cross, mix)
+        return total
 
     def by_row(self, covariance: Covariance, mix: np.ndarray) -> tuple[np.ndarray, ...]:
         """The diagonals of W and of the data's precision Q, and Q Z mix, if ``joint`` is a
@@ -75,16 +119,20 @@ class MarginalLikelihood:
         information gains r <M_j, M_k> / 2, and the Hessian loses that and <C_j mix, C_k mix>."""
         found = self._workers.derivatives(covariance, mix, self.posteriors(covariance))
         logdet, fisher, hessian = found.logdet, found.fisher, found.hessian
-        for part, first in found.knots.items():
+        for number, first in found.latents.items():
             among, across = first.tensor_split([first.shape[1]], dim=-1)
-            r = self.joint.parts[part].replicates
+            r = self.joint.parts[number].replicates
             logdet = logdet + r * among.diagonal(0, 1, 2).sum(1).numpy()
             information = r / 2 * _products(among)
             fisher = fisher + information
             if mix is not None:
                 hessian = hessian - information - _products(mixed(across, mix))
-        sums = self._latest[1] if found.knots and self._latest else found.sums
-        return Derivatives(sums, logdet, found.gram, fisher, hessian)
+        sums = self._latest.marginal if found.latents and self._latest else found.sums
+        total = Derivatives(sums, logdet, found.gram, fisher, hessian)
+        for number, first in found.latents.items():
+            if self.joint.parts[number].effects:
+                total = self._effect_prior(number).added_to(total, first, mix)
+        return total
 
 
 def _products(stack: Tensor) -> np.ndarray:

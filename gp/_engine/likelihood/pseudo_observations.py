@@ -6,6 +6,7 @@ U = K(sites, knots) L^-T and each block's residual covariance, K - U U^T.
 
 The knots' values are then L u, for standard normal u, and a block is that of ``Conditionals`` for
 that covariance, with the columns Z - U u. The sums are those of ``knots``, in the coordinates u.
+Latent effects b take G b from the columns too.
 """
 
 from collections.abc import Iterator
@@ -51,6 +52,10 @@ class PseudoObservations:
         return self.covariance.on(sites, rows)
 
 
+def without_responses(covariance: Any) -> Any:
+    return covariance.covariance if isinstance(covariance, PseudoObservations) else covariance
+
+
 class _Knots(NamedTuple):
     factor: Tensor  # L
     loadings: Tensor  # U
@@ -71,21 +76,36 @@ class PseudoLikelihood(BlockLikelihood):
         self._prepare(covariance.covariance)
         self._substitute(covariance)
         logdet, gram = self._like.clone(), self._like.new_zeros(self.terms + 1, self.terms + 1)
-        knots = self._for_knots(lambda r, columns: (r, r + columns))
-        for number, total in knots.items():  # the rank that has the knots' own block adds it
-            total.diagonal().add_(len(self.parts[number].blocks[0].rows))
+        latents = self._for_latents(lambda r, columns: (r, r + columns))
+        for number, total in latents.items():  # the rank that has the knots' own block adds it
+            part = self.parts[number]
+            total.diagonal()[: part.knots] += len(part.blocks[0].rows)
         for number, rows, found in self._conditionals(covariance.covariance):
             logdet += found.logdet
             gram += folded_gram(found.innovations, found.innovations, self.terms)
-            if number in knots:
-                loadings = -found.response_rows(self._knots[number].loadings[rows]).flatten(0, 1)
-                both = torch.cat([loadings, found.innovations.flatten(0, 1)], dim=1)
-                knots[number].addmm_(loadings.T, both)
-        return Sums(float(logdet), gram.cpu().numpy(), {n: t.cpu() for n, t in knots.items()})
+            if number in latents:
+                self._add_latent_sums(latents[number], number, rows, found)
+        return Sums(float(logdet), gram.cpu().numpy(), {n: t.cpu() for n, t in latents.items()})
+
+    def _add_latent_sums(
+        self, total: Tensor, number: int, rows: Tensor, found: Conditionals
+    ) -> None:
+        """Add E^T D [E, Z], where E is -U beside the sparse -G."""
+        part, count = self.parts[number], len(total)
+        loadings = -found.response_rows(self._knots[number].loadings[rows])
+        both = torch.cat([loadings, found.innovations], dim=-1)
+        sums = total.new_zeros(count, both.shape[-1])
+        if part.effects:
+            sums = part.effects[rows].transposed_times(found.root.mT @ both)
+            total[:, :count] += part.effects[rows].gathered(found.root.mT @ found.root)
+            total[: part.knots, :count] += sums[:, : part.knots].T
+        sums[: part.knots] = loadings.flatten(0, 1).T @ both.flatten(0, 1)
+        total[:, : part.knots] += sums[:, : part.knots]
+        total[:, count:] += sums[:, part.knots :]
 
     def by_row(self, covariance: Any, mix: np.ndarray, posteriors: Posteriors) -> np.ndarray:
         """For each row, the sums over blocks of the diagonals of W and D, and of D X. The columns
-        X are the residual at the knots' posterior mean, and then F of ``knots``."""
+        X are the residual at the latent posterior mean, and then F of ``knots``."""
         columns = [self._residual(n, mix, posteriors.get(n)) for n in range(len(self.parts))]
         width = 2 + max(x.shape[1] for x in columns)
         totals = [x.new_zeros(len(x), width) for x in columns]
@@ -108,10 +128,12 @@ class PseudoLikelihood(BlockLikelihood):
         assert isinstance(covariance, PseudoObservations) and posteriors is not None
         factors = {number: self._knots[number].factor.cpu() for number in posteriors}
         values = {
-            n: Posterior(f @ posteriors[n].mean, f @ posteriors[n].root) for n, f in factors.items()
+            n: Posterior(_on_knots(f, posteriors[n].mean), _on_knots(f, posteriors[n].root))
+            for n, f in factors.items()
         }
         found = super().scores(covariance, mix, values)
-        return replace(found, knots={n: factors[n].T @ cross for n, cross in found.knots.items()})
+        crosses = {n: _on_knots(factors[n].T, cross) for n, cross in found.latents.items()}
+        return replace(found, latents=crosses)
 
     def _prepare(self, covariance: MaternSum) -> None:
         self._factorised = []
@@ -142,7 +164,7 @@ class PseudoLikelihood(BlockLikelihood):
             device = part.columns.device
             for level in part.blocks[1:] if part.knots else part.blocks:
                 rows = level.rows[:, part.knots :]
-                size = blocks_per_chunk(rows.shape[1] * max(rows.shape[1], part.knots), device)
+                size = blocks_per_chunk(rows.shape[1] * max(rows.shape[1], part.latents), device)
                 for start in range(0, len(rows), size):
                     chunk = rows[start : start + size].astype(np.int64)
                     yield number, torch.as_tensor(chunk, device=device), level.n_response
@@ -179,9 +201,18 @@ class PseudoLikelihood(BlockLikelihood):
         if posterior is None:
             return residual
         posterior = posterior.to(loadings.device)
-        explained = loadings @ torch.cat([mixed(posterior.mean, mix), posterior.root], dim=1)
+        latents = torch.cat([mixed(posterior.mean, mix), posterior.root], dim=1)
+        explained = loadings @ latents[: part.knots]
+        if part.effects:
+            explained -= part.effects[: len(loadings)].times(latents)
         explained[:, :1] -= residual
         return explained.neg_()
+
+
+def _on_knots(matrix: Tensor, latents: Tensor) -> Tensor:
+    """Multiply the knots' rows of ``latents`` by ``matrix``, and leave those of the effects."""
+    knots, effects = latents.tensor_split([len(matrix)], dim=-2)
+    return torch.cat([matrix @ knots, effects], dim=-2)
 
 
 def _knots_of(part: Part, covariance: MaternSum) -> _Knots:

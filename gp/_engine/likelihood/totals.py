@@ -1,7 +1,7 @@
 """What a pass over the blocks adds up. The totals of separate shares of the blocks add too.
 
-Each ``knots`` maps the number of a part that has knots to a tensor on the CPU, which ``marginal``
-uses to integrate them out.
+Each ``latents`` maps the number of a part that has knots or effects to a tensor on the CPU, which
+``marginal`` uses to integrate them out.
 """
 
 from dataclasses import dataclass, field, fields
@@ -29,7 +29,7 @@ class Sums(_Total):
 
     logdet: float
     gram: np.ndarray
-    knots: dict[int, Tensor] = field(default_factory=dict)
+    latents: dict[int, Tensor] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Scores(_Total):
     gradient: np.ndarray  # [j], without that factor
     information: np.ndarray  # [j, k], the average information
     second_derivatives: np.ndarray  # [j], as in ``Reductions``
-    knots: dict[int, Tensor] = field(default_factory=dict)
+    latents: dict[int, Tensor] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Derivatives(_Total):
     gram: np.ndarray  # [j, :, :]
     fisher: np.ndarray  # [j, k], the expected information
     hessian: np.ndarray  # [j, k], of (logdet + tr(mix^T gram mix)) / 2 for a constant mix
-    knots: dict[int, Tensor] = field(default_factory=dict)
+    latents: dict[int, Tensor] = field(default_factory=dict)
 
 
 class Likelihood(Protocol):

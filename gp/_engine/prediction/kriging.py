@@ -91,7 +91,11 @@ class Factor:
         """Two matrices A and B with a column for each new point, of the field or of a ``part``. The
         prediction is A^T times the whitened values, and A^T B is the covariance that it
         explains."""
-        white = self.whiten((part or self._field).between(inputs, self.inputs).mT)
+        return self.half_solves((part or self._field).between(inputs, self.inputs).mT)
+
+    def half_solves(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """A and B for which A^T B = columns^T V^-1 columns."""
+        white = self.whiten(columns)
         return white, white
 
     def weights(self, inputs: Tensor) -> Tensor:
@@ -109,8 +113,8 @@ class LargeFactor(Factor):
     def whiten(self, columns: Tensor) -> Tensor:
         return self.solver.whiten(columns)
 
-    def cross(self, inputs: Tensor, part: Field | None = None) -> tuple[Tensor, Tensor]:
-        return self.solver.half_solves((part or self._field).between(inputs, self.inputs).T)
+    def half_solves(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        return self.solver.half_solves(columns)
 
     def weights(self, inputs: Tensor) -> Tensor:
         return self.solver.solve(self._field.between(inputs, self.inputs).T)

@@ -31,8 +31,8 @@ _SLAB_ENTRIES = 2**26
 
 
 def precision_products(part: Part, covariance: Covariance) -> tuple[Tensor, Tensor]:
-    """The diagonal of Q, and Q times the part's columns. Q is the sum of the blocks' D; with knots,
-    less (Q F) (Q F)^T in the notation of ``knots``."""
+    """The diagonal of Q, and Q times the part's columns. Q is the sum of the blocks' D; with latent
+    values, less (Q F) (Q F)^T in the notation of ``knots``."""
     joint, rows = BlockLikelihood([part], 0), len(part.columns)
     posteriors = MarginalLikelihood(joint).posteriors(covariance)
     phi = posteriors[0].root.to(part.columns) if posteriors else part.columns.new_zeros(0, 0)
@@ -45,7 +45,7 @@ def precision_products(part: Part, covariance: Covariance) -> tuple[Tensor, Tens
             diagonal.index_add_(0, at, found.precision_diagonal().flatten())
             products.index_add_(0, at, found.alphas.chunk(2, dim=-1)[0].flatten(0, 1))
             if isinstance(found, KnotConditionals):
-                qf.index_add_(0, at, (found.root.mT @ (found.loadings @ slab)).flatten(0, 1))
+                qf.index_add_(0, at, (found.root.mT @ found.loaded(slab)).flatten(0, 1))
         explained += qf.square_().sum(1)
     return (diagonal - explained)[: rows - part.knots], products[: rows - part.knots]
 

@@ -32,10 +32,14 @@ KNOT_NOISE = 1e-8
 
 @dataclass(frozen=True)
 class Posterior:
-    """The Gaussian posterior of the field's values at one part's knots."""
+    """The Gaussian posterior of one part's latent values: those at its knots, and any effects."""
 
-    mean: Tensor  # (knots, columns), given each of the part's columns
+    mean: Tensor  # (latent values, columns), given each of the part's columns
     root: Tensor  # Phi
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        return self.root @ self.root.T
 
     def to(self, device: torch.device) -> "Posterior":
         return Posterior(self.mean.to(device), self.root.to(device))
@@ -69,23 +73,34 @@ class KnotConditionals(Conditionals):
         return matrix
 
     @property
-    def loadings(self) -> Tensor:
-        """A E, the knots' columns of A."""
-        return self.root[..., : self.knots]
-
-    @property
-    def _phi(self) -> Tensor:
+    def posterior(self) -> Posterior:
         assert self._posterior is not None
-        return self._posterior.root
+        return self._posterior
+
+    def loaded(self, columns: Tensor) -> Tensor:
+        """A E columns."""
+        return self.root[..., : self.knots] @ columns
+
+    def projected(self, columns: Tensor) -> Tensor:
+        """E^T A^T columns, summed over the blocks."""
+        return self.root[..., : self.knots].flatten(0, 1).T @ columns.flatten(0, 1)
+
+    def latent_sums(self) -> Tensor:
+        """E^T D [E, Z], summed over the blocks."""
+        return self.projected(torch.cat([self.root[..., : self.knots], self.innovations], dim=-1))
 
     def _padded(self, columns: Tensor) -> Tensor:
         """The product E columns: ``columns`` in the knots' rows, and zeros below."""
         return torch.nn.functional.pad(columns, (0, 0, 0, self.factor.shape[-1] - self.knots))
 
+    def _omega_times_root(self) -> Tensor:
+        """F F^T A^T."""
+        return self._padded(self.loaded(self.posterior.covariance).mT)
+
     @cached_property
     def correction(self) -> Tensor:
         """Y, of shape (blocks, n_response, sites)."""
-        omega = self.whiten(self._padded((self.loadings @ (self._phi @ self._phi.T)).mT))
+        omega = self.whiten(self._omega_times_root())
         omega[:, self.n_conditioning :] /= 2
         return self.unwhiten(omega).mT
 
@@ -99,22 +114,27 @@ class KnotConditionals(Conditionals):
     @cached_property
     def _white_columns(self) -> Tensor:
         """z = L^-1 [F, Z]."""
-        return torch.cat([self.whiten(self._padded(self._phi[None])), self.white], dim=-1)
+        return torch.cat([self.whiten(self._padded(self.posterior.root[None])), self.white], -1)
 
     @cached_property
     def _factor_cc(self) -> Tensor:
         return self.factor[:, : self.n_conditioning, : self.n_conditioning].mT.contiguous().mT
 
-    def knot_terms(self, g: Tensor, yv: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The three terms that F adds for one V_j, from G = A V_j L^-T and ``yv`` = Y V_j.
+    def latent_terms(self, g: Tensor, yv: Tensor) -> tuple[Tensor, Tensor]:
+        """The two terms that F adds for one V_j, from G = A V_j L^-T and ``yv`` = Y V_j.
 
         The first is the derivative of F^T D [F, Z], which is -(z_rF^T T + T_F^T z_r) for
-        T = G z - G_r z_r / 2. The others are G z_F, and the conditioning columns of H = Y V_j L^-T.
-        Over those, the curvature of the form in F is <G_j z_F, G_k z_F> + <H_j, G_k> + <G_j, H_k>.
+        T = G z - G_r z_r / 2. The second is the H for which the form in F has the curvature
+        <H_j, G_k> + <G_j, H_k>.
         """
         k, c, z = self.knots, self.n_conditioning, self._white_columns
         z_r, gz = z[:, c:], g @ z
         t = torch.baddbmm(gz, g[..., c:], z_r, alpha=-0.5)
         forward = z_r.flatten(0, 1).T @ t.flatten(0, 1)
-        h = torch.linalg.solve_triangular(self._factor_cc, yv[..., :c].mT, upper=False).mT
-        return -(forward[:k] + forward[:, :k].T), gz[..., :k], h
+        return -(forward[:k] + forward[:, :k].T), self._with_h(gz[..., :k] @ z[..., :k].mT, yv)
+
+    def _with_h(self, g_omega: Tensor, yv: Tensor) -> Tensor:
+        """Turn G Omega into H: half of it, plus Y V_j L^-T in the conditioning columns."""
+        c, h = self.n_conditioning, g_omega.div_(2)
+        h[..., :c] += torch.linalg.solve_triangular(self._factor_cc, yv[..., :c].mT, upper=False).mT
+        return h

@@ -15,6 +15,7 @@ from ..._engine.sites import blocks
 from ..._engine.sites.neighbors import build_tree, nearest
 from ..model.families.family import Normal
 from ..model.problem import Problem
+from .patterns import latent_groups
 from .propagation import EpLikelihood, Latest
 
 # Where the responses are separated, as those of a sample may be, a prior keeps the standardised
@@ -69,6 +70,8 @@ class EpObservations:
         """Return a part for each replicate, and the numbers of their responses."""
         problem, parts, cells = self._problem, [], []
         places, chosen = problem.sites @ metric.T, dict[bytes, list[blocks.Blocks]]()
+        knots = knots_of(problem, neighbors)
+        sizes = latent_groups(problem, neighbors, is_thinned=False)
         for observed, numbers in zip(problem.observed.T, self._numbers.T, strict=True):
             if not len(rows := np.flatnonzero(observed if kept is None else observed & kept)):
                 continue
@@ -78,7 +81,8 @@ class EpObservations:
             ones = problem.tensor(np.ones(len(rows)))
             columns = torch.cat([problem.tensor(problem.design[rows]), ones[:, None]], dim=1)
             sites = Sites(problem.tensor(problem.inputs[rows]), ones, 0 * ones)
-            parts.append(Part(sites, columns, 1, chosen[key]).with_knots(self._knots(neighbors)))
+            part = Part(sites, columns, 1, chosen[key])
+            parts.append(part.with_knots(knots).with_latent_effects(sizes))
             cells.append(numbers[rows])
         return parts, np.concatenate(cells)
 
@@ -90,12 +94,13 @@ class EpObservations:
         knots = self._problem.options.knots(neighbors)
         return blocks.Ordering(places, variables).shared_sets(neighbors, knots)
 
-    def _knots(self, neighbors: int | None) -> int:
-        """Even a map needs knots: rare presences say too little for near sites to screen others."""
-        knots = self._problem.options.knots(neighbors)
-        if neighbors and self._problem.is_latent and not knots:
-            return _KNOTS_PER_NEIGHBOR * (neighbors + 1)
-        return knots
+
+def knots_of(problem: Problem, neighbors: int | None) -> int:
+    """Even a map needs knots: rare presences say too little for near sites to screen others."""
+    knots = problem.options.knots(neighbors)
+    if neighbors and problem.is_latent and not knots:
+        return _KNOTS_PER_NEIGHBOR * (neighbors + 1)
+    return knots
 
 
 def paired_sample(places: np.ndarray, count: int) -> np.ndarray:

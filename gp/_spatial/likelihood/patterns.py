@@ -53,11 +53,13 @@ class Pattern:
         points = Points(self.sites.points, self.places @ metric.T, self.variables)
         return Known(points, self.sites.noise(state), self.repeats.means(self.columns(beta)))
 
-    def parts(self, conditioning: list[blocks.Blocks], knots: int) -> list[Part]:
+    def parts(
+        self, conditioning: list[blocks.Blocks], knots: int, latent_groups: tuple[int, ...] = ()
+    ) -> list[Part]:
         columns, count = response_columns(self.design, self.y), len(self.replicates)
         constant = count * self.repeats.log_determinant
         means = Part(self.sites, self.repeats.means(columns), count, conditioning, constant)
-        parts = [means.with_knots(knots)]
+        parts = [means.with_knots(knots).with_latent_effects(latent_groups)]
         if len(later := self.repeats.later):
             known = columns.new_tensor(self.known[later])
             sites = Sites(None, torch.ones_like(known), known)
@@ -69,6 +71,13 @@ class Pattern:
 def _known_noise(problem: Problem, replicate: int) -> np.ndarray:
     noise = 0.0 if problem.noise is None else problem.noise
     return np.broadcast_to(noise, problem.observed.shape)[:, replicate]
+
+
+def latent_groups(problem: Problem, neighbors: int | None, is_thinned: bool) -> tuple[int, ...]:
+    """Return the sizes of the groupings, if a stage's effects are latent. In a pilot they are part
+    of the blocks' covariance, which is cheaper, and misses only what far rows say of them."""
+    is_pilot = is_thinned or (neighbors and problem.options.neighbors is None)
+    return () if is_pilot else problem.data.group_sizes
 
 
 def patterns_of(problem: Problem) -> list[Pattern]:
@@ -101,14 +110,24 @@ class Observations:
         """Return Vecchia's likelihood under ``metric``, thinned to so many ``sites`` of each level.
         Without ``neighbors``, return the exact one, of a random sample of so many."""
         parts, knots = [], self._problem.options.knots(neighbors)
+        sizes = latent_groups(self._problem, neighbors, bool(sites))
         for pattern, chosen in self.conditioned(neighbors, metric):
             if sites and neighbors:
                 chosen = blocks.thinned(chosen, sites, weighted)
             elif sites:
                 rows = np.random.default_rng(0).permutation(len(pattern.places))[:sites]
                 chosen = [blocks.Blocks(rows[None], len(rows))]
-            parts += pattern.parts(chosen, knots)
+            parts += pattern.parts(chosen, knots, sizes)
         return BlockLikelihood(_batched(parts), self._problem.p, keeps_factors=True)
+
+    def independent_likelihood(self) -> BlockLikelihood:
+        """Return the likelihood in which rows share nothing but any random effects."""
+        problem, parts = self._problem, []
+        for each in self._patterns:
+            observed, rows = problem.observed[:, each.replicates[0]], np.arange(len(each.rows))
+            apart = Pattern(problem, each.replicates, observed, rows)
+            parts += apart.parts(blocks.independent_sites(len(rows)), 0, problem.data.group_sizes)
+        return BlockLikelihood(parts, problem.p)
 
     def large_likelihood(self, metric: np.ndarray | None, optional: bool) -> LargeLikelihood:
         """Return the exact likelihood by a dense factor, or with a ``metric`` by iterations."""
@@ -145,7 +164,7 @@ def _batched(parts: list[Part]) -> list[Part]:
     """Join the parts of each kind, so that many small patterns cost few torch calls."""
     kinds = collections.defaultdict(list)
     for number, part in enumerate(parts):
-        kind = (number,) if part.knots else (part.replicates, part.sites.points is None)
+        kind = (number,) if part.latents else (part.replicates, part.sites.points is None)
         kinds[kind].append(part)
     return [alike[0] if len(alike) == 1 else _joined(alike) for alike in kinds.values()]
 

@@ -126,8 +126,10 @@ class Propagated:
         self._unit = problem.variable_units[problem.response_variables[likelihood.cells]]
         parameters = covariance.parameters
         self._known = problem.known_noise[likelihood.cells]
-        self._variance = scale * float(parameters.variance.sum() + parameters.nugget)
-        self._most = self._variance + self._known  # no cavity is wider
+        effects = problem.effect_variances(parameters)[problem.response_rows[likelihood.cells]]
+        variances = scale * (float(parameters.variance.sum() + parameters.nugget) + effects)
+        self._variance = float(variances.mean())
+        self._most = variances + self._known  # no cavity is wider
         with np.errstate(all="ignore"):  # a trial point may be absurd, and is then refused
             last = self._converged(self._start())
         self.beta, self.beta_covariance = last.held.beta, last.held.beta_covariance

@@ -44,6 +44,7 @@ class Options:
     separable: bool = False
     # The columns of x that each component depends on, unless all depend on all.
     columns: list[list[int]] | None = None
+    has_groups: bool = False
 
     @classmethod
     def read(

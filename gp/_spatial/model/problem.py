@@ -13,6 +13,7 @@ import scipy.linalg
 import torch
 
 from ..._engine.covariances.geometry import Geometry
+from ..._engine.covariances.groups import VARIANCES
 from ..._engine.covariances.matern import MaternSum
 from ..._engine.covariances.parameters import Parameters
 from ..._engine.covariances.radial_basis import RadialBasis
@@ -132,7 +133,8 @@ class Problem:
         # With many ranges, some inputs tend to be idle, and the likelihood to have several maxima.
         self.has_many_ranges = self.geometry.ranges > _FEW_RANGES
         self.sites = self.standard_sites(x)
-        self.inputs = self.field.inputs(self.sites, self.variable_index, self.rows)
+        groups_of_rows = self.data.group_columns[self.rows]
+        self.inputs = self.inputs_at(self.sites, self.variable_index, self.rows, groups_of_rows)
         self.basis = basis or (RadialBasis.covering(self.sites) if options.varying else None)
 
     def _axis_units(self, centred: np.ndarray, groups: list[int]) -> np.ndarray:
@@ -252,6 +254,17 @@ class Problem:
 
     def standard_sites(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.geometry.units
+
+    def inputs_at(
+        self, sites: np.ndarray, variables: np.ndarray, samples: np.ndarray, groups: np.ndarray
+    ) -> np.ndarray:
+        """Return standardised points as the engine's covariance takes them."""
+        return np.hstack([self.field.inputs(sites, variables, samples), groups])
+
+    def effect_variances(self, state: Parameters) -> np.ndarray:
+        """Return the prior variance of each row's random effects."""
+        loadings = np.hsplit(self.data.group_columns[self.rows], 2)[1]
+        return np.square(loadings) @ state.others.get(VARIANCES, np.zeros(0))
 
     def design_at(self, covariates: np.ndarray, variable_index: np.ndarray) -> np.ndarray:
         blocks = [each.trend.standard_design(covariates) for each in self.variables]

@@ -11,6 +11,7 @@ from ..reading.duplicates import check_distinct, without_duplicates
 from .families import family_of
 from .families.family import Family, Responses, refuse
 from .options import Options
+from .terms.groups import check_groups
 from .terms.mean import Coefficients
 
 
@@ -38,6 +39,8 @@ def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
     _check_level(data, options, family, responses)
     if "nugget" not in options.fixed and family.why_no_nugget(responses):
         options = replace(options, fixed={**options.fixed, "nugget": 0.0})
+    if options.has_groups:
+        check_groups(data, options)
     messages = family.hints(responses, options)
     if not family.has_own_noise:  # equal counts at one site are no duplicates
         data, about_duplicates = without_duplicates(data, any(options.held("nugget")))

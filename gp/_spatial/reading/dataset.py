@@ -12,6 +12,7 @@ from .codings import as_presences, nearest_whole
 from .column_kinds import Column, read_column
 from .encodings import Encoding, encode_all
 from .geometries import Crs
+from .groups import Grouping, read_groups
 from .per_response import read_per_response
 from .rasters import Axis
 from .rows import Rows, read_per_row, read_points
@@ -52,6 +53,9 @@ class Data:
     offset: np.ndarray | None = None
     censored: np.ndarray | None = None
     y_names: list[str] | None = None
+    # The encoded ``groups``, which have two columns for each of the ``groupings``.
+    groups: np.ndarray | None = None
+    groupings: list[Grouping] = dataclasses.field(default_factory=list)
 
     @classmethod
     def read(
@@ -61,6 +65,7 @@ class Data:
         covariates: Any,
         are_counts: bool = False,
         are_presences: bool = False,
+        groups: Any = None,
         **per_response: Any,
     ) -> "Data":
         points, rows = read_points(x, "x")
@@ -88,6 +93,8 @@ class Data:
             table = read_per_row(covariates, "covariates", rows)
             columns = [read_column(column) for column in table.columns]
             design, encodings = _encode(columns, table.labels, used, "covariates")
+        if groups is not None and used.any():
+            further["groups"], further["groupings"] = read_groups(groups, rows, used, design)
         return cls(
             sites,
             responses,
@@ -132,6 +139,15 @@ class Data:
         return [term for encoding in self.covariate_encodings for term in encoding.terms]
 
     @property
+    def group_columns(self) -> np.ndarray:
+        return self.x[:, :0] if self.groups is None else self.groups
+
+    @property
+    def group_sizes(self) -> tuple[int, ...]:
+        """The number of levels in each grouping."""
+        return tuple(len(each.levels) for each in self.groupings)
+
+    @property
     def on_sphere(self) -> bool:
         """Whether the three columns of kind "chord" are ``lonlat_to_xyz`` of geographic points."""
         return bool(self.crs and self.crs.degrees)
@@ -159,7 +175,10 @@ class Data:
         contrasts = self.covariates[:, place : place + len(encodings[place].terms)]
         covariates = np.insert(self.covariates, place, 1 - contrasts.sum(1), axis=1)
         encodings[place] = dataclasses.replace(encodings[place], baseline=False)
-        return dataclasses.replace(self, covariates=covariates, covariate_encodings=encodings)
+        groupings = [each.after_new_covariate(place) for each in self.groupings]
+        return dataclasses.replace(
+            self, covariates=covariates, covariate_encodings=encodings, groupings=groupings
+        )
 
     @property
     def y_labels(self) -> list[Any]:

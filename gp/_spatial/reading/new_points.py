@@ -13,6 +13,7 @@ from .column_kinds import read_column
 from .dataset import Data
 from .encodings import Encoding, encode_all
 from .geometries import is_geometry
+from .groups import read_new_groups
 from .per_response import read_at_points
 from .placing import inferred_axes, with_coordinates
 from .rows import Rows, read_per_row, read_points
@@ -37,6 +38,11 @@ class Grid:
     covariates: np.ndarray
     further: dict[str, np.ndarray]
 
+    @property
+    def groups(self) -> np.ndarray:
+        """The encoded groups, with no columns if the fit has none."""
+        return self.further.get("groups", self.sites[:, :0])
+
     def fill(self, values: np.ndarray) -> np.ndarray:
         """Arrange ``values``, one row a site, in the points' shape, with NaN in the gaps."""
         shape = self.present.shape + values.shape[1:]
@@ -57,7 +63,9 @@ def read_grid(
     x_new: Any,
     covariates: Any,
     columns: list[Any],
+    groups: Any,
     needs_trend: bool = True,
+    needs_groups: bool = True,
     **per_response: Any,
 ) -> Grid:
     """Read new points and their arguments. ``per_response`` may differ among y's ``columns``."""
@@ -68,9 +76,11 @@ def read_grid(
         )
     if covariates is not None and not encodings:
         raise ValueError("The fit has no covariates. Pass x_new alone.")
+    if groups is not None and not data.groupings:
+        raise ValueError("The fit has no groups. Leave them out.")
     sites, rows = _sites(data, x_new)
     given = {name: values for name, values in per_response.items() if values is not None}
-    if covariates is not None or given:
+    if covariates is not None or groups is not None or given:
         rows = replace(rows, axes=inferred_axes(data, sites, rows.axes))
     design = np.zeros((len(sites), data.covariates.shape[1]))
     if covariates is not None:
@@ -79,6 +89,10 @@ def read_grid(
         table = _matched(table, "covariates", encodings, data.covariate_names is not None)
         design = _encoded(table, encodings, "covariates", ~np.isnan(sites).any(1))
     further = {name: read_at_points(values, name, rows, columns) for name, values in given.items()}
+    if data.groupings and needs_groups:
+        further["groups"] = read_new_groups(groups, rows, data.groupings, design)
+    elif data.groupings:
+        further["groups"] = np.zeros((len(sites), 2 * len(data.groupings)))
     return _without_gaps(rows, sites, design, further)
 
 

@@ -40,10 +40,11 @@ def average(
     regions: Any,
     covariates: Any,
     weights: Any,
+    groups: Any,
     progress: bool | None,
 ) -> Averages:
     """``nuggets`` has a variance for each column of y, on the scale that ``predictor`` gives."""
-    grid = read_grid(problem.data, points, covariates, [0], weights=weights)
+    grid = read_grid(problem.data, points, covariates, [0], groups, weights=weights)
     labels, rows, numbers = _complete(read_regions(regions, problem.data, grid), grid)
     counts = np.bincount(numbers, minlength=len(labels))
     if not counts.all():
@@ -58,7 +59,8 @@ def average(
     rows, numbers, shares = rows[order], numbers[order], shares[order]
     totals = np.zeros((2, len(labels), problem.data.y.shape[1]))
     with progress_bar(progress, "Averaging", 2 * len(rows) * predictor.passes) as bar:
-        found = predictor.errors(grid.sites[rows], grid.covariates[rows], False, bar.update)
+        chosen = grid.sites[rows], grid.covariates[rows], grid.groups[rows]
+        found = predictor.errors(*chosen, False, bar.update)
         for columns, latent, errors in found:
             noisy = latent.variance + nuggets[columns]
             flat = Normal(latent.mean.ravel(), noisy.ravel())

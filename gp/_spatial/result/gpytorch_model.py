@@ -9,10 +9,11 @@ import gpytorch
 import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan, Positive
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, LinearKernel, ProductKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
+from ..._engine.covariances.groups import VARIANCES, split_points
 from ..._engine.covariances.radial_basis import basis_values
 from ..._kernels.matern import LearnableMaternKernel
 from ..._kernels.nonstationary import NonstationaryMaternKernel
@@ -28,13 +29,15 @@ _UNOBSERVED = 1e18
 class MaternGP(gpytorch.models.ExactGP):
     """A fit of one variable as an ``ExactGP``.
 
-    Its inputs are the sites' columns and then the covariates'. Replicates are a batch of targets.
+    Its inputs are the sites' columns, the covariates', and one for each level of any groups, which
+    has 1 or a slope's value in that level's rows. Replicates are a batch of targets.
     Under full anisotropy the sites are first turned to the principal ``axes``, which for several
     components stand side by side.
     """
 
     # What the unobserved responses take from each replicate's log-likelihood.
     _lost: Tensor | None = None
+    _levels = 0
 
     def __init__(self, problem: Problem, estimates: Estimates) -> None:
         data, params = problem.data, as_params(problem, estimates.values)
@@ -42,8 +45,11 @@ class MaternGP(gpytorch.models.ExactGP):
         if problem.uses_ep or not problem.family.is_identity or data.offset is not None:
             y = problem.trend[:, None] + problem.y * unit
         y = np.where(problem.observed, y, np.nanmean(y))
+        indicators = _indicators(problem)
         super().__init__(
-            problem.tensor(np.hstack([data.x, data.covariates])[problem.rows]),
+            torch.cat(
+                [problem.tensor(np.hstack([data.x, data.covariates])[problem.rows]), indicators], 1
+            ),
             problem.tensor(y.T.copy()).squeeze(0),
             _likelihood(problem, params["nugget"]),
         )
@@ -60,6 +66,9 @@ class MaternGP(gpytorch.models.ExactGP):
             for c, turn in zip(present, turns, strict=True)
         ]
         self.covar_module = kernels[0] if len(kernels) == 1 else AdditiveKernel(*kernels)
+        if data.groupings:
+            self._levels = indicators.shape[1]
+            self.group_kernels = _group_kernels(problem, params[VARIANCES])
         axes = problem.tensor(np.hstack(turns))
         self.register_buffer("axes", axes if geometry.planes else None)
         if not problem.observed.all():
@@ -77,10 +86,34 @@ class MaternGP(gpytorch.models.ExactGP):
         return super().__call__(x, **kwargs)
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
-        sites, covariates = x[..., : self.dimensions], x[..., self.dimensions :]
+        ends = [self.dimensions, x.shape[-1] - self._levels]
+        sites, covariates, indicators = x.tensor_split(ends, dim=-1)
         mean = self.mean_module(covariates if covariates.shape[-1] else sites)
         sites = sites if self.axes is None else sites @ self.axes
-        return gpytorch.distributions.MultivariateNormal(mean, self.covar_module(sites))
+        covariance = self.covar_module(sites)
+        if self._levels:  # GPyTorch would factorise a lazy sum of singular matrices, with jitter
+            covariance = covariance + sum(k(indicators).to_dense() for k in self.group_kernels)
+        return gpytorch.distributions.MultivariateNormal(mean, covariance)
+
+
+def _indicators(problem: Problem) -> Tensor:
+    inputs, sizes = problem.tensor(problem.inputs), problem.data.group_sizes
+    if not sizes:
+        return inputs[:, :0]
+    scales = np.repeat([each.scale or 1.0 for each in problem.data.groupings], sizes)
+    return split_points(inputs, sizes)[1].dense() * problem.tensor(scales)
+
+
+def _group_kernels(problem: Problem, sigmas: np.ndarray) -> torch.nn.ModuleList:
+    """A linear kernel on each grouping's indicators."""
+    sizes, is_free, kernels = problem.data.group_sizes, np.isnan(problem.held(VARIANCES)), []
+    for g, columns in enumerate(np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])):
+        constraint = logarithmic() if sigmas[g] else GreaterThan(0.0, transform=None)
+        kernel = LinearKernel(variance_constraint=constraint, active_dims=columns.tolist())
+        kernel.to(problem.device, torch.float64).variance = problem.tensor(sigmas[g] ** 2)
+        kernel.raw_variance.requires_grad_(bool(sigmas[g] and is_free[g]))
+        kernels.append(kernel)
+    return torch.nn.ModuleList(kernels)
 
 
 def _likelihood(problem: Problem, nugget: float) -> Any:

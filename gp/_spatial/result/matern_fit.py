@@ -45,7 +45,7 @@ class MaternFit:
         With anisotropy rho is an array, and full anisotropy adds angle. Several components or
         variables add a first axis. With ``separable``, nu has the shape of rho. Over columns that a
         component does not depend on, rho is inf. A family or a transform may add dispersion or
-        power.
+        power, and groups add the array group_sigma.
     :ivar stderr: The standard errors, by the same names. NaN marks a parameter that is fixed or has
         no valid error.
     :ivar names: A label for each scalar, in the order of ``covariance``.
@@ -84,11 +84,28 @@ class MaternFit:
     @cached_property
     def model(self) -> gpytorch.models.ExactGP:
         """The fit as an ``ExactGP`` in eval mode, on the link's scale and less any offset. Its
-        inputs are the encoded columns of x, and then the covariates. Changing it leaves this
-        result."""
+        inputs are the encoded columns of x, then the covariates, and then a column for each
+        level of any groups, which has 1 or a slope's value. Changing it leaves this result."""
         kind = JointGP if self._problem.n_variables > 1 else MaternGP
         with cpu_by_default(self._problem.device):
             return kind(self._reported, self._estimates).eval()
+
+    @property
+    def group_effects(self) -> dict[Any, dict[str, np.ndarray]]:
+        """For each column of ``groups``, by its name or number: the arrays "level", "effect" and
+        "stderr", which ``pandas.DataFrame`` takes. The effects are on the link's scale, and their
+        errors include the uncertainty of beta. Replicates add a last axis to both."""
+        groupings, tables = self._problem.data.groupings, {}
+        if not groupings:
+            return {}
+        (mean, variance), start = self._predictor(None, link=True).effects(), 0
+        for grouping in groupings:
+            rows = slice(start, start := start + len(grouping.levels))
+            both = np.array([mean[rows], np.sqrt(variance[rows])]) / (grouping.scale or 1.0)
+            effect, error = both[..., 0] if both.shape[-1] == 1 else both
+            levels = np.array(grouping.levels, dtype=object)
+            tables[grouping.label] = {"level": levels, "effect": effect, "stderr": error}
+        return tables
 
     def predict(
         self,
@@ -102,6 +119,7 @@ class MaternFit:
         offset: Any = None,
         link: bool = False,
         component: int | str | None = None,
+        groups: Any = None,
     ) -> Prediction:
         """Predict the mean and variance of y at new points, with the uncertainty of beta.
 
@@ -109,7 +127,9 @@ class MaternFit:
         the field, a prevalence or a rate. Known noise is never in it. ``link=True`` gives the
         Gaussian value under a family or a transform. ``trials`` and ``offset`` are one number or
         one for each point, and 1 and 0 by default. ``neighbors`` defaults to the fit's.
-        ``component`` numbers one field of a sum, or is "trend" for the mean; neither has noise.
+        ``component`` numbers one field of a sum, or is "trend" for the mean; neither has noise or
+        random effects. ``groups`` has the fit's columns, or some of them. A known level gets its
+        effect, and that of a new or omitted one is integrated over.
 
         ``x_new`` is a table, GeoPandas or shapely points, or a grid of shape (..., d);
         ``covariates`` is (..., p), (...) for one, or a Dataset, dict or list of layers. xarray's
@@ -118,8 +138,9 @@ class MaternFit:
         Both results are (...), or (..., replicates): tensors if ``x_new`` is one, and arrays
         otherwise. A point with a missing coordinate or covariate gives NaN.
         """
+        further = {"groups": groups, "trials": trials, "offset": offset}
         return self._predictive(
-            x_new, covariates, nugget, neighbors, link, component, trials=trials, offset=offset
+            x_new, covariates, nugget, neighbors, link, component, **further
         ).moments(progress)
 
     def quantile(
@@ -135,11 +156,13 @@ class MaternFit:
         offset: Any = None,
         link: bool = False,
         component: int | str | None = None,
+        groups: Any = None,
     ) -> Any:
         """Return quantiles of the distribution that :meth:`predict` describes, with the same
         arguments. ``q`` is a probability, or a list of them, which adds a last axis."""
+        further = {"groups": groups, "trials": trials, "offset": offset}
         return self._predictive(
-            x_new, covariates, nugget, neighbors, link, component, trials=trials, offset=offset
+            x_new, covariates, nugget, neighbors, link, component, **further
         ).quantile(q, progress)
 
     def exceedance(
@@ -155,6 +178,7 @@ class MaternFit:
         offset: Any = None,
         link: bool = False,
         component: int | str | None = None,
+        groups: Any = None,
     ) -> Any:
         """Return the probability of a value above ``threshold``, which is one number or one for
         each point. The rest is as in :meth:`predict`: pass ``nugget=False`` for a prevalence or a
@@ -166,6 +190,7 @@ class MaternFit:
             neighbors,
             link,
             component,
+            groups=groups,
             trials=trials,
             offset=offset,
             threshold=threshold,
@@ -184,16 +209,17 @@ class MaternFit:
         trials: Any = None,
         offset: Any = None,
         link: bool = False,
+        groups: Any = None,
     ) -> Any:
         """Draw values jointly at new points, in the shape (..., draws) or (..., columns of y,
         draws).
 
         The other arguments are as in ``predict``, and a point with a missing value gives NaN.
         Conditional draws have the mean and variance of ``predict``. Unconditional ones are new
-        fields around the fitted mean.
+        fields, with new effects for all levels of any groups, around the fitted mean.
         """
         predictive = self._predictive(
-            x_new, covariates, nugget, neighbors, link, trials=trials, offset=offset
+            x_new, covariates, nugget, neighbors, link, groups=groups, trials=trials, offset=offset
         )
         return predictive.draws(as_count(draws, "draws"), bool(conditional), seed)
 
@@ -207,6 +233,7 @@ class MaternFit:
         nugget: bool = True,
         neighbors: int | None = None,
         progress: bool | None = None,
+        groups: Any = None,
     ) -> Averages:
         """Estimate what a census of each region would find: the mean over its ``points``, with a
         variance that includes the correlation between them.
@@ -217,14 +244,23 @@ class MaternFit:
         ``regions`` has a label for each point, where a missing one means none; or is GeoPandas or
         shapely polygons. With ``weights``, one number or one for each point, the result is the
         total of weight times value. Its ``mean`` and ``variance`` follow its ``regions``: the
-        sorted labels, or the polygons' index.
+        sorted labels, or the polygons' index. ``groups`` is as in :meth:`predict`.
         """
         problem, family = self._problem, self._estimates.family(self._problem)
         gains = problem.y_scales**family.unit_exponent
         nuggets = np.ravel(self.params["nugget"] if nugget else 0.0) / gains**2
         predictor = self._predictor(neighbors)
         return average(
-            problem, family, predictor, nuggets, points, regions, covariates, weights, progress
+            problem,
+            family,
+            predictor,
+            nuggets,
+            points,
+            regions,
+            covariates,
+            weights,
+            groups,
+            progress,
         )
 
     def local(self, x_new: Any) -> dict[str, Any]:

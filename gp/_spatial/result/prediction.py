@@ -1,24 +1,27 @@
 """Universal kriging and simulation from a fit, on the link's scale and without any offset.
 
 The prediction is x^T beta plus the kriged residuals. An error in beta moves it by x less the kriged
-design, which adds to its variance.
+design, which adds to its variance, as errors in any random effects do.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._device import float64_device
+from ..._engine.covariances.groups import GroupedSum
 from ..._engine.covariances.varying import QUANTITIES
+from ..._engine.prediction.effects import draw_effects
 from ..._engine.prediction.errors import Errors
-from ..._engine.prediction.kriging import Kriging, NeighborhoodRule, Points, Prediction
+from ..._engine.prediction.kriging import NeighborhoodRule, Points, Prediction
 from ..._engine.prediction.simulation import draw_errors, draw_field
 from ..._engine.sites.neighbors import build_tree, nearest
+from ..._engine.solvers.memory import check_numbers
 from ..._optimize.progress import progress_bar
 from ..likelihood.patterns import Pattern, patterns_of
 from ..model.families.family import Normal
@@ -28,14 +31,32 @@ from ..model.separation import given_directions
 from ..model.units import as_params
 from ..reading.new_points import Grid, read_sites
 from ..search.estimates import Estimates
+from .pattern_kriging import GroupedKriging, PatternKriging
 
 # Basis functions are evaluated at so many points at a time, since each point has a row of them all.
 _BASIS_POINTS = 2**14
 # In units of the sites' spread, a new point this near a site is that site.
 _SAME_SITE = 1e-9
+# Each point has a number for each level of the groups. So many are held at a time: 512 MB.
+_LEVEL_ENTRIES = 2**26
 
 # One field of a sum by its number, "trend" for the mean alone, or None for everything.
 Component = int | str | None
+
+
+class _Kriged(NamedTuple):
+    """Predictions, their variance at a known beta and known effects, and how they move with each
+    independent error in those."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    with_beta: np.ndarray
+    with_effects: np.ndarray
+
+    @property
+    def total_variance(self) -> np.ndarray:
+        moves = self.with_beta, self.with_effects
+        return self.variance + sum(np.einsum("ij,ij->i", each, each) for each in moves)
 
 
 class Predictor:
@@ -62,53 +83,69 @@ class Predictor:
         self._field = problem.covariance(self._state)
         self._metric = neighbor_metric(problem, self._state)
         self._patterns = patterns_of(problem)
-        self._kept: Kriging | None = None
+        self._kept: PatternKriging | None = None
 
-    def _krigings(self) -> Iterator[tuple[list[int], Kriging]]:
+    def _krigings(self) -> Iterator[tuple[list[int], PatternKriging]]:
         """A factorisation is kept only if it is the only one, so that memory stays bounded."""
         for pattern in self._patterns:
             kriging = self._kept or self._kriging(pattern)
             self._kept = kriging if len(self._patterns) == 1 else None
             yield pattern.replicates, kriging
 
-    def _kriging(self, pattern: Pattern) -> Kriging:
+    def _kriging(self, pattern: Pattern) -> PatternKriging:
         known = pattern.known_values(self._state, self._beta, self._metric)
-        return Kriging(self._field, known, self._rule)
+        if isinstance(self._field, GroupedSum):
+            return GroupedKriging(self._field, known, self._rule, self._problem, pattern)
+        return PatternKriging(self._field, known, self._rule)
 
     def _krige(
         self,
-        kriging: Kriging,
+        kriging: PatternKriging,
         new: Points,
         design: np.ndarray,
         advance: Callable[[int], object],
         component: Component = None,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the predictions, their variance at a known beta, and how they move with each
-        independent error in beta."""
-        problem, state = self._problem, self._state
+    ) -> _Kriged:
+        problem, state, levels = self._problem, self._state, sum(self._problem.data.group_sizes)
+        task = f"Predicting jointly at {len(new):,} points with {levels:,} levels"
+        check_numbers(3 * len(new) * levels, torch.device("cpu"), task, "Pass fewer points")
         design = 0 * design if isinstance(component, int) else design
         if component is None or (component == 0 and problem.options.components == 1):
-            values, variance = kriging.predict(new, advance)
+            values, variance, with_effects = kriging.predict(new, advance, None)
         elif (kept := state.variance * [c == component for c in range(problem.n_fields)]).any():
             part = problem.covariance(replace(state, variance=kept))
-            values, variance = kriging.predict(new, advance, part=part)
+            values, variance, with_effects = kriging.predict(new, advance, part)
         else:
-            values = np.zeros((len(new), kriging.known.values.shape[1]))
-            variance = np.zeros(len(new))
+            values = np.zeros((len(new), kriging.kriging.known.values.shape[1]))
+            variance, with_effects = np.zeros(len(new)), values[:, :0]
         residuals, kriged_design = np.hsplit(values, [values.shape[1] - problem.p])
-        loadings = (design - kriged_design) @ self._beta_root
-        return residuals + (design @ self._beta)[:, None], variance, loadings
+        mean = residuals + (design @ self._beta)[:, None]
+        return _Kriged(mean, variance, (design - kriged_design) @ self._beta_root, with_effects)
+
+    def effects(self) -> Normal:
+        """Return the effect of each level for standardised loadings, (levels, replicates)."""
+        problem = self._problem
+        found = Normal(*np.empty((2, sum(problem.data.group_sizes), problem.replicates)))
+        for replicates, kriging in self._krigings():
+            assert isinstance(kriging, GroupedKriging)
+            mean, of_design = np.hsplit(kriging.posterior.mean.numpy(), [len(replicates)])
+            moves = np.hstack([kriging.posterior.root.numpy(), of_design @ self._beta_root])
+            found.mean[:, replicates] = mean
+            found.variance[:, replicates] = np.square(moves).sum(1, keepdims=True)
+        unit = problem.variable_units[0]
+        return Normal(unit * found.mean, unit**2 * found.variance)
 
     def at(
         self,
         sites: np.ndarray,
         covariates: np.ndarray,
+        groups: np.ndarray,
         nugget: bool,
         progress: bool | None,
         component: Component = None,
     ) -> Prediction:
         """Predict at encoded points with no gaps. The results have a column for each of y's."""
-        new, design = self._rows(sites, covariates, nugget)
+        new, design = self._rows(sites, covariates, groups, nugget)
         found = self.standardised(new, design, nugget, progress, component)
         mean, variance = (a.reshape(len(sites), self._problem.data.y.shape[1]) for a in found)
         units = self._problem.variable_units
@@ -125,11 +162,13 @@ class Predictor:
     ) -> Prediction:
         problem = self._problem
         mean, variance = np.empty((2, len(new), problem.replicates))
+        batches = 1 + len(new) * sum(problem.data.group_sizes) // _LEVEL_ENTRIES
         with progress_bar(progress, "Predicting", len(new) * len(self._patterns)) as bar:
             for replicates, kriging in self._krigings() if len(new) else ():
-                centre, spread, loadings = self._krige(kriging, new, design, bar.update, component)
-                mean[:, replicates] = centre
-                variance[:, replicates] = (spread + np.square(loadings).sum(1))[:, None]
+                for rows in np.array_split(np.arange(len(new)), batches):
+                    found = self._krige(kriging, new[rows], design[rows], bar.update, component)
+                    mean[rows[:, None], replicates] = found.mean
+                    variance[rows[:, None], replicates] = found.total_variance[:, None]
         return Prediction(mean, variance + self._state.nugget * nugget)
 
     @property
@@ -141,53 +180,73 @@ class Predictor:
         self,
         sites: np.ndarray,
         covariates: np.ndarray,
+        groups: np.ndarray,
         nugget: bool,
         advance: Callable[[int], object] = lambda count: None,
     ) -> Iterator[tuple[list[int], Normal, Errors]]:
         """Yield the predictions and their errors for each set of y's columns that share those."""
-        rows, designs = self._rows(sites, covariates, nugget)
+        rows, designs = self._rows(sites, covariates, groups, nugget)
         for replicates, kriging in self._krigings() if len(sites) else ():
             for v, variable in enumerate(self._problem.variables):
                 chosen = np.arange(v, len(rows), self._problem.n_variables)
                 new = rows[chosen]
-                mean, spread, loadings = self._krige(kriging, new, designs[chosen], advance)
-                variance = spread + np.square(loadings).sum(1) + self._state.nugget * nugget
-                scaled = np.broadcast_to(variable.unit**2 * variance[:, None], mean.shape)
-                latent = Normal(variable.restore(mean, covariates), scaled)
-                yield [v + r for r in replicates], latent, Errors(kriging, new, variance, loadings)
+                found = self._krige(kriging, new, designs[chosen], advance)
+                variance = found.total_variance + self._state.nugget * nugget
+                scaled = np.broadcast_to(variable.unit**2 * variance[:, None], found.mean.shape)
+                latent = Normal(variable.restore(found.mean, covariates), scaled)
+                loadings = np.hstack([found.with_beta, found.with_effects])
+                errors = Errors(kriging.kriging, kriging.of_the_field(new), variance, loadings)
+                yield [v + r for r in replicates], latent, errors
 
     def simulate(
         self, grid: Grid, draws: int, conditional: bool, nugget: bool, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw at the grid's points. Unconditional draws take the estimated mean as known."""
-        problem, (new, design) = self._problem, self._rows(grid.sites, grid.covariates, nugget)
+        problem = self._problem
+        new, design = self._rows(grid.sites, grid.covariates, grid.groups, nugget)
+        # Blocks of near points would lose the effects that far ones share, so those are apart.
+        sites = replace(new, inputs=new.inputs[:, : new.inputs.shape[1] - grid.groups.shape[1]])
         total = np.empty((len(new), problem.replicates if conditional else 1, draws))
         if len(new) and conditional:
             beta_errors = rng.standard_normal((problem.p, draws))
             for replicates, kriging in self._krigings():
-                mean, _, loadings = self._krige(kriging, new, design, lambda count: None)
-                errors = draw_errors(kriging, new, len(replicates) * draws, rng)
-                errors = errors.reshape(len(new), -1, draws) + (loadings @ beta_errors)[:, None]
-                total[:, replicates] = mean[..., None] + errors
+                found = self._krige(kriging, new, design, lambda count: None)
+                count, levels = len(replicates) * draws, found.with_effects.shape[1]
+                errors = draw_errors(kriging.kriging, sites, count, rng)
+                errors += found.with_effects @ rng.standard_normal((levels, count))
+                errors += self._new_effects(kriging.of_the_field(new), count, rng)
+                shared = found.mean[..., None] + (found.with_beta @ beta_errors)[:, None]
+                total[:, replicates] = shared + errors.reshape(len(new), -1, draws)
         elif len(new):
-            field = draw_field(self._field, new, self._rule, draws, rng).cpu().numpy()
-            total[:, 0] = (design @ self._beta)[:, None] + field
+            field = draw_field(self._field, sites, self._rule, draws, rng).cpu().numpy()
+            total[:, 0] = (
+                (design @ self._beta)[:, None] + field + self._new_effects(new, draws, rng)
+            )
         if nugget:
             total += np.sqrt(self._state.nugget) * rng.standard_normal(total.shape)
         shape = len(grid.sites), problem.n_variables * total.shape[1], draws
         return self._restored(total.reshape(shape), grid.covariates)
 
-    def _rows(self, sites: np.ndarray, covariates: np.ndarray, nugget: bool) -> tuple[Points, Any]:
+    def _new_effects(self, new: Points, draws: int, rng: np.random.Generator) -> Any:
+        field = self._field
+        return draw_effects(field, new.inputs, draws, rng) if isinstance(field, GroupedSum) else 0
+
+    def _rows(
+        self, sites: np.ndarray, covariates: np.ndarray, groups: np.ndarray, nugget: bool
+    ) -> tuple[Points, np.ndarray]:
         """Return the standardised rows of new points, and their design."""
         problem, k = self._problem, self._problem.n_variables
         sites, variables = problem.standard_sites(sites), np.tile(np.arange(k), len(sites))
         samples = self._samples(sites).ravel() if nugget else np.full(len(variables), -1)
         design = problem.design_at(covariates.repeat(k, axis=0), variables)
-        return self.points(sites.repeat(k, axis=0), variables, samples), design
+        sites, groups = sites.repeat(k, axis=0), groups.repeat(k, axis=0)
+        return self.points(sites, variables, samples, groups), design
 
-    def points(self, sites: np.ndarray, variables: np.ndarray, samples: np.ndarray) -> Points:
+    def points(
+        self, sites: np.ndarray, variables: np.ndarray, samples: np.ndarray, groups: np.ndarray
+    ) -> Points:
         problem = self._problem
-        inputs = problem.tensor(problem.field.inputs(sites, variables, samples))
+        inputs = problem.tensor(problem.inputs_at(sites, variables, samples, groups))
         return Points(inputs, sites @ self._metric.T, problem.for_ordering(variables))
 
     def _samples(self, sites: np.ndarray) -> np.ndarray:

@@ -37,6 +37,7 @@ class Predictive:
         nugget: bool,
         link: bool,
         component: Any = None,
+        groups: Any = None,
         **further: Any,
     ) -> None:
         if further["trials"] is not None and "trials" not in family.takes:
@@ -49,7 +50,16 @@ class Predictive:
         columns = problem.data.y_labels if problem.n_variables > 1 else [0]
         self._columns = problem.data.y.shape[1]
         needs_trend = not isinstance(self._component, int)
-        self._grid = read_grid(problem.data, x_new, covariates, columns, needs_trend, **further)
+        self._grid = read_grid(
+            problem.data,
+            x_new,
+            covariates,
+            columns,
+            groups,
+            needs_trend,
+            needs_groups=component is None,
+            **further,
+        )
 
     def moments(self, progress: bool | None) -> Prediction:
         latent = self._latent(progress)
@@ -68,7 +78,8 @@ class Predictive:
             raise ValueError("trials or offset has missing values. Pass one for every point.")
         m, remedy = len(grid.sites), "Pass fewer points, or return_std=True"
         _check_room(_FOR_A_COVARIANCE * m * m, f"The covariance of {m:,} points", remedy)
-        ((_, latent, errors),) = self._predictor.errors(grid.sites, grid.covariates, self._nugget)
+        points = grid.sites, grid.covariates, grid.groups
+        ((_, latent, errors),) = self._predictor.errors(*points, self._nugget)
         flat = self._flat(Normal(latent.mean + grid.further.get("offset", 0), latent.variance))
         if caveat := family.moments_caveat():
             warn(caveat)
@@ -124,7 +135,7 @@ class Predictive:
     def _latent(self, progress: bool | None) -> Normal:
         grid = self._grid
         mean, variance = self._predictor.at(
-            grid.sites, grid.covariates, self._nugget, progress, self._component
+            grid.sites, grid.covariates, grid.groups, self._nugget, progress, self._component
         )
         return Normal(mean + grid.further.get("offset", 0), variance)
 

@@ -112,7 +112,10 @@ class Profiler:
             and entry.component in present
             and entry.name not in problem.options.fixed
         }
-        if (entry := choices.get(str(name).replace(" ", ""))) is None:
+        key = str(name).replace(" ", "")
+        if key in problem.parameters and len(only := problem.parameters[key].indices) == 1:
+            key = next(iter(only)).replace(" ", "")
+        if (entry := choices.get(key)) is None:
             # Those that stand alone come first, since a table has dozens of ranges.
             names = sorted((repr(e.name) for e in choices.values()), key=lambda text: "[" in text)
             remedy = f"Choose from {listing(names)}" if names else "Fit with fewer values fixed"

@@ -36,8 +36,9 @@ def predict_splits(
         refitted = replace(estimates, beta=fit.beta, beta_covariance=fit.beta_covariance)
         runaway = problem.runaway_directions(train)
         predictor = Predictor(gaussian, refitted, problem.options.neighbors, runaway)
+        rows, variables = problem.rows[test], problem.variable_index[test]
         new = predictor.points(
-            problem.sites[test], problem.variable_index[test], problem.rows[test]
+            problem.sites[test], variables, rows, problem.data.group_columns[rows]
         )
         latent.mean[test], latent.variance[test] = predictor.standardised(
             new, problem.design[test], nugget=True, progress=False

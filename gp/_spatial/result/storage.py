@@ -18,6 +18,7 @@ from ..model.problem import Problem
 from ..reading.dataset import Data
 from ..reading.encodings import Encoding
 from ..reading.geometries import Crs
+from ..reading.groups import Grouping
 from ..search.estimates import Estimates
 
 FORMAT, VERSION = "torch-besselk fit", 4
@@ -128,6 +129,7 @@ def _restore_encodings(fields: dict[str, Any]) -> None:
     for name in ("x_encodings", "covariate_encodings"):
         if fields.get(name) is not None:
             fields[name] = [Encoding(**encoding) for encoding in fields[name]]
+    fields["groupings"] = [Grouping(**each) for each in fields.get("groupings", [])]
     if fields.get("crs") is not None:
         fields["crs"] = Crs(**fields["crs"])
 
@@ -137,6 +139,8 @@ def _check_encodings(data: Data) -> None:
     found = len(kinds), len(data.covariate_terms), kinds.count("chord"), kinds.count("levels")
     if found != (data.x.shape[1], data.covariates.shape[1], 3 if data.on_sphere else 0, 0):
         raise ValueError("The encodings do not fit the columns.")
+    if data.group_columns.shape != (len(data.x), 2 * len(data.groupings)):
+        raise ValueError("The groupings do not fit the groups.")
 
 
 def _check_shapes(problem: Problem, estimates: Estimates) -> None:

@@ -9,7 +9,8 @@ design X. Without the fold, the information M about beta loses (Q X)^T U, and it
 the errors become e - U delta, and their variances gain U (M - (Q X)^T U)^-1 U^T.
 
 Under expectation propagation, the pseudo-observations depend on their neighbours, and leaving out
-one row moves them little. Larger folds then go to ``refitting``, as do splits that are no folds.
+one row moves them little. Larger folds then go to ``refitting``, as do splits that are no folds,
+and folds under latent random effects, of which a neighbourhood would see too little.
 """
 
 from collections.abc import Callable
@@ -32,6 +33,7 @@ from ..._engine.solvers.memory import check_numbers
 from ..._listing import listing
 from ..._optimize.progress import progress_bar
 from ..._warnings import warn
+from ..likelihood.ep_observations import knots_of
 from ..likelihood.patterns import Observations, Pattern
 from ..model.families.family import Normal
 from ..model.neighbor_metric import neighbor_metric
@@ -62,7 +64,7 @@ def cross_validate(
 ) -> CrossValidation:
     is_tested = np.full(problem.n, True) if variable is None else problem.variable_index == variable
     labels = _labels(problem, folds, is_tested)
-    if isinstance(labels, np.ndarray) and problem.is_latent:
+    if isinstance(labels, np.ndarray) and (problem.is_latent or _has_latent_effects(problem)):
         labels = [Split(labels != fold, labels == fold) for fold in range(labels.max() + 1)]
     with progress_bar(progress, "Cross-validating", problem.count) as bar:
         if isinstance(labels, list):
@@ -85,6 +87,11 @@ def cross_validate(
             of_rows = latent.take(problem.response_variables == v)
             results.append(scored(each.data, family, of_rows, each.y_scale))
     return results[0] if len(results) == 1 else side_by_side(results)
+
+
+def _has_latent_effects(problem: Problem) -> bool:
+    options = problem.options
+    return options.has_groups and NeighborhoodRule(options.neighbors).is_local(problem.n)
 
 
 def _labels(problem: Problem, folds: Any, is_tested: np.ndarray) -> np.ndarray | list[Split] | None:
@@ -121,7 +128,7 @@ def _by_kriging(
     np.add.at(left_out, groups, x[:, :, None] * x[:, None] / problem.n)
     blind = _blind_directions(np.eye(p) - left_out)
     # Beside a pseudo-observation's noise, the blocks' precision has too few digits for the field.
-    labels = groups if problem.is_latent else labels
+    labels = groups if problem.is_latent and not _has_latent_effects(problem) else labels
     found = [
         (pattern, _errors(problem, state, estimates.beta, pattern, blocks, labels, advance))
         for pattern, blocks in Observations(problem).conditioned(
@@ -158,7 +165,8 @@ def _errors(
         found = large_precision_products(field, known, with_diagonal=folds is None)
     else:
         part = Part(pattern.sites, averaged, 1, blocks)
-        found = precision_products(part.with_knots(options.knots(options.neighbors)), field)
+        part = part.with_knots(knots_of(problem, options.neighbors))
+        found = precision_products(part.with_latent_effects(problem.data.group_sizes), field)
     diagonal, products, means, z = (t.cpu().numpy() for t in (*found, averaged, columns))
     # From the means of m repeats to their rows, with the contrasts' share 1 - 1 / m of 1 / noise.
     m, noise = repeats.counts[repeats.group], state.nugget + pattern.known

@@ -3,7 +3,7 @@
 For the residuals a and b of two variables, which may be the same one, the estimator of Matheron
 (1963) is the mean over pairs of samples of
 
-    (a - a') (b - b') / 2,   less the mean of their known noise.
+    (a - a') (b - b') / 2,   less what their known noise and any random effects add to it.
 
 Where too few samples hold both, it is the fitted covariance at one place, less the mean of a b'.
 """
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ..._engine.covariances.groups import GroupedSum
 from ..model.problem import Problem
 from ..search.estimates import Estimates
 from .plots import axes_or_new, pyplot
@@ -56,16 +57,16 @@ def _draw_pair(ax: Any, problem: Problem, estimates: Estimates, i: int, j: int, 
         inputs = [problem.tensor(problem.field.inputs(x, v, samples)) for x, v in ends]
         return covariance.between(*inputs).cpu().numpy()
 
-    def semivariances(sites: np.ndarray) -> np.ndarray:
-        matrix = between(sites, sites)
-        return np.add.outer(np.diag(matrix), np.diag(matrix)) / 2 - matrix
-
     residuals = np.nan_to_num(problem.y - (problem.design @ estimates.beta)[:, None])
     a, b, seen = residuals[first], residuals[second], problem.observed[first].astype(float)
     if is_shared:
         known = np.nan_to_num(problem.noise[first]) if i == j and problem.noise is not None else 0
         products = (a * b - known * seen) @ seen.T - a @ b.T
         counts, halves = seen @ seen.T, (products + products.T) / 2
+        if isinstance(covariance, GroupedSum):
+            points = problem.tensor(problem.inputs[first])
+            effects = covariance.add_effects(problem.tensor(0 * counts), points, points)
+            halves -= counts * _semivariances(effects.cpu().numpy())
     else:
         halves = between(problem.sites[:1], problem.sites[:1]) - a @ b.T
         counts = np.ones(halves.shape)
@@ -84,16 +85,22 @@ def _draw_pair(ax: Any, problem: Problem, estimates: Estimates, i: int, j: int, 
     if has_own_shapes or (options.anisotropy and options.components > 1):
         # The model's variogram is then no function of this distance, and is averaged likewise.
         lags = binned(counts * distances, 2 * bins)
-        curve = binned(counts * semivariances(problem.sites[first]), 2 * bins)
+        sites = problem.sites[first]
+        curve = binned(counts * _semivariances(between(sites, sites)), 2 * bins)
     else:
         lags = np.linspace(0, reach, _CURVE_POINTS)
-        curve = semivariances(np.outer(np.append(0, lags), np.linalg.inv(metric)[:, 0]))[0, 1:]
+        sites = np.outer(np.append(0, lags), np.linalg.inv(metric)[:, 0])
+        curve = _semivariances(between(sites, sites))[0, 1:]
     legend = f"Matérn, ν = {', '.join(f'{nu:.3g}' for nu in orders)}"
     ax.plot(lags, unit * (curve + state.nugget), label=legend)
     ax.set(xlabel="distance / ρ" if options.anisotropy else "distance", ylabel="semivariance")
     ax.set(xlim=(0, None), ylim=(0 if i == j else None, None))
     ax.legend()
     return ax
+
+
+def _semivariances(covariance: np.ndarray) -> np.ndarray:
+    return np.add.outer(np.diag(covariance), np.diag(covariance)) / 2 - covariance
 
 
 def _paired_rows(problem: Problem, i: int, j: int) -> tuple[np.ndarray, np.ndarray, bool]:

@@ -145,12 +145,14 @@ def _judge_ellipses(
 
 
 def _hold_the_covariance(found: LocalSearch, derivatives: Derivatives, result: Diagnostics) -> None:
-    """Leave only the errors of the coefficients and the family, at the fitted correlation."""
-    layout, entries = found.problem.layout, found.problem.entries
-    kept = np.isin(np.arange(len(result.free)), [*layout.variance, *layout.family])
-    result.free = result.free & kept & ~found.objective.is_ratio
+    """Leave only the errors of what needs no field, at the fitted correlation."""
+    entries, kept = found.problem.entries, np.zeros_like(result.free)
+    kept[found.problem.layout.variance] = True
+    kept &= ~found.objective.is_ratio
+    kept[[entry.place for entry in entries if not entry.parameter.needs_a_field]] = True
+    result.free = result.free & kept
     result.inverse = _inverse_and_flat(derivatives, result.free)[0]
-    result.without_error += [entry.name for entry in entries if entry.place not in layout.family]
+    result.without_error += [entry.name for entry in entries if entry.parameter.needs_a_field]
 
 
 def _idle_ranges(problem: Problem, state: Parameters, on_bound: list[Entry]) -> list[Entry]:

@@ -98,6 +98,8 @@ class Inference:
         return Stage(self, self._around(large, plan), plan, large)
 
     def _on_blocks(self, plan: StagePlan, metric: np.ndarray) -> Any:
+        if plan.neighbors == 0:
+            return self.team.shared(self.observations.independent_likelihood())
         blocks = self.observations.likelihood(plan.neighbors, metric, plan.sites, plan.weighted)
         return self.team.shared(blocks)
 
@@ -123,7 +125,9 @@ class Inference:
         return None
 
     def value_without_field(self, found: LocalSearch) -> float:
-        """Return the least negative log-likelihood of the mean and independent noise."""
+        """Return the least negative log-likelihood of the mean, any groups and noise."""
+        if self.problem.options.has_groups:
+            return _value_of_independent_sites(found)
         return independent_noise_value(self.problem)
 
 
@@ -157,20 +161,24 @@ class EpInference(Inference):
         return found.objective.nll(found.search.z).sites_by_row
 
     def value_without_field(self, found: LocalSearch) -> float:
-        """Fit independent sites, on which the first component is the noise."""
-        problem, state = self.problem, found.state
-        fixed = {"nugget": 0.0}
-        for entry in problem.entries:
-            if entry.parameter.name in ("rho", "angle", "nu"):
-                fixed[entry.name] = 1.0
-            elif entry.place in problem.layout.family and entry.name in problem.options.fixed:
-                fixed[entry.name] = problem.options.fixed[entry.name]
-        if problem.family.why_no_nugget(problem.responses):
-            fixed[problem.entries[0].name] = problem.least_sigma
-        variance = (state.variance.sum() + state.nugget) * np.eye(len(state.variance))[0]
-        plan = stages.WHITE_NOISE._replace(neighbors=0)
-        stage = inference_for(problem).stage(plan, np.eye(len(problem.centre)))
-        return stage.run(stage.start(replace(state, variance=variance), fixed=fixed)).value
+        return _value_of_independent_sites(found)
+
+
+def _value_of_independent_sites(found: LocalSearch) -> float:
+    """Fit independent sites, on which the first component is the noise."""
+    problem, state = found.problem, found.state
+    fixed = {"nugget": 0.0}
+    for entry in problem.entries:
+        if entry.parameter.name in ("rho", "angle", "nu"):
+            fixed[entry.name] = 1.0
+        elif not entry.parameter.needs_a_field and entry.name in problem.options.fixed:
+            fixed[entry.name] = problem.options.fixed[entry.name]
+    if problem.family.why_no_nugget(problem.responses):
+        fixed[problem.entries[0].name] = problem.least_sigma
+    variance = (state.variance.sum() + state.nugget) * np.eye(len(state.variance))[0]
+    plan = stages.WHITE_NOISE._replace(neighbors=0)
+    stage = inference_for(problem).stage(plan, np.eye(len(problem.centre)))
+    return stage.run(stage.start(replace(state, variance=variance), fixed=fixed)).value
 
 
 def inference_for(

@@ -30,7 +30,18 @@ _REMEDY = "Pass neighbors=30 for the Vecchia approximation"
 
 def check_resources(problem: Problem, sites: int) -> None:
     """Refuse a fit that cannot be held, and warn of one that will be slow."""
+    if problem.options.has_groups:
+        _check_levels(problem)
     (_check_large if is_large(problem, sites) else _check_blocks)(problem, sites)
+
+
+def _check_levels(problem: Problem) -> None:
+    levels, remedy = sum(problem.data.group_sizes), "Merge levels, or drop a column of groups"
+    matrices = _MATRICES + _MATRICES_PER_PARAMETER * len(problem.blank().vector())
+    task = f"Fitting effects for {levels:,} levels"
+    check_numbers(matrices * levels**2, problem.device, task, remedy)
+    if levels >= _SLOW_SITES and problem.options.neighbors:
+        warn(f"{task} may take minutes or hours: the time grows with their cube. {remedy}.")
 
 
 def _check_large(problem: Problem, n: int) -> None:

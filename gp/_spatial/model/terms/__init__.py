@@ -3,6 +3,7 @@
 from ...reading.dataset import Data
 from ..options import Options
 from .family_term import FamilyTerm
+from .groups import RandomEffects
 from .matern import MaternFields
 from .mean import LinearMean
 from .multivariate import MultivariateMatern
@@ -19,6 +20,7 @@ TERMS: list[type[Term]] = [
     MultivariateMatern,
     Variation,
     Nugget,
+    RandomEffects,
     FamilyTerm,
     LinearMean,
 ]

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 class DeclaredParameter(Parameter):
     """One of ``family.parameters``, by its ``number``. The state holds its coordinate."""
 
+    needs_a_field = False
+
     def __init__(self, data: Data, options: Options, number: int) -> None:
         super().__init__(data, options)
         self.number, self.declared = number, family_of(options).parameters[number]

@@ -78,6 +78,7 @@ class Parameter:
     name: str
     coordinate = Coordinate.PLAIN
     unit_degree = 0  # the power of f's unit that it has
+    needs_a_field = True  # whether it means nothing in data that show no field
 
     def __init__(self, data: Data, options: Options, shape: Index = ()) -> None:
         self.data, self.options, self.shape = data, options, shape
