@@ -97,7 +97,7 @@ class PseudoLikelihood(BlockLikelihood):
         sums = total.new_zeros(count, both.shape[-1])
         if part.effects:
             sums = part.effects[rows].transposed_times(found.root.mT @ both)
-            total[:, :count] += part.effects[rows].gathered(found.root.mT @ found.root)
+            part.effects[rows].add_gathered(total, found.root.mT @ found.root)
             total[: part.knots, :count] += sums[:, : part.knots].T
         sums[: part.knots] = loadings.flatten(0, 1).T @ both.flatten(0, 1)
         total[:, : part.knots] += sums[:, : part.knots]
@@ -111,11 +111,15 @@ class PseudoLikelihood(BlockLikelihood):
         totals = [x.new_zeros(len(x), width) for x in columns]
         for number, rows, found in self._conditionals(covariance.covariance):
             x, c = columns[number][rows], found.n_conditioning
-            dx, diagonal = found.root.mT @ (found.root @ x), found.root.square().sum(1)
+            ax, diagonal = found.root @ x, found.root.square().sum(1)
+            dx = found.root.mT @ ax
             forms = torch.linalg.vecdot(dx, dx)
-            if c:
-                px = torch.cholesky_solve(x[:, :c], found.factor[:, :c, :c])
-                forms[:, :c] += 2 * torch.linalg.vecdot(dx[:, :c], px)
+            if c:  # add twice the diagonal of P X X^T D, by the narrower of its two solves
+                left, right = x[:, :c], dx[:, :c]
+                if ax.shape[2] > ax.shape[1]:
+                    left, right = left @ ax.mT, found.root.mT[:, :c]
+                solved = torch.cholesky_solve(left, found.factor[:, :c, :c])
+                forms[:, :c] += 2 * torch.linalg.vecdot(solved, right)
             diagonals = torch.stack([(diagonal - forms) / 2, diagonal], dim=-1)
             totals[number][:, :2].index_add_(0, rows.flatten(), diagonals.flatten(0, 1))
             totals[number][:, 2 : 2 + x.shape[-1]].index_add_(0, rows.flatten(), dx.flatten(0, 1))

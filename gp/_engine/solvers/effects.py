@@ -7,8 +7,7 @@ any other row has minus its loading on each of its effects. A block meets the ef
 Omega = E M^-1 E^T, so its cost does not grow with their number.
 """
 
-import functools
-from collections.abc import Iterator
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -56,22 +55,26 @@ class Loadings:
             total.index_add_(0, indices.flatten(), (values * columns).flatten(0, -2))
         return total
 
-    def _pairs(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each two rows and an entry of each: their place in a flat matrix, and product."""
-        entries = self._entries()
-        return ((i * self.count + j.mT, v * w.mT) for i, v in entries for j, w in entries)
-
     def spread(self, matrix: Tensor) -> Tensor:
         """E matrix E^T."""
-        terms = (products.mul_(matrix.take(places)) for places, products in self._pairs())
-        return functools.reduce(Tensor.add_, terms)
+        total = matrix.new_zeros(*self.values.shape[:-1], self.values.shape[-2])
+        for (i, v), (j, w) in itertools.product(self._entries(), repeat=2):
+            total.addcmul_(matrix.take(i * self.count + j.mT).mul_(v), w.mT)
+        return total
 
-    def gathered(self, matrices: Tensor) -> Tensor:
-        """E^T matrices E, summed over the batch."""
-        total = matrices.new_zeros(self.count**2)
-        for places, products in self._pairs():
-            total.scatter_add_(0, places.flatten(), products.mul_(matrices).flatten())
-        return total.view(self.count, self.count)
+    def add_gathered(self, total: Tensor, matrices: Tensor) -> None:
+        """Add E^T matrices E, summed over the batch, to the first columns of ``total``."""
+        for i, v in self._entries():
+            weighted = v * matrices
+            for j, w in self._entries():
+                places = i * total.shape[1] + j.mT
+                total.view(-1).scatter_add_(0, places.flatten(), (weighted * w.mT).flatten())
+
+    def sums(self, matrices: Tensor, columns: Tensor) -> Tensor:
+        """E^T [matrices E, columns], summed over the batch."""
+        total = torch.nn.functional.pad(self.transposed_times(columns), (self.count, 0))
+        self.add_gathered(total, matrices)
+        return total
 
 
 class EffectConditionals(KnotConditionals):
@@ -86,8 +89,7 @@ class EffectConditionals(KnotConditionals):
         return self.loadings.transposed_times(self.root.mT @ columns)
 
     def latent_sums(self) -> Tensor:
-        among = self.loadings.gathered(self.root.mT @ self.root)
-        return torch.cat([among, self.projected(self.innovations)], dim=1)
+        return self.loadings.sums(self.root.mT @ self.root, self.root.mT @ self.innovations)
 
     @cached_property
     def _omega(self) -> Tensor:
@@ -104,11 +106,12 @@ class EffectConditionals(KnotConditionals):
         c, halved = self.n_conditioning, g.clone()
         halved[..., c:] /= 2
         t = self.unwhiten(halved.mT).mT
-        among = self.loadings.gathered(self.root.mT @ t)
-        across = self.root.mT @ (halved @ self.white) + t.mT @ self.innovations
-        changes = torch.cat([among + among.T, self.loadings.transposed_times(across)], dim=1)
+        left = torch.cat([self.root, t], dim=1).neg_().mT
+        among = left @ torch.cat([t, self.root], dim=1)
+        across = left @ torch.cat([halved @ self.white, self.innovations], dim=1)
         g_unwhitened = torch.baddbmm(t, halved[..., c:], self.root)
-        return changes.neg_(), self._with_h(self.whiten((g_unwhitened @ self._omega).mT).mT, yv)
+        g_omega = self.whiten((g_unwhitened @ self._omega).mT).mT
+        return self.loadings.sums(among, across), self._with_h(g_omega, yv)
 
 
 def whitened(changes: Tensor, posterior: Posterior) -> Tensor:

@@ -15,6 +15,8 @@ from .stages import is_large
 _MATRICES, _MATRICES_PER_PARAMETER = 8, 3
 # A component that varies with place holds its terms' first and second derivatives besides.
 _MATRICES_WHERE_VARYING = 24
+# Expectation propagation holds so many arrays with a number for each response and level.
+_ARRAYS_BY_LEVEL = 5
 # From this many sites in a block, a fit takes over a minute and gigabytes.
 _SLOW_SITES = 5000
 # A large fit holds about so many vectors: probes, their products, and the preconditioner.
@@ -39,7 +41,8 @@ def _check_levels(problem: Problem) -> None:
     levels, remedy = sum(problem.data.group_sizes), "Merge levels, or drop a column of groups"
     matrices = _MATRICES + _MATRICES_PER_PARAMETER * len(problem.blank().vector())
     task = f"Fitting effects for {levels:,} levels"
-    check_numbers(matrices * levels**2, problem.device, task, remedy)
+    by_row = _ARRAYS_BY_LEVEL * problem.count * problem.uses_ep
+    check_numbers(levels * (matrices * levels + by_row), problem.device, task, remedy)
     if levels >= _SLOW_SITES and problem.options.neighbors:
         warn(f"{task} may take minutes or hours: the time grows with their cube. {remedy}.")
 

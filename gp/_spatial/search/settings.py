@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from ..._engine.likelihood import large_solvers
 from ..model.problem import Problem
 
-# From here on, a search by Fisher's information in all the basis functions takes minutes.
-_MANY_VARYING_SITES = 5000
+# From here on, a search by Fisher's information is slow, in a variation or beside latent effects.
+_MANY_SITES = 5000
 # Beyond this standard deviation on a link's scale, the field is a sharp boundary.
 _LARGEST_LATENT_SIGMA = 50.0
 
@@ -48,9 +48,10 @@ class Settings:
 
 
 def gaussian_settings(problem: Problem) -> Settings:
-    is_large = problem.options.neighbors is not None and problem.n >= _MANY_VARYING_SITES
+    is_large = problem.options.neighbors is not None and problem.n >= _MANY_SITES
+    has_dear_matrices = problem.options.many_inputs or (problem.options.has_groups and is_large)
     settings = Settings(
-        average_information=problem.options.many_inputs or problem.has_many_ranges,
+        average_information=has_dear_matrices or problem.has_many_ranges,
         has_large_variation=problem.fits_variation and is_large,
         has_anchors=problem.has_many_ranges and problem.n > large_solvers.LARGE_FROM,
     )
