@@ -1,7 +1,7 @@
 """Everything that users store must open in every later release.
 
-The files in data/stored were written by version 0.1.0, those in its format_2 by 0.2.0, and those in
-format_3 by 0.3.0. Never regenerate them; add new ones.
+The files in data/stored were written by version 0.1.0, those in its format_2 by 0.2.0, in format_3 by
+0.3.0, and in format_4 by 0.4.0. Never regenerate them; add new ones.
 """
 
 import json
@@ -30,6 +30,7 @@ EACH_KIND = json.loads((STORED / "format_2/more_values.json").read_text(encoding
 FROM_OBJECTS = EACH_KIND.pop("objects")
 FORMAT_3 = json.loads((STORED / "format_3/values.json").read_text(encoding="utf-8"))
 MORE_OF_FORMAT_3 = json.loads((STORED / "format_3/more_values.json").read_text(encoding="utf-8"))
+FORMAT_4 = json.loads((STORED / "format_4/values.json").read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("name", ["vecchia_fit", "vecchia_anisotropic_fit", "axes_fit"])
@@ -200,6 +201,36 @@ def test_pickles_of_format_3():
     assert objects["averages"].regions.tolist() == ["east", "west"]
     assert objects["check"].brier == stored["brier"]
     assert objects["fit"].summary() == FORMAT_3["joint"]["summary"]
+
+
+@pytest.mark.parametrize("name", [name for name in FORMAT_4 if name != "objects"])
+def test_each_kind_of_fit_of_format_4(name):
+    result, stored = gp.load_fit(STORED / f"format_4/{name}.npz"), FORMAT_4[name]
+    assert result.summary() == stored["summary"]
+    assert_close(
+        result.predict(*stored["new"], groups=stored["groups"]), stored["prediction"], 1e-8
+    )
+    assert_close(result.cross_validate().log_score, stored["log_score"], 1e-6)
+    assert_close(result.compare(1.0).statistic, stored["compare"], atol=1e-3)
+
+
+def test_pickles_of_format_4():
+    objects = pickle.loads(lzma.decompress((STORED / "format_4/objects.pickle.xz").read_bytes()))
+    stored = FORMAT_4["objects"]
+    points = torch.tensor(stored["points"], dtype=torch.float64)
+    new_kernels = {
+        "gradients": gp.LearnableMaternKernelGrad(),
+        "with_priors": gp.LearnableMaternKernel.with_priors(2),
+    }
+    for name, restored in new_kernels.items():
+        restored.double().load_state_dict(objects[f"{name}_state"])
+        for kernel in (objects[name], restored):
+            assert_close(kernel(points).to_dense(), stored[name], 1e-10)
+    model = objects["model_with_groups"]
+    assert_close(model(model.train_inputs[0][:2] + 0.01).mean, stored["model_with_groups"], 1e-8)
+    assert_close(objects["product_model"](points).mean, stored["product_model"], 1e-8)
+    assert_close(objects["regressor"].predict(stored["points"]), stored["regressor"], 1e-8)
+    assert_close(objects["fit"].group_effects["plot"]["effect"], stored["effects"], 1e-8)
 
 
 @pytest.fixture

@@ -164,8 +164,10 @@ def _errors(
         known = pattern.known_values(state, beta, metric)
         found = large_precision_products(field, known, with_diagonal=folds is None)
     else:
-        part = Part(pattern.sites, averaged, 1, blocks)
-        part = part.with_knots(knots_of(problem, options.neighbors))
+        knots = options.knots(options.neighbors)
+        if options.has_groups:  # then the diagonal serves counts too, which need their own knots
+            knots = knots_of(problem, options.neighbors)
+        part = Part(pattern.sites, averaged, 1, blocks).with_knots(knots)
         found = precision_products(part.with_latent_effects(problem.data.group_sizes), field)
     diagonal, products, means, z = (t.cpu().numpy() for t in (*found, averaged, columns))
     # From the means of m repeats to their rows, with the contrasts' share 1 - 1 / m of 1 / noise.
