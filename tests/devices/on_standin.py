@@ -188,6 +188,23 @@ def test_counts_and_several_variables(options):
     assert_same(there.predict(new).mean, here.predict(new.cpu()).mean, 1e-3)
 
 
+@pytest.mark.parametrize("options", [{}, {"neighbors": 1, "family": "poisson"}])
+def test_groups(options):
+    x, y, _ = simulate(n=90, replicates=1)
+    held = {"rho": 3.0, "nu": 1.1, "nugget": 0.1}
+    options = options | {"groups": np.arange(90) % 4, "fixed": held, "init": {"sigma": 1.0}}
+    y, new = y.round() + 3 * (options["groups"] % 2), tasks.rand(5, 2) * 10
+    there, here = (gp.fit_matern(torch.tensor(x).to(d), y, **options) for d in (DEVICE, "cpu"))
+    assert_close(flat(there.params), flat(here.params), 1e-3)
+    for call in [
+        lambda fit, at: fit.predict(at, groups=[0, 1, 9, 9, None]).variance,
+        lambda fit, at: fit.simulate(at, seed=0, link=True),
+        lambda fit, at: fit.average(at, 0, groups=1).variance,
+    ]:
+        assert_same(call(there, new), call(here, new.cpu()), 1e-2)
+    assert_close(*(fit.group_effects[0]["stderr"] for fit in (there, here)), 1e-3)
+
+
 def test_the_multivariate_kernel():
     kernel, x = gp.MultivariateMaternKernel(2, task_feature=0).double(), tasks.rand(20, 3).round()
     assert_same(copy.deepcopy(kernel).to(DEVICE)(x).to_dense(), kernel(x.cpu()).to_dense())

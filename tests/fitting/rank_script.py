@@ -15,7 +15,7 @@ from gp._optimize import minimize
 from tests.fitting.common import flat, simulate
 
 # A group whose backend reads "undefined", and one that serves no CPU tensors. They also fit a
-# table and counts.
+# table and counts, both with random intercepts.
 GROUPS = {"bare": (), "no_cpu": ("cuda:gloo",)}
 
 
@@ -26,6 +26,9 @@ def fit(fault="none", rank=0, **options):
     if fault == "no_cpu":
         x, y, covariate = x[:200], np.exp(y[:200, 0] / 2 - 2).round(), covariate[:200]
         options |= {"family": "poisson", "nugget": False, "nu": 1.0}
+    if fault in GROUPS:
+        options["groups"] = np.arange(len(x)) % 5
+        y = (y.T + options["groups"] % 2).T
     result = gp.fit_matern(
         x,
         y + rank * (fault == "data"),

@@ -222,6 +222,13 @@ def test_a_grouping_without_effects_is_on_its_bound(small):
     assert_close(more.group_effects["team"]["effect"], 0, atol=1e-12)
 
 
+def test_effects_that_dwarf_the_field(small):
+    x, y, _, groups, _ = small
+    y = y[:, 0] + 1e4 * np.random.default_rng(0).standard_normal(12)[groups["vessel"]]
+    with pytest.warns(gp.FitWarning, match="Pass those labels as a categorical covariate"):
+        gp.fit_matern(x, y, groups=groups["vessel"], fixed={"rho": 0.2, "nu": 0.8})
+
+
 def test_effects_do_not_pass_for_a_field():
     rng = np.random.default_rng(1)
     x, labels = rng.random((200, 2)), np.arange(200) % 20
@@ -319,6 +326,7 @@ CODES = np.arange(120) % 4
         ({"groups": {"id": np.arange(120)}}, "'id' of groups has a level for each row"),
         ({"groups": {"site": np.where(CODES, CODES, np.nan)}}, "missing labels in rows 0, 4"),
         ({"groups": CODES[:50]}, "x has 120, groups has 50 rows"),
+        ({"groups": (CODES, CODES / 2)}, "could be a slope or two columns"),
         ({"groups": {}}, r"groups has the columns \[\]"),
         ({"groups": {"site": (CODES, 0)}}, r"slope groups\['site'\] are all 0"),
         ({"groups": {"site": (CODES, ["deep"] * 120)}}, r"values of groups\['site'\] holds text"),

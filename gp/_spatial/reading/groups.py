@@ -35,7 +35,7 @@ class Grouping:
 
     @property
     def title(self) -> str:
-        name = self.label if isinstance(self.label, str) else f"groups' column {self.label}"
+        name = self.label if isinstance(self.label, str) else f"column {self.label} of groups"
         return f"{'intercepts' if self.scale is None else 'slopes'} for {name}"
 
     def after_new_covariate(self, place: int) -> "Grouping":
@@ -93,6 +93,11 @@ def without_labels(groupings: list[Grouping], count: int) -> np.ndarray:
 
 def _entries(groups: Any, rows: Rows, expected: list[Any]) -> dict[Any, tuple[Any, Any]]:
     """Return each grouping's column of labels, and any values of its slope as they were given."""
+    if isinstance(groups, tuple) and len(groups) == 2 and np.ndim(groups[1]):
+        raise ValueError(
+            "groups is a pair, which could be a slope or two columns. Pass a dict, such as "
+            "{'year': (labels, values)} for a slope."
+        )
     if not isinstance(groups, Mapping):
         table = read_per_row(groups, "groups", rows, expected, scalar=bool(expected))
         pairs = list(zip(table.labels, table.columns, strict=True))

@@ -61,7 +61,10 @@ class GroupSigma(Parameter):
 
     def bound_message(self, problem: Problem, state: Parameters, entry: Entry) -> str | None:
         if state.vector()[entry.place]:
-            return super().bound_message(problem, state, entry)
+            return (
+                f"{entry.name} ran to its bound, far above the field's sigma, which distorts the "
+                "other estimates. Pass those labels as a categorical covariate instead."
+            )
         return (
             f"The data do not need {self.note(self.indices[entry.name])}, so {entry.name} is on "
             "its bound, 0, and has no standard error. The others are those of the model without "
