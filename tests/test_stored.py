@@ -1,7 +1,7 @@
 """Everything that users store must open in every later release.
 
-The files in data/stored were written by version 0.1.0, those in its format_2 by 0.2.0, in format_3 by
-0.3.0, and in format_4 by 0.4.0. Never regenerate them; add new ones.
+The files in data/stored were written by version 0.1.0, those in its format_2 by 0.2.0, in format_3
+by 0.3.0, and in format_4 by 0.4.0. Never regenerate them; add new ones.
 """
 
 import json

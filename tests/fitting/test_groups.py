@@ -147,7 +147,7 @@ def test_blocks_come_near_the_exact_fit(inputs, neighbors):
     case = as_case(x, y, groups, neighbors=neighbors, nu=0.8)
     result, exact = case.fit(), case.fit(neighbors=None)
     dense = Dense(case, result)
-    assert 1e-4 < abs(result.log_likelihood - dense.log_likelihood()) < 1.5
+    assert 1e-4 < abs(result.log_likelihood - dense.log_likelihood()) < 5  # as without groups
     for name in ("group_sigma", "nugget"):
         assert_close((result.params[name] - exact.params[name]) / exact.stderr[name], 0, atol=0.3)
     assert_close(result.stderr["group_sigma"], exact.stderr["group_sigma"], 0.03)

@@ -53,7 +53,7 @@ def test_scikit_learns_checks():
 def test_the_options_are_fit_materns(monkeypatch, fitted):
     options = inspect.signature(gp.fit_matern).parameters
     others = ("x", "y", "covariates", "noise", "distributed", "joint")
-    others += ("trials", "offset", "censored")
+    others += ("trials", "offset", "censored", "groups")
     defaults = {name: option.default for name, option in options.items() if name not in others}
     assert gp.MaternRegressor().get_params() == {"fused": None} | defaults
     given, passed = {name: object() for name in gp.MaternRegressor().get_params()}, {}

@@ -115,3 +115,28 @@ def test_float32_work_stays_in_float32():
     assert float64_numbers_written(torch.linspace(0.5, 3, 256), torch.rand(256, 32, 2)) == 0
     # One order has one table, whose size is bounded.
     assert 0 < float64_numbers_written(torch.tensor(1.3), torch.rand(1500, 20)) < 1500**2 / 10
+
+
+def dense_three_halves(x, scale):
+    z = math.sqrt(3) * ((x[:, None] - x) / scale.unsqueeze(-2)).square().sum(-1).add(1e-300).sqrt()
+    return (1 + z) * torch.exp(-z)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (3, 1, 5)])
+@pytest.mark.parametrize("unit", [1.0, 1e-200, 1e200])
+def test_training_steps_follow_points_that_change_in_place(shape, unit):
+    x = unit * (1e3 + torch.rand(40, 5, dtype=torch.float64))
+    for _ in range(3):
+        scale = (unit * (1 + torch.rand(shape, dtype=torch.float64))).requires_grad_()
+        got, expected = matern_matrix(1.5, x, lengthscale=scale), dense_three_halves(x, scale)
+        assert_close(got, expected, atol=1e-14)
+        weights = torch.rand_like(got)
+        gradients = (torch.autograd.grad(each, scale, weights)[0] for each in (got, expected))
+        assert_matrix_close(*(unit * each for each in gradients), 1e-12)
+        x[7, 2] += unit
+
+
+def test_lags_of_very_different_sizes_keep_their_digits():
+    x, scale = torch.tensor([[0.0], [1e-25], [1.0]]), torch.tensor(1e-10, requires_grad=True)
+    expected = scipy_matern(0.05, 1e-15)
+    assert_close(matern_matrix(0.05, x, lengthscale=scale)[0, 1], expected, atol=5e-7)

@@ -1,4 +1,4 @@
-"""The Matérn matrix with its gradients: at once, strip by strip, fused, or composed for transforms.
+"""The Matérn matrix with its gradients, by the first of several plans that serves.
 
 For an incoming gradient G, the order's is sum G M_nu. With S = G M_q, the others follow from the
 distances' ``AdjointSums``.
@@ -15,8 +15,9 @@ from torch import Tensor
 from .._device import widen, without_autocast
 from .._tables import fused
 from .._tables.blocks import cut, entries_per_strip, triangle
-from .._tables.distances import AdjointSums, Products, distances
+from .._tables.distances import AdjointSums, Centrings, Products
 from .._tables.expansion import Expansion
+from .._tables.kept_lags import kept_lags
 from .._tables.mixture import MixtureTable, Reuse, read_extremes, tabulable
 from .._tables.pieces import positive_range
 from .curvature import ParameterGradients
@@ -64,6 +65,10 @@ class _Task:
     def entries(self) -> int:
         return self.x1.shape[:-1].numel() * self.x2.shape[-2]
 
+    @property
+    def points(self) -> Centrings:
+        return Centrings(self.x1, self.x2, self.lengthscale, self.symmetric)
+
     def table(self, q_range: Tensor, entries: int) -> MixtureTable | Expansion | None:
         """A source of the derivatives that will be wanted, or None if a distance is undefined, or
         is infinite and would give a gradient 0 * inf. Those are left to the composed matrix."""
@@ -100,7 +105,7 @@ class _AtOnce:
 
     def values(self) -> Tensor | None:
         task = self._task
-        self._distances = distances(task.x1, task.x2, task.lengthscale, task.symmetric)
+        self._distances = task.points.distances(slice(None), slice(None))
         whole = self._distances.squares
         q = whole.flatten(-2).unsqueeze(-2)
         halved = task.symmetric and task.entries > _WORTH_HALVING
@@ -123,12 +128,41 @@ class _AtOnce:
         return grad_nu, _adjoint(task, self._distances, grad * self._derivatives[-1])
 
 
+class _FromKeptLags:
+    """The plan for training on a small symmetric matrix, whose points stay from step to step."""
+
+    def __init__(self, task: _Task) -> None:
+        self._task = task
+
+    def values(self) -> Tensor | None:
+        task, n = self._task, self._task.x2.shape[-2]
+        if (lags := kept_lags(task.x2)) is None:
+            return None
+        self._squares, self._weights = lags.squares, (lags.units / task.lengthscale).square()
+        q = (self._weights @ lags.squares).expand(*task.x1.shape[:-2], 1, -1)
+        if (table := task.table(positive_range([q]), q.numel())) is None:
+            return None
+        found = table.together(q)
+        self._derivatives, (self._lower, mirror) = found[1:], triangle(n, q.device)
+        return found[0].clamp(0, 1).index_select(-1, mirror).view(*q.shape[:-2], n, n)
+
+    def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None]:
+        """The diagonal counts twice, where both derivatives add nothing."""
+        folded = (grad + grad.mT).reshape(*grad.shape[:-2], 1, -1).index_select(-1, self._lower)
+        task = self._task
+        grad_nu = (folded * self._derivatives[0]).sum((-2, -1)) if task.needs_nu else None
+        if not task.needs_scale:
+            return grad_nu, None
+        sums = (folded * self._derivatives[-1]) @ self._squares.T
+        return grad_nu, AdjointSums(sums * self._weights, None, None)
+
+
 class _InStrips:
     """The plan for a large matrix. It keeps the table, and finds the distances twice unless they
     are few and dear."""
 
     def __init__(self, task: _Task) -> None:
-        self._task = task
+        self._task, self._points = task, task.points
 
     def values(self) -> Tensor | None:
         task = self._task
@@ -138,7 +172,7 @@ class _InStrips:
         parts, ranges, self._kept = [], [], []
         keeps = (task.needs_nu or task.needs_q) and len(self._strips) <= _MOST_KEPT_STRIPS
         for strip in self._strips:
-            found = self._distances(strip)
+            found = self._points.distances(strip.rows, strip.columns)
             ranges.append(positive_range([q := found.squares]))
             self._kept.append(found if keeps and isinstance(found, Products) else None)
             parts.append(q if self._kept[-1] else matrix[..., strip.rows, strip.columns].copy_(q))
@@ -151,21 +185,12 @@ class _InStrips:
         self._table = table
         return matrix
 
-    def _distances(self, strip: Any) -> Any:
-        task = self._task
-        return distances(
-            task.x1[..., strip.rows, :],
-            task.x2[..., strip.columns, :],
-            task.lengthscale,
-            task.symmetric,
-        )
-
     def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None]:
         task = self._task
         grad_nu, adjoints = [], []
         for strip, kept in zip(self._strips, self._kept, strict=True):
-            found, folded = kept or self._distances(strip), strip.fold(grad)
-            derivatives = self._table(found.squares, slice(1, None))
+            found = kept or self._points.distances(strip.rows, strip.columns)
+            folded, derivatives = strip.fold(grad), self._table(found.squares, slice(1, None))
             if task.needs_nu:
                 grad_nu.append((folded * derivatives[0]).sum((-2, -1)))
             if task.needs_q:
@@ -244,6 +269,8 @@ class BlockwiseMatrix(torch.autograd.Function):
         task = _Task(aligned, whole, x2.detach(), lengthscale.detach(), symmetric, x1 is x2, *needs)
         is_small = task.entries <= entries_per_strip(x1)
         plans: list[_Plan] = [_AtOnce(task) if is_small else _InStrips(task)]
+        if is_small and symmetric and any(needs):
+            plans.insert(0, _FromKeptLags(task))
         if fuse:
             plans.insert(0, _Fused(task))
         with without_autocast():

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._tables.blocks import cut
 from .._tables.choice import evaluate
-from .._tables.distances import distances
+from .._tables.distances import Centrings
 from .partials import is_transformed
 
 # The gradients in nu and the lengthscale, as a function of those two and G.
@@ -69,9 +69,10 @@ def _in_strips(
     if not (step or axes):  # as in most rows of a Hessian
         return grad_nu, grad_scale, grad.new_zeros(()).expand(grad.shape)
     in_grad, symmetric = grad.new_empty(grad.shape), torch.equal(x1, x2)
+    points = Centrings(x1, x2, lengthscale, symmetric)
     for strip in cut(in_grad, symmetric):
         left, right, g = x1[strip.rows], x2[strip.columns], strip.fold(grad)
-        found = distances(left, right, lengthscale, symmetric)
+        found = points.distances(strip.rows, strip.columns)
         q = found.squares
         changes = [torch.zeros_like(q) for _ in range(3)]  # of M, M_nu and M_q
         q_curvature = torch.zeros_like(grad_scale)

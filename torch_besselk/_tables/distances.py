@@ -4,6 +4,7 @@ With u_ijk = (x1_ik - x2_jk) / lengthscale_k, q_ij = sum_k u_ijk^2. Every gradie
 sum_ij S_ij q_ij follows from the sums of S u^2 over i and j, and of S u over j and over i.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -73,7 +74,7 @@ class _Pairs(NamedTuple):
     entry: Tensor
 
 
-def _product_type(points: Tensor) -> torch.dtype:
+def product_type(points: Tensor) -> torch.dtype:
     """The points' own type, unless the user lets float32 products round to fewer digits."""
     backend = torch.backends.mkldnn if points.device.type == "cpu" else torch.backends.cuda
     precision = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
@@ -109,31 +110,84 @@ class _Centred:
         return [squares, by_row, by_column]
 
 
-class Products:
-    """Squared distances by matrix products about the points' mean. If that leaves many near pairs,
-    a second product is about the centres of their clusters. Pairs that are still near take their
-    differences. ``x1`` has the whole batch. If ``aligned``, x2 begins with x1's points."""
+class Centrings:
+    """Two sets of points, scaled and centred once for all the strips of their matrix. ``x1`` has
+    the whole batch. If they are ``symmetric``, x2 is x1."""
 
-    def __init__(self, x1: Tensor, x2: Tensor, lengthscale: Tensor, aligned: bool) -> None:
-        self._like = x1
-        batch, (n, d), dtype = x1.shape[:-2], x1.shape[-2:], _product_type(x1)
-        self._inputs = x1, x2, scale = [
-            t.to(dtype).expand(*batch, -1, d).reshape(-1, t.shape[-2], d)
-            for t in (x1, x2, lengthscale)
-        ]
+    def __init__(self, x1: Tensor, x2: Tensor, lengthscale: Tensor, symmetric: bool) -> None:
+        self.given, self.symmetric = (x1, x2, lengthscale), symmetric
+
+    @cached_property
+    def inputs(self) -> list[Tensor]:
+        """The points and the lengthscale, with one axis for the batch."""
+        (*batch, _, d), dtype = self.given[0].shape, product_type(self.given[0])
+        return [t.to(dtype).expand(*batch, -1, d).reshape(-1, t.shape[-2], d) for t in self.given]
+
+    @cached_property
+    def about_the_mean(self) -> tuple[Tensor, Tensor]:
+        x1, x2, scale = self.inputs
         centre = x2.mean(1, keepdim=True)
         b = (x2 - centre).div_(scale)
-        self._levels = [_Centred(b[:, :n] if aligned else (x1 - centre).div_(scale), b)]
+        return b if self.symmetric else (x1 - centre).div_(scale), b
+
+    @cached_property
+    def about_clusters(self) -> list[Tensor]:
+        """Each set about the means of its clusters, and then each set's labels. A point's label is
+        the first of some candidates that it is near."""
+        (x1, x2, scale), (a, b) = self.inputs, self.about_the_mean
+        candidates = _candidates(b, 1)
+
+        def labels_of(points: Tensor) -> Tensor:
+            return _Centred(points, candidates).far.view(torch.uint8).argmin(2, keepdim=True)
+
+        columns = labels_of(b)
+        rows = columns if self.symmetric else labels_of(a)
+        members = (columns == torch.arange(candidates.shape[1], device=x2.device)).to(x2.dtype).mT
+        means = (members @ x2).div_(members.sum(2, keepdim=True).clamp_(min=1))
+
+        def centred(x: Tensor, labels: Tensor) -> Tensor:
+            return (x - means.gather(1, labels.expand_as(x))).div_(scale)
+
+        b = centred(x2, columns)
+        a = b if self.symmetric else centred(x1, rows)
+        return [a, b, rows.to(torch.uint8), columns.to(torch.uint8)]
+
+    def distances(self, rows: slice, columns: slice) -> "Differences | Products":
+        """Those of one strip, which in a symmetric matrix starts on the diagonal."""
+        x1, x2, lengthscale = self.given
+        x1, x2 = x1[..., rows, :], x2[..., columns, :]
+        is_small = x1.numel() * x2.shape[-2] <= chunk_size(x1.device)
+        if is_small or x1.shape[-1] <= _FEW_DIMENSIONS:
+            return Differences(x1, x2, lengthscale)
+        return Products(self, rows, columns)
+
+
+def _candidates(tensor: Tensor, dim: int) -> Tensor:
+    step = max(1, tensor.shape[dim] // _CANDIDATES)
+    return tensor[(*[slice(None)] * dim, slice(None, None, step))]
+
+
+class Products:
+    """A strip's squared distances, by matrix products about the points' mean. If that leaves many
+    near pairs, a second product is about the means of their clusters, and serves the pairs that
+    share one. Pairs that are still near take their differences."""
+
+    def __init__(self, points: Centrings, rows: slice, columns: slice) -> None:
+        self._like, (x1, x2, scale) = points.given[0], points.inputs
+        self._inputs = [x1[:, rows], x2[:, columns], scale]
+        batch, d, (a, b) = self._like.shape[:-2], x1.shape[-1], points.about_the_mean
+        self._levels = [_Centred(a[:, rows], b[:, columns])]
         q, far = self._levels[0].squares, self._levels[0].far
-        candidates = slice(None, None, max(1, x2.shape[1] // _CANDIDATES))
-        sample = far[:, :, candidates]
+        sample = _candidates(far, 2)
         if d >= _CLUSTERED_FROM and sample.count_nonzero() < (1 - _NEAR_SHARE) * sample.numel():
-            self._levels.append(second := self._within_clusters(candidates, aligned))
+            a, b, row_labels, column_labels = points.about_clusters
+            self._levels.append(second := _Centred(a[:, rows], b[:, columns]))
+            second.far &= row_labels[:, rows] == column_labels[:, columns].mT
             torch.where(second.far, second.squares, q, out=q)
             far, self._levels[0].far = far | second.far, far > second.far
             del second.squares
         near = ~far
-        if aligned:  # a point is at 0 from itself, unless it is not finite
+        if points.symmetric:  # a point is at 0 from itself, unless it is not finite
             near.diagonal(dim1=1, dim2=2).zero_()
             q.diagonal(dim1=1, dim2=2).mul_(0).abs_()
         index, size = near.nonzero(), max(1, chunk_size(q.device) // d)
@@ -142,24 +196,6 @@ class Products:
             u = self._differences(near_pairs)
             q.view(-1).index_copy_(0, near_pairs.entry, (u * u).sum(1))
         self.squares = q.view(*batch, *q.shape[1:]).to(self._like.dtype)
-
-    def _within_clusters(self, candidates: slice, aligned: bool) -> _Centred:
-        """Label each point by the first of some columns that it is near, and centre it on the mean
-        of its cluster. The result serves only pairs that share their label."""
-        (x1, x2, scale), first = self._inputs, self._levels[0]
-        is_far = first.far[:, :, candidates], _Centred(first.b, first.b[:, candidates]).far
-        rows, columns = (each.view(torch.uint8).argmin(2, keepdim=True) for each in is_far)
-        members = columns == torch.arange(is_far[0].shape[2], device=x2.device)
-        means = (members.to(x2.dtype).mT @ x2).div_(members.sum(1).clamp_(min=1).unsqueeze(2))
-
-        def centred(x: Tensor, labels: Tensor) -> Tensor:
-            return (x - means.gather(1, labels.expand_as(x))).div_(scale)
-
-        b, n = centred(x2, columns), x1.shape[1]
-        rows = columns[:, :n] if aligned else rows
-        found = _Centred(b[:, :n] if aligned else centred(x1, rows), b)
-        found.far &= rows.to(torch.uint8) == columns.to(torch.uint8).mT
-        return found
 
     def _rows_of(self, index: Tensor) -> _Pairs:
         member, i, j = index.unbind(1)
@@ -196,10 +232,3 @@ class Products:
             return sums.reshape(*batch, -1, first.a.shape[-1]).to(self._like.dtype)
 
         return AdjointSums(shaped(squares), shaped(by_row), shaped(by_column))
-
-
-def distances(x1: Tensor, x2: Tensor, lengthscale: Tensor, aligned: bool) -> Differences | Products:
-    is_small = x1.numel() * x2.shape[-2] <= chunk_size(x1.device)
-    if is_small or x1.shape[-1] <= _FEW_DIMENSIONS:
-        return Differences(x1, x2, lengthscale)
-    return Products(x1, x2, lengthscale, aligned)

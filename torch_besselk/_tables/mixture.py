@@ -46,8 +46,8 @@ _LISTED_ORDERS, _ROUNDING = 16, 4
 # Over half an octave of orders, this degree reaches rounding. It does so for the derivative in q,
 # which goes as q^(nu - 1), only down to the given octave of q.
 _BLEND_DEGREE, _LEAST_BLENDED_OCTAVE = 14, -32
-# A coefficient of a blended table costs about as much as this many multiply-adds of a new one's.
-_BLEND_COST = 40
+# A coefficient of a blended table costs about this many multiply-adds, as it is not in cache.
+_BLEND_COST = 160
 # This changes only a distance of 0 to a node, and gives that node all the weight.
 _OFF_A_NODE = 1e-200
 
