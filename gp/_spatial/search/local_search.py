@@ -18,6 +18,8 @@ MAX_ITERATIONS = 200
 _ROUND = {"newton": 10, "fisher": 10, "bfgs": 50}
 # A nugget below this share of those eigenvalues hardly changes the likelihood.
 _OFFSET_SHARE = 0.1
+# Where the nugget is most of them, the offset may follow only the rest, down to this share.
+_LEAST_OF_FIELD = 0.01
 # With eigenvalues this many times the jitter, a covariance needs none.
 _CLEAR_OF_JITTER = 10
 # The average information aims at this share of the tolerance, so that one Hessian may confirm it.
@@ -106,7 +108,11 @@ class LocalSearch:
         objective, z = self.objective, self.search.z
         objective.expansion(z, order)
         relevance = objective.range_errors(z) if self.problem.has_many_ranges else 0.0
-        self.search.z = objective.rebase(self.state, _OFFSET_SHARE * self.eigenvalue, relevance)
+        state, eigenvalue = self.state, self.eigenvalue
+        if objective.settings.has_anchors:  # an offset would bend the ridge that they straighten
+            of_field = eigenvalue - state.nugget / state.variance.max()
+            eigenvalue = max(of_field, _LEAST_OF_FIELD * eigenvalue)
+        self.search.z = objective.rebase(state, _OFFSET_SHARE * eigenvalue, relevance)
 
     def _approach(self, report: Report, tolerance: float, then_newton: bool) -> bool:
         """Take one step by the average information. Return whether such steps go on."""

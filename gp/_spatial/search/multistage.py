@@ -235,10 +235,12 @@ class MultistageFit:
         """Search from each start, the best first. Another is dropped once it is predicted to fall
         short of that one, or in a pilot stage far short."""
         searches, scoring_steps = [], self.stage.plan.scoring_steps
-        for state, earlier in reversed(starts):  # the likely winner last, whose factor is kept
+        for state, earlier in starts:
             local = self.resumed(state, earlier.objective.jitter, with_gradient=scoring_steps > 0)
             local.objective.inherit(earlier.objective)
             local.search.scoring_steps = scoring_steps
+            if self.stage.large:  # while it still holds this start's factor
+                local.objective.gradient(local.search.z)
             searches.append(local)
         first, *others = sorted(searches, key=lambda local: local.value)
         goal = self.run(first).value + (_PILOT_GAP if self._plans else 0)
