@@ -144,8 +144,8 @@ def fit_matern(
         transform=transform,
         variables=data.y.shape[1] if joint else None,
     )
-    options = with_structure(data, options, separable, columns, nu)
     options = replace(options, has_groups=bool(data.groupings))
+    options = with_structure(data, options, separable, columns, nu)
     if fixed is not None:
         options = with_fixed(data, options, fixed)
     data, options, notes = checked(data, options)

@@ -85,15 +85,6 @@ def _check_arguments(data: Data, options: Options, family: Family) -> None:
         raise ValueError(
             "joint=True needs a column of y for each of several variables. It has one."
         )
-    unserved = {
-        f"family={options.family!r}": "joint" not in family.takes,
-        "censored": data.is_censored,
-        "components": options.components > 1,
-        "varying": options.varying,
-    }
-    for name, is_given in unserved.items():
-        if is_given:
-            raise ValueError(f"{name} is not served with joint=True. Fit each variable on its own.")
     for name, column in zip(data.y_labels, data.observed.T, strict=True):
         if not column.any():
             raise ValueError(f"Column {name!r} of y is empty. Drop it.")

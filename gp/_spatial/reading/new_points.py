@@ -1,7 +1,7 @@
 """Read new points of any shape, match them to a fit's columns, and encode them alike."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,17 @@ from .x_columns import POINT_KINDS
 _ON_SPHERE = 1e-3
 
 
+class NewPoints(NamedTuple):
+    """All that a prediction takes of its points, encoded and without gaps, in a row for each."""
+
+    sites: np.ndarray
+    covariates: np.ndarray
+    groups: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "NewPoints":
+        return NewPoints(*(table[rows] for table in self))
+
+
 @dataclass(frozen=True)
 class Grid:
     """New points, as read. The mask ``present`` has the shape of the user's points, and marks those
@@ -39,9 +50,8 @@ class Grid:
     further: dict[str, np.ndarray]
 
     @property
-    def groups(self) -> np.ndarray:
-        """The encoded groups, with no columns if the fit has none."""
-        return self.further.get("groups", self.sites[:, :0])
+    def points(self) -> NewPoints:
+        return NewPoints(self.sites, self.covariates, self.further.get("groups", self.sites[:, :0]))
 
     def fill(self, values: np.ndarray) -> np.ndarray:
         """Arrange ``values``, one row a site, in the points' shape, with NaN in the gaps."""

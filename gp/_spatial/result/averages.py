@@ -59,8 +59,7 @@ def average(
     rows, numbers, shares = rows[order], numbers[order], shares[order]
     totals = np.zeros((2, len(labels), problem.data.y.shape[1]))
     with progress_bar(progress, "Averaging", 2 * len(rows) * predictor.passes) as bar:
-        chosen = grid.sites[rows], grid.covariates[rows], grid.groups[rows]
-        found = predictor.errors(*chosen, False, bar.update)
+        found = predictor.errors(grid.points.take(rows), False, bar.update)
         for columns, latent, errors in found:
             noisy = latent.variance + nuggets[columns]
             flat = Normal(latent.mean.ravel(), noisy.ravel())

@@ -8,6 +8,7 @@ import numpy as np
 from ..model.families.family import Family, Normal
 from ..model.problem import Problem
 from ..reading.groups import without_labels
+from ..reading.new_points import NewPoints
 from ..reading.sphere import in_degrees, on_sphere
 from ..search.estimates import Estimates
 from .plots import pyplot
@@ -45,7 +46,7 @@ def draw_maps(
     if problem.options.has_groups:
         held.append("new levels of the groups")
     groups, panels = without_labels(problem.data.groupings, len(view.points)), list[Any]()
-    predicted = predictor.at(view.points, covariates, groups, False, progress)
+    predicted = predictor.at(NewPoints(view.points, covariates, groups), False, progress)
     family, has_several = estimates.family(problem), problem.n_variables > 1
     for column in range(replicate, replicate + problem.n_variables):
         latent = Normal(predicted.mean[:, column], predicted.variance[:, column])

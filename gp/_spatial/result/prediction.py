@@ -29,7 +29,7 @@ from ..model.neighbor_metric import neighbor_metric
 from ..model.problem import Problem
 from ..model.separation import given_directions
 from ..model.units import as_params
-from ..reading.new_points import Grid, read_sites
+from ..reading.new_points import NewPoints, read_sites
 from ..search.estimates import Estimates
 from .pattern_kriging import GroupedKriging, PatternKriging
 
@@ -137,15 +137,14 @@ class Predictor:
 
     def at(
         self,
-        sites: np.ndarray,
-        covariates: np.ndarray,
-        groups: np.ndarray,
+        points: NewPoints,
         nugget: bool,
         progress: bool | None,
         component: Component = None,
     ) -> Prediction:
-        """Predict at encoded points with no gaps. The results have a column for each of y's."""
-        new, design = self._rows(sites, covariates, groups, nugget)
+        """The results have a column for each of y's."""
+        sites, covariates = points.sites, points.covariates
+        new, design = self._rows(points, nugget)
         found = self.standardised(new, design, nugget, progress, component)
         mean, variance = (a.reshape(len(sites), self._problem.data.y.shape[1]) for a in found)
         units = self._problem.variable_units
@@ -178,34 +177,36 @@ class Predictor:
 
     def errors(
         self,
-        sites: np.ndarray,
-        covariates: np.ndarray,
-        groups: np.ndarray,
+        points: NewPoints,
         nugget: bool,
         advance: Callable[[int], object] = lambda count: None,
     ) -> Iterator[tuple[list[int], Normal, Errors]]:
         """Yield the predictions and their errors for each set of y's columns that share those."""
-        rows, designs = self._rows(sites, covariates, groups, nugget)
-        for replicates, kriging in self._krigings() if len(sites) else ():
+        rows, designs = self._rows(points, nugget)
+        for replicates, kriging in self._krigings() if len(rows) else ():
             for v, variable in enumerate(self._problem.variables):
                 chosen = np.arange(v, len(rows), self._problem.n_variables)
                 new = rows[chosen]
                 found = self._krige(kriging, new, designs[chosen], advance)
                 variance = found.total_variance + self._state.nugget * nugget
                 scaled = np.broadcast_to(variable.unit**2 * variance[:, None], found.mean.shape)
-                latent = Normal(variable.restore(found.mean, covariates), scaled)
+                latent = Normal(variable.restore(found.mean, points.covariates), scaled)
                 loadings = np.hstack([found.with_beta, found.with_effects])
                 errors = Errors(kriging.kriging, kriging.of_the_field(new), variance, loadings)
                 yield [v + r for r in replicates], latent, errors
 
     def simulate(
-        self, grid: Grid, draws: int, conditional: bool, nugget: bool, rng: np.random.Generator
+        self,
+        points: NewPoints,
+        draws: int,
+        conditional: bool,
+        nugget: bool,
+        rng: np.random.Generator,
     ) -> np.ndarray:
-        """Draw at the grid's points. Unconditional draws take the estimated mean as known."""
-        problem = self._problem
-        new, design = self._rows(grid.sites, grid.covariates, grid.groups, nugget)
+        """Unconditional draws take the estimated mean as known."""
+        problem, (new, design) = self._problem, self._rows(points, nugget)
         # Blocks of near points would lose the effects that far ones share, so those are apart.
-        sites = replace(new, inputs=new.inputs[:, : new.inputs.shape[1] - grid.groups.shape[1]])
+        sites = replace(new, inputs=new.inputs[:, : new.inputs.shape[1] - points.groups.shape[1]])
         total = np.empty((len(new), problem.replicates if conditional else 1, draws))
         if len(new) and conditional:
             beta_errors = rng.standard_normal((problem.p, draws))
@@ -224,23 +225,21 @@ class Predictor:
             )
         if nugget:
             total += np.sqrt(self._state.nugget) * rng.standard_normal(total.shape)
-        shape = len(grid.sites), problem.n_variables * total.shape[1], draws
-        return self._restored(total.reshape(shape), grid.covariates)
+        shape = len(points.sites), problem.n_variables * total.shape[1], draws
+        return self._restored(total.reshape(shape), points.covariates)
 
     def _new_effects(self, new: Points, draws: int, rng: np.random.Generator) -> Any:
         field = self._field
         return draw_effects(field, new.inputs, draws, rng) if isinstance(field, GroupedSum) else 0
 
-    def _rows(
-        self, sites: np.ndarray, covariates: np.ndarray, groups: np.ndarray, nugget: bool
-    ) -> tuple[Points, np.ndarray]:
+    def _rows(self, points: NewPoints, nugget: bool) -> tuple[Points, np.ndarray]:
         """Return the standardised rows of new points, and their design."""
         problem, k = self._problem, self._problem.n_variables
-        sites, variables = problem.standard_sites(sites), np.tile(np.arange(k), len(sites))
+        count, sites = len(points.sites), problem.standard_sites(points.sites)
+        variables, rows = np.tile(np.arange(k), count), np.arange(count).repeat(k)
         samples = self._samples(sites).ravel() if nugget else np.full(len(variables), -1)
-        design = problem.design_at(covariates.repeat(k, axis=0), variables)
-        sites, groups = sites.repeat(k, axis=0), groups.repeat(k, axis=0)
-        return self.points(sites, variables, samples, groups), design
+        design = problem.design_at(points.covariates[rows], variables)
+        return self.points(sites[rows], variables, samples, points.groups[rows]), design
 
     def points(
         self, sites: np.ndarray, variables: np.ndarray, samples: np.ndarray, groups: np.ndarray

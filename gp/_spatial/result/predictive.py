@@ -78,8 +78,7 @@ class Predictive:
             raise ValueError("trials or offset has missing values. Pass one for every point.")
         m, remedy = len(grid.sites), "Pass fewer points, or return_std=True"
         _check_room(_FOR_A_COVARIANCE * m * m, f"The covariance of {m:,} points", remedy)
-        points = grid.sites, grid.covariates, grid.groups
-        ((_, latent, errors),) = self._predictor.errors(*points, self._nugget)
+        ((_, latent, errors),) = self._predictor.errors(grid.points, self._nugget)
         flat = self._flat(Normal(latent.mean + grid.further.get("offset", 0), latent.variance))
         if caveat := family.moments_caveat():
             warn(caveat)
@@ -124,7 +123,7 @@ class Predictive:
         values = self._grid.present.size * self._columns * count
         _check_room(_FOR_DRAWS * values, f"Drawing {values:,} values", "Pass fewer points or draws")
         rng = np.random.default_rng(seed)
-        f = self._predictor.simulate(self._grid, count, conditional, self._nugget, rng)
+        f = self._predictor.simulate(self._grid.points, count, conditional, self._nugget, rng)
         offset, trials = (
             self._per_value("offset", 0, f.shape),
             self._per_value("trials", 1, f.shape),
@@ -134,9 +133,7 @@ class Predictive:
 
     def _latent(self, progress: bool | None) -> Normal:
         grid = self._grid
-        mean, variance = self._predictor.at(
-            grid.sites, grid.covariates, grid.groups, self._nugget, progress, self._component
-        )
+        mean, variance = self._predictor.at(grid.points, self._nugget, progress, self._component)
         return Normal(mean + grid.further.get("offset", 0), variance)
 
     def _flat(self, latent: Normal) -> tuple[Normal, np.ndarray]:

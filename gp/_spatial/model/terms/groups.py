@@ -117,9 +117,6 @@ class RandomEffects(Term):
 
 def check_groups(data: Data, options: Options) -> None:
     """Refuse groupings whose variance the data cannot give, unless it is held."""
-    for name, is_given in {"varying": options.varying, "joint=True": options.joint}.items():
-        if is_given:
-            raise ValueError(f"{name} is not served with groups. Leave it out.")
     for grouping, name in zip(data.groupings, GroupSigma(data, options).indices, strict=True):
         if name in options.fixed:
             continue
