@@ -17,7 +17,7 @@ from tests.fitting.common import assert_optimum_with_curvature, covariance, nll,
 from tests.laws.cases import Case
 from tests.laws.dense import Dense
 from tests.laws.laws import assert_same_predictions
-from tests.reference import assert_close
+from tests.reference import assert_close, slow
 
 TRUTH = {"sigma": 1.0, "rho": 0.2, "nu": 0.8, "nugget": 0.1, "group_sigma": [0.7, 0.02]}
 
@@ -140,7 +140,7 @@ def test_latent_effects_are_exact_where_blocks_leave_nothing_out(knots, held):
     assert_close(got.information[chosen], expected.information[chosen], 1e-5, 1e-5)
 
 
-@pytest.mark.parametrize(("inputs", "neighbors"), [(2, 10), (5, 24)])
+@pytest.mark.parametrize(("inputs", "neighbors"), [(2, 10), slow(5, 24)])
 def test_blocks_come_near_the_exact_fit(inputs, neighbors):
     """A vessel's rows are scattered, so that most of them share no block."""
     x, y, _, groups = draw(900, levels=60, inputs=inputs)

@@ -69,6 +69,7 @@ def trend_and_texture():
     return x, y, gp.fit_matern(x[:1100], y[:1100], anisotropy="axes", neighbors=30)
 
 
+@pytest.mark.slow
 def test_small_blocks_come_near_the_exact_maximum(trend_and_texture):
     x, y, result = trend_and_texture
     x, y = x[:1100], y[:1100]

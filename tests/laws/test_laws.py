@@ -15,7 +15,6 @@ SHARE = 5
 ALWAYS = [
     ("replicates", "poisson"),
     ("replicates", "censored"),
-    ("joint", "boxcox"),
     ("covariates", "reml"),
     ("offset", "log"),
     ("replicates", "slopes"),

@@ -20,7 +20,7 @@ from gp._engine.likelihood import iterative
 from gp._engine.solvers import terms, whitener
 from gp._kernels.solving import system
 from tests.models.common import Custom, Model, centred, likelihood_of, train
-from tests.reference import assert_close, assert_matrix_close, scipy_matern
+from tests.reference import assert_close, assert_matrix_close, scipy_matern, slow
 from torch_besselk import matern_matrix
 
 pytestmark = pytest.mark.filterwarnings("error::gp.FitWarning")
@@ -208,7 +208,7 @@ def test_each_kind_of_model_by_iterations(name):
 
 @pytest.mark.parametrize(
     ("d", "nu", "noise", "dtype"),
-    [(1, 2.5, 2e-4, F32), (2, 0.5, 0.25, F64), (2, 1.5, 0.01, F32), (10, 2.5, 1e-3, F32)],
+    [(1, 2.5, 2e-4, F32), (2, 0.5, 0.25, F64), slow(2, 1.5, 0.01, F32), (10, 2.5, 1e-3, F32)],
 )
 def test_default_settings_at_a_size_that_iterates(d, nu, noise, dtype):
     x, y = (t.to(dtype) for t in draw(1600, d, nu, noise))

@@ -12,7 +12,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 import gp
 from gp import LearnableMaternKernel
 from tests.models.common import Model, field, train
-from tests.reference import assert_close
+from tests.reference import assert_close, slow
 
 STRUCTURES = ["exact", "sum", "product", "sgpr", "ski", "deep", "multitask"]
 
@@ -106,7 +106,7 @@ def test_variational_classification():
     assert ((model(x).mean > 0) == labels).float().mean() > 0.9
 
 
-@pytest.mark.parametrize("script", ["botorch_script", "botorch_models_script"])
+@pytest.mark.parametrize("script", ["botorch_script", slow("botorch_models_script")])
 def test_botorch(script):
     """In a process of its own, because importing BoTorch changes GPyTorch's global settings."""
     subprocess.run([sys.executable, "-m", f"tests.models.{script}"], check=True, timeout=300)

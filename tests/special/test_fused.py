@@ -157,7 +157,7 @@ def test_autocast_compiles_nothing_anew():
 
 
 @pytest.mark.parametrize(
-    "name", ["besselk", "matern_correlation", slow("scaled_besselk"), slow("log_besselk")]
+    "name", ["besselk", *map(slow, ["matern_correlation", "scaled_besselk", "log_besselk"])]
 )
 def test_elementwise_functions_in_every_cell_and_beyond(name):
     eager, count = getattr(tb, name), 10_000
