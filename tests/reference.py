@@ -1,5 +1,6 @@
 """Expected values from Arb's tables, mpmath and SciPy, and the errors measured against them."""
 
+import functools
 import math
 from pathlib import Path
 
@@ -13,16 +14,26 @@ DATA = Path(__file__).parent / "data"
 COLUMNS = [(0, 0), (1, 0), (2, 0), (0, 1), (0, 2), (1, 1)]
 
 
+@functools.cache
+def _remembered_besselk(nu, x, precision):
+    return mpmath.besselk(nu, x)
+
+
+def _besselk(nu, x):
+    """mpmath is slow near integer orders, and every form of K asks for the same values."""
+    return _remembered_besselk(nu, x, mpmath.mp.prec)
+
+
 def _matern(nu, r):
     z = mpmath.sqrt(2 * nu) * r
-    return 2 ** (1 - nu) / mpmath.gamma(nu) * z**nu * mpmath.besselk(nu, z)
+    return 2 ** (1 - nu) / mpmath.gamma(nu) * z**nu * _besselk(nu, z)
 
 
 MPMATH = {
-    "besselk": mpmath.besselk,
-    "scaled_besselk": lambda nu, x: mpmath.besselk(nu, x) * mpmath.exp(x),
-    "log_besselk": lambda nu, x: mpmath.log(mpmath.besselk(nu, x)),
-    "besselk_xv": lambda nu, x: mpmath.besselk(nu, x) * x**nu,
+    "besselk": _besselk,
+    "scaled_besselk": lambda nu, x: _besselk(nu, x) * mpmath.exp(x),
+    "log_besselk": lambda nu, x: mpmath.log(_besselk(nu, x)),
+    "besselk_xv": lambda nu, x: _besselk(nu, x) * x**nu,
     "matern_correlation": _matern,
 }
 

@@ -13,7 +13,7 @@ from gp._engine.likelihood import large, large_solvers
 from gp._engine.solvers import memory, strips
 from gp._spatial.likelihood.patterns import Observations
 from tests.fitting.common import covariance, flat
-from tests.reference import assert_close
+from tests.reference import assert_close, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
 N, TRUTH = 820, {"sigma": 1.0, "rho": 0.15, "nu": 1.0}
@@ -78,8 +78,12 @@ def test_the_factor_in_strips():
 @pytest.mark.parametrize(
     ("name", "solver"),
     [
-        *((name, "factor") for name in ("replicates", "table", "reml", "boxcox")),
-        *((name, "iterations") for name in ("plain", "table")),
+        ("table", "factor"),
+        ("reml", "factor"),
+        ("plain", "iterations"),
+        slow("replicates", "factor"),
+        slow("boxcox", "factor"),
+        slow("table", "iterations"),
     ],
 )
 def test_estimates_errors_and_predictions(name, solver, monkeypatch):

@@ -18,7 +18,7 @@ from tests.fitting.common import (
     simulate,
     with_constant,
 )
-from tests.reference import assert_close
+from tests.reference import assert_close, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
 TWO_SCALES = {
@@ -59,7 +59,8 @@ def test_gaps_and_known_noise(known, reml):
 
 
 @pytest.mark.parametrize(
-    "options", [{"nu": [1.5, None]}, {"nu": 1.5, "anisotropy": "full", "nugget": 0.1, "reml": True}]
+    "options",
+    [slow({"nu": [1.5, None]}), {"nu": 1.5, "anisotropy": "full", "nugget": 0.1, "reml": True}],
 )
 def test_two_components_with_everything_else(options):
     x, y, covariate, noise = awkward(12, **TWO_SCALES)

@@ -208,7 +208,7 @@ def test_each_kind_of_model_by_iterations(name):
 
 @pytest.mark.parametrize(
     ("d", "nu", "noise", "dtype"),
-    [(1, 2.5, 2e-4, F32), (2, 0.5, 0.25, F64), slow(2, 1.5, 0.01, F32), (10, 2.5, 1e-3, F32)],
+    [slow(1, 2.5, 2e-4, F32), (2, 0.5, 0.25, F64), slow(2, 1.5, 0.01, F32), (10, 2.5, 1e-3, F32)],
 )
 def test_default_settings_at_a_size_that_iterates(d, nu, noise, dtype):
     x, y = (t.to(dtype) for t in draw(1600, d, nu, noise))
