@@ -83,6 +83,35 @@ def test_any_number_of_axes(d, uncompiled):
     assert bool(fused._wide_sums_kernel._compiled) == (d > fused.MOST_UNROLLED)
 
 
+def assert_large_matrices_take_a_table(dtype, d):
+    for shape in (725, 725, ()), (1, 2**19, (1,)), (2**19 + 1, 1, ()):
+        assert_as_the_tables(inputs_for(*shape, dtype, d))
+    assert any(fused._tabled_sums_kernel._compiled.values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_large_matrix_of_one_order(dtype):
+    assert_large_matrices_take_a_table(dtype, 2)
+
+
+def test_the_source_for_a_large_matrix_of_one_order(uncompiled):
+    assert_large_matrices_take_a_table(torch.float64, 3)
+    _, x, _, scale = inputs_for(420, 1, (3,), torch.float64)
+    for order in 0.3, 1.0, 7.0:  # M_q is infinite on the diagonal up to an order of 1
+        assert_as_the_tables([double(order).requires_grad_(), x, x, scale])
+    x = torch.rand(730, 2, dtype=torch.float64) ** 8 * 50
+    z = math.sqrt(5) * (x[:, None] - x).norm(dim=-1)
+    expected = (1 + z + z * z / 3) * torch.exp(-z)
+    assert_close(matern_matrix(2.5, x, fused=True), expected, atol=2e-15)
+    assert matern_matrix(-1.0, x, fused=True).isnan().all()
+    for value, undefined in (math.nan, 2 * 730 - 1), (math.inf, 1):
+        x[3] = value
+        matrix = matern_matrix(2.5, x, fused=True)
+        assert matrix.isnan().sum() == undefined
+        assert_close(matrix[4:, 4:], expected[4:, 4:], atol=2e-15)
+
+
 def test_a_closed_form_and_undefined_entries():
     x = torch.rand(300, 2, dtype=torch.float64) ** 4 * 50
     z = math.sqrt(5) * (x[:, None] - x).norm(dim=-1)

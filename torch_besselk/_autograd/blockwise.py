@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from .._device import widen, without_autocast
-from .._tables import fused
+from .._tables import fused, fused_stack
 from .._tables.blocks import cut, entries_per_strip, triangle
-from .._tables.distances import AdjointSums, Centrings, Products
+from .._tables.distances import AdjointSums, Centrings, Products, bounds
 from .._tables.expansion import Expansion
 from .._tables.kept_lags import kept_lags
 from .._tables.mixture import MixtureTable, Reuse, read_extremes, tabulable
@@ -27,6 +27,9 @@ from .partials import differentiable, is_transformed
 # The expansion's torch calls cost as much as building so many tables. Beyond that, a table for each
 # order repays itself from so many entries an order.
 _FEW_TABLES, _WORTH_A_TABLE = 16, 2000
+# On a CPU, a compiled look-up takes half the expansion's time. From so many entries of one order,
+# that repays building a table.
+_WORTH_A_FUSED_TABLE = 2**19
 # Distances from matrix products are kept for the gradient, up to this many strips of them.
 _MOST_KEPT_STRIPS = 16
 # Below this many entries, gathering half of a symmetric matrix costs more than it saves.
@@ -217,22 +220,49 @@ class _Fused:
         values, *self._derivatives = found
         return values
 
+    def _row_sums(self, tiles: fused.Tiles, grad: Tensor, transposed: bool) -> fused.Sums | None:
+        derivatives = [each.mT if transposed else each for each in self._derivatives]
+        return tiles.row_sums(*derivatives, grad)
+
     def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None] | None:
         task = self._task
         if torch._C._functorch.is_legacy_batchedtensor(grad):
             return None
         folded = task.same and task.needs_x2  # then the rows' sums serve the columns too
-        sums = self._tiles.row_sums(*self._derivatives, grad + grad.mT if folded else grad)
+        sums = self._row_sums(self._tiles, grad + grad.mT if folded else grad, transposed=False)
         if sums is not None and folded and (rows := sums[1].rows) is not None:
             return sums[0] / 2, AdjointSums(sums[1].squares / 2, rows, torch.zeros_like(rows))
         if sums is None or not task.needs_x2:
             return sums
         x2 = task.x2.expand(*task.x1.shape[:-2], -1, -1)
         tiles = fused.Tiles(x2, task.x1, task.lengthscale)
-        transposed = tiles.row_sums(*(matrix.mT for matrix in (*self._derivatives, grad)))
+        transposed = self._row_sums(tiles, grad.mT, transposed=True)
         if transposed is None or (rows := transposed[1].rows) is None:
             return None
         return sums[0], sums[1]._replace(columns=-rows)
+
+
+class _FusedByTable(_Fused):
+    """The compiled plan for a large matrix of one order on a CPU, where the host has nothing to
+    wait for. It keeps only the table."""
+
+    def values(self) -> Tensor | None:
+        task, x1 = self._task, self._task.x1
+        is_large = task.nu.numel() == 1 and task.entries >= _WORTH_A_FUSED_TABLE
+        if not is_large or x1.device.type != "cpu" or x1.shape[-1] > fused.MOST_UNROLLED:
+            return None
+        extremes = read_extremes(task.nu, bounds(x1, task.x2, task.lengthscale))
+        if not (tabulable(extremes) and math.isfinite(extremes.greatest_q)):
+            return None
+        orders = [(0, 0), (1, 0), (0, 1)] if task.needs_nu or task.needs_q else [(0, 0)]
+        nu, bits = widen(task.nu).unsqueeze(-1), fused_stack.BITS[x1.dtype]
+        self._table = MixtureTable(nu, orders, extremes, task.entries, x1, bits)
+        self._tiles = fused.Tiles(x1, task.x2, task.lengthscale)
+        found = self._tiles.tabled_values(self._table)
+        return found[0] if found else None
+
+    def _row_sums(self, tiles: fused.Tiles, grad: Tensor, transposed: bool) -> fused.Sums | None:
+        return tiles.tabled_row_sums(self._table, grad)
 
 
 def _adjoint(task: _Task, found: Any, weights: Tensor) -> AdjointSums:
@@ -272,7 +302,7 @@ class BlockwiseMatrix(torch.autograd.Function):
         if is_small and symmetric and any(needs):
             plans.insert(0, _FromKeptLags(task))
         if fuse:
-            plans.insert(0, _Fused(task))
+            plans = [_FusedByTable(task), _Fused(task), *plans]
         with without_autocast():
             for plan in plans:
                 if (matrix := plan.values()) is not None:

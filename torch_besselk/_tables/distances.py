@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._device import chunk_size, has_float64
+from .pieces import positive_range
 
 # Up to this many dimensions, differences cost no more than a matrix product and its check.
 _FEW_DIMENSIONS = 3
@@ -46,6 +47,19 @@ def sum_of_squares(u: Tensor) -> Tensor:
     for axis in others:
         total.addcmul_(axis, axis)
     return total
+
+
+def bounds(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+    """Bounds on the least positive q and on the greatest, from each axis's sorted coordinates.
+    ``x1`` has the whole batch."""
+    both = torch.cat([x1, x2.expand(*x1.shape[:-2], -1, -1)], dim=-2)
+    ordered, scale = both.mT.contiguous().sort().values, lengthscale.mT
+    gaps = ordered.diff()
+    # A gap that underflows alone may not do so in a sum.
+    squares = (gaps / scale).square().clamp(min=torch.finfo(gaps.dtype).tiny)
+    widths = ((ordered[..., -1:] - ordered[..., :1]) / scale).square()
+    greatest = 2 * widths.sum(-2).amax()  # 2 covers the rounding of q's own sum
+    return torch.stack([positive_range([torch.where(gaps > 0, squares, 0)])[0], greatest])
 
 
 class Differences:

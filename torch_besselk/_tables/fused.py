@@ -2,7 +2,7 @@
 
 The kernels call the eager path's own ``expansion``, so they serve any orders and distances without
 a look at them. The first also writes M_nu and M_q if a gradient will follow, since they share most
-of its work. The second only sums.
+of its work. The second only sums. A second pair of kernels looks up one order's table instead.
 """
 
 import functools
@@ -15,9 +15,12 @@ from .._cache import cached
 from .compiler import Kernel
 from .distances import AdjointSums
 from .expansion import coefficients, correlation, table
+from .fused_stack import laid_out, looked_up
+from .mixture import MixtureTable
 
 # Up to this many axes, a kernel unrolls them. Further kernels serve all greater numbers.
 MOST_UNROLLED = 10
+Sums = tuple[Tensor, AdjointSums]
 
 
 def _scaled(first: Tensor, second: Tensor, scale: Tensor) -> list[Tensor]:
@@ -26,11 +29,14 @@ def _scaled(first: Tensor, second: Tensor, scale: Tensor) -> list[Tensor]:
     return [(a[:, :, None] - b[:, None]) / length[:, None, None] for a, b, length in axes]
 
 
+def _squares(first: Tensor, second: Tensor, scale: Tensor) -> Tensor:
+    return functools.reduce(torch.add, (u * u for u in _scaled(first, second, scale)))
+
+
 def _values(
     rows: Tensor, members: Tensor, first: Tensor, second: Tensor, scale: Tensor, derivatives: bool
 ) -> list[Tensor]:
-    q = functools.reduce(torch.add, (u * u for u in _scaled(first, second, scale)))
-    return correlation(rows[members], q, derivatives)
+    return correlation(rows[members], _squares(first, second, scale), derivatives)
 
 
 def _row_sums(
@@ -43,6 +49,19 @@ def _row_sums(
     squares = torch.stack([(grad * in_q * u * u).sum(-1) for u in axes], dim=-1)
     rows = torch.stack([(grad * in_q * u).sum(-1) for u in axes], dim=-1)
     return (grad * in_nu).sum(-1), squares, rows
+
+
+def _tabled_values(
+    pieces: Tensor, limits: Tensor, first: Tensor, second: Tensor, scale: Tensor
+) -> list[Tensor]:
+    return [looked_up(pieces, limits, _squares(first, second, scale))[0].clamp(0, 1)]
+
+
+def _tabled_row_sums(
+    pieces: Tensor, limits: Tensor, first: Tensor, second: Tensor, scale: Tensor, grad: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    in_nu, in_q = looked_up(pieces, limits, _squares(first, second, scale))
+    return _row_sums(first, second, scale, in_nu, in_q, grad)
 
 
 def _wide_squares(first: Tensor, second: Tensor, scale: Tensor) -> Tensor:
@@ -68,12 +87,14 @@ _ORDERS, _ENTRIES = [{0: "orders"}, {0: "tiles"}], {0: "tiles", 1: "rows", 2: "c
 _POINTS = [{0: "tiles", 1: "rows"}, {0: "tiles", 2: "columns"}, {0: "tiles"}]
 _WIDE_POINTS = [{0: "tiles", 1: side, 2: "axes"} for side in ("rows", "columns")]
 _WIDE_POINTS.append({0: "tiles", 1: "axes"})
-_MATRIX = [*_ORDERS, *_POINTS]
+_MATRIX, _TABLED = [*_ORDERS, *_POINTS], [{0: "pieces"}, {}, *_POINTS]
 # Inductor would otherwise store parts of a long formula, and read them back in a further pass.
 _ONE_PASS = {f"realize_{count}_threshold": 10**6 for count in ("opcount", "reads", "acc_reads")}
 _coefficients_kernel = Kernel(coefficients, [{}, {0: "orders"}])
 _values_kernel = Kernel(_values, _MATRIX)
 _sums_kernel = Kernel(_row_sums, [*_POINTS, *[_ENTRIES] * 3], **_ONE_PASS)
+_tabled_values_kernel = Kernel(_tabled_values, _TABLED)
+_tabled_sums_kernel = Kernel(_tabled_row_sums, [*_TABLED, _ENTRIES])
 _wide_squares_kernel = Kernel(_wide_squares, _WIDE_POINTS)
 _wide_values_kernel = Kernel(_wide_values, [*_ORDERS, _ENTRIES])
 _wide_sums_kernel = Kernel(_wide_row_sums, [*_WIDE_POINTS, *[_ENTRIES] * 3], **_ONE_PASS)
@@ -126,14 +147,31 @@ class Tiles:
             found = _values_kernel(rows, members, *self._points, with_derivatives)
         elif (found := _wide_squares_kernel(*self._points)) is not None:
             found = _wide_values_kernel(rows, members, found, with_derivatives)
-        return found and [self._untiled(each)[..., : self._m].detach() for each in found]
+        return self._matrices(found)
 
-    def row_sums(self, *matrices: Tensor) -> tuple[Tensor, AdjointSums] | None:
+    def row_sums(self, *matrices: Tensor) -> Sums | None:
         """From M_nu, M_q and the incoming gradient: the gradient in each member's order, and the
         adjoint's sums but for the columns'."""
         kernel = _wide_sums_kernel if self._is_wide else _sums_kernel
-        tiled = [self._tiled(matrix, int(self._m == 1)) for matrix in matrices]
-        if (sums := kernel(*self._points, *tiled)) is None:
+        return self._sums(kernel(*self._points, *map(self._tiled_matrix, matrices)))
+
+    def tabled_values(self, one_order: MixtureTable) -> list[Tensor] | None:
+        """M from its table, in no more than ``MOST_UNROLLED`` dimensions."""
+        return self._matrices(_tabled_values_kernel(*laid_out(one_order, slice(1)), *self._points))
+
+    def tabled_row_sums(self, one_order: MixtureTable, grad: Tensor) -> Sums | None:
+        """As ``row_sums``, from a table of M, M_nu and M_q."""
+        pieces = laid_out(one_order, slice(1, None))
+        return self._sums(_tabled_sums_kernel(*pieces, *self._points, self._tiled_matrix(grad)))
+
+    def _tiled_matrix(self, matrix: Tensor) -> Tensor:
+        return self._tiled(matrix, int(self._m == 1))
+
+    def _matrices(self, found: list[Tensor] | None) -> list[Tensor] | None:
+        return found and [self._untiled(each)[..., : self._m].detach() for each in found]
+
+    def _sums(self, found: tuple[Tensor, Tensor, Tensor] | None) -> Sums | None:
+        if found is None:
             return None
-        in_nu, squares, rows = map(self._untiled, sums)
+        in_nu, squares, rows = map(self._untiled, found)
         return in_nu.sum((-2, -1)), AdjointSums(squares.sum(-2, keepdim=True), rows, None)
