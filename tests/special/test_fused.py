@@ -83,6 +83,12 @@ def test_any_number_of_axes(d, uncompiled):
     assert bool(fused._wide_sums_kernel._compiled) == (d > fused.MOST_UNROLLED)
 
 
+@pytest.mark.parametrize(("n", "is_compiled"), [(181, True), (182, False)])
+def test_large_matrices_of_many_axes_keep_their_products(n, is_compiled, uncompiled):
+    assert_as_the_tables(inputs_for(n, n, (), torch.float64, fused.MOST_UNROLLED + 1))
+    assert bool(fused._wide_sums_kernel._compiled) == is_compiled
+
+
 def assert_large_matrices_take_a_table(dtype, d):
     for shape in (725, 725, ()), (1, 2**19, (1,)), (2**19 + 1, 1, ()):
         assert_as_the_tables(inputs_for(*shape, dtype, d))

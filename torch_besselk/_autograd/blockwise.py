@@ -30,6 +30,8 @@ _FEW_TABLES, _WORTH_A_TABLE = 16, 2000
 # On a CPU, a compiled look-up takes half the expansion's time. From so many entries of one order,
 # that repays building a table.
 _WORTH_A_FUSED_TABLE = 2**19
+# From so many entries a matrix, a CPU's matrix products beat a compiled sum over many axes.
+_WORTH_PRODUCTS = 2**15
 # Distances from matrix products are kept for the gradient, up to this many strips of them.
 _MOST_KEPT_STRIPS = 16
 # Below this many entries, gathering half of a symmetric matrix costs more than it saves.
@@ -213,7 +215,9 @@ class _Fused:
         self._task = task
 
     def values(self) -> Tensor | None:
-        task = self._task
+        task, (n, d), m = self._task, self._task.x1.shape[-2:], self._task.x2.shape[-2]
+        if task.x1.device.type == "cpu" and d > fused.MOST_UNROLLED and n * m >= _WORTH_PRODUCTS:
+            return None
         self._tiles = fused.Tiles(task.x1, task.x2, task.lengthscale)
         if (found := self._tiles.values(task.narrow_nu, task.needs_nu or task.needs_q)) is None:
             return None
