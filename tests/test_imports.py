@@ -114,7 +114,7 @@ print(pickle.loads(b"cgp\\nMaternRegressor\\n.") is gp.MaternRegressor, "sklearn
     assert run_python(code).splitlines() == ["True False False", "True True"]
 
 
-@pytest.mark.parametrize("state", ["absent", "too old"])
+@pytest.mark.parametrize("state", ["absent", pytest.param("too old", marks=pytest.mark.slow)])
 def test_gp_works_without_a_usable_scikit_learn(state, tmp_path):
     hide = "sys.modules['sklearn'] = None" if state == "absent" else ""
     if state == "too old":

@@ -18,7 +18,7 @@ from tests.devices.kernels import KERNELS
 from tests.devices.standin import DEVICE, compiling, count, launches, without_float64
 from tests.fitting.common import flat, simulate
 from tests.models.common import Model, field, train
-from tests.reference import COLUMNS, MPMATH, assert_close, derivative
+from tests.reference import COLUMNS, MPMATH, assert_close, derivative, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
 CPU = torch.device("cpu")
@@ -117,7 +117,7 @@ def test_the_iterative_solver(kind, has_float64):
 
 
 @pytest.mark.parametrize("kind", ["exact", "vecchia"])
-@pytest.mark.parametrize("has_float64", [True, False])
+@pytest.mark.parametrize("has_float64", [slow(True), False])
 def test_fit_and_laplace(kind, has_float64):
     def results(mll):
         loop(mll)
@@ -139,8 +139,8 @@ def test_fit_and_laplace(kind, has_float64):
     [
         {},
         {"neighbors": 1, "anisotropy": "full", "reml": True, "nu": 1.1},
-        {"components": 2, "nu": 1.1, "noise": np.full(60, 0.01), "init": {"rho": [1, 4]}},
-        {"varying": ["nu"], "method": "fisher"},
+        slow({"components": 2, "nu": 1.1, "noise": np.full(60, 0.01), "init": {"rho": [1, 4]}}),
+        slow({"varying": ["nu"], "method": "fisher"}),
     ],
     ids=lambda options: "-".join(options),
 )
@@ -188,7 +188,7 @@ def test_counts_and_several_variables(options):
     assert_same(there.predict(new).mean, here.predict(new.cpu()).mean, 1e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"neighbors": 1, "family": "poisson"}])
+@pytest.mark.parametrize("options", [{}, slow({"neighbors": 1, "family": "poisson"})])
 def test_groups(options):
     x, y, _ = simulate(n=90, replicates=1)
     held = {"rho": 3.0, "nu": 1.1, "nugget": 0.1}

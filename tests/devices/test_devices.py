@@ -5,15 +5,17 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.reference import slow
 from torch_besselk import _cache
 
 
 @pytest.mark.skipif(not hasattr(torch._C, "_acc"), reason="this torch has no devices in Python")
-def test_every_public_path_on_a_stand_in_device():
+@pytest.mark.parametrize("share", ["not slow", slow("slow")])
+def test_every_public_path_on_a_stand_in_device(share):
     """In a process of its own, since a device cannot be unregistered."""
     module = Path(__file__).with_name("on_standin.py")
     # The device's backward thread cannot be joined, and would abort an orderly exit.
-    code = f"import os, pytest; os._exit(pytest.main(['-q', {str(module)!r}]))"
+    code = f"import os, pytest; os._exit(pytest.main(['-q', '-m', {share!r}, {str(module)!r}]))"
     subprocess.run([sys.executable, "-u", "-c", code], check=True, timeout=400)
 
 

@@ -180,6 +180,7 @@ def test_draws_and_averages_share_the_effects_in_local_kriging():
     assert_close(np.cov(draws), prior, atol=0.1 * prior.max())
 
 
+@pytest.mark.slow
 def test_counts_in_blocks():
     x, f, _, groups = draw(400, levels=30)
     y = np.random.default_rng(0).poisson(np.exp(1 + f)).astype(float)

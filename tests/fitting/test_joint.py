@@ -176,6 +176,7 @@ def test_cross_validation_of_whole_rows_and_of_one_variable():
         result.cross_validate(variable="other")
 
 
+@pytest.mark.slow
 def test_the_other_members(tmp_path):
     result = fitted()
     result.save(tmp_path / "fit")

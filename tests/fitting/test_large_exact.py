@@ -127,6 +127,7 @@ def test_iterations_come_first_or_give_way_and_a_factor_finishes(cost, monkeypat
     assert_close(result.log_likelihood, usual.log_likelihood, atol=0.15)
 
 
+@pytest.mark.slow
 def test_intervals_draws_and_saving(monkeypatch, tmp_path):
     (x, y, _), usual = case("plain"), usual_fit("plain")
     expected = usual.confint("nu"), usual.predict(x[:3] + 0.02)

@@ -147,6 +147,7 @@ def test_predictions_and_draws_against_a_bordered_system(everything):
     assert_close(draws.var(-1), got.variance, 0.08)
 
 
+@pytest.mark.slow
 def test_the_other_members(everything, tmp_path):
     result, (x, y, covariate, _), options = everything
     result.save(tmp_path / "fit")

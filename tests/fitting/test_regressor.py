@@ -42,6 +42,7 @@ def fitted():
 
 
 @on_bounds
+@pytest.mark.slow
 def test_scikit_learns_checks():
     outcomes = check_estimator(gp.MaternRegressor(), on_skip=None)
     unpassed = {outcome["check_name"] for outcome in outcomes if outcome["status"] != "passed"}

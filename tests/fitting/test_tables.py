@@ -109,6 +109,7 @@ def test_folds_of_a_table_are_near_exact_kriging(trend_and_texture):
     assert 1e-6 < np.mean((found.mean[held] - exact) ** 2 / found.variance[held]) < 0.25
 
 
+@pytest.mark.slow
 def test_a_fit_that_stops_early_has_a_profile_through_its_maximum(trend_and_texture):
     result = trend_and_texture[2]
     assert stages.stops_early(result._problem, result._profiler._stage.inference.settings)
@@ -136,6 +137,7 @@ def test_idle_inputs_take_one_sentence_and_leave_the_errors_of_the_rest():
     assert np.isnan(flat(result.stderr)).sum() == sentence.count("rho[")
 
 
+@pytest.mark.slow
 def test_a_learned_order_never_ends_below_a_fixed_one():
     rng = np.random.default_rng(0)
     x = rng.integers(4, size=(60, 12)) + 0.01 * rng.random((60, 12))

@@ -66,6 +66,7 @@ def test_likelihood_and_predictions_against_scipy(fitted):
     )
 
 
+@pytest.mark.slow
 def test_the_other_members(fitted, tmp_path):
     result, x, y, covariate = fitted
     result.save(tmp_path / "fit")

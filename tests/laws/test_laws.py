@@ -11,7 +11,7 @@ from tests.laws.laws import LAWS
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
 # Without --all-pairs, so many random pairs run, and these, which have code of their own.
-SHARE = 5
+SHARE = 4
 ALWAYS = [
     ("replicates", "poisson"),
     ("replicates", "censored"),
