@@ -31,6 +31,7 @@ FROM_OBJECTS = EACH_KIND.pop("objects")
 FORMAT_3 = json.loads((STORED / "format_3/values.json").read_text(encoding="utf-8"))
 MORE_OF_FORMAT_3 = json.loads((STORED / "format_3/more_values.json").read_text(encoding="utf-8"))
 FORMAT_4 = json.loads((STORED / "format_4/values.json").read_text(encoding="utf-8"))
+MORE_OF_FORMAT_4 = json.loads((STORED / "format_4/more_values.json").read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("name", ["vecchia_fit", "vecchia_anisotropic_fit", "axes_fit"])
@@ -203,9 +204,10 @@ def test_pickles_of_format_3():
     assert objects["fit"].summary() == FORMAT_3["joint"]["summary"]
 
 
-@pytest.mark.parametrize("name", [name for name in FORMAT_4 if name != "objects"])
+@pytest.mark.parametrize("name", sorted({*FORMAT_4, *MORE_OF_FORMAT_4} - {"objects"}))
 def test_each_kind_of_fit_of_format_4(name):
-    result, stored = gp.load_fit(STORED / f"format_4/{name}.npz"), FORMAT_4[name]
+    result = gp.load_fit(STORED / f"format_4/{name}.npz")
+    stored = (FORMAT_4 | MORE_OF_FORMAT_4)[name]
     assert result.summary() == stored["summary"]
     assert_close(
         result.predict(*stored["new"], groups=stored["groups"]), stored["prediction"], 1e-8
@@ -231,6 +233,40 @@ def test_pickles_of_format_4():
     assert_close(objects["product_model"](points).mean, stored["product_model"], 1e-8)
     assert_close(objects["regressor"].predict(stored["points"]), stored["regressor"], 1e-8)
     assert_close(objects["fit"].group_effects["plot"]["effect"], stored["effects"], 1e-8)
+
+
+@pytest.fixture
+def objects_of_format_4():
+    return pickle.loads(lzma.decompress((STORED / "format_4/more_objects.pickle.xz").read_bytes()))
+
+
+def test_kernels_and_results_pickled_with_format_4(objects_of_format_4):
+    objects, stored = objects_of_format_4, MORE_OF_FORMAT_4["objects"]
+    points = torch.tensor(stored["points"], dtype=torch.float64)
+    layers = {name: torch.nn.Linear(2, 1) for name in ("rho", "nu")}
+    new_kernels = {
+        "kernel": gp.LearnableMaternKernel(ard_num_dims=2),
+        "nonstationary": gp.NonstationaryMaternKernel(**layers),
+        "multivariate": gp.MultivariateMaternKernel(2),
+    }
+    for name, restored in new_kernels.items():
+        restored.double().load_state_dict(objects[f"{name}_state"])
+        for kernel in (objects[name], restored):
+            assert_close(kernel(points).to_dense(), stored[name], 1e-10)
+    for name in ("exact", "vecchia"):
+        assert_close(objects[name].nll(), stored[name], 1e-10)
+    with_tasks = torch.column_stack([points, torch.tensor([0, 1, 0])])
+    assert_close(objects["joint_model"](with_tasks).mean, stored["joint_model"], 1e-8)
+    posterior, fit = objects["posterior"], MORE_OF_FORMAT_4["plain"]
+    assert_close(torch.stack([posterior.mean, posterior.variance]), stored["posterior"], 1e-6)
+    assert objects["report"].params == stored["report"]
+    assert objects["laplace"].log_evidence == stored["log_evidence"]
+    assert_close(objects["averages"], stored["averages"])
+    assert_close(objects["prediction"], fit["prediction"])
+    assert_close(objects["check"].log_score, fit["log_score"])
+    assert_close(objects["ratio"].statistic, fit["compare"])
+    varying = gp.load_fit(STORED / "format_4/varying.npz")
+    assert_close(flat(objects["params"]), flat(varying.params))
 
 
 @pytest.fixture
