@@ -7,7 +7,7 @@ it is first used, so ``from gp import *`` leaves it out.
 import typing as _typing
 
 from . import _extras, _pickles
-from ._kernels import botorch_features as _botorch_features
+from ._kernels import botorch_support as _botorch_support
 from ._kernels.matern import LearnableMaternKernel
 from ._kernels.matern_grad import LearnableMaternKernelGrad
 from ._kernels.multivariate import MultivariateMaternKernel
@@ -40,7 +40,7 @@ __all__ = [
     "lonlat_to_xyz",
 ]
 
-_botorch_features.register_when_imported()
+_botorch_support.register_when_imported()
 _pickles.register_paths(__name__, __all__)
 
 

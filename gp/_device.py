@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,11 +28,18 @@ def widen(tensor: Tensor) -> Tensor:
     return tensor.to(float64_device(tensor.device)).double()
 
 
-def like(tensor: Tensor, other: Tensor) -> Tensor:
+def like(tensor: Tensor, other: Any) -> Tensor:
     """``tensor`` in the type and on the device of ``other``, even if a device lacks float64."""
     if other.dtype == torch.float64:
         return tensor.to(other.device).double()
     return tensor.to(other.dtype).to(other.device)
+
+
+def rounds_products(device: torch.device) -> bool:
+    """Whether the user lets float32 matrix products round to three digits, as TF32 does."""
+    backend = torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda
+    precision = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+    return (precision or torch.get_float32_matmul_precision()) not in ("ieee", "none", "highest")
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import sys
 from types import ModuleType
 
 from ._engine.prediction.kriging import Prediction
+from ._kernels.solving.exact_covariance import ExactCovariance
 from ._likelihoods.fit import FitReport
 from ._likelihoods.laplace import LaplaceApproximation
 from ._spatial.model.labelled_values import LabelledArray
@@ -27,6 +28,7 @@ RESULT_TYPES = {
     for kind in (
         Averages,
         CrossValidation,
+        ExactCovariance,
         FitReport,
         JointGP,
         LabelledArray,

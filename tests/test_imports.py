@@ -19,7 +19,7 @@ LAYERS = {
         ["_spatial", "_likelihoods"],
         ["_kernels", "_optimize"],
         ["_engine"],
-        ["_arguments", "_device", "_listing", "_warnings"],
+        ["_arguments", "_compiling", "_device", "_listing", "_warnings"],
     ],
     "gp._engine": [["prediction"], ["likelihood"], ["covariances"], ["solvers"], ["sites"]],
     "gp._spatial": [

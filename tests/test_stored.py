@@ -13,12 +13,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from gpytorch.kernels import ScaleKernel
 from gpytorch.priors import GammaPrior
+from gpytorch.settings import fast_pred_var
+from scipy.spatial.distance import cdist
 
 import gp
 from tests.fitting.common import covariance, flat, simulate, with_constant
 from tests.laws.cases import Case
 from tests.laws.laws import it_is_the_dense_calculation
+from tests.models.common import Model
 from tests.reference import DATA, assert_close, assert_matrix_close, scipy_matern
 
 STORED = DATA / "stored"
@@ -267,6 +271,24 @@ def test_kernels_and_results_pickled_with_format_4(objects_of_format_4):
     assert_close(objects["ratio"].statistic, fit["compare"])
     varying = gp.load_fit(STORED / "format_4/varying.npz")
     assert_close(flat(objects["params"]), flat(varying.params))
+
+
+def test_models_that_had_predicted_when_they_were_pickled(objects_of_format_4):
+    """The first one's caches are GPyTorch's of rank 8, and must not be used."""
+    new = torch.tensor(MORE_OF_FORMAT_4["objects"]["points"])
+    first = objects_of_format_4["predicting_model"]
+    reloaded = Model(
+        *first.train_inputs, first.train_targets, ScaleKernel(gp.LearnableMaternKernel())
+    )
+    reloaded.load_state_dict(objects_of_format_4["model_state"])
+    for model in (first, objects_of_format_4["fantasy_model"], reloaded.eval()):
+        (x,), y = model.train_inputs, model.train_targets
+        cross, among = (np.log(2) * scipy_matern(1.3, cdist(a, x) / 0.3) for a in (new, x))
+        weights = np.linalg.solve(among + 0.01 * np.eye(len(x)), cross.T)
+        with fast_pred_var():
+            got = model(new)
+        assert_close(got.mean, y.numpy() @ weights, 1e-4)
+        assert_close(got.variance, np.log(2) - (cross.T * weights).sum(0), 1e-4)
 
 
 @pytest.fixture

@@ -1,28 +1,35 @@
-"""Warnings about an order that training has carried to where the likelihood is flat."""
+"""An order that training has carried to where the likelihood is flat."""
 
 import functools
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from .._engine.solvers.linalg import is_batched
+from .._engine.solvers.linalg import is_batched, is_transformed
 from .._warnings import warn
-from .solving.callers import Callers, is_observable
+from .solving import gate
 
 # Above this order the likelihood is too flat for a search by gradients to find its way back.
 _FLAT_ORDER = 100.0
 # nu is stuck if this many gradients in a row favour less. A line search on smooth data gives three.
 _STUCK_PASSES = 8
-_INDUCING_POINTS = (
-    "gpytorch.kernels.inducing_point_kernel",
-    "gpytorch.variational._variational_strategy",
-)
+# An order is pressed against a bound if a unit step in raw_nu changes it by under this share.
+_LEAST_RATE = 0.02
+# A fit starts again from the stock kernel's order, if the constraint admits it.
+_RESTART = 2.5
 
 
 def watched_order(kernel: Any) -> Tensor:
     """``kernel.nu`` for use in ``forward``, with a warning if training has left it too high."""
     nu = kernel.nu
-    if not (kernel.training and nu.requires_grad and is_observable(kernel)) or nu.is_meta:
+    if torch.compiler.is_compiling():
+        return nu
+    gate.install()
+    is_hidden = (
+        torch.jit.is_tracing() or is_transformed() or hasattr(type(kernel), "is_private_copy")
+    )
+    if not (kernel.training and nu.requires_grad) or is_hidden or nu.is_meta:
         return nu
     if kernel._fused and nu.device.type != "cpu":  # reading nu would make the host wait
         return nu
@@ -30,16 +37,26 @@ def watched_order(kernel: Any) -> Tensor:
     if not is_flat.any():
         vars(kernel).pop("_passes_pulled_down", None)
         return nu
-    if Callers().include(*_INDUCING_POINTS):
-        warn(
-            f"nu has run above {_FLAT_ORDER:.0f} in a model with inducing points. Those favour a "
-            "smooth kernel whatever the data, so this is not the data's smoothness. For that, "
-            "train without inducing points, by GPyTorch's exact loss or by gp.VecchiaLikelihood."
-        )
-        return nu
     nu = nu.view_as(nu)  # it may be the parameter itself, which would keep the hook
     nu.register_hook(functools.partial(_count_pass, kernel, is_flat))
     return nu
+
+
+def restart_if_stuck(kernel: Any) -> None:
+    """Before a fit, move each trainable order from which no gradient would bring it back."""
+    if not kernel.raw_nu.requires_grad:
+        return
+    constraint, raw = kernel.raw_nu_constraint, kernel.raw_nu.detach()
+    nu, start = (
+        constraint.transform(raw),
+        constraint.inverse_transform(torch.full_like(raw, _RESTART)),
+    )
+    rate = (constraint.transform(raw + 0.5) - constraint.transform(raw - 0.5)).abs() / nu
+    is_stuck = (nu > _FLAT_ORDER) | ((rate < _LEAST_RATE) & constraint.enforced)
+    inner = 0 if constraint.enforced else constraint.lower_bound + 1
+    admits = (constraint.lower_bound < _RESTART) & (constraint.upper_bound > _RESTART)
+    start = torch.where(admits, start, inner)
+    raw.copy_(torch.where(is_stuck, start, raw))
 
 
 def _count_pass(kernel: Any, is_flat: Tensor, gradient: Tensor | None) -> None:

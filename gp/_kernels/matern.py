@@ -13,11 +13,8 @@ from torch_besselk import matern_matrix
 
 from .._arguments import as_count
 from .large_orders import watched_order
-from .order import KernelWithOrder
-from .solving.callers import Callers
-from .solving.marked import is_watched, marked_if_solved
-from .solving.matern_operator import MaternOperator
-from .solving.takeover import is_large
+from .order import DefaultOrder, KernelWithOrder
+from .solving.factors import check_room
 
 # BoTorch's prior on a lengthscale in one dimension, and its lower bound, for the unit cube.
 _LENGTHSCALE_LOCATION, _LENGTHSCALE_SCALE, _LEAST_LENGTHSCALE = math.sqrt(2), math.sqrt(3), 0.025
@@ -53,11 +50,12 @@ class LearnableMaternKernel(KernelWithOrder, MaternKernel):
     """A Matérn kernel that learns its smoothness, in place of GPyTorch's ``MaternKernel``.
 
     With ``z = sqrt(2 nu) |(x - x') / lengthscale|``, the kernel is
-    ``2^(1 - nu) / Gamma(nu) z^nu K_nu(z)``. In an exact GP above GPyTorch's ``max_cholesky_size``
-    it brings its own solver, since GPyTorch's would bias nu. With inducing points, nu runs far too
-    high whatever the solver. A stock kernel's ``state_dict`` has no nu, and loads with a warning.
+    ``2^(1 - nu) / Gamma(nu) z^nu K_nu(z)``. An ``ExactGP`` that holds it has an exact loss, and
+    exact predictions and draws, at any size. An approximate model learns a biased nu, and warns. A
+    stock kernel's ``state_dict`` has no nu, and loads with a warning.
 
-    :param nu: The starting smoothness: a number, or a tensor that broadcasts to ``batch_shape``.
+    :param nu: The starting smoothness: a number, or a tensor that broadcasts to ``batch_shape``. If
+        it is not passed, the ``initial_value`` of ``nu_constraint`` replaces the default.
     :param nu_prior: A prior on ``nu``, from ``gpytorch.priors``.
     :param nu_constraint: The range of ``nu``, by default ``Interval(0.01, 200)``. The likelihood is
         flat beyond both ends, so a long run on smooth data settles below 200 and does not overflow.
@@ -89,25 +87,20 @@ class LearnableMaternKernel(KernelWithOrder, MaternKernel):
         location = _LENGTHSCALE_LOCATION + math.log(dimensions) / 2
         mode = math.exp(location - _LENGTHSCALE_SCALE**2)
         defaults: dict[str, Any] = {
-            "nu": _NU_MODE,
+            "nu": DefaultOrder(_NU_MODE),
             "nu_prior": LogNormalPrior(math.log(_NU_MODE) + _NU_SCALE**2, _NU_SCALE),
             "lengthscale_prior": LogNormalPrior(location, _LENGTHSCALE_SCALE),
             "lengthscale_constraint": GreaterThan(_LEAST_LENGTHSCALE, initial_value=mode),
         }
         return cls(ard_num_dims=dimensions, **defaults | kernel_args)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
-        nu = watched_order(self)
-        is_matrix = not (diag or params.get("last_dim_is_batch"))
-        if is_matrix and self._can_stay_lazy(x1, x2) and Callers().take_an_operator:
-            return MaternOperator.of(x1, nu, self.lengthscale, self._fused)
-        return marked_if_solved(matern_forward(self, nu, x1, x2, diag, **params), self, x1, diag)
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if not (diag or torch.compiler.is_compiling() or torch.jit.is_tracing()):
+            shape = torch.Size([*x1.shape[:-1], *x2.shape[-2:-1]])
+            check_room(shape, 0 if x1.is_meta else x1.element_size() / 8, x1.device)
+        return matern_forward(self, watched_order(self), x1, x2, diag, **params)
 
-    def _can_stay_lazy(self, x1: Tensor, x2: Tensor) -> bool:
-        """Whether this is a large covariance that our solver could read in tiles."""
-        if not (is_watched(self) and x1.dim() > 1 and is_large(x1.shape[-2])):
-            return False
-        is_plain = x1.dtype in (torch.float32, torch.float64) and not x1.is_meta
-        if not is_plain or self.raw_lengthscale.shape[-1] not in (1, x1.shape[-1]):
-            return False
-        return x1 is x2 or (not (x1.requires_grad or x2.requires_grad) and torch.equal(x1, x2))
+    def _as_factor(self) -> tuple[Tensor, Tensor, bool] | None:
+        if type(self).forward is not LearnableMaternKernel.forward:
+            return None
+        return watched_order(self), self.lengthscale, self._fused

@@ -24,8 +24,7 @@ from torch_besselk import matern_matrix
 
 from .._device import at_least_float32, like, widen
 from .large_orders import watched_order
-from .order import GREATEST_ORDER, KernelWithOrder
-from .solving.marked import marked_if_solved
+from .order import GREATEST_ORDER, DefaultOrder, KernelWithOrder
 
 # A gradient's variance is nu / (nu - 1) times that under a Gaussian kernel: here, 101 times.
 _LEAST_ORDER = 1.01
@@ -45,7 +44,7 @@ class LearnableMaternKernelGrad(KernelWithOrder):
 
     def __init__(
         self,
-        nu: float | Tensor = 2.5,
+        nu: float | Tensor = DefaultOrder(2.5),  # noqa: B008
         nu_prior: Prior | None = None,
         nu_constraint: Interval | None = None,
         *,
@@ -79,7 +78,7 @@ class LearnableMaternKernelGrad(KernelWithOrder):
             x1, x2 = x1.unsqueeze(-2), x2.unsqueeze(-2)
             blocks = self._covariance(nu.unsqueeze(-1), x1, x2, lengths.unsqueeze(-2))
             return blocks.diagonal(dim1=-2, dim2=-1).flatten(-2)
-        return marked_if_solved(self._covariance(nu, x1, x2, lengths), self, x1, diag)
+        return self._covariance(nu, x1, x2, lengths)
 
     def _covariance(self, nu: Tensor, x1: Tensor, x2: Tensor, lengths: Tensor) -> Tensor:
         radial = self._radial(nu, x1, x2, lengths)

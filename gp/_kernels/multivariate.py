@@ -16,7 +16,6 @@ from .._engine.covariances.cross_terms import overlaps, pair_means, task_pairs
 from .._engine.covariances.task_groups import TaskGroups, split_tasks
 from .large_orders import watched_order
 from .order import KernelWithOrder
-from .solving.marked import marked_if_solved
 
 # A correlation matrix in float32 is symmetric with a unit diagonal to within this.
 _ROUNDING = 1e-6
@@ -143,7 +142,7 @@ class MultivariateMaternKernel(KernelWithOrder):
     ) -> Tensor:
         if last_dim_is_batch:
             raise NotImplementedError("MultivariateMaternKernel takes no last_dim_is_batch.")
-        return marked_if_solved(self._covariance(x1, x2, diag), self, x1, diag)
+        return self._covariance(x1, x2, diag)
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         count = self.num_tasks

@@ -1,14 +1,13 @@
 """Which points a kernel takes to be near each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from gpytorch import kernels
 from torch import Tensor, nn
 
-from .order import KernelWithOrder
+from .solving.ownership import OurKernel
 
 # The inverse length of a column that no kernel reads. It is NaN if its kernels have no lengthscale.
 _UNREAD = -1.0
@@ -19,33 +18,31 @@ _STEPS_PER_OCTAVE = 2
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """A kernel's ``points`` (..., n, d), and their ``inverse_lengths`` (..., 1, d or 1)."""
+    """A kernel's ``points`` (..., n, d), their ``inverse_lengths`` (d,), and its matrix's rows."""
 
     points: Tensor
-    inverse: Tensor
+    inverse: np.ndarray
+    rows: int
 
-    def member(self, batch: torch.Size, number: int) -> "Inputs":
+    def member(self, batch: tuple[int, ...], number: int) -> "Inputs":
         """The inputs of one member of a flattened batch. If the model has reshaped its batch, they
         may be another member's, which slows the solver and does not mislead it."""
         index = np.unravel_index(number, batch)
-
-        def chosen(tensor: Tensor) -> Tensor:
-            own = tensor.shape[:-2]
-            aligned = ((0,) * len(own) + index)[len(index) :]
-            return tensor[tuple(int(k) % size for k, size in zip(aligned, own, strict=True))]
-
-        return Inputs(chosen(self.points), chosen(self.inverse))
+        own = self.points.shape[:-2]
+        aligned = ((0,) * len(own) + index)[len(index) :]
+        chosen = tuple(int(k) % size for k, size in zip(aligned, own, strict=True))
+        return replace(self, points=self.points[chosen])
 
 
 def places_of(inputs: list[Inputs], rows: int) -> tuple[np.ndarray, int]:
     """The scaled points of the kernels in a matrix, side by side, and the matrix's number of rows
     for each point. Only the ratios of the lengthscales count."""
-    count = max(len(each.points) for each in inputs if rows % len(each.points) == 0)
+    count = max(len(each.points) for each in inputs)
     tables: list[np.ndarray] = []
     weights: list[np.ndarray] = []
     for each in (each for each in inputs if len(each.points) == count):
         points = _on_host(each.points)
-        inverse = _resolved(points, _on_host(each.inverse)[0] * np.ones(points.shape[1]))
+        inverse = _resolved(points, each.inverse)
         same = [np.array_equal(points, table) for table in tables]
         if any(same):
             weights[same.index(True)] = np.maximum(weights[same.index(True)], inverse)
@@ -78,7 +75,7 @@ def inverse_lengths(kernel: Any, columns: int) -> np.ndarray:
         return np.zeros(columns)
     if kernel.lengthscale is not None:
         shortest = _on_host(kernel.lengthscale).reshape(-1, kernel.lengthscale.shape[-1]).min(0)
-        if isinstance(kernel, KernelWithOrder) and kernel.task_feature is not None:
+        if isinstance(kernel, OurKernel) and kernel.task_feature is not None:
             return np.insert(np.ones(columns - 1) / shortest, kernel.task_feature % columns, 0)
         if len(shortest) in (1, columns):
             return np.ones(columns) / shortest

@@ -12,7 +12,6 @@ from .._engine.covariances.local_matern import Local, covariance, local_terms
 from .._engine.covariances.pairs import pairs_of
 from .large_orders import watched_order
 from .order import KernelWithOrder
-from .solving.marked import marked_if_solved
 
 LogFactor = Callable[[Tensor], Tensor]
 
@@ -93,7 +92,7 @@ class NonstationaryMaternKernel(KernelWithOrder):
         entries = covariance(means, squares, x1.shape[-1], int(needs_gradient), self._fused)
         entries = entries.to(torch.promote_types(x1.dtype, self.raw_nu.dtype))
         matrix = entries if pairs is None else pairs.spread(entries)
-        return marked_if_solved(matrix.to(x1.device), self, x1, diag)
+        return matrix.to(x1.device)
 
     def _local(self, x: Tensor) -> Local:
         """The terms at each point, along the last axis. There a constant ``nu`` has length 1."""

@@ -11,6 +11,9 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from .solving import gate
+from .solving.ownership import OurKernel
+
 # At 0.01 the field is all but white, and at 200 the correlation is within 0.002 of the Gaussian,
 # so the likelihood is flat beyond both. Far below 200 the sigmoid acts as an exponential, and an
 # optimiser's step changes nu by a ratio.
@@ -31,22 +34,25 @@ def _on_host(value: Any) -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
 
 
+class DefaultOrder(float):
+    """An order that the user did not pass, which gives way to a constraint's initial value."""
+
+
 class _OutOfBounds(ValueError, RuntimeError):
     """An order outside its constraint. Samplers recover from a RuntimeError by its words: BoTorch
     draws again after "out of bounds of its current constraints", and Pyro rejects "singular"."""
 
 
-class KernelWithOrder(Kernel):
+class KernelWithOrder(OurKernel):
     """A kernel with a lengthscale, and with ``nu`` under a constraint and perhaps a prior."""
 
     has_lengthscale = True
-    task_feature: int | None = None  # the column of x that holds tasks, if there is one
     _task_shape: tuple[int, ...] = ()  # the axes of nu that follow the batch's
     _fused = False  # for pickles that were written without it
 
     def __init__(
         self,
-        nu: float | Tensor = 1.5,
+        nu: float | Tensor = DefaultOrder(1.5),  # noqa: B008
         nu_prior: Prior | None = None,
         nu_constraint: Interval | None = None,
         *,
@@ -58,6 +64,7 @@ class KernelWithOrder(Kernel):
                 f"Unknown arguments {unknown}. Besides nu, nu_prior, nu_constraint and fused, "
                 f"the kernel takes {', '.join(_KERNEL_ARGUMENTS)}."
             )
+        gate.install()
         Kernel.__init__(self, **kernel_args)  # MaternKernel's own admits three orders only
         if nu_constraint is None:
             nu_constraint = Interval(_LEAST_ORDER, GREATEST_ORDER)
@@ -71,7 +78,7 @@ class KernelWithOrder(Kernel):
         self.register_constraint("raw_nu", nu_constraint)
         self._assigned_nu: Any = None
         self._fused = bool(fused)
-        if nu_constraint.initial_value is None:
+        if nu_constraint.initial_value is None or not isinstance(nu, DefaultOrder):
             self.nu = nu
         if nu_prior is not None:
             if not isinstance(nu_prior, Prior):
@@ -79,6 +86,10 @@ class KernelWithOrder(Kernel):
                     f"nu_prior is a {type(nu_prior).__name__}. Use a class from gpytorch.priors."
                 )
             self.register_prior("nu_prior", nu_prior, self._nu_param, self._nu_closure)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        gate.install()
+        super().__setstate__(state)
 
     @property
     def nu(self) -> Tensor:

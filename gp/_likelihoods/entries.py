@@ -14,8 +14,9 @@ from linear_operator import operators
 from torch import Tensor
 
 from .._device import cpu_by_default, float64_device, widen
+from .._kernels.solving.dense import EntrywiseProduct, densify, summands
+from .._kernels.solving.ownership import OurOperator
 from .private.copying import Copier
-from .private.dense import EntrywiseProduct, densify
 from .private.interception import Interception
 from .private.private_model import PrivateModel
 from .private.stand_ins import stand_in_class
@@ -184,9 +185,8 @@ class Entries:
 
 
 def _summands(covariance: Any) -> list[Any]:
-    if isinstance(covariance, operators.SumLinearOperator):
-        return [term for part in covariance.linear_ops for term in _summands(part)]
-    return [] if isinstance(covariance, operators.ZeroLinearOperator) else [covariance]
+    parts = summands(covariance)
+    return [t for p in parts for t in (_summands(p.base) if isinstance(p, OurOperator) else [p])]
 
 
 def _identity(read: Read, left: Tensor, right: Tensor) -> Tensor:

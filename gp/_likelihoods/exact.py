@@ -10,15 +10,15 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
-from .._device import is_autocast, like, never_autocast, widen
+from .._compiling import never_compiled
+from .._device import is_autocast, like, never_autocast, rounds_products, widen
 from .._engine.solvers.gaussian import log_density
 from .._engine.solvers.linalg import cholesky
+from .._kernels.solving.dense import densify
 from .._warnings import warn
 from .arguments import Given, arguments_for, read_given, warn_if_ambiguous
 from .derivatives import derivatives
 from .hessian_check import WRONG_HESSIAN, contradicts
-from .private.compiling import never_compiled
-from .private.dense import densify
 from .private.parameters import Parameters
 from .private.private_model import PrivateModel, active_dims_of
 from .private.second_order import guard_second_derivatives
@@ -205,7 +205,10 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     def _log_density(
         self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any
     ) -> Tensor:
-        return log_density(*self._moments(owner, prior, target, *params, **kwargs))
+        covariance, residual = self._moments(owner, prior, target, *params, **kwargs)
+        if rounds_products(covariance.device):
+            return like(log_density(widen(covariance), widen(residual)), residual)
+        return log_density(covariance, residual)
 
     def _divergence(
         self, owner: Any, prior: Any, target: Tensor, *params: Any, **kwargs: Any

@@ -4,13 +4,17 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import torch
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.models import ExactGP
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._device import never_autocast
+from .._kernels.approximations import warn_if_approximate
 from .._listing import listing
 from .._optimize.information import invert_information
 from .._optimize.minimize import (
@@ -29,6 +33,8 @@ from .own_model import differing_moment
 from .private.snapshot import Snapshot
 from .private.training_state import learn_state, store_state
 from .vecchia import VecchiaLikelihood
+
+Fittable: TypeAlias = ExactGP | ExactMarginalLogLikelihood
 
 # A search that creeps towards a bound gains a factor e a step, and needs 25 of them. The rest is
 # room for BFGS and for poor starts.
@@ -62,10 +68,8 @@ class FitReport:
     messages: tuple[str, ...]
 
 
-def fit(
-    mll: ExactMarginalLikelihood, method: str = "newton", *, progress: bool | None = None
-) -> FitReport:
-    """Fit a GPyTorch model in place, by minimising ``mll.nll`` in float64.
+def fit(mll: Fittable, method: str = "newton", *, progress: bool | None = None) -> FitReport:
+    """Fit a GPyTorch model in place, by maximising its marginal likelihood in float64.
 
     Each module keeps its mode, and gets the state that a training loop would leave: the range of
     ``ScaleToBounds``, running statistics at their limit, a dynamic grid, and BoTorch's learned
@@ -73,7 +77,8 @@ def fit(
     ``converged``. After Ctrl-C, which is raised again, the model holds the best parameters so far;
     after any other error it is unchanged.
 
-    :param mll: An :class:`ExactMarginalLikelihood` or a :class:`VecchiaLikelihood`.
+    :param mll: An ``ExactGP``, GPyTorch's ``ExactMarginalLogLikelihood`` of one, an
+        :class:`ExactMarginalLikelihood` or a :class:`VecchiaLikelihood`.
     :param method: ``"newton"``, ``"fisher"`` (scoring) or ``"bfgs"``. A Hessian costs a backward
         pass for each parameter, so train networks with ``torch.optim``. BFGS also fits a model that
         has no second derivative, with a message in place of standard errors.
@@ -82,7 +87,8 @@ def fit(
     :raises RuntimeError: If the model, once it holds the result, is not the one that was fitted.
     """
     check_method(method)
-    check_likelihood(mll)
+    mll = as_likelihood(mll)
+    warn_if_approximate(mll.model)
     if not isinstance(mll, VecchiaLikelihood):
         return _fit(mll, method, progress)
     with mll._choice_kept_on_error():
@@ -148,15 +154,20 @@ def _run_pilot_stages(
             search.value = objective.value(search.z)
 
 
-def check_likelihood(mll: ExactMarginalLikelihood) -> None:
+def as_likelihood(mll: Fittable) -> ExactMarginalLikelihood:
+    """Our likelihood for a model or for GPyTorch's loss. A subclass of that may be another loss."""
+    if isinstance(mll, ExactGP):
+        mll = ExactMarginalLikelihood(mll.likelihood, mll)
+    elif type(mll) is ExactMarginalLogLikelihood and isinstance(mll.model, ExactGP):
+        mll = ExactMarginalLikelihood(mll.likelihood, mll.model)
     if not isinstance(mll, ExactMarginalLikelihood):
         raise TypeError(
-            f"A {type(mll).__name__} has no reliable Hessian. "
-            "Pass gp.ExactMarginalLikelihood(likelihood, model); for a list of models, one for "
-            "each."
+            f"A {type(mll).__name__} has no reliable Hessian. Pass an ExactGP, or "
+            "gp.ExactMarginalLikelihood(likelihood, model); for a list of models, one for each."
         )
     if not mll.names:
         raise ValueError("The model has no trainable parameter. Call requires_grad_(True) on one.")
+    return mll
 
 
 def _store(mll: ExactMarginalLikelihood, theta: Tensor, nll: float) -> float:

@@ -7,8 +7,7 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from .._optimize.information import invert_information
-from .exact import ExactMarginalLikelihood
-from .fit import check_likelihood
+from .fit import Fittable, as_likelihood
 from .hessian_check import WRONG_HESSIAN
 
 # A Newton step from the mode gains nothing. This much allows for a model trained by Adam, or
@@ -30,17 +29,17 @@ class LaplaceApproximation:
     log_evidence: float
 
 
-def laplace(mll: ExactMarginalLikelihood) -> LaplaceApproximation:
+def laplace(mll: Fittable) -> LaplaceApproximation:
     """Approximate a fitted model's posterior and evidence by Laplace's method (MacKay, 1992).
 
     A parameter with no prior counts as having density 1, so evidences are comparable only between
     models that share all such parameters.
 
-    :param mll: The marginal likelihood of a model at its posterior mode: call :func:`fit` first.
+    :param mll: A model at its posterior mode, or its marginal likelihood: call :func:`fit` first.
     :returns: A :class:`LaplaceApproximation`.
     :raises ValueError: If the model is not at an interior mode, or its Hessian is wrong.
     """
-    check_likelihood(mll)
+    mll = as_likelihood(mll)
     mode = mll._trainable().vector(raw=False, dtype=torch.float64)
     inverse = invert_information(mll.hessian(mode).cpu().numpy())
     if mll._hessian_is_wrong:

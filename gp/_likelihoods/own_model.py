@@ -14,10 +14,10 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._compiling import uncompiled
+from .._kernels.solving.dense import needs_global_switch
 from .exact import ExactMarginalLikelihood
-from .private.compiling import uncompiled
 from .private.copying import Copier
-from .private.dense import needs_global_switch
 from .private.interception import Interception
 from .private.private_model import PrivateModel, enter_training_mode
 from .private.snapshot import Snapshot

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from .._device import widen
 from .._engine.prediction.kriging import Known, Kriging, NeighborhoodRule, Points, Prediction
+from .._kernels.solving.dense import densify
 from .._optimize.progress import progress_bar
 from .arguments import Given, arguments_for, noise_of
 from .entries import PROBE_POINTS, Entries, check_observed, entries_of, plain_read, unsupported
 from .nearness import places
-from .private.dense import densify
 from .private.private_model import PrivateModel
 
 

@@ -12,10 +12,12 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from torch import Tensor
 
 from .._arguments import as_count
+from .._compiling import never_compiled
 from .._device import never_autocast, widen
 from .._engine.prediction.kriging import NeighborhoodRule, Prediction
 from .._engine.sites.blocks import Blocks, Ordering, has_many_inputs, widest_block
 from .._engine.sites.repeats import Repeats
+from .._kernels.solving.dense import densify
 from .arguments import noise_of
 from .block_loss import BlockLoss
 from .entries import (
@@ -31,8 +33,6 @@ from .exact import ExactMarginalLikelihood
 from .merging import are_alike, is_read_in_parts, repeats_in, share_their_field
 from .nearness import places
 from .prediction import predict
-from .private.compiling import never_compiled
-from .private.dense import densify
 from .private.private_model import PrivateModel
 
 # A fit compares the user's own model with its copy on at most this many rows, as a dense matrix.

@@ -3,6 +3,8 @@
 import sys
 
 import torch
+from gpytorch.constraints import Interval
+from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import gp
 from tests.models.common import field
@@ -50,3 +52,13 @@ bounds = double([[0, 0], [1, 1]])
 _, value = botorch.optim.optimize_acqf(acquisition, bounds, q=1, num_restarts=2, raw_samples=32)
 assert value >= acquisition(torch.rand(200, 1, 2).double()).quantile(0.95)
 assert_close(pathwise.draw_matheron_paths(model, torch.Size([16]))(x).mean(0), y, atol=0.1)
+
+# A kernel that smooth data have pressed against its bound comes back for rough data.
+few, (many, rough) = torch.linspace(0, 1, 12).double()[:, None], field(150, 0.5, d=1, rho=0.2)
+for constraint, bound in [(None, 100), (Interval(0.1, 6.0), 5.9)]:
+    kernel, found = gp.LearnableMaternKernel(nu_constraint=constraint), []
+    for data in (few, (6 * few).sin()), (many, rough[:, None]):
+        model = botorch.models.SingleTaskGP(*data, covar_module=kernel)
+        botorch.fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        found.append(kernel.nu.item())
+    assert found[0] > bound and 0.3 < found[1] < 0.8

@@ -1,4 +1,3 @@
-import gpytorch
 import numpy as np
 import pytest
 import scipy.optimize
@@ -90,7 +89,7 @@ def test_bad_arguments():
     with pytest.raises(ValueError, match="newton"):
         gp.fit(mll, "adam")
     with pytest.raises(TypeError, match="ExactMarginalLikelihood"):
-        gp.fit(gpytorch.mlls.ExactMarginalLogLikelihood(mll.likelihood, mll.model))
+        gp.fit(mll.likelihood)
 
 
 def test_laplace_against_quadrature():

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import torch
 from gpytorch import kernels, likelihoods, settings
-from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
@@ -293,61 +292,33 @@ def test_a_lowered_cholesky_size_rules_the_dense_factor_out():
     assert 0 < sizes.factor < 900
 
 
-def masked(x, y):
-    return Model(x, y.index_fill(0, torch.tensor([3]), torch.nan), scaled())
-
-
-def independent_outputs(x, y):
-    def prior(self, x):
-        return MultitaskMultivariateNormal.from_batch_mvn(centred(self.kernel(x)))
-
-    n, likelihood = len(x) // 2, likelihoods.MultitaskGaussianLikelihood(2)
-    return Custom(prior, x[:n], y.view(n, 2), likelihood, kernel=scaled(batch_shape=PAIR))
-
-
-NOT_SERVED = {
-    "masked": masked,
-    "independent outputs": independent_outputs,
-    "coregionalised": multitask(lambda: kernels.LCMKernel([matern(), rbf()], 3)),
-    "correlated noise": multitask(lambda: gp.MultivariateMaternKernel(3), rank=1),
-    "grid": lambda x, y: Model(x, y, kernels.GridInterpolationKernel(matern(), 20, 2)),
-}
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning:linear_operator")
-@pytest.mark.parametrize("name", NOT_SERVED)
-def test_a_warning_where_the_solver_cannot_take_over(name):
-    model = NOT_SERVED[name](*draw(810))
-    with settings.observation_nan_policy("mask" if name == "masked" else "ignore"):
-        with pytest.warns(gp.FitWarning, match="gp.ExactMarginalLikelihood") as caught:
-            loss_and_gradient(model)
-        assert __file__ in [warning.filename for warning in caught]
-        loss_and_gradient(model, gp.ExactMarginalLikelihood)
-        with settings.max_cholesky_size(810):
-            loss_and_gradient(model)
-
-
 @pytest.mark.filterwarnings("ignore:Dynamo")
 @pytest.mark.slow
-def test_a_compiled_model_is_served_and_a_compiled_loss_warns():
+def test_a_compiled_model_or_loss_is_served():
     model = Model(*draw(810), scaled())
     mll, (x,), y = (
         ExactMarginalLogLikelihood(model.likelihood, model),
         model.train_inputs,
         model.train_targets,
     )
-    assert_close(mll(torch.compile(model, backend="eager")(x), y), mll(model(x), y), 1e-12)
-    with pytest.warns(gp.FitWarning, match="torch.compile.*gp.ExactMarginalLikelihood"):
-        torch.compile(lambda: mll(model(x), y), backend="eager")()
+    exact = likelihood_of(model).nll() / -810
+    assert_close(mll(torch.compile(model, backend="eager")(x), y), exact, 1e-12)
+    assert_close(torch.compile(lambda: mll(model(x), y), backend="eager")(), exact, 1e-12)
+    assert_predicts_as_cholesky(torch.compile(model.float(), backend="eager"), x[:9].float() / 2)
 
 
 def test_gpytorchs_exact_solvers_are_left_alone():
     x, y = draw(810)
     sparse = Model(x, y, scaled())
     sparse.kernel = kernels.InducingPointKernel(sparse.kernel, x[:30].clone(), sparse.likelihood)
+    with pytest.warns(gp.FitWarning, match="SGPR"):
+        sparse(x)
     kronecker = multitask(lambda: kernels.MultitaskKernel(matern(), 3))(x, y)
     for model in (sparse, kronecker):
-        got, exact = loss_and_gradient(model), loss_and_gradient(model, gp.ExactMarginalLikelihood)
+        with Sizes() as sizes:
+            got = loss_and_gradient(model)
+        exact = loss_and_gradient(model, gp.ExactMarginalLikelihood)
+        assert sizes.entries < 810**2
         assert_close(got[0], exact[0], 1e-8)
         assert_close(got[1], exact[1], 1e-4, 1e-4)
 
@@ -429,6 +400,21 @@ def test_second_derivatives_are_exact():
     assert_matrix_close(
         *map(hessian, (ExactMarginalLogLikelihood, gp.ExactMarginalLikelihood)), 1e-9
     )
+
+
+@pytest.mark.usefixtures("small_sizes")
+@pytest.mark.parametrize("name", ["scaled", "ours + rbf", "replicates", "features"])
+def test_a_batch_of_backward_passes(name):
+    model = SERVED[name](*draw(270))
+    mll, parameters = ExactMarginalLogLikelihood(model.likelihood, model), list(model.parameters())
+    loss = mll(model(*model.train_inputs), model.train_targets)
+    weights = torch.randn(2, *loss.shape, dtype=F64)
+    together = torch.autograd.grad(loss, parameters, weights, True, is_grads_batched=True)
+    for k, weight in enumerate(weights):
+        for got, expected in zip(
+            together, torch.autograd.grad(loss, parameters, weight, True), strict=True
+        ):
+            assert_close(got[k], expected, 1e-9, 1e-12)
 
 
 def test_a_solver_that_falls_short_goes_on_or_says_so(monkeypatch):

@@ -12,7 +12,7 @@ from torch import nn
 
 import gp
 from gp import LearnableMaternKernel as Matern
-from gp._likelihoods.private.dense import densify
+from gp._kernels.solving.dense import densify
 from tests.models.common import (
     Custom,
     Model,

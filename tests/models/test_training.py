@@ -153,12 +153,3 @@ def test_a_fit_leaves_the_upper_bound(method, raw):
     expected = gp.fit_matern(*model.train_inputs, model.train_targets)
     assert report.converged
     assert_close(model.kernel.base_kernel.nu, expected.params["nu"], 0.01)
-
-
-def test_inducing_points_that_send_nu_up_warn():
-    x, y = field(200, 0.8)
-    model = Model(x, y, kernels.ScaleKernel(LearnableMaternKernel(nu=20.0)))
-    model.kernel = kernels.InducingPointKernel(model.kernel, x[:20].clone(), model.likelihood)
-    mll = ExactMarginalLogLikelihood(model.likelihood, model)
-    with pytest.warns(gp.FitWarning, match="inducing points.*VecchiaLikelihood"):
-        train(model, lambda: -mll(model(x), y), steps=250, rate=0.2)

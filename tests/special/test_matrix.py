@@ -1,5 +1,6 @@
 import math
 
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -173,3 +174,13 @@ def test_second_derivatives_in_strips_match_those_of_the_composed_matrix(d, rang
         assert_matrix_close(bend(point, vectorize=True), expected, 1e-11)
         third = torch.autograd.grad(bend(point.requires_grad_(), create_graph=True)[0, 1], point)[0]
         assert_close(third, torch.func.jacrev(torch.func.hessian(total))(point)[0, 1], 1e-9)
+
+
+@pytest.mark.parametrize("orders", [1, 20])
+@pytest.mark.parametrize(("dtype", "r"), [(torch.float32, 2e-19), (torch.float64, 2e-154)])
+def test_distances_whose_squares_all_but_underflow(orders, dtype, r):
+    nu, origin = torch.linspace(0.01, 2, orders, dtype=dtype), torch.zeros(1, 1, dtype=dtype)
+    z = mpmath.sqrt(0.02) * r
+    expected = float(2**0.99 / mpmath.gamma(0.01) * z**0.01 * mpmath.besselk(0.01, z))
+    assert_close(matern_matrix(nu, origin, origin + r)[0], expected, 1e-6)
+    assert_close(matern_matrix(nu + 1, origin, origin + r / 100), 1, 1e-6)

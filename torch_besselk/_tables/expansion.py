@@ -91,8 +91,9 @@ def correlation(rows: Tensor, q: Tensor, with_derivatives: bool) -> list[Tensor]
     constants, a, b, p, a_nu, b_nu, p_nu = (part.unbind(-1) for part in parts)
     half_f, t_rate, mu, over_mu, last_t = constants
     y = q * half_f
-    t, is_near = y.log(), y <= NEAR
-    at_origin, is_beyond = y < torch.finfo(q.dtype).tiny, t > last_t
+    # At a small order y underflows before q does, and M is still far from 1 there.
+    t, is_near = q.log() + half_f.log(), y <= NEAR
+    at_origin, is_beyond = (q < torch.finfo(q.dtype).tiny) & (half_f >= 0), t > last_t
     if with_derivatives:
         (regular, a_y), (singular, b_y), (far, p_t) = map(_with_slope, (a, b, p), (y, y, t))
     else:

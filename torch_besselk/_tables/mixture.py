@@ -101,8 +101,8 @@ class MixtureTable:
             least_nu, greatest_nu = _half_octave(least_nu)[0], _half_octave(greatest_nu)[1]
         # Past this q the correlation is below 1e-22: e^-z for small orders, e^(-q/2) for large.
         negligible = 1250 / least_nu + 200
-        last = octave(greatest_q if 0 < greatest_q < negligible else negligible)
         smallest = torch.finfo(like.dtype).tiny
+        last = octave(greatest_q if smallest <= greatest_q < negligible else negligible)
         first = min(octave(max(least_q, smallest)), last) if least_q < math.inf else last
         if reuse:  # rounded outwards, so that calls on similar points ask for the same table
             first = max(first - first % _ROUNDING, min(octave(smallest), last))

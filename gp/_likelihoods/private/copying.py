@@ -15,8 +15,8 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from ..._compiling import uncompiled
 from ..._device import float64_device
-from .compiling import uncompiled
 
 # The methods of these packages reach a model only through their arguments.
 _LIBRARIES = ("builtins", "torch", "gpytorch", "botorch", "gp")

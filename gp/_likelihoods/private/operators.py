@@ -13,7 +13,7 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from .dense import EntrywiseProduct, densify
+from ..._kernels.solving.dense import EntrywiseProduct, densify
 
 
 def make_exact(operator: Any) -> Any:

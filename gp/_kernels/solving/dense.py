@@ -10,8 +10,9 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 from torch import Tensor
 
-from ..._device import at_least_float32
+from ..._device import at_least_float32, like
 from ..._engine.solvers.linalg import AddDiagonal, product
+from .ownership import OurOperator
 
 
 class EntrywiseProduct(operators.LinearOperator):
@@ -30,6 +31,13 @@ class EntrywiseProduct(operators.LinearOperator):
     def _transpose_nonbatch(self) -> Any:
         return type(self)(self.left_linear_op.mT, self.right_linear_op.mT)
 
+    def _diagonal(self) -> Tensor:
+        return self.left_linear_op._diagonal() * self.right_linear_op._diagonal()
+
+    def _getitem(self, *indices: Any) -> Any:
+        whole = (part.expand(self.shape) for part in self._args)
+        return type(self)(*(part._getitem(*indices) for part in whole))
+
 
 def densify(operator: Any) -> Tensor:
     """``operator.to_dense()`` in plain torch operations."""
@@ -37,7 +45,9 @@ def densify(operator: Any) -> Tensor:
         case Tensor():
             return operator
         case LazyEvaluatedKernelTensor():
-            return densify(_evaluate(operator))
+            return densify(evaluate(operator))
+        case OurOperator():
+            return like(densify(operator.base), operator)
         case operators.DenseLinearOperator():
             return operator.tensor
         case operators.DiagLinearOperator():
@@ -53,6 +63,10 @@ def densify(operator: Any) -> Tensor:
         case operators.RootLinearOperator():
             root = densify(operator.root)
             return product(root, root.mT)
+        case operators.MatmulLinearOperator(left_linear_op=operators.DiagLinearOperator() as scale):
+            return scale._diagonal().unsqueeze(-1) * densify(operator.right_linear_op)
+        case operators.MatmulLinearOperator(right_linear_op=operators.DiagLinearOperator() as by):
+            return densify(operator.left_linear_op) * by._diagonal().unsqueeze(-2)
         case operators.MatmulLinearOperator():
             left, right = densify(operator.left_linear_op), densify(operator.right_linear_op)
             dtype = torch.result_type(left, right)  # a permutation is always float32
@@ -65,6 +79,8 @@ def densify(operator: Any) -> Tensor:
             return densify(operator.base_linear_op).sum(-3)
         case operators.BatchRepeatLinearOperator():
             return densify(operator.base_linear_op).repeat(*operator.batch_repeat, 1, 1)
+        case operators.InterpolatedLinearOperator() if is_selection(operator):
+            return _selected(operator)
         case operators.InterpolatedLinearOperator():
             return _interpolated(operator)
         case operators.BlockDiagLinearOperator():
@@ -72,7 +88,8 @@ def densify(operator: Any) -> Tensor:
         case operators.BlockInterleavedLinearOperator():
             return _block_diagonal(densify(operator.base_linear_op), "...bij,bc->...ibjc")
         case operators.CatLinearOperator():
-            return torch.cat([densify(part) for part in operator.linear_ops], operator.cat_dim)
+            blocks = [densify(part).to(operator.device) for part in operator.linear_ops]
+            return torch.cat(blocks, operator.cat_dim)
         case operators.MaskedLinearOperator():
             return densify(operator.base)[..., operator.row_mask, :][..., operator.col_mask]
         case operators.ToeplitzLinearOperator():
@@ -88,6 +105,13 @@ def densify(operator: Any) -> Tensor:
     return operator._matmul(identity.expand(*operator.batch_shape, -1, -1))
 
 
+def summands(covariance: Any) -> list[Any]:
+    """The operators that add up to ``covariance``."""
+    if isinstance(covariance, operators.SumLinearOperator):
+        return [term for part in covariance.linear_ops for term in summands(part)]
+    return [] if isinstance(covariance, operators.ZeroLinearOperator) else [covariance]
+
+
 def needs_global_switch(kernel: Kernel) -> bool:
     """Whether the kernel needs ``evaluate_kernel``, which turns laziness off for the whole process
     while it runs. Sums and scalings of kernels that hold no others do not."""
@@ -96,7 +120,8 @@ def needs_global_switch(kernel: Kernel) -> bool:
     return own_call or any(type(part) not in (ScaleKernel, AdditiveKernel) for part in holders)
 
 
-def _evaluate(lazy: LazyEvaluatedKernelTensor) -> Any:
+def evaluate(lazy: LazyEvaluatedKernelTensor) -> Any:
+    """What the kernel gives: a tensor, or an operator whose parts may still be lazy."""
     if (x1 := at_least_float32(lazy.x1)) is not lazy.x1:  # features that were made under autocast
         lazy = copy.copy(lazy)
         lazy.x1, lazy.x2 = x1, x1 if lazy.x2 is lazy.x1 else at_least_float32(lazy.x2)
@@ -122,6 +147,20 @@ def _block_diagonal(blocks: Tensor, layout: str) -> Tensor:
     """The block-diagonal matrix of ``blocks``, its rows and columns ordered by ``layout``."""
     same = torch.eye(blocks.shape[-3], dtype=blocks.dtype, device=blocks.device)
     return torch.einsum(layout, blocks, same).flatten(-4, -3).flatten(-2, -1)
+
+
+def is_selection(operator: Any) -> bool:
+    """Whether it picks rows and columns of another, as GPyTorch's slice of most operators does."""
+    if not isinstance(operator, operators.InterpolatedLinearOperator):
+        return False
+    return operator.left_interp_indices.shape[-1] == operator.right_interp_indices.shape[-1] == 1
+
+
+def _selected(operator: Any) -> Tensor:
+    matrix = densify(operator.base_linear_op).expand(*operator.batch_shape, -1, -1)
+    rows = matrix.take_along_dim(operator.left_interp_indices, -2)
+    entries = rows.take_along_dim(operator.right_interp_indices.mT, -1)
+    return operator.left_interp_values * entries * operator.right_interp_values.mT
 
 
 def _interpolated(operator: Any) -> Tensor:
