@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from . import (
+    approximate_models,
     approximation,
     batches,
     bessel,
@@ -28,6 +29,7 @@ from . import (
     swap,
     tables,
     training,
+    tutorial,
     varying,
 )
 from .harness import describe_machine, watch_for_contention
@@ -41,6 +43,8 @@ SECTIONS = {
     "training": training.run,
     "swap-fields": swap.run_fields,
     "swap-steps": swap.run_steps,
+    "predictions": tutorial.run_predictions,
+    "objectives": approximate_models.run,
     "gradients": swap.run_gradients,
     "small": small_models.run,
     "regret": optimisation.run,
@@ -74,6 +78,7 @@ SECTIONS = {
 ON_DATA = {
     "references": real_data.run_references,
     "swap": swap.run_published,
+    "tutorial": tutorial.run,
     "kaust": approximation.run_kaust,
     "uci-small": tables.run_small,
     "uci": tables.run_large,

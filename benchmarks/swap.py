@@ -25,10 +25,8 @@ from .tables import read
 KERNELS = {"stock, ν = 2.5": kernels.MaternKernel, "ours": gp.LearnableMaternKernel}
 CHOLESKY = partial(gpytorch.settings.fast_computations, False, False, False)
 PREDICTIONS = {
-    "float64": (torch.float64, contextlib.nullcontext),
     "float32": (torch.float32, contextlib.nullcontext),
-    "float32 by Cholesky": (torch.float32, CHOLESKY),
-    "fast_pred_var": (torch.float64, gpytorch.settings.fast_pred_var),
+    "float32, fast_pred_var": (torch.float32, gpytorch.settings.fast_pred_var),
 }
 # (points, inputs, ν, the noise's standard deviation over σ)
 FIELDS = [
@@ -153,10 +151,7 @@ def run_fields(device: torch.device) -> None:
         ours = train(Model(x, y, gp.LearnableMaternKernel()), 100)
         exact = Model(x.double(), y.double(), gp.LearnableMaternKernel())
         shift = ours.nu - train(exact, 100, gp.ExactMarginalLikelihood).nu
-        # A few new points are solved by iterations, and many by a dense factor.
-        new = torch.rand(
-            200 if seed % 2 else 5, x.shape[1], generator=torch.Generator().manual_seed(seed)
-        )
+        new = torch.rand(200, x.shape[1], generator=torch.Generator().manual_seed(seed))
         found = prediction_errors(ours, new.to(device))
         row(field, ours.nu, exact.nu, shift / error_of_nu(exact), *found)
 

@@ -179,7 +179,9 @@ def _dense(covariance: LinearOperator) -> Tensor:
 
 @cached(name="float64")
 def _in_float64(covariance: LinearOperator) -> LinearOperator:
-    return evaluated(covariance, True)
+    may_hide_structure = isinstance(covariance, ExactCovariance | LazyEvaluatedKernelTensor)
+    is_ready = covariance.dtype == torch.float64 and not may_hide_structure
+    return covariance if is_ready else evaluated(covariance, True)
 
 
 def _as_columns(rhs: Any) -> Tensor:

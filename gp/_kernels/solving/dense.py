@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -23,7 +24,7 @@ class EntrywiseProduct(operators.LinearOperator):
         self.left_linear_op, self.right_linear_op = left, right
 
     def _size(self) -> torch.Size:
-        return torch.broadcast_shapes(self.left_linear_op.shape, self.right_linear_op.shape)
+        return common_shape(part.shape for part in self._args)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         return densify(self) @ rhs
@@ -37,6 +38,40 @@ class EntrywiseProduct(operators.LinearOperator):
     def _getitem(self, *indices: Any) -> Any:
         whole = (part.expand(self.shape) for part in self._args)
         return type(self)(*(part._getitem(*indices) for part in whole))
+
+
+class Deferred(operators.DenseLinearOperator):
+    """A matrix whose ``tensor`` is computed when it is first needed. To GPyTorch it is dense."""
+
+    def __new__(cls, *parts: Any, **_: Any) -> Any:
+        # The inherited methods wrap what they have computed from ``tensor`` in this class.
+        return operators.DenseLinearOperator(*parts) if len(parts) == 1 else super().__new__(cls)
+
+    def __init__(self, *parts: Any, **options: Any) -> None:
+        operators.LinearOperator.__init__(self, *parts, **options)
+
+    @functools.cached_property
+    def tensor(self) -> Tensor:
+        with torch.enable_grad():  # its parts have a graph if they were made with one
+            return self._entries()
+
+    def _entries(self) -> Tensor:
+        raise NotImplementedError
+
+    def _check_args(self, *args: Any, **kwargs: Any) -> None:
+        return None
+
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> Any:
+        return operators.LinearOperator._bilinear_derivative(self, left_vecs, right_vecs)
+
+    def _unsqueeze_batch(self, dim: int) -> Any:
+        return operators.DenseLinearOperator(self.tensor.unsqueeze(dim))
+
+    def _permute_batch(self, *dims: int) -> Any:
+        return operators.DenseLinearOperator(self.tensor.permute(*dims, -2, -1))
+
+    def __reduce__(self) -> Any:
+        return operators.DenseLinearOperator, (self.tensor,)
 
 
 def densify(operator: Any) -> Tensor:
@@ -55,7 +90,7 @@ def densify(operator: Any) -> Tensor:
         case operators.ZeroLinearOperator():
             return operator.to_dense()
         case operators.SumLinearOperator():
-            return functools.reduce(_add, operator.linear_ops[1:], densify(operator.linear_ops[0]))
+            return dense_sum(operator.linear_ops)
         case operators.ConstantMulLinearOperator():
             return densify(operator.base_linear_op) * operator.expanded_constant
         case operators.CholLinearOperator() if operator.upper:
@@ -105,11 +140,21 @@ def densify(operator: Any) -> Tensor:
     return operator._matmul(identity.expand(*operator.batch_shape, -1, -1))
 
 
+def dense_sum(parts: Sequence[Any]) -> Tensor:
+    return functools.reduce(_add, parts[1:], densify(parts[0]))
+
+
 def summands(covariance: Any) -> list[Any]:
     """The operators that add up to ``covariance``."""
     if isinstance(covariance, operators.SumLinearOperator):
         return [term for part in covariance.linear_ops for term in summands(part)]
     return [] if isinstance(covariance, operators.ZeroLinearOperator) else [covariance]
+
+
+def common_shape(shapes: Iterable[torch.Size]) -> torch.Size:
+    """``torch.broadcast_shapes``, which is slow, and seldom needed."""
+    distinct = {shape for shape in shapes if shape} or {torch.Size()}
+    return distinct.pop() if len(distinct) == 1 else torch.broadcast_shapes(*distinct)
 
 
 def needs_global_switch(kernel: Kernel) -> bool:

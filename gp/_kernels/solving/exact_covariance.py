@@ -12,7 +12,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..._device import like, never_autocast
-from .dense import densify, evaluate
+from .dense import Deferred, densify, evaluate
 from .matern_operator import MaternOperator
 from .ownership import OurOperator, inside, parts_of
 from .promotion import in_float64, widened
@@ -51,6 +51,10 @@ class ExactCovariance(OurOperator):
             return evaluated(self.base, holds_float64(self.base))
 
     def _size(self) -> torch.Size:
+        return self._shape
+
+    @functools.cached_property
+    def _shape(self) -> torch.Size:
         return self.base.shape
 
     @never_autocast
@@ -143,6 +147,8 @@ def evaluated(covariance: Any, wide: bool) -> Any:
         return to_linear_operator(
             evaluated(densify(covariance), wide)
         )  # rebuilt, it would be lower
+    if isinstance(covariance, Deferred) and (covariance.dtype == torch.float64 or not wide):
+        return covariance
     given = [*covariance._args, *covariance._kwargs.values()]
     parts = [evaluated(part, wide) for part in given]
     if all(new is old for new, old in zip(parts, given, strict=True)):

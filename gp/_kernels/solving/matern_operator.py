@@ -9,14 +9,14 @@ import torch
 from gpytorch import kernels
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
-from linear_operator.operators import DenseLinearOperator, LinearOperator
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from torch_besselk import matern_matrix
 
 from ..._device import at_least_float32, widen
 from ..._engine.solvers.terms import Rows
-from .dense import EntrywiseProduct
+from .dense import Deferred, EntrywiseProduct, common_shape
 from .ownership import OurKernel
 from .system import FormulaTerm
 
@@ -26,16 +26,12 @@ _Term = list[Tensor]
 _PER_FACTOR = 4
 
 
-class MaternOperator(DenseLinearOperator):
+class MaternOperator(Deferred):
     """A sum of terms, each a scale times a product of Matérn correlations. ``sizes`` counts the
-    ``tensors`` by term. Our solver reads it in tiles, and to all other code it is dense."""
-
-    def __new__(cls, *tensors: Tensor, **_: Any) -> Any:
-        # The inherited methods wrap what they have computed from ``tensor`` in this class.
-        return DenseLinearOperator(*tensors) if len(tensors) == 1 else super().__new__(cls)
+    ``tensors`` by term. Our solver reads it in tiles."""
 
     def __init__(self, *tensors: Tensor, sizes: tuple[int, ...], fused: bool) -> None:
-        LinearOperator.__init__(self, *tensors, sizes=sizes, fused=fused)
+        super().__init__(*tensors, sizes=sizes, fused=fused)
         self._sizes, self._fused, remaining = sizes, fused, iter(tensors)
         self._terms = [[next(remaining) for _ in range(size)] for size in sizes]
 
@@ -55,13 +51,11 @@ class MaternOperator(DenseLinearOperator):
         # A product of k factors holds them, and k - 1 partial products.
         return [FormulaTerm(formula, t, 2 * (len(t) // _PER_FACTOR) - 1) for t in self._terms]
 
-    @functools.cached_property
-    def tensor(self) -> Tensor:
+    def _entries(self) -> Tensor:
         every = slice(None)
         whole = functools.partial(_product, every, every, fused=self._fused)
-        with torch.enable_grad():  # its tensors have a graph if the kernel was called with one
-            terms = (scale * whole(*factors) for scale, *factors in self._terms)
-            return functools.reduce(operator.add, terms)
+        terms = (scale * whole(*factors) for scale, *factors in self._terms)
+        return functools.reduce(operator.add, terms)
 
     def among(self, rows: Tensor) -> "MaternOperator":
         """The covariance of some ``rows`` of a square operator."""
@@ -72,16 +66,12 @@ class MaternOperator(DenseLinearOperator):
         ]
         return MaternOperator(*tensors, sizes=self._sizes, fused=self._fused)
 
-    def _check_args(self, *args: Any, **kwargs: Any) -> None:
-        return None
-
     def _size(self) -> torch.Size:
         return self._shape
 
     @functools.cached_property
     def _shape(self) -> torch.Size:
-        batches = {tensor.shape[:-2] for tensor in self._args if tensor.dim() > 2}
-        batch = torch.broadcast_shapes(*batches) if len(batches) > 1 else next(iter(batches), ())
+        batch = common_shape(tensor.shape[:-2] for tensor in self._args)
         return torch.Size([*batch, self._args[1].shape[-2], self._args[2].shape[-2]])
 
     def _diagonal(self) -> Tensor:
@@ -92,18 +82,6 @@ class MaternOperator(DenseLinearOperator):
         # From the points themselves, so that a trace holds for any number of them.
         ones = torch.ones_like(self._args[1].select(-1, 0))
         return (variance.squeeze(-1) * ones).expand(*self.batch_shape, -1).contiguous()
-
-    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> Any:
-        return LinearOperator._bilinear_derivative(self, left_vecs, right_vecs)
-
-    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
-        return DenseLinearOperator(self.tensor.unsqueeze(dim))
-
-    def _permute_batch(self, *dims: int) -> LinearOperator:
-        return DenseLinearOperator(self.tensor.permute(*dims, -2, -1))
-
-    def __reduce__(self) -> Any:
-        return DenseLinearOperator, (self.tensor,)
 
 
 class _Reader:

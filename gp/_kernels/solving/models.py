@@ -208,8 +208,5 @@ def _interleaved(normal: MultivariateNormal) -> operators.LinearOperator:
     if not isinstance(normal, MultitaskMultivariateNormal) or normal._interleaved:
         return covariance
     (points, tasks), plain = normal.event_shape, evaluated(covariance, holds_float64(covariance))
-    if type(plain) is operators.BlockDiagLinearOperator and plain.num_blocks == tasks:
-        blocks = operators.DenseLinearOperator(densify(plain.base_linear_op))
-        return operators.BlockInterleavedLinearOperator(blocks)
     order = torch.arange(points * tasks, device=plain.device).view(tasks, points).T.flatten()
     return operators.DenseLinearOperator(densify(plain)[..., order, :][..., order])

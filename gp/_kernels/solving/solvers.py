@@ -16,7 +16,7 @@ from ..._device import like, rounds_products
 from ..._engine.solvers.linalg import is_transformed
 from ..._engine.solvers.memory import available_bytes
 from ..nearness import Inputs, inverse_lengths
-from .dense import densify, summands
+from .dense import common_shape, dense_sum, densify, summands
 from .exact_covariance import evaluated
 from .factors import check_room, dense_log_density, root
 from .matern_operator import MaternOperator
@@ -101,8 +101,7 @@ def _chosen(parts: list[Any], inputs: Callable[[], list[Inputs]], is_likelihood:
         blocks, noise = fields[0].base_linear_op, _diagonal(noises).unsqueeze(-1)
         by_block = DiagLinearOperator(_by_block(noise, blocks.shape[-3]).squeeze(-1))
         return _Blocks(_chosen([*summands(blocks), by_block], inputs, is_likelihood), blocks)
-    shapes = {part.shape for part in parts}
-    shape = torch.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
+    shape = common_shape(part.shape for part in parts)
     example, n = parts[0], shape[-1]
     matrices = (_LIKELIHOOD_MATRICES if is_likelihood else _SOLVE_MATRICES) * example.dtype.itemsize
     if noises and _may_iterate(n, is_likelihood):
@@ -114,7 +113,7 @@ def _chosen(parts: list[Any], inputs: Callable[[], list[Inputs]], is_likelihood:
         if not is_dense and (known := [each for each in inputs() if each.rows == n]):
             return _Iterated(fields, _diagonal(noises), shape[:-2], known, fits)
     check_room(shape, matrices / 8, example.device)
-    return Dense(densify(operators.SumLinearOperator(*fields, *noises)))
+    return Dense(dense_sum([*fields, *noises]))
 
 
 def _may_iterate(rows: int, is_likelihood: bool) -> bool:
@@ -246,7 +245,7 @@ class _Iterated:
         stored: Any = [None] * batch.numel()
         if others := [field for field in fields if not isinstance(field, MaternOperator)]:
             check_room(others[0].shape, len(others) * noise.element_size() / 4, noise.device)
-            stored = self._members(densify(operators.SumLinearOperator(*others)))
+            stored = self._members(dense_sum(others))
         self._systems = [
             System(
                 [term._replace(tensors=tensors[k]) for term, tensors in by_member],
@@ -291,7 +290,7 @@ def _by_member(function: Callable[[Tensor], Tensor], batch: torch.Size, columns:
     a wider batch become further columns of the same member, which saves copies of its factor."""
     if columns.shape[:-2] == batch:
         return function(columns)
-    whole = torch.broadcast_shapes(batch, columns.shape[:-2])
+    whole = common_shape([batch, columns.shape[:-2]])
     padded = (1,) * (len(whole) - len(batch)) + tuple(batch)
     shared = [dim for dim, size in enumerate(padded) if size == 1]
     last, kept = list(range(-len(shared), 0)), len(whole) - len(shared)

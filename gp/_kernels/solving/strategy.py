@@ -10,15 +10,17 @@ from typing import Any
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import operators
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..._device import like, widen
-from .dense import densify, is_selection
+from .dense import Deferred, common_shape, densify, is_selection
 from .exact_covariance import ExactCovariance, evaluated
 from .factors import check_room, root
+from .matern_operator import MaternOperator
 from .ownership import parts_of
 from .solvers import Dense, Solver, solver_for
 
@@ -27,6 +29,8 @@ from .solvers import Dense, Solver, solver_for
 _MISSING_NOISE = 1e12
 # A prediction holds C, its solve and one temporary.
 _CROSS_MATRICES = 3
+# So many entries cost less than the torch calls of a second evaluation, even if nobody reads them.
+_FEW_ENTRIES = 2**12
 
 
 @dataclass
@@ -40,11 +44,33 @@ class _Conditioned:
     is_spent: bool = False  # whether a backward pass has freed its graph
 
 
+class _Reduced(Deferred):
+    """The posterior covariance, as prior - left^T right. Its diagonal needs no other entry."""
+
+    def _entries(self) -> Tensor:
+        prior, left, right = self._args
+        return densify(prior) - left.mT @ right
+
+    def _diagonal(self) -> Tensor:
+        prior, left, right = self._args
+        return prior._diagonal() - (left * right).sum(-2)
+
+    def _size(self) -> torch.Size:
+        batch = common_shape(part.shape[:-2] for part in self._args)
+        return batch + self._args[0].shape[-2:]
+
+
 class ExactStrategy(DefaultPredictionStrategy):
     """GPyTorch's prediction strategy for a model of ours. ``fast_pred_var`` does not change it."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self._noisy, prior = self.lik_train_train_covar, self.train_prior_dist
+        base = getattr(prior.lazy_covariance_matrix, "base", None)
+        if isinstance(base, operators.KroneckerProductLinearOperator):
+            # BoTorch's higher-order model takes this attribute apart.
+            plain = type(prior)(prior.mean, evaluated(base, True).to(prior.loc))
+            self.lik_train_train_covar = self.likelihood(plain, self.train_inputs)._covar
         self._may_have_graph = torch.is_grad_enabled()
         self._conditioned: _Conditioned | None = None
         # For a fantasy: the factor of the earlier rows, and the noisy covariance of the added ones.
@@ -65,22 +91,26 @@ class ExactStrategy(DefaultPredictionStrategy):
     def _posterior(
         self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
     ) -> tuple[Tensor, LinearOperator]:
-        check_room(test_train_covar.shape, _CROSS_MATRICES, test_mean.device)
-        cross = densify(evaluated(test_train_covar, True)).mT
-        solver, weights = self._solver_and_weights()
-        left = solver.whiten(cross) if isinstance(solver, Dense) and _wants_variances() else cross
-        if isinstance(solver, Dense) and left is cross:
-            weights = torch.linalg.solve_triangular(solver.factor.mT, weights, upper=True)
-        mean = like(widen(test_mean) + (left.mT @ weights).squeeze(-1), test_mean)
-        if not _wants_variances():
+        cross, prior = _together(test_train_covar, test_test_covar) or (test_train_covar, None)
+        cross, (solver, weights) = evaluated(cross, True), self._solver_and_weights()
+        if settings.skip_posterior_variances.on():
+            if isinstance(solver, Dense):
+                weights = torch.linalg.solve_triangular(solver.factor.mT, weights, upper=True)
+            mean = like(widen(test_mean) + (cross @ weights).squeeze(-1), test_mean)
             shape, options = test_test_covar.shape, {"dtype": mean.dtype, "device": mean.device}
             return mean, operators.ZeroLinearOperator(*shape, **options)
-        right = left if isinstance(solver, Dense) else solver.solve(cross)
-        prior = operators.to_linear_operator(evaluated(test_test_covar, True))
+        check_room(cross.shape, _CROSS_MATRICES, weights.device)
+        left = densify(cross).mT
+        if isinstance(solver, Dense):
+            left = right = solver.whiten(left)
+        else:
+            right = solver.solve(left)
+        mean = like(widen(test_mean) + (left.mT @ weights).squeeze(-1), test_mean)
+        prior = evaluated(test_test_covar, True) if prior is None else prior
+        prior = operators.to_linear_operator(prior)
         if any(map(is_selection, parts_of(prior))):  # GPyTorch finds its diagonal in m^3 memory
             prior = operators.DenseLinearOperator(densify(prior))
-        reduction = operators.MatmulLinearOperator(left.mT, -right)
-        return mean, ExactCovariance.like(operators.SumLinearOperator(prior, reduction), mean)
+        return mean, ExactCovariance.like(_Reduced(prior, left, right), mean)
 
     def _solver_and_weights(self) -> tuple[Solver, Tensor]:
         wants_graph, kept = _wants_graph(), self._conditioned
@@ -90,7 +120,7 @@ class ExactStrategy(DefaultPredictionStrategy):
         return kept.solver, kept.weights
 
     def _condition(self, has_graph: bool) -> _Conditioned:
-        covariance = self.lik_train_train_covar
+        covariance = self._noisy
         residuals = widen(self.train_labels) - widen(self.train_prior_dist.loc)
         if (missing := _missing(residuals)) is not None:
             noise = _MISSING_NOISE * covariance._diagonal().detach().max()
@@ -142,12 +172,25 @@ class ExactStrategy(DefaultPredictionStrategy):
         return type(None), ()  # a pickled model makes its factor anew, as a copied one does
 
 
+def _together(cross: Any, among: Any) -> Any:
+    """A Matérn kernel's two covariances of a few new points, from one evaluation."""
+    first: Any = getattr(cross, "base", None)
+    second: Any = getattr(among, "base", None)
+    if not all(isinstance(part, LazyEvaluatedKernelTensor) for part in (first, second)):
+        return None
+    if first.kernel is not second.kernel or first.x2.shape[:-2] != second.x2.shape[:-2]:
+        return None
+    if torch.jit.is_tracing() or among.shape.numel() > _FEW_ENTRIES:
+        return None
+    columns = torch.cat([first.x2, second.x2], -2)
+    both = LazyEvaluatedKernelTensor(first.x1, columns, first.kernel, first.last_dim_is_batch)
+    if (matern := MaternOperator.of(both, wide=True)) is None:
+        return None
+    return matern.tensor.split([first.x2.shape[-2], second.x2.shape[-2]], -1)
+
+
 def _wants_graph() -> bool:
     return torch.is_grad_enabled() and settings.detach_test_caches.off()
-
-
-def _wants_variances() -> bool:
-    return settings.skip_posterior_variances.off()
 
 
 def _missing(residuals: Tensor) -> Tensor | None:
