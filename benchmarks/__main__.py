@@ -43,6 +43,7 @@ SECTIONS = {
     "training": training.run,
     "swap-fields": swap.run_fields,
     "swap-steps": swap.run_steps,
+    "prediction-errors": tutorial.run_errors,
     "predictions": tutorial.run_predictions,
     "objectives": approximate_models.run,
     "gradients": swap.run_gradients,

@@ -1,9 +1,6 @@
 """The one-line swap as a user runs it: GPyTorch's own loss and Adam, with default settings."""
 
-import contextlib
-import copy
 import time
-from functools import partial
 from pathlib import Path
 
 import gpytorch
@@ -23,11 +20,6 @@ from .harness import at_most, heading, medians, row, seconds
 from .tables import read
 
 KERNELS = {"stock, ν = 2.5": kernels.MaternKernel, "ours": gp.LearnableMaternKernel}
-CHOLESKY = partial(gpytorch.settings.fast_computations, False, False, False)
-PREDICTIONS = {
-    "float32": (torch.float32, contextlib.nullcontext),
-    "float32, fast_pred_var": (torch.float32, gpytorch.settings.fast_pred_var),
-}
 # (points, inputs, ν, the noise's standard deviation over σ)
 FIELDS = [
     (850, 2, 1.5, 0.3),
@@ -127,33 +119,15 @@ def error_of_nu(model: Model) -> float:
     return mll.fisher().inverse()[place, place].sqrt().item()
 
 
-def prediction_errors(model: Model, new: Tensor) -> list[float]:
-    """For each of ``PREDICTIONS``, the worst mean, in standard deviations, and the worst variance,
-    as a share, against Cholesky's in float64."""
-
-    def predict(dtype: torch.dtype, setting: type) -> MultivariateNormal:
-        with torch.no_grad(), setting():
-            return copy.deepcopy(model).to(dtype).eval()(new.to(dtype))
-
-    exact, errors = predict(torch.float64, CHOLESKY), []
-    for got in (predict(*way) for way in PREDICTIONS.values()):
-        errors.append(((got.mean - exact.mean) / exact.stddev).abs().max().item())
-        errors.append((got.variance / exact.variance - 1).abs().max().item())
-    return errors
-
-
 def run_fields(device: torch.device) -> None:
     """Both models take the same 100 steps: ours in float32, and the exact one in float64."""
-    errors = [f"{way}: {moment}" for way in PREDICTIONS for moment in ("mean", "variance")]
-    heading("n, d, ν, noise", "our ν", "exact ν", "difference / std. error", *errors)
+    heading("n, d, ν, noise", "our ν", "exact ν", "difference / std. error")
     for seed, field in enumerate(FIELDS):
         x, y = (t.to(device) for t in draw(*field, seed))
         ours = train(Model(x, y, gp.LearnableMaternKernel()), 100)
         exact = Model(x.double(), y.double(), gp.LearnableMaternKernel())
         shift = ours.nu - train(exact, 100, gp.ExactMarginalLikelihood).nu
-        new = torch.rand(200, x.shape[1], generator=torch.Generator().manual_seed(seed))
-        found = prediction_errors(ours, new.to(device))
-        row(field, ours.nu, exact.nu, shift / error_of_nu(exact), *found)
+        row(field, ours.nu, exact.nu, shift / error_of_nu(exact))
 
 
 def model_at(n: int, d: int, lengthscale, noise, kind: type, device: torch.device) -> Model:

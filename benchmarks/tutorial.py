@@ -4,20 +4,30 @@ import time
 import warnings
 from pathlib import Path
 
-import gpytorch
 import numpy as np
 import torch
+from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.settings import fast_pred_var
+from linear_operator.utils.errors import NotPSDError
 from scipy.linalg import cholesky, solve_triangular
 from torch import Tensor
 
 from .harness import at_most, heading, medians, row
-from .swap import KERNELS, Model, correlations, model_at, train
+from .swap import KERNELS, Model, correlations, draw, model_at, train
 from .tables import read
 
 ROWS, TEST_ROWS, STEPS, DRAWS = 5000, 1000, 50, 4000
 # (training points, target)
 PREDICTIONS = [(30, 1.2), (100, 1.2), (300, 1.2), (800, 1.2), (2500, 0.3)]
+# (points, inputs, ν, the noise's standard deviation over σ)
+FIELDS = [(n, d, nu, 1 / 300) for n in (100, 800) for d in (1, 2) for nu in (0.5, 2.5)]
+FIELDS += [
+    (801, 10, 2.5, 0.5),
+    (2000, 1, 2.5, 1 / 300),
+    (2000, 6, 1.5, 0.1),
+    (5000, 2, 2.5, 1 / 300),
+]
 
 
 def exact_posterior(model: Model, new: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +54,7 @@ def recipe(kind: type, x: Tensor, y: Tensor, new: Tensor, held: Tensor) -> list:
     def predict() -> tuple[MultivariateNormal, Tensor]:
         return (posterior := model(new)), posterior.variance
 
-    with torch.no_grad(), gpytorch.settings.fast_pred_var():
+    with torch.no_grad(), fast_pred_var():
         (latent, variance), predicting = timed(predict)
         seen = model.likelihood(latent)
         draws, drawing = timed(lambda: latent.sample(torch.Size([DRAWS])))
@@ -73,6 +83,28 @@ def run(folder: Path) -> None:
         split = [torch.tensor(array[rows]).float() for rows in parts for array in data]
         for name, kind in KERNELS.items():
             row(f"{label}, {name}", *recipe(kind, *split))
+
+
+def run_errors(device: torch.device) -> None:
+    """Float32 models at the true parameters, under fast_pred_var."""
+    heading("n, d, ν, noise", *(f"{k}: {m}" for k in KERNELS for m in ("mean, sd", "variance")))
+    for seed, (n, d, nu, noise) in enumerate(FIELDS):
+        x, y = (t.to(device) for t in draw(n + 200, d, nu, noise, seed))
+        errors = []
+        for kind in KERNELS.values():
+            model = Model(x[:n], y[:n], kind(nu)).eval()
+            model.likelihood.noise_covar.register_constraint("raw_noise", Positive())
+            model.covariance.base_kernel.lengthscale = 0.15 * d**0.8
+            model.covariance.outputscale, model.likelihood.noise = 1.0, noise**2
+            with torch.no_grad(), fast_pred_var(), warnings.catch_warnings(action="ignore"):
+                try:
+                    found = model(x[n:])
+                    means, variances = found.mean.cpu().numpy(), found.variance.cpu().numpy()
+                except NotPSDError:
+                    means = variances = np.nan
+            mean, exact = exact_posterior(model.cpu(), x[n:].cpu())
+            errors += [np.max(abs(means - mean) / exact**0.5), np.max(abs(variances / exact - 1))]
+        row((n, d, nu, round(noise, 4)), *errors)
 
 
 def run_predictions(device: torch.device) -> None:

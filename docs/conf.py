@@ -13,7 +13,7 @@ release = torch_besselk.__version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc"]
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/*.md", "tests/data/README.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "tests/data/README.md"]
 exclude_patterns = [".*", "build"]  # so that Sphinx does not search the virtual environment
 
 # Headings get the same anchors as on GitHub.

@@ -47,16 +47,13 @@ def restart_if_stuck(kernel: Any) -> None:
     if not kernel.raw_nu.requires_grad:
         return
     constraint, raw = kernel.raw_nu_constraint, kernel.raw_nu.detach()
-    nu, start = (
-        constraint.transform(raw),
-        constraint.inverse_transform(torch.full_like(raw, _RESTART)),
-    )
+    nu = constraint.transform(raw)
     rate = (constraint.transform(raw + 0.5) - constraint.transform(raw - 0.5)).abs() / nu
     is_stuck = (nu > _FLAT_ORDER) | ((rate < _LEAST_RATE) & constraint.enforced)
-    inner = 0 if constraint.enforced else constraint.lower_bound + 1
-    admits = (constraint.lower_bound < _RESTART) & (constraint.upper_bound > _RESTART)
-    start = torch.where(admits, start, inner)
-    raw.copy_(torch.where(is_stuck, start, raw))
+    low, high = constraint
+    inner = (low + torch.minimum(high, low + 2 * _RESTART)) / 2
+    start = torch.where((low < _RESTART) & (high > _RESTART), _RESTART, inner).to(raw)
+    raw.copy_(torch.where(is_stuck, constraint.inverse_transform(start), raw))
 
 
 def _count_pass(kernel: Any, is_flat: Tensor, gradient: Tensor | None) -> None:

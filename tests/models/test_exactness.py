@@ -182,7 +182,8 @@ def tf32():
 @pytest.mark.parametrize("context", [tf32, lambda: torch.autocast("cpu")], ids=["tf32", "autocast"])
 @pytest.mark.parametrize(
     ("name", "largest"),
-    [("scaled", 10), ("scaled", 800), ("plus linear", 800), ("areal means", 800), ("lcm", 800)],
+    [("scaled", 10), ("multitask", 10)]
+    + [(name, 800) for name in ("scaled", "plus linear", "areal means", "lcm")],
 )
 def test_rounded_products_change_nothing(name, largest, context):
     model, reference = pair(SHAPES[name], 100, 1e-3)

@@ -137,9 +137,10 @@ def test_a_given_order_beats_a_constraints_initial_value(build):
 
 
 class Sparse(gpytorch.models.ApproximateGP):
-    def __init__(self, strategy, points, **options):
-        values = variational.MeanFieldVariationalDistribution(len(points))
-        super().__init__(strategy(self, points, values, **options))
+    def __init__(
+        self, strategy, points, values=variational.MeanFieldVariationalDistribution, **more
+    ):
+        super().__init__(strategy(self, points, values(len(points)), **more))
         self.covar_module = Ours()
 
     def forward(self, x):
@@ -206,3 +207,23 @@ def test_fit_takes_a_model_or_gpytorchs_loss():
         assert gp.laplace(wrap(model)).names == list(report.params)
     with pytest.raises(TypeError, match="LeaveOneOut.*Pass an ExactGP"):
         gp.fit(gpytorch.mlls.LeaveOneOutPseudoLikelihood(model.likelihood, model))
+
+
+@pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_variational_models_fantasy_is_as_with_the_stock_kernel(fast, dtype):
+    def moments(kernel):
+        torch.manual_seed(0)
+        model = Sparse(
+            variational.VariationalStrategy, x[:9], variational.CholeskyVariationalDistribution
+        )
+        model.covar_module, model.mean_module = kernel, gpytorch.means.ZeroMean()
+        model.likelihood = gpytorch.likelihoods.GaussianLikelihood()
+        model.to(dtype).eval()(x)
+        model.variational_strategy._variational_distribution.chol_variational_covar.data /= 2
+        with gpytorch.settings.fast_pred_var(fast):
+            posterior = model.train().eval().get_fantasy_model(x[9:12], y[9:12])(x[12:])
+        return torch.stack([posterior.mean, posterior.variance])
+
+    x, y = (t.to(dtype) for t in field(20, 1.0))
+    assert_close(moments(Ours(1.5)), moments(kernels.MaternKernel(1.5)), atol=1e-3)

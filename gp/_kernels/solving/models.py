@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from gpytorch import kernels
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models import GP, ExactGP, exact_prediction_strategies
+from gpytorch.variational._variational_strategy import _BaseExactGP
 from linear_operator import operators
 from torch import Tensor
 
@@ -29,6 +31,8 @@ _REPLACED_STRATEGIES = (
     kernels.Kernel.prediction_strategy,
     kernels.GridInterpolationKernel.prediction_strategy,
 )
+# Threads that share a model must not clear each other's new strategy.
+_one_at_a_time = threading.RLock()
 
 
 def prior(stock: Stock, model: GP, *inputs: Any, **kwargs: Any) -> Any:
@@ -45,7 +49,7 @@ def prior(stock: Stock, model: GP, *inputs: Any, **kwargs: Any) -> Any:
         warn_if_approximate(model)
     is_widened = conditions and dtype != torch.float64
     normal = in_wide() if is_widened else forward(*inputs)
-    if not isinstance(normal, MultivariateNormal) or (conditions and _own_strategy(normal)):
+    if not isinstance(normal, MultivariateNormal) or (conditions and _own_strategy(model, normal)):
         return normal
     if is_widened:
         return _with_exact_covariance(normal, dtype)
@@ -116,13 +120,13 @@ def _with_current_strategy(
 ) -> Any:
     """A stock method's result, with a prediction strategy for the model as it is now. ``options``
     are the keywords of ``forward``."""
-    strategy = model.prediction_strategy
-    is_stale = not is_current(strategy, model) or getattr(strategy, "lacks_graph", False)
     with inside():
-        if is_stale:
-            clear_caches(model)
-            model.prediction_strategy = strategy = _new_strategy(model, options)
-            remember(strategy, model)
+        with _one_at_a_time:
+            strategy = model.prediction_strategy
+            if not is_current(strategy, model) or getattr(strategy, "lacks_graph", False):
+                clear_caches(model)
+                model.prediction_strategy = strategy = _new_strategy(model, options)
+                remember(strategy, model)
         if isinstance(strategy, ExactStrategy):
             return stock(model, *args, **kwargs)
         with promoting():
@@ -157,7 +161,7 @@ def _new_strategy(model: ExactGP, options: Any) -> Any:
     else:
         normal = super(ExactGP, model).__call__(*inputs, **options)
     arguments = inputs, normal, model.train_targets, model.likelihood
-    if not _own_strategy(normal):
+    if not _own_strategy(model, normal):
         return ExactStrategy(*arguments)
     with promoting():
         return exact_prediction_strategies.prediction_strategy(*arguments)
@@ -169,7 +173,9 @@ def _conditions(model: ExactGP) -> bool:
     return not model.training and has_data and gpytorch.settings.prior_mode.off()
 
 
-def _own_strategy(normal: MultivariateNormal) -> bool:
+def _own_strategy(model: ExactGP, normal: MultivariateNormal) -> bool:
+    if isinstance(model, _BaseExactGP):  # a variational model's fantasy, which writes its caches
+        return True
     covariance = normal.lazy_covariance_matrix
     if not isinstance(covariance, LazyEvaluatedKernelTensor):
         return False

@@ -12,7 +12,7 @@ from linear_operator import operators, settings
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from ..._device import like, rounds_products
+from ..._device import is_autocast, like, rounds_products
 from ..._engine.solvers.linalg import is_transformed
 from ..._engine.solvers.memory import available_bytes
 from ..nearness import Inputs, inverse_lengths
@@ -91,18 +91,21 @@ def has_own_solver(covariance: LinearOperator) -> bool:
 def _chosen(parts: list[Any], inputs: Callable[[], list[Inputs]], is_likelihood: bool) -> Solver:
     """The solver for a sum of ``parts``. Iterations need the kernels' ``inputs``."""
     fields, noises = _split(parts)
+    shape, example = common_shape(part.shape for part in parts), parts[0]
     kinds = operators.KroneckerProductLinearOperator | operators.LowRankRootLinearOperator
-    if len(fields) <= 2 and all(isinstance(field, kinds) for field in fields):
+    is_worth_keeping = fields and not is_likelihood and shape[-1] <= _ALWAYS_DENSE
+    if len(fields) <= 2 and all(isinstance(f, kinds) for f in fields) and not is_worth_keeping:
+        # Autocast would round the products in GPyTorch's backward pass, unless they are in float64.
+        wide = is_autocast(example.device)
         with inside():
-            total = functools.reduce(operator.add, fields + noises)
+            total = functools.reduce(operator.add, (evaluated(p, wide) for p in fields + noises))
         if has_own_solver(total):
             return _Structured(total)
     if noises and [*map(type, fields)] == [operators.BlockInterleavedLinearOperator]:
         blocks, noise = fields[0].base_linear_op, _diagonal(noises).unsqueeze(-1)
         by_block = DiagLinearOperator(_by_block(noise, blocks.shape[-3]).squeeze(-1))
         return _Blocks(_chosen([*summands(blocks), by_block], inputs, is_likelihood), blocks)
-    shape = common_shape(part.shape for part in parts)
-    example, n = parts[0], shape[-1]
+    n = shape[-1]
     matrices = (_LIKELIHOOD_MATRICES if is_likelihood else _SOLVE_MATRICES) * example.dtype.itemsize
     if noises and _may_iterate(n, is_likelihood):
         fits = settings.max_cholesky_size.value() >= _DEFAULT_CHOLESKY_SIZE and (

@@ -63,6 +63,8 @@ class _Reduced(Deferred):
 class ExactStrategy(DefaultPredictionStrategy):
     """GPyTorch's prediction strategy for a model of ours. ``fast_pred_var`` does not change it."""
 
+    lik_train_train_covar: LinearOperator
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._noisy, prior = self.lik_train_train_covar, self.train_prior_dist
