@@ -18,6 +18,7 @@ from .swap import KERNELS, Model, correlations, draw, model_at, train
 from .tables import read
 
 ROWS, TEST_ROWS, STEPS, DRAWS = 5000, 1000, 50, 4000
+ERRORS = "mean, sd", "variance"
 # (training points, target)
 PREDICTIONS = [(30, 1.2), (100, 1.2), (300, 1.2), (800, 1.2), (2500, 0.3)]
 # (points, inputs, ν, the noise's standard deviation over σ)
@@ -87,7 +88,7 @@ def run(folder: Path) -> None:
 
 def run_errors(device: torch.device) -> None:
     """Float32 models at the true parameters, under fast_pred_var."""
-    heading("n, d, ν, noise", *(f"{k}: {m}" for k in KERNELS for m in ("mean, sd", "variance")))
+    heading("n, d, ν, noise", *(f"{k}: {m}" for k in ("stock", "ours") for m in ERRORS))
     for seed, (n, d, nu, noise) in enumerate(FIELDS):
         x, y = (t.to(device) for t in draw(n + 200, d, nu, noise, seed))
         errors = []
