@@ -140,3 +140,21 @@ def test_a_tweedie_fit_follows_its_unit():
 def test_bad_input(first, options, message):
     with pytest.raises(ValueError, match=message):
         gp.fit_matern(np.arange(20.0), [first, *range(1, 20)], **options)
+
+
+@pytest.mark.slow
+def test_mostly_zeros_reach_the_maximum_near_the_truth():
+    rng = np.random.default_rng(3)
+    x, truth = rng.random((200, 2)), {"sigma": 1.5, "rho": 0.2, "nu": 1.0, "dispersion": 14.0}
+    root = np.exp(np.linalg.cholesky(covariance(truth, x, x)) @ rng.standard_normal(200) / 2)
+    y = rng.gamma(rng.poisson(root / 7)) * 7 * root
+    found, near = (gp.fit_matern(x, y, family="tweedie", init=init) for init in (None, truth))
+    assert found.converged and found.log_likelihood > near.log_likelihood - 0.02
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_sparse_amounts_with_no_field(seed):
+    rng = np.random.default_rng(seed)
+    x, y = rng.random((150, 2)), 5 * rng.gamma(rng.poisson(0.2, 150))
+    result = gp.fit_matern(x, y, family="tweedie")
+    assert result.converged and "cannot be told from white noise" in result.messages[0]

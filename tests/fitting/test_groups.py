@@ -223,11 +223,36 @@ def test_a_grouping_without_effects_is_on_its_bound(small):
     assert_close(more.group_effects["team"]["effect"], 0, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::gp.FitWarning")
 def test_effects_that_dwarf_the_field(small):
+    """Such effects are all but fixed, so the rest is as under REML with a covariate of labels."""
     x, y, _, groups, _ = small
-    y = y[:, 0] + 1e4 * np.random.default_rng(0).standard_normal(12)[groups["vessel"]]
+    labels, held = groups["vessel"], {"fixed": {"rho": 0.2, "nu": 0.8}}
+    y = y[:, 0] + 1e4 * np.random.default_rng(0).standard_normal(12)[labels]
+    random = gp.fit_matern(x, y, groups=labels, **held)
+    fixed = gp.fit_matern(x, y, covariates=[f"v{k}" for k in labels], reml=True, **held)
+    assert "group_sigma[0]" not in random.at_bound
+    for name in ("sigma", "nugget"):
+        assert_close(random.params[name], fixed.params[name], 1e-2)
+
+
+def test_effects_that_hide_the_field_in_rounding(small):
+    x, y, _, groups, _ = small
+    y = y[:, 0] + 1e6 * np.random.default_rng(0).standard_normal(12)[groups["vessel"]]
     with pytest.warns(gp.FitWarning, match="Pass those labels as a categorical covariate"):
         gp.fit_matern(x, y, groups=groups["vessel"], fixed={"rho": 0.2, "nu": 0.8})
+
+
+@pytest.mark.filterwarnings("ignore::gp.FitWarning")
+def test_holding_a_small_sigma_gives_the_analysis_of_variance():
+    rng = np.random.default_rng(1)
+    x, labels = rng.random((100, 2)), np.arange(100) % 10
+    y = 100 * rng.standard_normal(10)[labels] + 50 * rng.standard_normal(100)
+    result = gp.fit_matern(x, y, groups=labels, nu=0.5, fixed={"sigma": 1e-4, "rho": 1})
+    table = y.reshape(10, 10)
+    between, within = table.mean(0).var(), table.var(0, ddof=1).mean()
+    assert_close(result.params["nugget"], within, 1e-3)
+    assert_close(result.params["group_sigma"] ** 2, [between - within / 10], 1e-3)
 
 
 def test_effects_do_not_pass_for_a_field():

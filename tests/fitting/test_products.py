@@ -106,3 +106,24 @@ def test_large_solvers_and_blocks_serve_a_product(monkeypatch):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         gp.fit_matern(*stations(product, [1, 0.5, 3, 1.5, 0.4]), **options)
+
+
+def test_components_with_no_column_in_common_have_their_own_units():
+    def field(sigma, rho, a):
+        parts = zip(sigma, rho, (a[:, :2], a[:, 2:]), strict=True)
+        return sum(s**2 * scipy_matern(1.0, cdist(part, part) / r) for s, r, part in parts)
+
+    rng, model = np.random.default_rng(0), {"components": [[0, 1], [2]], "nu": 1.0}
+    x = np.c_[rng.random((120, 2)), rng.integers(12, size=120)]
+    y = rng.multivariate_normal(np.zeros(120), field([1, 0.7], [0.2, 3], x) + 0.05 * np.eye(120))
+    metres = x * [1e6, 1e6, 1]
+    plain, found = (gp.fit_matern(sites, y, **model) for sites in (x, metres))
+    for name, factor in {"sigma": 1, "rho": [1e6, 1]}.items():
+        assert_close(found.params[name], plain.params[name] * factor, 1e-4)
+        assert_close(found.stderr[name], plain.stderr[name] * factor, 1e-3)
+    sigma, rho, nugget, beta = (found.params[k] for k in ("sigma", "rho", "nugget", "beta"))
+    normal = stats.multivariate_normal(cov=field(sigma, rho, metres) + nugget * np.eye(120))
+    assert_close(found.log_likelihood, normal.logpdf(y - beta), atol=1e-8)
+    for given in ("fixed", "init"):
+        again = gp.fit_matern(metres, y, **model, **{given: {"rho": rho}})
+        assert_close(again.log_likelihood, found.log_likelihood, atol=1e-4)

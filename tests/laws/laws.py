@@ -59,7 +59,9 @@ def _in_other_units(case):
     if new_table is not None:
         tables = case.get("covariates"), new_table
         scaled["covariates"], new_table = (t.assign(height=t.height / 100) for t in tables)
-    x, new = (1000 * points + 5e5 for points in (case.x, case.new))
+    # A column that has a range of its own may have a unit of its own.
+    factors = [1000, 0.3] if case.get("anisotropy") == "axes" else 1000
+    x, new = (factors * points + 5e5 for points in (case.x, case.new))
     case = replace(case, x=x, y=unit * case.y, new=new, new_covariates=new_table)
     return case.with_arguments(**scaled), unit, gain
 
@@ -176,6 +178,18 @@ def forward_validation_is_refitting(case, result):
         assert_same_predictions(got[:, test][:, seen], expected, 10 * share_of(case))
 
 
+def it_is_no_lower_than_what_it_contains(case, result):
+    contained = []
+    if case.get("family") == "negative_binomial":
+        contained.append({"family": "poisson", "nugget": case.get("nugget", False)})
+    if case.get("components") == 2:
+        contained.append({"components": 1})
+    if not (case.get("nu") or case.get("components") or case.get("varying")):
+        contained.append({"nu": 1.5})
+    for change in contained:
+        assert case.fit(**change).log_likelihood < result.log_likelihood + SEARCHED, change
+
+
 LAWS = [
     it_is_the_dense_calculation,
     orders_and_units_do_not_matter,
@@ -185,4 +199,5 @@ LAWS = [
     averages_agree_with_predictions_and_draws,
     cross_validation_is_refitting,
     forward_validation_is_refitting,
+    it_is_no_lower_than_what_it_contains,
 ]

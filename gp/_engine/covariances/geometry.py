@@ -4,6 +4,7 @@ A = diag(1 / ranges) U, with U unit upper triangular. Its coordinates are the lo
 entries of U: unlike angles, they stay well defined when the field is isotropic.
 """
 
+import copy
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -28,6 +29,14 @@ class Geometry:
         self.ranges = max(groups) + 1
         self.size = self.ranges + len(self.planes)
         self.range_units = units[[self.groups.index(group) for group in range(self.ranges)]]
+
+    def on_axes(self, used: np.ndarray) -> "Geometry":
+        """The same for a field that depends only on the ``used`` axes. Its ranges have their units,
+        which other axes of the same group need not share."""
+        other = copy.copy(self)
+        other.range_units = self.range_units.copy()
+        other.range_units[np.array(self.groups)[used]] = self.units[used]
+        return other
 
     def isotropic(self, length: float) -> np.ndarray:
         """The coordinates at which every range is ``length``."""

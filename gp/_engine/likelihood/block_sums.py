@@ -81,6 +81,8 @@ class Part:
 
     def with_knots(self, count: int) -> "Part":
         """This part with knots at the first block's first sites, unless that is its only block."""
+        if self.blocks[0].has_every_place:
+            count = self.blocks[0].n_response
         if not count or len(self.blocks) == 1:
             return self
         chosen, rows = self.blocks[0].rows[0, :count], len(self.columns) + np.arange(count)

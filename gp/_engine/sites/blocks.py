@@ -22,6 +22,7 @@ from .neighbors import (
     nearest_to_any,
     ordering,
 )
+from .repeats import Repeats
 
 # From this many inputs, a block's nearest sites no longer screen the others. Places in space and
 # time have at most four.
@@ -39,16 +40,20 @@ _ADJACENT_CELLS = 16
 _CANDIDATE_SHARE = 1 / 6
 # This share of a conditioning set is divided among the variables, so that a rare one is in it.
 _RESERVED_SHARE = 0.4
+# With more rows at a typical row's place, a conditioning set has fewer places than ``neighbors``.
+_FEW_REPEATS = 4
 
 
 @dataclass(frozen=True)
 class Blocks:
     """Blocks of one shape. Each row lists a conditioning set, and then a response set of
-    ``n_response`` sites. In a thinned sample, a block stands for ``weight`` blocks."""
+    ``n_response`` sites. In a thinned sample, a block stands for ``weight`` blocks. If the first
+    block ``has_every_place``, all its sites become knots."""
 
     rows: np.ndarray
     n_response: int
     weight: float = 1.0
+    has_every_place: bool = False
 
     def also_conditioned_on(self, rows: np.ndarray) -> "Blocks":
         """These blocks with ``rows`` in front of every conditioning set."""
@@ -136,6 +141,21 @@ class Ordering:
             blocks.append(Blocks(np.concatenate(rows), n_response))
         return blocks
 
+    def given_the_places(self, neighbors: int, knots: int) -> list[Blocks]:
+        """Blocks that are exact where many rows share few places, or else ``shared_sets``. Given
+        the field at every place the rows are independent, so with those knots they need no sets."""
+        keys = [self._places] if self._variables is None else [self._places, self._variables]
+        repeats, n = Repeats(np.column_stack(keys)), len(self._places)
+        count, is_crowded = len(repeats.first), repeats.counts @ repeats.counts > _FEW_REPEATS * n
+        if not (is_crowded and count <= _LARGEST_HEAD and n > widest_block(n, neighbors, knots)):
+            return self.shared_sets(neighbors, knots)
+        # A row costs (count + size)^3 / size, which is least at this size.
+        size = max(block_shape(neighbors)[0], count // 2)
+        rest, whole = np.split(repeats.later, [len(repeats.later) % size])
+        later = Blocks(rest[None], len(rest)), Blocks(whole.reshape(-1, size), size)
+        first = Blocks(repeats.first[None], count, has_every_place=True)
+        return [first, *(level for level in later if level.rows.size)]
+
     def _sets(self, earlier: np.ndarray, members: np.ndarray, size: int) -> np.ndarray:
         """A conditioning set for each row of ``members``, with sites of even a rare variable."""
         points = self._ordered[0]
@@ -179,10 +199,10 @@ def thinned(blocks: list[Blocks], most_sites: int, weighted: bool) -> list[Block
     """An even sample of about ``most_sites`` from each level. The first levels, which say most
     about the range, stay whole. Knots need it not ``weighted``: a block that counted several times
     would seem to pin down their values."""
-    sample = []
+    sample, weighted = [], weighted and not blocks[0].has_every_place
     for level in blocks:
         stride = min(len(level.rows), math.ceil(len(level.rows) * level.n_response / most_sites))
         rows = level.rows[::stride]
         weight = len(level.rows) / len(rows) if weighted else 1.0
-        sample.append(Blocks(rows, level.n_response, weight))
+        sample.append(replace(level, rows=rows, weight=weight))
     return sample

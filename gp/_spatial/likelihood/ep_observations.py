@@ -91,8 +91,7 @@ class EpObservations:
     ) -> list[blocks.Blocks]:
         if neighbors == 0:
             return blocks.independent_sites(len(places))
-        knots = self._problem.options.knots(neighbors)
-        return blocks.Ordering(places, variables).shared_sets(neighbors, knots)
+        return self._problem.options.blocks(blocks.Ordering(places, variables), neighbors)
 
 
 def knots_of(problem: Problem, neighbors: int | None) -> int:

@@ -151,12 +151,7 @@ class Observations:
             ]
         if neighbors not in self._blocks:
             options = self._problem.options
-            self._blocks[neighbors] = [
-                order.single_sites(neighbors)
-                if neighbors is not None and options.single_sites
-                else order.shared_sets(neighbors, options.knots(neighbors))
-                for order in self._orderings
-            ]
+            self._blocks[neighbors] = [options.blocks(each, neighbors) for each in self._orderings]
         return list(zip(self._patterns, self._blocks[neighbors], strict=True))
 
 

@@ -11,8 +11,12 @@ import torch
 from ..._arguments import as_count, as_positive, is_flag
 from ..._engine.covariances.varying import QUANTITIES
 from ..._engine.prediction.kriging import NeighborhoodRule
+from ..._engine.sites.blocks import Blocks, Ordering
 from ..._optimize.minimize import check_method
 from ..reading.dataset import Data
+
+# Data tell a handful of components apart, and one for each column of a wide table at the most.
+_MOST_COMPONENTS = 1000
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,10 @@ class Options:
     # The columns of x that each component depends on, unless all depend on all.
     columns: list[list[int]] | None = None
     has_groups: bool = False
+    # Whether components with no column in common have separate units, and whether repeated sites
+    # are knots. Fits of formats 1 to 4 had neither.
+    separate_units: bool = False
+    knots_at_repeats: bool = False
 
     @classmethod
     def read(
@@ -70,6 +78,11 @@ class Options:
             )
         check_method(method)
         components = as_count(components, "components")
+        if components > _MOST_COMPONENTS:
+            raise ValueError(
+                f"components is {components:,}, and the limit is {_MOST_COMPONENTS:,}. Pass a few: "
+                "each must have a scale or columns of its own."
+            )
         fixed = fixed_orders(nu, variables or components)
         if not is_flag(nugget):
             fixed["nugget"] = as_positive(nugget, "nugget", zero=True)
@@ -88,7 +101,21 @@ class Options:
             family=family,
             transform=_transform(transform),
             joint=variables is not None,
+            separate_units=True,
+            knots_at_repeats=True,
         )
+
+    def check(self, data: Data) -> None:
+        """Refuse options from a file that ``read`` would not have given."""
+        names = "mean", "anisotropy", "method", "neighbors", "components", "varying", "transform"
+        stored = {name: getattr(self, name) for name in names}
+        again = self.read(**stored)
+        is_sound = all(getattr(again, name) == value for name, value in stored.items())
+        is_sound &= all(map(math.isfinite, self.fixed.values()))
+        is_sound &= all(0 < scale < math.inf for scale in self.y_scales or [])
+        axes = self.axes(data.x.shape[1])
+        if not (is_sound and len(axes) == self.components and axes.any(1).all()):
+            raise ValueError(f"{self} are not the options of a fit.")
 
     def held(self, name: str) -> list[float]:
         """Return the values of those entries of a parameter that are held."""
@@ -110,6 +137,16 @@ class Options:
     def knots(self, neighbors: int | None) -> int:
         """Count the blocks' knots. A varying covariance has too many parameters to have any."""
         return 0 if self.varying else NeighborhoodRule(neighbors, self.many_inputs).knots
+
+    def blocks(self, order: Ordering, neighbors: int | None) -> list[Blocks]:
+        """Choose which rows are conditioned on which. A pilot with other ``neighbors`` than the
+        fit's only gives a start, and does without knots at repeated sites."""
+        knots = self.knots(neighbors)
+        if neighbors and self.single_sites:
+            return order.single_sites(neighbors)
+        if neighbors and neighbors == self.neighbors and self.knots_at_repeats and not self.varying:
+            return order.given_the_places(neighbors, knots)
+        return order.shared_sets(neighbors, knots)
 
     def axes(self, columns: int) -> np.ndarray:
         """Mark the columns that each component depends on: (components, columns)."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import torch
+from scipy.sparse.csgraph import connected_components
 
 from ..._engine.covariances.geometry import Geometry
 from ..._engine.covariances.groups import VARIANCES
@@ -130,6 +131,7 @@ class Problem:
             self.centre = x.mean(0)
             units = self._axis_units(x - self.centre, groups)
         self.geometry = Geometry(groups, options.anisotropy == "full", units)
+        self.field_geometries = [self.geometry.on_axes(used) for used in self.axes]
         # With many ranges, some inputs tend to be idle, and the likelihood to have several maxima.
         self.has_many_ranges = self.geometry.ranges > _FEW_RANGES
         self.sites = self.standard_sites(x)
@@ -142,7 +144,10 @@ class Problem:
         varies = np.ptp(centred, axis=0) > 0
         if not varies.any():
             raise ValueError("All rows of x are the same site. Pass coordinates that vary.")
-        members = np.equal.outer(groups, groups)
+        shares, classes = np.equal.outer(groups, groups), np.array(groups)
+        if self.options.separate_units and self.options.columns:
+            classes = connected_components(shares & (self.axes.T @ self.axes))[1]
+        members = np.equal.outer(classes, classes)
         ranges = self.field.ranges
         held = (ranges.by_field(self.held("rho"), 0.0).sum(0) / ranges.used.sum(0))[groups]
         if (constant := ~(members & varies).any(1) & np.isnan(held)).any():
@@ -151,8 +156,8 @@ class Problem:
                 f"Columns {listing(names[constant])} of x are constant, so they have no range to "
                 "estimate. Drop them."
             )
-        spreads = {group: spread(centred[:, members[groups.index(group)]]) for group in set(groups)}
-        units = np.array([spreads[group] for group in groups]) * np.sqrt(len(groups))
+        spreads = {each: spread(centred[:, classes == each]) for each in set(classes)}
+        units = np.array([spreads[each] for each in classes]) * np.sqrt(len(groups))
         return np.where((members & varies).any(1), units, held)
 
     def _standardise_responses(self) -> None:
@@ -333,7 +338,10 @@ class Problem:
     def least_sigma(self) -> float:
         """A field of this size is lost in the noise of every response, and stands for none."""
         family = self.family.at(np.array([each.bounds[0] for each in self.family.parameters]))
-        return _LOST_SHARE * math.sqrt(min(1.0, family.approximate(self.responses).variance.min()))
+        noise = family.approximate(self.responses).variance.min()
+        if not family.is_discrete:  # with no field, their dispersion explains all that is left
+            noise = max(noise, np.mean((self.y * self.row_units[:, None])[self.observed] ** 2))
+        return _LOST_SHARE * math.sqrt(min(1.0, noise))
 
     def unscaled(self, power: float) -> "Problem":
         """Return a copy whose variables are ``Variable.unscaled``, for kriging."""

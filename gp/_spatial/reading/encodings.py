@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 
+from ..._engine.solvers.memory import check_numbers
 from ..._listing import listing
 from .column_kinds import Column, in_words
 from .days import TIME_KINDS
@@ -13,6 +15,10 @@ from .levels import Level, as_level, levels_in
 _NUMBER_KINDS = ("number", "boolean", "planar", "chord")
 # Dates must span this many of float64's steps, so that rounding cannot move the estimates.
 _MIN_STEPS = 1e4
+# Each level is a dense column of the design. With more, a fit would take hours.
+_MOST_LEVELS = 5000
+# A fit holds about so many copies of the design.
+_DESIGN_COPIES = 4
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,7 @@ class Encoding:
         where = f"Column {label!r} of {name}"
         if name == "covariates" and column.kind in ("text", "category"):
             levels = levels_in(column, used, where)
+            _check_levels(len(levels), len(used), where)
             # A lone level is kept, to be refused by name if the mean has a constant too.
             return cls(label, "levels", levels, baseline=len(levels) > 1)
         if column.kind in TIME_KINDS:
@@ -102,6 +109,16 @@ def encode_all(
 ) -> np.ndarray:
     pairs = zip(encodings, columns, strict=True)
     return np.hstack([encoding.encode(column, used, name) for encoding, column in pairs])
+
+
+def _check_levels(levels: int, rows: int, where: str) -> None:
+    remedy = "Merge its levels, or pass it as groups, which gives each level a random effect"
+    if levels > _MOST_LEVELS:
+        raise ValueError(
+            f"{where} has {levels:,} levels, and the limit is {_MOST_LEVELS:,}. {remedy}."
+        )
+    task = f"{where}, with {levels:,} levels in {rows:,} rows,"
+    check_numbers(_DESIGN_COPIES * rows * levels, torch.device("cpu"), task, remedy)
 
 
 def _check_resolution(days: np.ndarray, where: str) -> None:

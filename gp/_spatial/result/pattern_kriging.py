@@ -13,6 +13,7 @@ from ..._engine.covariances.matern import MaternSum
 from ..._engine.likelihood.block_sums import Part
 from ..._engine.prediction import effects
 from ..._engine.prediction.kriging import Known, Kriging, NeighborhoodRule, Points
+from ..._engine.prediction.merging import MergedRepeats
 from ..._engine.sites.blocks import Ordering
 from ..._engine.solvers.memory import check_numbers
 from ..likelihood.ep_observations import knots_of
@@ -36,7 +37,10 @@ class PatternKriging:
     """Without groups, this is the engine's ``kriging`` of the ``known`` values."""
 
     def __init__(self, field: MaternSum, known: Known, rule: NeighborhoodRule) -> None:
-        self.kriging = Kriging(field, known, rule)
+        self._merged: MergedRepeats | None = None
+        if rule.is_local(len(known.points)):  # or one site's rows could fill a neighbourhood
+            self._merged = MergedRepeats.of(known)
+        self.kriging = Kriging(field, self._merged.known if self._merged else known, rule)
 
     def predict(self, new: Points, advance: Callable[[int], object], part: Field | None) -> Found:
         return Found(*self.kriging.predict(new, advance, part=part), np.zeros((len(new), 0)))
@@ -63,10 +67,10 @@ class GroupedKriging(PatternKriging):
         sites, loadings = split_points(known.points.inputs, field.sizes)
         points = replace(known.points, inputs=sites.contiguous())
         super().__init__(field, replace(known, points=points), rule)
-        if factor := self.kriging.global_factor:
+        if (factor := self.kriging.global_factor) and not self._merged:
             self.posterior = effects.exact_posterior(field, loadings, known.values, factor)
         else:
-            blocks = Ordering(points.places).shared_sets(rule.neighbors, rule.knots)
+            blocks = problem.options.blocks(Ordering(points.places), rule.neighbors)
             part = Part(pattern.sites, known.values, 1, blocks)
             part = part.with_knots(knots_of(problem, rule.neighbors))
             self.posterior = effects.posterior_on_blocks(
@@ -76,6 +80,8 @@ class GroupedKriging(PatternKriging):
         self._moves = torch.cat([self.posterior.mean, self.posterior.root], dim=1).to(sites.device)
         self._values = loadings.times(self._moves).neg_()
         self._values[:, : self._columns] += known.values
+        if self._merged:
+            self._values = self._merged.means(self._values)
 
     def predict(self, new: Points, advance: Callable[[int], object], part: Field | None) -> Found:
         values, variance = self.kriging.predict(self.of_the_field(new), advance, self._values, part)

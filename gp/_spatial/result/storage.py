@@ -5,7 +5,6 @@ import io
 import json
 import os
 import uuid
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +19,9 @@ from ..reading.encodings import Encoding
 from ..reading.geometries import Crs
 from ..reading.groups import Grouping
 from ..search.estimates import Estimates
+from .archive import TooLarge, read_archive
 
-FORMAT, VERSION = "torch-besselk fit", 4
+FORMAT, VERSION = "torch-besselk fit", 5
 # An array is stored as "<section>.<field>", and any other field in header[section][field].
 _SECTIONS = {"data": Data, "options": Options, "estimates": Estimates, "bumps": RadialBasis}
 # The saved key of each field whose name differs from it. Keys are fixed, and names may change.
@@ -34,6 +34,11 @@ _KEYS = {
     "colocated": "at_one_place",
 }
 _FIELDS = {key: name for name, key in _KEYS.items()}
+_MEMBERS = {"header"} | {
+    f"{section}.{_KEYS.get(field.name, field.name)}"
+    for section, kind in _SECTIONS.items()
+    for field in dataclasses.fields(kind)
+}
 
 
 def to_bytes(problem: Problem, estimates: Estimates) -> bytes:
@@ -66,7 +71,7 @@ def write(path: str | os.PathLike[str], content: bytes) -> None:
 
 def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
     try:
-        arrays = _read_archive(content)
+        arrays = read_archive(content, _MEMBERS)
         header = json.loads(str(arrays.pop("header")))
         if header["format"] != FORMAT:
             raise ValueError(f"Its format is {header['format']!r}.")
@@ -74,6 +79,7 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
             for key, array in arrays.items():
                 section, field = key.split(".")
                 header[section][field] = array
+            # Format 5 only added options, whose defaults are what earlier fits did.
             for migrate in (_migrate_from_1, _migrate_from_2, _migrate_from_3)[version - 1 :]:
                 migrate(header)
             _restore_encodings(header["data"])
@@ -83,9 +89,13 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
             )
             data, options, estimates, basis = list[Any](records)
             _check_encodings(data)
+            _check_numbers(data, estimates, basis)
+            options.check(data)
             problem = Problem(data, options, torch.device("cpu"), basis)
             _check_shapes(problem, estimates)
             return problem, estimates
+    except TooLarge as error:
+        raise ValueError(f"{source} is too large. {error}") from None
     except Exception as error:  # zipfile, zlib and NumPy's parser raise a dozen kinds between them
         raise ValueError(
             f"{source} is damaged, or is not a saved fit. Pass a file written by result.save."
@@ -143,6 +153,19 @@ def _check_encodings(data: Data) -> None:
         raise ValueError("The groupings do not fit the groups.")
 
 
+def _check_numbers(data: Data, estimates: Estimates, basis: RadialBasis | None) -> None:
+    """All that predictions are made of must be finite."""
+    arrays = [estimates.state, estimates.beta, estimates.beta_covariance, estimates.metric]
+    arrays += [a[data.observed.any(1)] for a in (data.x, data.covariates, data.group_columns)]
+    by_response = data.y, data.noise, data.trials, data.offset, data.censored
+    arrays += [data.at_cells(a, 0) for a in by_response]
+    arrays += dataclasses.astuple(basis) if basis else []
+    if estimates.pseudo_observations is not None:
+        arrays.append(estimates.pseudo_observations)
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise ValueError("Some of its numbers are not finite.")
+
+
 def _check_shapes(problem: Problem, estimates: Estimates) -> None:
     count, p, d = len(problem.names), problem.p, len(problem.centre)
     expected: dict[str, tuple[int, ...]] = {
@@ -156,10 +179,6 @@ def _check_shapes(problem: Problem, estimates: Estimates) -> None:
     expected["pseudo_observations"] = (2, problem.count) if problem.uses_ep else ()
     if wrong := [name for name in expected if np.shape(getattr(estimates, name)) != expected[name]]:
         raise ValueError(f"The shapes of {wrong} do not fit the model.")
-
-
-def _read_archive(content: bytes) -> dict[str, np.ndarray]:
-    """Each member is read whole, and so checked against its CRC, before NumPy sees it."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
-    return {name: np.load(io.BytesIO(raw), allow_pickle=False) for name, raw in members.items()}
+    state = estimates.parameters(problem)
+    if min(state.variance.min(), state.nugget) < 0 or state.nu.min() <= 0:
+        raise ValueError("A variance or an order is negative.")

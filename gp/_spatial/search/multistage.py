@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -94,17 +94,24 @@ class MultistageFit:
         except TooSlow:
             self.stage = self._next_stage()
             found = self._from_the_starts(fixed)
-        problem, stage = self.problem, self.stage
-        is_cheap = not (stage.plan.sites or self.inference.settings.has_dear_values)
-        if self._has_init or not (is_cheap and problem.has_many_ranges and self._held_order(1)):
-            return found
-        self._has_tried_orders = True
-        for order in _ORDERS:
+        stage = self.stage
+        for held in [] if self._has_init else self._contained_models():
             with contextlib.suppress(NotPSDError):
-                held = self._from_the_starts({**fixed, **self._held_order(order)})
-                freed = stage.run(stage.start(held.state, held.objective.jitter, fixed))
+                simpler = self._from_the_starts({**fixed, **held})
+                freed = stage.run(stage.start(simpler.state, simpler.objective.jitter, fixed))
                 found = min(found, freed, key=lambda local: local.value)
         return found
+
+    def _contained_models(self) -> Iterator[dict[str, float]]:
+        """Yield the held values of simpler models whose maxima are starts too."""
+        problem = self.problem
+        for each in problem.family.parameters:
+            if each.contains_a_family and not problem.holds(each.name):
+                yield {each.name: each.value(each.bounds[0])}
+        is_cheap = not (self.stage.plan.sites or self.inference.settings.has_dear_values)
+        if is_cheap and problem.has_many_ranges and self._held_order(1):
+            self._has_tried_orders = True
+            yield from map(self._held_order, _ORDERS)
 
     def _held_order(self, order: float) -> dict[str, float]:
         """Hold every order of a single field, if all are free."""

@@ -30,6 +30,8 @@ from .settings import Settings
 
 # A nugget this many times the field's variance leaves no field to estimate.
 _MAX_RATIO = 1e6
+# Effects that a level's rows share leave the field in plain view, until rounding hides it.
+_MAX_EFFECT_RATIO = 1e10
 # This bound only keeps the arithmetic finite.
 _MAX_COORDINATE = 1e6
 # A search returns only to its latest few points.
@@ -108,9 +110,8 @@ class Objective:
         self._exponents = np.where(is_scale, 1.0, 2.0)
         self._limits = limits = self._state_bounds.copy()
         limits[:, self._is_logarithm] = np.log(limits[:, self._is_logarithm])
-        limits[:, self.is_ratio] = np.log(
-            self.offset + np.array([[settings.least_ratio], [_MAX_RATIO]])
-        )
+        limits[0, self.is_ratio] = math.log(self.offset + settings.least_ratio)
+        limits[1, self.is_ratio] = np.log(self.offset + self._largest_ratios()[self.is_ratio])
         limits[:, self._scale_place] = settings.log_scale_bounds
         self.lower, self.upper = self._saturated(limits)[:, self.searched]
 
@@ -118,6 +119,15 @@ class Objective:
         z[self.is_ratio] = np.log(z[self.is_ratio] / z[is_scale] + self.offset)
         z[self._is_logarithm | is_scale] = np.log(z[self._is_logarithm | is_scale])
         return self._saturated(z)[self.searched]
+
+    def _largest_ratios(self) -> np.ndarray:
+        """A held scale may be any size, so the others can always pass the data's variance, 1."""
+        ratios = np.full(len(self.estimated), _MAX_RATIO)
+        if not self.estimated[self._scale_place]:
+            ratios /= min(1.0, self._start.vector()[self._scale_place])
+        effects = [e.place for e in self.problem.entries if not e.parameter.needs_a_field]
+        ratios[effects] = np.maximum(ratios[effects], _MAX_EFFECT_RATIO)
+        return ratios
 
     def _anchor(self, values: np.ndarray, is_wanted: bool) -> None:
         """Set ``_follows[j, a]`` where range j follows the anchor a, from its present value."""

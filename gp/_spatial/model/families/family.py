@@ -56,7 +56,8 @@ class Tilted(NamedTuple):
 class FamilyParameter(NamedTuple):
     """A parameter that a family estimates. Its coordinate in the search is its value, or the
     logarithm of that. ``start``, ``bounds`` and ``limits`` are coordinates. The search keeps within
-    the bounds, and the family exists between the limits."""
+    the bounds, and the family exists between the limits. At the lower bound, it may be a simpler
+    family that this one contains."""
 
     name: str
     is_logarithm: bool
@@ -64,6 +65,7 @@ class FamilyParameter(NamedTuple):
     bounds: tuple[float, float]
     lower_bound_message: str | None = None
     limits: tuple[float, float] = (-math.inf, math.inf)
+    contains_a_family: bool = False
 
     def coordinate(self, value: float) -> float:
         return math.log(value) if self.is_logarithm else value
@@ -127,6 +129,11 @@ class Family(ABC):
     def adapted(self, parameter: FamilyParameter, responses: Responses) -> FamilyParameter:
         """Return the parameter with a start and bounds that suit the responses."""
         return parameter
+
+    def starting_values(self, responses: Responses) -> dict[str, float]:
+        """Return better starts than ``adapted`` gives. Those also set the standard units, on which
+        saved fits depend, and these do not."""
+        return {}
 
     @abstractmethod
     def approximate(self, responses: Responses) -> Normal:

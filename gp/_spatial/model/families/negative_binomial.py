@@ -22,6 +22,7 @@ _DISPERSION = FamilyParameter(
     bounds=(math.log(1e-6), math.log(1e3)),
     lower_bound_message="The dispersion is on its lower bound, so the counts are Poisson given the "
     "field. The other errors are those of that family.",
+    contains_a_family=True,
 )
 
 

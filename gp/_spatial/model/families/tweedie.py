@@ -52,6 +52,14 @@ class Tweedie(Amounts):
         start, bounds = self._exponents[1] * size, (low + min(size, 0), high + max(size, 0))
         return parameter._replace(start=parameter.start + start, bounds=bounds)
 
+    def starting_values(self, responses: Responses) -> dict[str, float]:
+        """Where most amounts are zero, start at the dispersion that explains their share by itself,
+        m^b / (-b log share). From a smaller one, a rough field of great variance explains them."""
+        b, share = self._exponents[1], float(np.mean(responses.y == 0))
+        if share <= 0.5:
+            return {}
+        return {"dispersion": float(responses.y.mean()) ** b / (-b * math.log(share))}
+
     def approximate(self, responses: Responses) -> Normal:
         """As a count gets a half, each amount gets that at which the variance of f would be 2."""
         b = self._exponents[1]

@@ -95,6 +95,7 @@ class FamilyTerm(Term):
         self, problem: Problem, init: Mapping[str, Any], start: Parameters
     ) -> list[Parameters]:
         coordinates = start.family.copy()
+        init = {**problem.family.starting_values(problem.responses), **init}
         for each in self.declared:
             if each.name in init and not problem.holds(each.name):
                 value = each.checked(init[each.name], f"init[{each.name!r}]")

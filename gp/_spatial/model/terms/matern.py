@@ -13,6 +13,7 @@ import torch
 from torch_besselk import matern_correlation
 
 from ...._arguments import as_positive
+from ...._engine.covariances.geometry import Geometry
 from ...._engine.covariances.matern import MaternSum
 from ...._engine.covariances.parameters import Parameters
 from ...reading.dataset import Data
@@ -114,7 +115,9 @@ class MaternFields(Term):
         if "rho" in init:
             rho = _positive(init, "rho", None, (k, geometry.ranges), used=self.ranges.used)
             angles = _repeated(init, "angle", 0.0, (k, len(geometry.planes))).astype(float)
-            shapes = [np.array(list(map(geometry.coordinates, rho, angles)))]
+            shapes = [
+                np.array(list(map(Geometry.coordinates, problem.field_geometries, rho, angles)))
+            ]
         elif has_columns:
             shapes = self._own_shapes(problem)
         else:

@@ -157,13 +157,13 @@ class Ranges(GroupParameter):
         if self.is_rotated:  # Angles.hold converts both together
             return value
         group = entry.place - problem.layout.shape[entry.component, 0]
-        return math.log(value / problem.geometry.range_units[group])
+        return math.log(value / problem.field_geometries[entry.component or 0].range_units[group])
 
     def report(
         self, problem: Problem, state: Parameters, values: np.ndarray, jacobian: np.ndarray
     ) -> None:
-        for at in problem.layout.shape:
-            values[at], jacobian[np.ix_(at, at)] = problem.geometry.describe(values[at])
+        for at, geometry in zip(problem.layout.shape, problem.field_geometries, strict=True):
+            values[at], jacobian[np.ix_(at, at)] = geometry.describe(values[at])
 
     def bounds(self, problem: Problem) -> tuple[float, float]:
         return math.log(_SHORTEST_RANGE_SHARE * problem.spacing), math.log(_LONGEST_RANGE)

@@ -1,0 +1,74 @@
+"""Reads a saved fit's arrays. A small file can inflate a thousandfold, so every member's name and
+shape is checked before any is read."""
+
+import io
+import math
+import zipfile
+from collections.abc import Collection
+
+import numpy as np
+import torch
+
+from ..._engine.solvers.memory import available_bytes
+
+# Characters in the header: room for the labels of levels and columns, and more for each row.
+_HEADER_CHARACTERS, _CHARACTERS_PER_ROW = 2**24, 100
+# Parameters that do not grow with the data's columns. A varying fit has a few hundred.
+_FURTHER_PARAMETERS = 2000
+# Loading holds each array raw, parsed and standardised.
+_COPIES = 3
+
+
+class TooLarge(ValueError):
+    """The file may be sound, but this machine cannot hold it."""
+
+
+def read_archive(content: bytes, known: Collection[str]) -> dict[str, np.ndarray]:
+    """Each member is read whole, and so checked against its CRC, before NumPy parses its data."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {each.filename.removesuffix(".npy"): each for each in archive.infolist()}
+        if unknown := [name for name in members if name not in known]:
+            raise ValueError(f"It has the unknown entries {unknown}.")
+        shapes = {name: _shape(archive, member) for name, member in members.items()}
+        _check_sizes(shapes, members["header"].file_size // np.dtype("U1").itemsize)
+        needed = _COPIES * sum(member.file_size for member in members.values())
+        if needed > (available := available_bytes(torch.device("cpu"))):
+            raise TooLarge(
+                f"Opening it needs about {needed / 1e9:,.1f} GB of memory, and there are "
+                f"{available / 1e9:,.1f} GB. Open it on a larger machine."
+            )
+        return {name: _array(archive, member) for name, member in members.items()}
+
+
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    with archive.open(member) as file:
+        return np.load(io.BytesIO(file.read(member.file_size)), allow_pickle=False)
+
+
+def _shape(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[int, ...]:
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{member.filename} is not compressed as NumPy does it.")
+    with archive.open(member) as file:
+        np.lib.format.read_magic(file)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        is_whole = file.tell() + math.prod(shape) * dtype.itemsize == member.file_size
+    if not (is_whole and dtype.kind in ("U" if member.filename == "header.npy" else "biuf")):
+        raise ValueError(f"{member.filename} does not hold the numbers that it declares.")
+    return shape
+
+
+def _check_sizes(shapes: dict[str, tuple[int, ...]], characters: int) -> None:
+    (n, d), (_, k), (_, p) = (shapes[f"data.{name}"] for name in ("x", "y", "covariates"))
+    if characters > _HEADER_CHARACTERS + _CHARACTERS_PER_ROW * n:
+        raise ValueError("The header is too long.")
+    side = _FURTHER_PARAMETERS + k * (p + k) + d**2
+    for name, shape in shapes.items():
+        if name.startswith("data."):
+            has_own_columns = name in ("data.x", "data.covariates", "data.groups")
+            fits = len(shape) == 2 and shape[0] == n and (has_own_columns or shape[1] in (1, k))
+        elif name == "estimates.stand_ins":
+            fits = math.prod(shape) <= 2 * n * k
+        else:
+            fits = math.prod(shape) <= side ** min(2, len(shape))
+        if not fits:
+            raise ValueError(f"The shape {shape} of {name} does not fit the data.")
