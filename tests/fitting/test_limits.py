@@ -72,6 +72,13 @@ def test_a_member_that_inflates(name, arrays, tmp_path):
     assert_refused(tmp_path / "fit.npz")
 
 
+def test_a_newer_format_may_have_new_arrays(arrays, tmp_path):
+    header = json.dumps(json.loads(str(arrays["header"])) | {"format_version": 99})
+    np.savez(tmp_path / "fit", **arrays | {"header": header, "data.extra": np.zeros(3)})
+    with pytest.raises(ValueError, match="Upgrade torch-besselk"):
+        gp.load_fit(tmp_path / "fit.npz")
+
+
 def test_a_sound_file_that_does_not_fit(arrays, tmp_path, monkeypatch):
     np.savez(tmp_path / "fit", **arrays)
     assert gp.load_fit(tmp_path / "fit.npz").converged

@@ -8,6 +8,7 @@ import gp
 from gp._engine.prediction.kriging import Known, Points
 from gp._engine.prediction.merging import MergedRepeats
 from tests.fitting.common import covariance, nll, with_constant
+from tests.laws import cases, laws
 from tests.reference import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
@@ -65,6 +66,19 @@ def test_estimates_and_errors_are_the_exact_fits():
         assert_close(near.params[name], exact.params[name], 1e-3)
         assert_close(near.stderr[name], exact.stderr[name], 1e-2)
     assert_close(near.cross_validate().mean, exact.cross_validate().mean, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(cases.OPTIONS.keys() - {"no_nugget", "varying", "joint"}))
+def test_each_option_equals_the_exact_fit(name, monkeypatch):
+    monkeypatch.setattr(cases, "SITES", 96)  # more than one block holds, at neighbors=1
+    case = cases.draw([name, "groups"] if name == "neighbors" else [name], stations=12)
+    if not case.get("family") and not case.get("transform"):  # or the rows would be averaged
+        case = case.with_arguments(noise=np.linspace(0.01, 0.03, 96)[:, None])
+    exact = case.fit(neighbors=None)
+    near = case.fit(fixed=laws._without_beta(exact), neighbors=1)
+    assert_close(near.log_likelihood, exact.log_likelihood, atol=laws.SEARCHED)
+    assert_same_predictions(*(case.predict(each, link=True) for each in (near, exact)), 0.05)
 
 
 def test_a_row_with_no_noise_decides_its_site():

@@ -123,12 +123,15 @@ def _table(rng, count):
     return pd.DataFrame({"height": rng.standard_normal(count), "soil": soil})
 
 
-def draw(names):
-    """From the model that these options describe, or one near it."""
+def draw(names, stations=None):
+    """From the model that these options describe, or one near it. All rows may lie at a few
+    ``stations``."""
     chosen = {key: value for name in names for key, value in OPTIONS[name].items()}
     arguments = {key: value for key, value in chosen.items() if key.islower()}
     rng = np.random.default_rng(zlib.crc32("+".join(names).encode()))
     x, shape = rng.random((SITES, 2)), (SITES, chosen.get("COLUMNS", 1))
+    if stations:
+        x = x[np.arange(SITES) % stations]
     if chosen.get("REPEATS"):
         x[-8:] = x[:8]
     field = covariance({"sigma": 1.0, "rho": 0.4, "nu": 1.2}, x, x) + 1e-10 * np.eye(SITES)

@@ -144,8 +144,7 @@ class Ordering:
     def given_the_places(self, neighbors: int, knots: int) -> list[Blocks]:
         """Blocks that are exact where many rows share few places, or else ``shared_sets``. Given
         the field at every place the rows are independent, so with those knots they need no sets."""
-        keys = [self._places] if self._variables is None else [self._places, self._variables]
-        repeats, n = Repeats(np.column_stack(keys)), len(self._places)
+        repeats, n = Repeats(self._places), len(self._places)
         count, is_crowded = len(repeats.first), repeats.counts @ repeats.counts > _FEW_REPEATS * n
         if not (is_crowded and count <= _LARGEST_HEAD and n > widest_block(n, neighbors, knots)):
             return self.shared_sets(neighbors, knots)

@@ -144,7 +144,9 @@ class Options:
         knots = self.knots(neighbors)
         if neighbors and self.single_sites:
             return order.single_sites(neighbors)
-        if neighbors and neighbors == self.neighbors and self.knots_at_repeats and not self.varying:
+        # A joint fit's knots have their samples' noise, so they leave the rows dependent.
+        allows_knots = self.knots_at_repeats and not (self.varying or self.joint)
+        if neighbors and neighbors == self.neighbors and allows_knots:
             return order.given_the_places(neighbors, knots)
         return order.shared_sets(neighbors, knots)
 

@@ -19,7 +19,7 @@ from ..reading.encodings import Encoding
 from ..reading.geometries import Crs
 from ..reading.groups import Grouping
 from ..search.estimates import Estimates
-from .archive import TooLarge, read_archive
+from .archive import TooLarge, read_arrays, read_header
 
 FORMAT, VERSION = "torch-besselk fit", 5
 # An array is stored as "<section>.<field>", and any other field in header[section][field].
@@ -34,7 +34,7 @@ _KEYS = {
     "colocated": "at_one_place",
 }
 _FIELDS = {key: name for name, key in _KEYS.items()}
-_MEMBERS = {"header"} | {
+_MEMBERS = {
     f"{section}.{_KEYS.get(field.name, field.name)}"
     for section, kind in _SECTIONS.items()
     for field in dataclasses.fields(kind)
@@ -71,12 +71,11 @@ def write(path: str | os.PathLike[str], content: bytes) -> None:
 
 def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
     try:
-        arrays = read_archive(content, _MEMBERS)
-        header = json.loads(str(arrays.pop("header")))
+        header = read_header(content)
         if header["format"] != FORMAT:
             raise ValueError(f"Its format is {header['format']!r}.")
         if (version := int(header["format_version"])) in range(1, VERSION + 1):
-            for key, array in arrays.items():
+            for key, array in read_arrays(content, _MEMBERS).items():
                 section, field = key.split(".")
                 header[section][field] = array
             # Format 5 only added options, whose defaults are what earlier fits did.
