@@ -157,6 +157,7 @@ def test_a_damaged_encoding(change, tmp_path):
         gp.load_fit(path)
 
 
+@pytest.mark.slow
 def test_polars_needs_no_other_library():
     script = """
 import datetime, sys

@@ -172,6 +172,7 @@ def test_it_runs_eagerly_once_torch_stops_recompiling(stopped, monkeypatch):
         assert_matrix_close(pair[0].detach(), pair[1].detach(), 1e-4)
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_leaves_a_kernel_on():
     matern_matrix(1.3, torch.rand(8, 2).double(), fused=True)
     with pytest.raises(RuntimeError, match="allocate"):  # 512 TB are refused at once
