@@ -5,7 +5,9 @@ Each default fit is set beside searches from the true parameters and from random
 
 import collections
 import contextlib
+import itertools
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +22,7 @@ from .fitting import timed_fit
 from .harness import at_least, at_most, heading, row
 from .tables import ORDERS, draw_table
 
-FITS, RANDOM_STARTS, TABLES = 320, 10, 30
+FITS, FITS_OF_A_MODEL, RANDOM_STARTS, TABLES = 320, 20, 10, 30
 # "No noise" still has this share of the variance, without which a smooth field cannot be drawn.
 LEAST_NUGGET = 1e-11
 # Another maximum matters if it is this much higher. A table's fit may trail by only rounding.
@@ -84,9 +86,9 @@ class Case:
     design: str
     x: np.ndarray
     y: np.ndarray
-    groups: list[int] | None
+    options: dict
     starts: list[dict]  # the truth, and then random ones
-    true_log_likelihood: float
+    true_log_likelihood: float = -np.inf
 
 
 def random_ranges(rng, x: np.ndarray, groups: list[int] | None) -> np.ndarray:
@@ -122,31 +124,102 @@ def draw_case(seed: int) -> Case:
     matrix = Matern(nu=nu)(x / rho[groups or 0]) + nugget * np.eye(len(x))
     root, white = np.linalg.cholesky(matrix), rng.standard_normal(len(x))
     truth = -(white @ white + len(x) * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
-    return Case(design.__name__, x, root @ white, groups, starts, truth)
+    return Case(design.__name__, x, root @ white, {"anisotropy": groups}, starts, truth)
+
+
+def field(rng, scaled: np.ndarray, nu: float) -> np.ndarray:
+    matrix = Matern(nu=nu)(scaled) + 1e-8 * np.eye(len(scaled))
+    return np.linalg.cholesky(matrix) @ rng.standard_normal(len(scaled))
+
+
+def log_uniform(rng, low: float, high: float, size=None):
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def random_field(rng, *shape: int) -> dict:
+    return {"rho": log_uniform(rng, 0.05, 1, shape or None), "nu": log_uniform(rng, 0.4, 3)}
+
+
+def metres_and_years(rng):
+    x = np.column_stack([rng.random((160, 2)), rng.integers(12, size=160)])
+    starts = [random_field(rng, 2) | {"nugget": log_uniform(rng, 0.01, 0.5)} for _ in range(7)]
+    rho, nu, nugget = starts[0].values()
+    y = field(rng, x[:, :2] / rho[0], nu) + 0.7 * field(rng, x[:, 2:] / 12 / rho[1], nu)
+    starts = [start | {"rho": start["rho"] * [1e6, 12]} for start in starts]
+    y += rng.normal(0, nugget**0.5, 160)
+    return x * [1e6, 1e6, 1], y, {"components": [[0, 1], [2]]}, starts
+
+
+def rotated_axes(rng):
+    x = rng.random((rng.integers(40, 150), 2))
+    starts = [random_field(rng, 2) | {"angle": rng.uniform(-1.5, 1.5)} for _ in range(11)]
+    rho, nu, angle = starts[0].values()
+    axes = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    y = field(rng, x @ axes / rho, nu) + rng.normal(0, 0.25, len(x))
+    return x, y, {"anisotropy": "full"}, starts
+
+
+def large_group_effects(rng):
+    x, labels, size = rng.random((150, 2)), rng.integers(10, size=150), log_uniform(rng, 1, 3000)
+    known = {"sigma": 1.0, "nugget": 0.04, "group_sigma": size}
+    starts = [random_field(rng) | known for _ in range(7)]
+    y = field(rng, x / starts[0]["rho"], starts[0]["nu"]) + rng.normal(0, 0.2, 150)
+    return x, y + rng.normal(0, size, 10)[labels], {"groups": labels}, starts
+
+
+def mostly_zero_amounts(rng):
+    x = rng.random((250, 2))
+    starts = [random_field(rng) | {"dispersion": log_uniform(rng, 15, 45)} for _ in range(3)]
+    rho, nu, dispersion = starts[0].values()
+    root = np.exp(0.75 * field(rng, x / rho, nu))  # of the mean, for the power 1.5
+    y = rng.gamma(rng.poisson(2 * root / dispersion)) * root * dispersion / 2
+    return x, y, {"family": "tweedie"}, starts
+
+
+def nearly_poisson_counts(rng):
+    x = clusters(rng, 150, 2) if rng.random() < 0.5 else rng.random((150, 2))
+    starts = [random_field(rng) | {"dispersion": each} for each in (1e-3, 1e-3, 0.05, 0.5)]
+    starts[0]["nu"] = log_uniform(rng, 0.15, 1)
+    f = 2 * field(rng, x / starts[0]["rho"], starts[0]["nu"])
+    return x, rng.poisson(np.exp(f)), {"family": "negative_binomial"}, starts
+
+
+MODELS = [
+    metres_and_years,
+    rotated_axes,
+    large_group_effects,
+    mostly_zero_amounts,
+    nearly_poisson_counts,
+]
+
+
+def cases() -> Iterator[Case]:
+    yield from map(draw_case, range(FITS))
+    for model, seed in itertools.product(MODELS, range(FITS_OF_A_MODEL)):
+        yield Case(model.__name__, *model(np.random.default_rng(seed)))
 
 
 def best_of_the_starts(case: Case) -> float:
     best = case.true_log_likelihood
     for start in case.starts:
         with contextlib.suppress(NotPSDError):  # a start may be singular
-            found = timed_fit(case.x, case.y, anisotropy=case.groups, init=start)
+            found = timed_fit(case.x, case.y, **case.options, init=start)
             best = max(best, found["log_likelihood"])
     return best
 
 
 def run(device: torch.device) -> None:
     outcomes, unexplained = collections.defaultdict(list), 0
-    for seed in range(FITS):
-        case = draw_case(seed)
+    for case in cases():
         with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
             x = torch.tensor(case.x, device=device)
-            result = gp.fit_matern(x, case.y, anisotropy=case.groups, progress=False)
+            result = gp.fit_matern(x, case.y, **case.options, progress=False)
         is_highest = result.log_likelihood > best_of_the_starts(case) - HIGHER
         unexplained += not (result.converged or result.messages)
         for label in (case.design, "all"):
             outcomes[label].append((result.converged, is_highest))
     heading("Design", "fits", "converged", "no start ends higher")
-    for label in [*(design.__name__ for design in DESIGNS), "all"]:
+    for label in [*(design.__name__ for design in DESIGNS + MODELS), "all"]:
         shares = 100 * np.mean(outcomes[label], axis=0)
         cells = [f"{share:.1f}%" for share in shares]
         if label == "all":

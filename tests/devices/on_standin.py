@@ -12,7 +12,7 @@ import torch
 
 import gp
 import torch_besselk as tb
-from gp._engine.likelihood import large_solvers
+from gp._engine.thresholds import THRESHOLDS
 from tests.devices import tasks
 from tests.devices.kernels import KERNELS
 from tests.devices.standin import DEVICE, compiling, count, launches, without_float64
@@ -271,7 +271,7 @@ def test_fit_matern_under_a_default_device_without_float64(is_large, monkeypatch
         return flat(fit.params), flat(fit.stderr), *fit.predict(new), fit.model(new).mean
 
     if is_large:
-        monkeypatch.setattr(large_solvers, "LARGE_FROM", 10)
+        monkeypatch.setattr(THRESHOLDS, "whole_matrix", 10)
     x, y, _ = simulate(n=30, replicates=1)
     new = torch.tensor(x[:3] + 0.1)
     with as_default():

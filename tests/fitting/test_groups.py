@@ -8,10 +8,10 @@ import torch
 from scipy import optimize, stats
 
 import gp
-from gp._engine.likelihood import large_solvers
 from gp._engine.likelihood.block_sums import BlockLikelihood
 from gp._engine.likelihood.marginal import MarginalLikelihood
 from gp._engine.sites import blocks
+from gp._engine.thresholds import THRESHOLDS
 from gp._spatial.likelihood.patterns import patterns_of
 from tests.fitting.common import assert_optimum_with_curvature, covariance, nll, with_constant
 from tests.laws.cases import Case
@@ -199,9 +199,9 @@ def test_large_exact_fits(has_room, monkeypatch):
     x, y, _, groups = draw(300)
     case = as_case(x, y, groups, nu=0.8)
     exact = case.fit()
-    monkeypatch.setattr(large_solvers, "LARGE_FROM", 100)
+    monkeypatch.setattr(THRESHOLDS, "whole_matrix", 100)
     if not has_room:
-        monkeypatch.setattr(large_solvers, "_MEMORY_SHARE", 0)
+        monkeypatch.setattr(THRESHOLDS, "memory_share", 0)
     result = case.fit()
     assert "probes" in result.summary()
     assert_close(result.log_likelihood, exact.log_likelihood, atol=0.2)

@@ -9,8 +9,9 @@ import torch
 from scipy import stats
 
 import gp
-from gp._engine.likelihood import large, large_solvers
+from gp._engine.likelihood import large
 from gp._engine.solvers import memory, strips
+from gp._engine.thresholds import THRESHOLDS
 from gp._spatial.likelihood.patterns import Observations
 from tests.fitting.common import covariance, flat
 from tests.reference import assert_close, slow
@@ -51,10 +52,10 @@ def usual_fit(name):
 
 
 def treat_as_large(monkeypatch, solver):
-    monkeypatch.setattr(large_solvers, "LARGE_FROM", 500)
-    monkeypatch.setattr(large, "_WIDTH", 300)
+    monkeypatch.setattr(THRESHOLDS, "whole_matrix", 500)
+    monkeypatch.setattr(THRESHOLDS, "cover_width", 300)
     if solver == "iterations":
-        monkeypatch.setattr(large_solvers, "_MEMORY_SHARE", 0)
+        monkeypatch.setattr(THRESHOLDS, "memory_share", 0)
 
 
 @pytest.mark.parametrize("n", [1, 7, 1000, 2001, 4321])
@@ -67,7 +68,7 @@ def test_the_cover_counts_every_pair_once(n):
 
 
 def test_the_factor_in_strips():
-    n = 2 * strips.HEIGHT + 5
+    n = 2 * THRESHOLDS.strip_height + 5
     matrix = torch.tensor(covariance(TRUTH, *[field(n)[0]] * 2) + 0.01 * np.eye(n))
     factor = strips.StripCholesky(lambda start, stop: matrix[start:stop, :stop].clone(), n)
     assert_close(factor.logdet, np.linalg.slogdet(matrix.numpy())[1], 1e-12)
@@ -121,7 +122,7 @@ def test_estimates_errors_and_predictions(name, solver, monkeypatch):
 def test_iterations_come_first_or_give_way_and_a_factor_finishes(cost, monkeypatch):
     (x, y, _), usual = case("plain"), usual_fit("plain")
     treat_as_large(monkeypatch, "factor")
-    monkeypatch.setattr(large, "_PRECONDITIONER_COST", cost)
+    monkeypatch.setattr(THRESHOLDS, "whitener_cost", cost)
     result = gp.fit_matern(x, y)
     assert result.converged and "Monte Carlo" not in result.summary()
     assert_close(result.log_likelihood, usual.log_likelihood, atol=0.15)

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import gp
-from gp._engine.likelihood import large_solvers
+from gp._engine.thresholds import THRESHOLDS
 from tests.reference import assert_close, scipy_matern
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
@@ -84,7 +84,7 @@ def test_large_solvers_and_blocks_serve_a_product(monkeypatch):
     table, y = stations(product, [1, 0.5, 3, 1.5, 0.4])
     exact = gp.fit_matern(table, y, **SPACE_TIME)
     assert exact.local(table[:2])["nu"].shape == (2, 2)
-    monkeypatch.setattr(large_solvers, "LARGE_FROM", 100)
+    monkeypatch.setattr(THRESHOLDS, "whole_matrix", 100)
     for options in ({}, {"neighbors": 20}):
         found = gp.fit_matern(table, y, **SPACE_TIME | options)
         assert_close((found.params["nu"] - exact.params["nu"]) / exact.stderr["nu"], 0, atol=0.5)

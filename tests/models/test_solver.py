@@ -15,8 +15,8 @@ from scipy.spatial.distance import cdist
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gp
-from gp._engine.likelihood import iterative
-from gp._engine.solvers import terms, whitener
+from gp._engine.solvers import iterative, terms, whitener
+from gp._engine.thresholds import THRESHOLDS
 from gp._kernels.solving import system
 from tests.models.common import Custom, Model, centred, likelihood_of, train
 from tests.reference import assert_close, assert_matrix_close, scipy_matern, slow
@@ -174,8 +174,8 @@ def assert_predicts_as_cholesky(model, new):
 def small_sizes(monkeypatch):
     """A few hundred rows are then solved as many thousands are: in blocks and tiles. The tiles
     of one term in float32 are kept, and larger ones are not."""
-    monkeypatch.setattr(whitener, "_NEIGHBORS", 6)
-    monkeypatch.setattr(whitener, "_KNOTS", 16)
+    monkeypatch.setattr(THRESHOLDS, "whitener_neighbors", 6)
+    monkeypatch.setattr(THRESHOLDS, "whitener_knots", 16)
     monkeypatch.setattr(terms, "_CPU_TILE", (100, 128))
     monkeypatch.setattr(system, "_KEPT_BYTES", 2e5)
     whitener._blocks_and_knots.cache_clear()

@@ -75,11 +75,3 @@ class Covariance(Protocol):
 
     def on(self, sites: Any, rows: Tensor) -> BlockCovariance:
         """V at ``rows`` (blocks, sites), which index ``sites``. The engine only passes those on."""
-
-
-class Field(Protocol):
-    """What kriging needs: the covariance without its noise, at points of shape (..., m, d)."""
-
-    def between(self, left: Tensor, right: Tensor) -> Tensor: ...
-
-    def variance(self, points: Tensor) -> Tensor: ...

@@ -22,23 +22,23 @@ from typing import Any
 
 import numpy as np
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..covariances.covariance import BlockCovariance
+from ..solvers.choice import Choice
+from ..solvers.solver import Evaluation, Hints, Solver
+from ..solvers.terms import FieldCovariance
 from ..solvers.weights import Weights
+from ..thresholds import THRESHOLDS
 from .block_sums import BlockLikelihood, Part, folded_gram, mixed
-from .large_solvers import DenseSolver, IterativeSolver
 from .totals import Derivatives, Scores, Sums
 
-# The blocks of the cover are at most this wide, so that their matrices stay near the cache.
-_WIDTH = 1000
 # Fisher's information takes this many probes over all parameters, and between these for each. It is
 # then right to a few percent, in any direction that has a few dozen degrees of freedom.
 _PRODUCTS, _FISHER_PROBES = 1024, (32, 128)
 # Products are solved so many columns at a time, which bounds the copies.
 _COLUMNS = 256
-# In products of K with a column, a dense factor costs n / 6, and a preconditioner this many.
-_PRECONDITIONER_COST = 1000
 
 
 def cover(n: int) -> Iterator[tuple[np.ndarray, int]]:
@@ -47,7 +47,7 @@ def cover(n: int) -> Iterator[tuple[np.ndarray, int]]:
     The rows form q^2 groups, for a prime q, which are the points (x, y) of an affine plane. Two
     groups lie on exactly one of its lines, and one group on q + 1, of which q are subtracted.
     """
-    least = max(2, math.ceil(n / _WIDTH))
+    least = max(2, math.ceil(n / THRESHOLDS.cover_width))
     q = next(p for p in itertools.count(least) if all(p % k for k in range(2, p)))
     size, x = math.ceil(n / q**2), np.arange(q)
     groups = np.arange(q * q * size).reshape(q, q, size)
@@ -59,16 +59,11 @@ def cover(n: int) -> Iterator[tuple[np.ndarray, int]]:
         yield column, -q
 
 
-def iterations_may_pay(n: int) -> bool:
-    """Whether a dense factor costs enough more than a preconditioner to leave room for them."""
-    return n / 6 > 2 * _PRECONDITIONER_COST
-
-
 class LargeLikelihood:
     """A ``Likelihood`` of the ``large`` parts, and of any ``small`` ones as blocks.
 
-    With ``places`` for each large part, it takes iterations and not a dense factor. If they are
-    ``optional``, the first evaluation raises ``TooSlow`` where a factor would be faster.
+    Each large part has its ``places``, which say which rows are near. The first evaluation raises
+    ``TooSlow`` if it would exceed the budget of the ``choice`` of a solver.
     """
 
     def __init__(
@@ -76,10 +71,10 @@ class LargeLikelihood:
         large: list[Part],
         small: list[Part],
         terms: int,
-        places: list[np.ndarray] | None = None,
-        optional: bool = False,
+        places: list[np.ndarray],
+        choice: Choice,
     ) -> None:
-        self.parts, self._terms, self._places, self._optional = large, terms, places, optional
+        self.parts, self._terms, self._places, self._choice = large, terms, places, choice
         self._small = [BlockLikelihood(small, terms)] if small else []
         self.count = round(sum(part.count for part in large + small))
         self._probes: dict[int, int] = {}  # of each part's iterations; they stay as first chosen
@@ -99,13 +94,15 @@ class LargeLikelihood:
             yield self._latest[2]
 
     def _solve(self, covariance: Any, number: int, part: Part) -> "_Solved":
-        points, noise = part.sites.points, part.sites.noise(covariance.parameters)
-        if self._places is None:
-            return _Solved(covariance, part, DenseSolver(covariance, points, noise))
-        is_trial = self._optional and not self._probes
-        budget = len(points) / 6 - _PRECONDITIONER_COST if is_trial else math.inf
-        solver = IterativeSolver(covariance, points, noise, self._places[number])
-        found = solver.likelihood(part.columns, self._probes.get(number), budget)
+        noise, (kind, budget) = part.sites.noise(covariance.parameters), self._choice
+        matrix = FieldCovariance(covariance, part.sites.points, noise)
+        solver, budget = (
+            kind(matrix, Hints(self._places[number])),
+            math.inf if self._probes else budget,
+        )
+        found = solver.evaluate(part.columns, budget, self._probes.get(number), is_compared=True)
+        if not found.has_converged:
+            raise NotPSDError(found.flaw)
         self._probes[number] = found.probe_count
         return _Solved(covariance, part, solver, found)
 
@@ -113,7 +110,7 @@ class LargeLikelihood:
         totals, variance = [small.sums(covariance) for small in self._small], 0.0
         for solved in self._solved(covariance):
             totals.append(solved.sums(self._terms))
-            variance += (solved.part.replicates * solved.logdet_error) ** 2
+            variance += (solved.part.replicates * solved.found.logdet_error) ** 2
             del solved  # before the next is made
         self.logdet_error = math.sqrt(variance)
         return functools.reduce(operator.add, totals)
@@ -165,33 +162,23 @@ class LargePseudoLikelihood(LargeLikelihood):
 
 
 class _Solved:
-    """One part at one covariance. ``alphas`` is K^-1 times its columns. An iterative solver comes
-    with the likelihood that it has ``iterated``."""
+    """One part at one covariance. ``alphas`` is K^-1 times its columns."""
 
-    def __init__(self, covariance: Any, part: Part, solver: Any, iterated: Any = None) -> None:
-        self._covariance, self.part = covariance, part
-        self._solver, self._iterated = solver, iterated
-        if iterated is None:
-            self.alphas, self._logdet = solver.solve(part.columns), solver.factor.logdet
-            self._twice, self.logdet_error = part.columns, 0.0
-        else:
-            self.alphas, self._logdet = iterated.alphas, float(iterated.logdet)
-            # The form 2 alpha . z - alpha^T K alpha has only the square of the solve's error.
+    def __init__(self, covariance: Any, part: Part, solver: Solver, found: Evaluation) -> None:
+        self._covariance, self.part, self._solver, self.found = covariance, part, solver, found
+        self.alphas, self._twice = found.alphas, part.columns
+        if not solver.is_direct:  # 2 alpha . z - alpha^T K alpha has the square of alpha's error
             self._twice = 2 * part.columns - solver.covariance.times(self.alphas)
-            self.logdet_error = iterated.logdet_error
 
     def sums(self, terms: int) -> Sums:
         gram = folded_gram(self.alphas[None], self._twice[None], terms).cpu().numpy()
-        return Sums(self.part.constant + self.part.replicates * self._logdet, gram)
+        return Sums(self.part.constant + self.part.replicates * float(self.found.logdet), gram)
 
     def _weights(self, alpha: Tensor) -> Weights:
         half = alpha.new_tensor(self.part.replicates / 2)
-        if self._iterated is None:
-            inverse = self._solver.inverse()
-        else:
-            inverse = self._iterated.weights(alpha.new_zeros(()), alpha.new_ones(()))
-        left = torch.cat([half * inverse.left, -alpha / 2], dim=1)
-        return Weights(left, torch.cat([inverse.right, alpha], dim=1), half, inverse.roots)
+        of_logdet = self.found.weights(alpha.new_zeros(()), half)
+        left = torch.cat([of_logdet.left, -alpha / 2], dim=1)
+        return replace(of_logdet, left=left, right=torch.cat([of_logdet.right, alpha], dim=1))
 
     def _blocks(
         self, covariance: Any, weights: Weights, columns: Tensor

@@ -14,11 +14,10 @@ import torch
 
 from ..sites.neighbors import build_tree, first_distinct, nearest
 from ..solvers.memory import blocks_per_chunk
+from ..thresholds import THRESHOLDS
 
 # Entries in a block of covariances between sites and new points: 32 MB.
 CROSS_ENTRIES = 2**22
-# Sites in a set, for each of ``neighbors`` + 2: 384 for 30 neighbours.
-_SITES_PER_NEIGHBOR = 12
 # The sparser samples together take this share of a set, and each has a quarter of the last's sites.
 _SPARSE_SHARE, _THINNING = 1 / 3, 4
 # A cell's half-diagonal is at most this share of the ball's radius, which leaves a margin of sites
@@ -29,7 +28,7 @@ _HALVINGS = 40
 
 
 def set_size(neighbors: int) -> int:
-    return _SITES_PER_NEIGHBOR * (neighbors + 2)
+    return THRESHOLDS.neighborhood * (neighbors + 2)
 
 
 class _Cells(NamedTuple):

@@ -27,8 +27,8 @@ def exact_posterior(
 ) -> Posterior:
     """The effects' posterior given each column of ``values``, from the ``factor`` of all sites'
     covariance without them."""
-    left, right = factor.half_solves(-loadings.dense())
-    sums = torch.cat([left.T @ right, left.T @ factor.whiten(values)], dim=1)
+    left, right = factor.solver.half_solves(-loadings.dense())
+    sums = torch.cat([left.T @ right, left.T @ factor.solver.whiten(values)], dim=1)
     return integrated(sums.cpu(), prior_variances(model)).posterior
 
 

@@ -4,22 +4,21 @@ With V = L L^T for the sites and c their covariances with a new point, the predi
 (L^-1 c)^T L^-1 y, and its variance is k - |L^-1 c|^2.
 """
 
-import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..covariances.covariance import Field
-from ..likelihood import large_solvers
 from ..sites.blocks import knot_count
 from ..sites.neighbors import ordering
-from ..solvers.linalg import JITTERS, LEAST_PIVOT, cholesky_inverse, cholesky_with_jitter
-from ..solvers.memory import check_memory
+from ..solvers.choice import solver_for
+from ..solvers.solver import Hints, Solver
+from ..solvers.terms import Field, FieldCovariance
+from ..solvers.whole import Whole
+from ..thresholds import THRESHOLDS
 from .cell_neighborhoods import CROSS_ENTRIES, CellNeighborhoods, set_size
 from .partition_neighborhoods import PartitionNeighborhoods, partition_set_size
 
@@ -72,65 +71,35 @@ def take(table: Tensor, rows: np.ndarray) -> Tensor:
     return table[torch.as_tensor(rows.astype(np.int64), device=table.device)]
 
 
+def solver_of(field: Field, known: Known) -> Solver:
+    """A solver for the noisy covariance of all the sites."""
+    covariance = FieldCovariance(field, known.points.inputs, known.noise)
+    return solver_for(covariance, Hints(known.points.places, may_add_jitter=True))
+
+
+def solver_of_sets(field: Field, known: Known, sets: np.ndarray) -> Whole:
+    """The same for each of a batch of small ``sets`` of them."""
+    covariance = FieldCovariance(field, take(known.points.inputs, sets), take(known.noise, sets))
+    return Whole(covariance, Hints(known.points.places, may_add_jitter=True))
+
+
 class Factor:
-    """The Cholesky factor L of the noisy covariance of the sites in ``rows``, (..., sites)."""
+    """Some sites, at ``inputs`` (..., sites, d), with the ``solver`` of their noisy covariance."""
 
-    def __init__(self, field: Field, known: Known, rows: np.ndarray) -> None:
-        self._field, self.inputs = field, take(known.points.inputs, rows)
-        matrix = field.between(self.inputs, self.inputs)
-        matrix.diagonal(dim1=-2, dim2=-1).add_(take(known.noise, rows))
-        self._factor = cholesky_with_jitter(matrix)
-
-    def whiten(self, columns: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._factor, columns, upper=False)
-
-    def inverse(self) -> Tensor:
-        return cholesky_inverse(self._factor)
+    def __init__(self, solver: Solver) -> None:
+        assert isinstance(solver.covariance, FieldCovariance)
+        self.solver, self.inputs = solver, solver.covariance.points
+        self._field = solver.covariance.source
 
     def cross(self, inputs: Tensor, part: Field | None = None) -> tuple[Tensor, Tensor]:
         """Two matrices A and B with a column for each new point, of the field or of a ``part``. The
         prediction is A^T times the whitened values, and A^T B is the covariance that it
         explains."""
-        return self.half_solves((part or self._field).between(inputs, self.inputs).mT)
-
-    def half_solves(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """A and B for which A^T B = columns^T V^-1 columns."""
-        white = self.whiten(columns)
-        return white, white
+        return self.solver.half_solves((part or self._field).between(inputs, self.inputs).mT)
 
     def weights(self, inputs: Tensor) -> Tensor:
         """V^-1 c for each new point."""
-        return torch.linalg.solve_triangular(self._factor.mT, self.cross(inputs)[0], upper=True)
-
-
-class LargeFactor(Factor):
-    """The same for all of many sites, from a factor in strips or, if none fits, by iterations."""
-
-    def __init__(self, field: Field, known: Known) -> None:
-        self._field, self.inputs = field, known.points.inputs
-        self.solver = large_solver(field, self.inputs, known.noise, known.points.places)
-
-    def whiten(self, columns: Tensor) -> Tensor:
-        return self.solver.whiten(columns)
-
-    def half_solves(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        return self.solver.half_solves(columns)
-
-    def weights(self, inputs: Tensor) -> Tensor:
-        return self.solver.solve(self._field.between(inputs, self.inputs).T)
-
-
-def large_solver(
-    field: Field, inputs: Tensor, noise: Tensor, places: np.ndarray
-) -> large_solvers.Solver:
-    """A solver for many sites. A dense factor gets the least of ``JITTERS`` that it needs."""
-    if not large_solvers.half_matrix_fits(len(inputs), inputs.device):
-        return large_solvers.IterativeSolver(field, inputs, noise, places)
-    variances = field.variance(inputs) + noise
-    for jitter in (0, *JITTERS[:-1]):
-        with contextlib.suppress(NotPSDError):
-            return large_solvers.DenseSolver(field, inputs, noise + jitter * variances, LEAST_PIVOT)
-    return large_solvers.DenseSolver(field, inputs, noise + JITTERS[-1] * variances)
+        return self.solver.solve(self._field.between(inputs, self.inputs).mT)
 
 
 class NeighborhoodRule(NamedTuple):
@@ -144,9 +113,11 @@ class NeighborhoodRule(NamedTuple):
         return knot_count(self.neighbors) if self.neighbors and self.many_inputs else 0
 
     def is_local(self, count: int) -> bool:
-        """Whether so many sites need neighbourhoods. Up to two sets, one factor costs less."""
+        """Whether so many sites need neighbourhoods."""
         size = partition_set_size if self.many_inputs else set_size
-        return self.neighbors is not None and count > 2 * size(self.neighbors)
+        return self.neighbors is not None and count > THRESHOLDS.exact_multiple * size(
+            self.neighbors
+        )
 
     def neighborhoods(
         self, sites: Points, order: np.ndarray | None = None, cell_width: float = 1.0
@@ -166,15 +137,11 @@ class Kriging:
         self, field: Field, known: Known, rule: NeighborhoodRule, order: np.ndarray | None = None
     ) -> None:
         self.field, self.known, self.rule = field, known, rule
-        count, device = len(known.points), known.noise.device
         self.global_factor: Factor | None = None
-        if rule.is_local(count):
+        if rule.is_local(len(known.points)):
             self._neighborhoods = rule.neighborhoods(known.points, order)
-        elif count > large_solvers.LARGE_FROM:
-            self.global_factor = LargeFactor(field, known)
         else:
-            check_memory(count, 3, device, "Conditioning on")
-            self.global_factor = Factor(field, known, np.arange(count))
+            self.global_factor = Factor(solver_of(field, known))
 
     def predict(
         self,
@@ -206,7 +173,7 @@ class Kriging:
     def batches(self, new: Points, values: Tensor) -> Iterator[tuple[Factor, Tensor, np.ndarray]]:
         """Factors, with their whitened values and the new points that they serve."""
         for factor, site_values, rows in self._groups(new, values):
-            white = factor.whiten(site_values)
+            white = factor.solver.whiten(site_values)
             size = CROSS_ENTRIES // max(1, site_values.shape[-2]) + 1
             for start in range(0, rows.shape[-1], size):
                 yield factor, white, rows[..., start : start + size]
@@ -216,4 +183,4 @@ class Kriging:
             yield self.global_factor, values, np.arange(len(new))
             return
         for sets, rows in self._neighborhoods.batches(new.places, new.inputs.device):
-            yield Factor(self.field, self.known, sets), take(values, sets), rows
+            yield Factor(solver_of_sets(self.field, self.known, sets)), take(values, sets), rows

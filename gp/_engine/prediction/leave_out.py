@@ -10,15 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..covariances.covariance import Covariance, Field
-from ..likelihood import large_solvers
+from ..covariances.covariance import Covariance
 from ..likelihood.block_sums import BlockLikelihood, Part
 from ..likelihood.marginal import MarginalLikelihood
 from ..solvers.knots import KnotConditionals
 from ..solvers.linalg import cholesky_with_jitter
-from ..solvers.memory import check_memory
-from ..solvers.strips import HEIGHT, StripCholesky
-from .kriging import Factor, Known, Kriged, Kriging, NeighborhoodRule, large_solver, take
+from ..solvers.solver import Solver, unit_columns
+from ..solvers.strips import with_least_jitter
+from ..solvers.terms import Field
+from ..thresholds import THRESHOLDS
+from .kriging import Known, Kriged, Kriging, NeighborhoodRule, solver_of_sets, take
 
 # Where its own fold holds more than this share of a site's neighbourhood, too little is left, and
 # the site gets a new neighbourhood from the other folds.
@@ -50,24 +51,16 @@ def precision_products(part: Part, covariance: Covariance) -> tuple[Tensor, Tens
     return (diagonal - explained)[: rows - part.knots], products[: rows - part.knots]
 
 
-def krige_folds(
+def krige_folds_locally(
     field: Field,
     known: Known,
     folds: np.ndarray,
     rule: NeighborhoodRule,
     advance: Callable[[int], object],
 ) -> Kriged:
-    """Krige every known site from the sites that are not in its fold."""
+    """Krige every known site from the near sites that are not in its fold."""
     count, device = len(folds), known.noise.device
     result = Kriged(np.empty(known.values.shape), np.empty(count))
-    if not rule.is_local(count) and count > large_solvers.LARGE_FROM:
-        return _by_columns(field, known, folds, advance)
-    if not rule.is_local(count):
-        check_memory(count, 6, device, "Cross-validating")
-        everything = np.arange(count)[None]
-        result.values[:], result.variance[:] = _within(field, known, folds, everything, everything)
-        advance(count)
-        return result
     neighborhoods = rule.neighborhoods(known.points, cell_width=_WIDER)
     served = np.zeros(count, dtype=bool)
     for sets, rows in neighborhoods.batches(known.points.places, device):
@@ -90,44 +83,29 @@ def krige_folds(
     return result
 
 
-def large_precision_products(
-    field: Field, known: Known, with_diagonal: bool
-) -> tuple[Tensor, Tensor]:
-    """What ``precision_products`` gives, exactly and for many sites. The diagonal is dear, and is
-    1 unless it is asked for."""
-    solver = large_solver(field, known.points.inputs, known.noise, known.points.places)
-    diagonal = torch.ones_like(known.noise)
-    if with_diagonal:
-        for rows in torch.arange(len(diagonal), device=diagonal.device).split(HEIGHT):
-            diagonal[rows] = torch.mul(*solver.half_solves(_unit_columns(rows, diagonal))).sum(0)
-    return diagonal, solver.solve(known.values)
-
-
-def _unit_columns(rows: Tensor, like: Tensor) -> Tensor:
-    return like.new_zeros(len(like), len(rows)).scatter_(0, rows[None], 1.0)
-
-
-def _by_columns(
-    field: Field, known: Known, folds: np.ndarray, advance: Callable[[int], object]
+def krige_folds(
+    solver: Solver,
+    known: Known,
+    products: Tensor,
+    folds: np.ndarray,
+    advance: Callable[[int], object],
 ) -> Kriged:
-    """Krige all folds of many sites, from Q on one large fold or a few small ones at a time."""
-    solver = large_solver(field, known.points.inputs, known.noise, known.points.places)
-    products = solver.solve(known.values)
+    """Krige every site exactly, from Q on one large fold or a few small ones at a time.
+    ``products`` is Q times the known values."""
     result = Kriged(np.empty(known.values.shape), np.empty(len(folds)))
     sizes = np.bincount(folds)
-    batches = ((np.cumsum(sizes) - sizes) // HEIGHT)[folds]
+    batches = ((np.cumsum(sizes) - sizes) // THRESHOLDS.strip_height)[folds]
     for batch in np.unique(batches):
         chosen = np.flatnonzero(batches == batch)
         rows, labels = (torch.as_tensor(a, device=products.device) for a in (chosen, folds[chosen]))
 
         def strip(start: int, stop: int, rows: Tensor = rows, labels: Tensor = labels) -> Tensor:
-            solved = solver.solve(_unit_columns(rows[start:stop], known.noise))
+            solved = solver.solve(next(unit_columns(known.noise, rows[start:stop])))
             return solved[rows[:stop]].T * (labels[start:stop, None] == labels[:stop])
 
-        factor = StripCholesky(strip, len(rows))
+        factor = with_least_jitter(strip, len(rows))
         errors = factor.unwhiten(factor.whiten(products[rows]))
-        places = torch.arange(len(rows), device=rows.device).split(HEIGHT)
-        whitened = (factor.whiten(_unit_columns(some, errors)) for some in places)
+        whitened = map(factor.whiten, unit_columns(errors))
         variance = torch.cat([each.square().sum(0) for each in whitened]) - known.noise[rows]
         result.values[chosen] = (known.values[rows] - errors).cpu().numpy()
         result.variance[chosen] = variance.clamp(min=0).cpu().numpy()
@@ -144,7 +122,7 @@ def _within(
     field: Field, known: Known, folds: np.ndarray, sets: np.ndarray, positions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Krige the sites at ``positions`` in each of ``sets``, from that set's other folds."""
-    precision, values = Factor(field, known, sets).inverse(), take(known.values, sets)
+    precision, values = solver_of_sets(field, known, sets).inverse(), take(known.values, sets)
     labels, index = (torch.as_tensor(a, device=values.device) for a in (folds[sets], positions))
     products = precision @ values
     factor = cholesky_with_jitter(precision.mul_(labels[:, :, None] == labels[:, None]))

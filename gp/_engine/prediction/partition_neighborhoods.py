@@ -12,17 +12,17 @@ import numpy as np
 import torch
 
 from ..sites.neighbors import build_tree, equal_cells, first_distinct, nearest
+from ..thresholds import THRESHOLDS
 
-# For each of ``neighbors`` + 2: the sites in a set, in its cell, and in its sparse sample. For
-# 30 neighbours they are 3,008, at most 512, and 128.
-_SET, _CELL, _SPARSE = 94, 16, 4
+# The shares of a set that are its cell and its sparse sample: 512 and 128 sites for 30 neighbours.
+_CELL, _SPARSE = 16 / 94, 4 / 94
 # A set is chosen among so many times its size around the cell's centre, and so many sites
 # around each member, which may lie far from that centre.
 _CANDIDATES, _PER_MEMBER = 8, 4
 
 
 def partition_set_size(neighbors: int) -> int:
-    return _SET * (neighbors + 2)
+    return THRESHOLDS.wide_neighborhood * (neighbors + 2)
 
 
 class PartitionNeighborhoods:
@@ -30,8 +30,8 @@ class PartitionNeighborhoods:
 
     def __init__(self, places: np.ndarray, neighbors: int, order: np.ndarray) -> None:
         self.size, self._places, self.order = partition_set_size(neighbors), places, order
-        self._sparse, self._tree = self.order[: _SPARSE * (neighbors + 2)], build_tree(places)
-        count = -(-len(places) // (_CELL * (neighbors + 2)))
+        self._sparse, self._tree = self.order[: round(_SPARSE * self.size)], build_tree(places)
+        count = -(-len(places) // round(_CELL * self.size))
         members = -(-len(places) // count)
         # A few sites are listed twice, so that the cells are of one size.
         self._members = equal_cells(places, np.resize(self.order, count * members), members)

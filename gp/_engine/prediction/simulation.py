@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..covariances.covariance import Field
 from ..sites.blocks import Blocks, Ordering, widest_block
 from ..sites.neighbors import build_tree, nearest
 from ..sites.repeats import Repeats
 from ..solvers.linalg import JITTERS, cholesky_with_jitter
 from ..solvers.memory import blocks_per_chunk, check_memory
+from ..solvers.terms import Field
 from .kriging import Kriging, NeighborhoodRule, Points, take
 
 # The field is drawn for as many draws at a time as fit in this many entries: 256 MB.

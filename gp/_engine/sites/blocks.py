@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..thresholds import THRESHOLDS
 from .neighbors import (
     build_tree,
     earlier_neighbors,
@@ -24,15 +25,11 @@ from .neighbors import (
 )
 from .repeats import Repeats
 
-# From this many inputs, a block's nearest sites no longer screen the others. Places in space and
-# time have at most four.
-_MANY_INPUTS = 5
 # Each level of the ordering ends at this many times its start. At 2 a level is too sparse: its
 # cells grow so wide that their members lose their own nearest neighbours.
 _GROWTH = 4
-# The first level is one exact block, of at most this many sites and this many cells' worth, unless
-# the other blocks are wider. Beyond that, its cubic cost would show beside theirs.
-_LARGEST_HEAD, _HEAD_CELLS = 768, 12
+# The first level is one exact block, of at most this many cells' worth, unless others are wider.
+_HEAD_CELLS = 12
 # A cell differs in colour from this many nearest cells. With half as many, cells along transects
 # touch others of their colour, and lose more than single sites would.
 _ADJACENT_CELLS = 16
@@ -71,10 +68,13 @@ def independent_sites(n: int) -> list[Blocks]:
 
 def has_many_inputs(places: np.ndarray) -> bool:
     """Whether there are too many inputs for screening, not counting linearly dependent ones."""
-    if places.shape[1] < _MANY_INPUTS:
+    if places.shape[1] < THRESHOLDS.many_inputs:
         return False
     centred = places - places.mean(0)
-    return bool(np.linalg.matrix_rank(centred / (np.ptp(centred, axis=0) + 1e-300)) >= _MANY_INPUTS)
+    return bool(
+        np.linalg.matrix_rank(centred / (np.ptp(centred, axis=0) + 1e-300))
+        >= THRESHOLDS.many_inputs
+    )
 
 
 def knot_count(neighbors: int) -> int:
@@ -99,8 +99,8 @@ def widest_block(n: int, neighbors: int | None, knots: int = 0) -> int:
     n_response, n_conditioning = block_shape(neighbors, knots)
     width = n_response + n_conditioning + knots
     if knots:
-        return n if n <= 2 * width else width
-    return min(n, max(width, min(_LARGEST_HEAD, _HEAD_CELLS * n_response)))
+        return n if n <= THRESHOLDS.exact_multiple * width else width
+    return min(n, max(width, min(THRESHOLDS.first_block, _HEAD_CELLS * n_response)))
 
 
 class Ordering:
@@ -146,7 +146,9 @@ class Ordering:
         the field at every place the rows are independent, so with those knots they need no sets."""
         repeats, n = Repeats(self._places), len(self._places)
         count, is_crowded = len(repeats.first), repeats.counts @ repeats.counts > _FEW_REPEATS * n
-        if not (is_crowded and count <= _LARGEST_HEAD and n > widest_block(n, neighbors, knots)):
+        if not (
+            is_crowded and count <= THRESHOLDS.first_block and n > widest_block(n, neighbors, knots)
+        ):
             return self.shared_sets(neighbors, knots)
         # A row costs (count + size)^3 / size, which is least at this size.
         size = max(block_shape(neighbors)[0], count // 2)

@@ -8,6 +8,8 @@ from pathlib import Path, PurePosixPath
 
 import torch
 
+from ..thresholds import THRESHOLDS
+
 # Windows does not say how much it has; this still refuses hopeless sizes.
 _UNKNOWN_BYTES = 64e9
 # Smaller requests are not worth the files that the check reads.
@@ -21,6 +23,12 @@ CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**20, 2**24
 def blocks_per_chunk(entries: int, device: torch.device) -> int:
     """How many blocks of so many ``entries`` each to evaluate at once."""
     return max(1, (CPU_ENTRIES if device.type == "cpu" else _ACCELERATOR_ENTRIES) // entries)
+
+
+def half_matrix_fits(n: int, device: torch.device) -> bool:
+    return 4 * n * (n + THRESHOLDS.strip_height) <= THRESHOLDS.memory_share * available_bytes(
+        device
+    )
 
 
 def check_memory(n: int, matrices: int, device: torch.device, task: str) -> None:

@@ -4,27 +4,66 @@ Strip i has the columns up to the diagonal. It comes from the same strip of K = 
 substitution with the earlier strips (the up-looking method; Golub and Van Loan, 2013, section 4.2).
 """
 
+import contextlib
 from collections.abc import Callable
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-# Matrix products of this height run near a processor's peak.
-HEIGHT = 512
+from ..thresholds import THRESHOLDS
+from .linalg import JITTERS, LEAST_PIVOT
+from .memory import half_matrix_fits
+from .solver import DirectSolver, Hints, Task
+from .terms import Covariance
+
+# ``strip(start, stop)`` gives K[start:stop, :stop], which may be overwritten.
+Strip = Callable[[int, int], Tensor]
+
+
+class Strips(DirectSolver):
+    def __init__(self, covariance: Covariance, hints: Hints) -> None:
+        super().__init__(covariance, hints)
+        factorise = with_least_jitter if hints.may_add_jitter else StripCholesky
+        self._factor = factorise(covariance.strip, len(covariance))
+        self.logdet = covariance.noise.new_tensor(self._factor.logdet)
+
+    @classmethod
+    def serves(cls, task: Task) -> bool:
+        return task.graph_fits is None and half_matrix_fits(task.n, task.device)
+
+    @classmethod
+    def leaves(cls, task: Task) -> float:
+        """The factor costs n / 6. Iterations need a whitener, and as much again."""
+        left = task.n / 6 - THRESHOLDS.whitener_cost
+        return left if left > THRESHOLDS.whitener_cost else 0.0
+
+    def whiten(self, columns: Tensor) -> Tensor:
+        return self._factor.whiten(columns)
+
+    def unwhiten(self, columns: Tensor) -> Tensor:
+        return self._factor.unwhiten(columns)
+
+
+def with_least_jitter(strip: Strip, n: int) -> "StripCholesky":
+    for jitter in (0, *JITTERS[:-1]):
+        with contextlib.suppress(NotPSDError):
+            return StripCholesky(strip, n, jitter, LEAST_PIVOT)
+    return StripCholesky(strip, n, JITTERS[-1])
 
 
 class StripCholesky:
-    """``strip(start, stop)`` gives K[start:stop, :stop], which may be overwritten. A pivot below
-    ``least_pivot`` times its diagonal entry counts as singular."""
+    """The diagonal grows by the share ``jitter``. A pivot below ``least_pivot`` times its diagonal
+    entry counts as singular."""
 
-    def __init__(self, strip: Callable[[int, int], Tensor], n: int, least_pivot: float = 0) -> None:
+    def __init__(self, strip: Strip, n: int, jitter: float = 0, least_pivot: float = 0) -> None:
         # For each strip: its rows, what lies left of the diagonal, and the triangle on it.
         self._strips: list[tuple[slice, Tensor, Tensor]] = []
         self.logdet = 0.0
-        for start in range(0, n, HEIGHT):
-            rows = slice(start, min(start + HEIGHT, n))
+        for start in range(0, n, THRESHOLDS.strip_height):
+            rows = slice(start, min(start + THRESHOLDS.strip_height, n))
             whole = strip(rows.start, rows.stop)
+            whole.diagonal(start).mul_(1 + jitter)
             left, corner = self._substitute(whole[:, :start].T).T, whole[:, start:]
             factor, info = torch.linalg.cholesky_ex(corner.addmm(left, left.T, alpha=-1))
             if info or not (factor.diagonal().square() > least_pivot * corner.diagonal()).all():

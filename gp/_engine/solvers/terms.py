@@ -1,6 +1,7 @@
-"""A large covariance matrix as the iterative solver sees it: a sum of terms, and noise."""
+"""A large covariance matrix as a solver sees it: a sum of terms, and noise."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ..._device import like, widen
 from .linalg import AddDiagonal
+from .memory import half_matrix_fits
 from .weights import Weights
 
 # Rows of a matrix: a slice, or indices (..., count) for a batch of blocks.
@@ -18,6 +20,14 @@ Formula = Callable[..., Tensor]
 # The rows and columns of a tile. On a CPU it is long enough to repay the table that it is looked
 # up in, and short enough that the allocator reuses its memory, which it does up to 32 MB.
 _CPU_TILE, _ACCELERATOR_TILE = (512, 4096), (4096, 8192)
+
+
+class Field(Protocol):
+    """A covariance without its noise, at points of shape (..., m, d)."""
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor: ...
+
+    def variance(self, points: Tensor) -> Tensor: ...
 
 
 class Term(Protocol):
@@ -44,16 +54,32 @@ class Covariance:
 
     def __init__(self, terms: Sequence[Term], noise: Tensor) -> None:
         self.terms, self.noise = terms, noise
-        self.rounding = max(term.rounding for term in terms)
-        self.tensors = [noise, *(tensor for term in terms for tensor in term.tensors)]
+
+    @property
+    def rounding(self) -> float:
+        return max(term.rounding for term in self.terms)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [self.noise, *(tensor for term in self.terms for tensor in term.tensors)]
 
     def __len__(self) -> int:
-        return len(self.noise)
+        return self.noise.shape[-1]
 
     def field(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The entries of K without the noise."""
         first, *others = (term.between(rows, columns) for term in self.terms)
         return sum(others, first)
+
+    def strip(self, start: int, stop: int) -> Tensor:
+        """K[start:stop, :stop], which may be overwritten."""
+        matrix = self._field_strip(start, stop)
+        matrix.diagonal(start, -2, -1).add_(self.noise[..., start:stop])
+        return matrix
+
+    def _field_strip(self, start: int, stop: int) -> Tensor:
+        rows = torch.arange(stop, device=self.noise.device)
+        return self.field(rows[start:], rows)
 
     def times(self, columns: Tensor) -> Tensor:
         # Rows times a matrix is the quicker way round, by up to three times with MKL.
@@ -68,6 +94,27 @@ class Covariance:
         """The whole of K, with its graph."""
         first, *others = (term.dense() for term in self.terms)
         return AddDiagonal.apply(sum(others, first), self.noise)
+
+
+class FieldCovariance(Covariance):
+    """That of a field at ``points``. Only ``strip`` serves a batch of them."""
+
+    def __init__(self, source: Field, points: Tensor, noise: Tensor) -> None:
+        self.source, self.points, self.noise = source, points, noise
+
+    @cached_property
+    def terms(self) -> Sequence[Term]:  # type: ignore[override]
+        source, points = self.source, self.points  # a cycle through self would hold the tiles
+
+        def formula(rows: Rows, columns: Rows) -> Tensor:
+            return source.between(points[rows], points[columns])
+
+        keeps = half_matrix_fits(len(points), points.device)
+        return [TiledTerm(len(points), self.noise.new_ones(()), formula, [], keeps)]
+
+    def _field_strip(self, start: int, stop: int) -> Tensor:
+        earlier = self.points[..., :stop, :]
+        return self.source.between(earlier[..., start:, :] if start else earlier, earlier)
 
 
 class StoredTerm:

@@ -19,17 +19,18 @@ from torch import Tensor
 
 from ..._device import like, widen
 from ..sites.blocks import Blocks, Ordering, has_many_inputs
+from ..thresholds import THRESHOLDS
 from .conditionals import Conditionals
 from .linalg import cholesky
 from .memory import blocks_per_chunk
 from .terms import Covariance
 from .weights import BlockRoots
 
-# Blocks are those of a Vecchia fit with so many neighbours. From this many sites, a product with K
-# is so dear that larger blocks repay themselves by the iterations that they save.
-_NEIGHBORS, _MORE_NEIGHBORS, _MANY_SITES = 30, 62, 20_000
-# With few inputs, knots mend the longest scales. With many, they carry most of the covariance.
-_KNOTS, _KNOTS_FOR_MANY_INPUTS = 64, 256
+# From this many sites, a product with K is so dear that blocks with more neighbours repay
+# themselves by the iterations that they save.
+_MANY_SITES, _MORE_NEIGHBORS = 20_000, 62
+# With many inputs, knots carry most of the covariance.
+_KNOTS_FOR_MANY_INPUTS = 256
 # Choosing blocks can cost as much as the likelihood, so a batch of this many keeps its choices.
 _KEPT_CHOICES = 32
 
@@ -45,8 +46,8 @@ def whitener_for(covariance: Covariance, places: np.ndarray, outputs: int = 1) -
 def _blocks_and_knots(content: bytes, count: int, outputs: int) -> tuple[list[Blocks], int]:
     places = np.frombuffer(content).reshape(count, -1).repeat(outputs, axis=0)
     variables = np.tile(np.arange(outputs), count) if outputs > 1 else None
-    neighbors = _NEIGHBORS if len(places) < _MANY_SITES else _MORE_NEIGHBORS
-    knots = _KNOTS_FOR_MANY_INPUTS if has_many_inputs(places) else _KNOTS
+    neighbors = THRESHOLDS.whitener_neighbors if len(places) < _MANY_SITES else _MORE_NEIGHBORS
+    knots = _KNOTS_FOR_MANY_INPUTS if has_many_inputs(places) else THRESHOLDS.whitener_knots
     return Ordering(places, variables).shared_sets(neighbors), knots
 
 

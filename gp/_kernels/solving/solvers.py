@@ -1,4 +1,4 @@
-"""The choice of a solver and of a precision for a covariance of ours."""
+"""The precision for a covariance of ours, and its way to a solver: GPyTorch's, or the engine's."""
 
 import functools
 import math
@@ -13,8 +13,11 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from ..._device import is_autocast, like, rounds_products
+from ..._engine.solvers.choice import Choice, choices_for
 from ..._engine.solvers.linalg import is_transformed
 from ..._engine.solvers.memory import available_bytes
+from ..._engine.solvers.solver import Task
+from ..._engine.thresholds import THRESHOLDS
 from ..nearness import Inputs, inverse_lengths
 from .dense import common_shape, dense_sum, densify, summands
 from .exact_covariance import evaluated
@@ -23,8 +26,6 @@ from .matern_operator import MaternOperator
 from .ownership import inside, parts_of
 from .system import System
 
-# Up to this size, a dense factor costs less than a whitener and a few iterations.
-_ALWAYS_DENSE = 1500
 # GPyTorch's own ``max_cholesky_size``. A user who lowers it wants no large dense factor.
 _DEFAULT_CHOLESKY_SIZE = 800
 # A dense likelihood and its gradient hold this many matrices, and a dense solve this many.
@@ -93,7 +94,7 @@ def _chosen(parts: list[Any], inputs: Callable[[], list[Inputs]], is_likelihood:
     fields, noises = _split(parts)
     shape, example = common_shape(part.shape for part in parts), parts[0]
     kinds = operators.KroneckerProductLinearOperator | operators.LowRankRootLinearOperator
-    is_worth_keeping = fields and not is_likelihood and shape[-1] <= _ALWAYS_DENSE
+    is_worth_keeping = fields and not is_likelihood and shape[-1] <= THRESHOLDS.always_factorised
     if len(fields) <= 2 and all(isinstance(f, kinds) for f in fields) and not is_worth_keeping:
         # Autocast would round the products in GPyTorch's backward pass, unless they are in float64.
         wide = is_autocast(example.device)
@@ -111,10 +112,9 @@ def _chosen(parts: list[Any], inputs: Callable[[], list[Inputs]], is_likelihood:
         fits = settings.max_cholesky_size.value() >= _DEFAULT_CHOLESKY_SIZE and (
             matrices * shape.numel() <= available_bytes(example.device) / 2
         )
-        # A factor for solves is kept, and repays itself.
-        is_dense = fits and (n <= _ALWAYS_DENSE or not is_likelihood)
-        if not is_dense and (known := [each for each in inputs() if each.rows == n]):
-            return _Iterated(fields, _diagonal(noises), shape[:-2], known, fits)
+        choice = choices_for(Task(n, example.device, is_likelihood, graph_fits=fits))[0]
+        if not choice.kind.is_direct and (known := [each for each in inputs() if each.rows == n]):
+            return _Iterated(fields, _diagonal(noises), shape[:-2], known, choice)
     check_room(shape, matrices / 8, example.device)
     return Dense(dense_sum([*fields, *noises]))
 
@@ -240,7 +240,12 @@ class _Iterated:
     """A batch of large covariances, whose members are solved in turn."""
 
     def __init__(
-        self, fields: list[Any], noise: Tensor, batch: torch.Size, inputs: list[Inputs], fits: bool
+        self,
+        fields: list[Any],
+        noise: Tensor,
+        batch: torch.Size,
+        inputs: list[Inputs],
+        choice: Choice,
     ) -> None:
         self.example, self._batch = noise, batch
         terms = [t for f in fields if isinstance(f, MaternOperator) for t in f.formula_terms]
@@ -256,7 +261,7 @@ class _Iterated:
                 own_noise.squeeze(-1),
                 [each.member(batch, k) for each in inputs],
                 members=batch.numel(),
-                may_factorise=fits,
+                choice=choice,
             )
             for k, own_noise in enumerate(self._members(noise.unsqueeze(-1)))
         ]

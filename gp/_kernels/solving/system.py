@@ -1,7 +1,9 @@
 """One large covariance with its noise, solved by iterations unless a dense factor does better."""
 
+import contextlib
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,17 +12,15 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._device import never_autocast
-from ..._engine.likelihood import iterative
+from ..._engine.solvers.choice import Choice
 from ..._engine.solvers.linalg import is_batched
 from ..._engine.solvers.memory import available_bytes
+from ..._engine.solvers.solver import Evaluation, Hints, Solver, TooSlow
 from ..._engine.solvers.terms import Covariance, Formula, StoredTerm, Term, TiledTerm
-from ..._engine.solvers.whitener import Whitener, whitener_for
 from ..._warnings import warn
 from ..nearness import Inputs, places_of
 from .factors import dense_log_density
 
-# A dense likelihood and its gradient cost as much as products with this multiple of n columns.
-_LIKELIHOOD_COST = 0.65
 # Tiles are kept if they fit in a quarter of the memory, and on a CPU in this many bytes: up to
 # 24,000 points in float32. A step then stays below 2 GB.
 _KEPT_BYTES = 1.2e9
@@ -39,49 +39,48 @@ class FormulaTerm(NamedTuple):
 @dataclass
 class System:
     """K = the ``formula_terms`` + ``stored`` + diag(``noise``). It shares the device's memory
-    with the other ``members`` of its batch. If it ``may_factorise``, a dense factor fits there."""
+    with the other ``members`` of its batch. A dense factor follows a ``choice`` with a budget."""
 
     formula_terms: list[FormulaTerm]
     stored: Tensor | None
     noise: Tensor
     inputs: list[Inputs]
     members: int
-    may_factorise: bool
+    choice: Choice
+    _solver: Solver | None = None
 
     def log_density(self, columns: Tensor) -> Tensor:
         """log N(y; 0, K) for each column y. It is differentiable."""
-        covariance = self._covariance
-        budget = _LIKELIHOOD_COST * len(covariance) if self.may_factorise else math.inf
-        if (found := self._checked(iterative.Likelihood, columns, budget)) is None:
+        covariance, budget = self._covariance, self.choice.budget
+        try:
+            with self.solver() as solver:
+                found = solver.evaluate(columns.detach(), budget)
+        except (NotPSDError, TooSlow):
+            if budget == math.inf:
+                raise
             return dense_log_density(covariance.dense(), columns.T)
-        return _LogDensity.apply(found, columns, *covariance.tensors)
+        if found.flaw:
+            _warn_of(found.flaw)
+        return _LogDensity.apply(covariance, found, columns, *covariance.tensors)
 
     def solve(self, columns: Tensor) -> Tensor:
         """K^-1 columns, which is differentiable in the columns alone."""
         return _Solve.apply(self, columns)
 
-    def _checked(self, method: Any, columns: Tensor, budget: float = math.inf) -> Any:
-        """The result of an iterative ``method``, or None if a dense factor must do better."""
-        has_alternative, covariance = budget < math.inf, self._covariance
+    @contextlib.contextmanager
+    def solver(self) -> Iterator[Solver]:
+        covariance = self._covariance  # which must see whether gradients are enabled
         try:
             with torch.no_grad():
-                result = method(covariance, self._whitener, columns.detach(), budget)
+                if self._solver is None:
+                    hints = Hints(*places_of(self.inputs, len(self.noise)), on_flaw=_warn_of)
+                    self._solver = self.choice.kind(covariance, hints)
+                yield self._solver
         except NotPSDError as error:
-            if has_alternative:
-                return None
             raise NotPSDError(
                 "The covariance or the targets hold NaN, or the covariance is singular to "
                 "rounding. Check the data and the parameters, or raise the noise's lower bound."
             ) from error
-        if has_alternative:
-            return result if result.is_accurate else None
-        if result.flaw:
-            warn(f"{result.flaw} {_REMEDY}")
-        return result
-
-    @functools.cached_property
-    def _whitener(self) -> Whitener:
-        return whitener_for(self._covariance, *places_of(self.inputs, len(self.noise)))
 
     @functools.cached_property
     def _covariance(self) -> Covariance:
@@ -98,11 +97,16 @@ class System:
         return matrices * noise.element_size() * len(noise) ** 2 / 2 <= room
 
 
+def _warn_of(flaw: str) -> None:
+    warn(f"{flaw} {_REMEDY}")
+
+
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, system: System, columns: Tensor) -> Tensor:
         ctx.system = system
-        return system._checked(iterative.Solve, columns).solutions
+        with system.solver() as solver:
+            return solver.solve(columns.detach())
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:  # type: ignore[override]
@@ -110,12 +114,12 @@ class _Solve(torch.autograd.Function):
 
 
 class _LogDensity(torch.autograd.Function):
-    """Ties the result of an ``iterative.Likelihood`` to its columns and to its covariance's
+    """Ties an ``Evaluation`` to its columns and to its covariance's
     tensors. A gradient that may be differentiated again comes from a dense factor."""
 
     @staticmethod
-    def forward(ctx: Any, found: iterative.Likelihood, *inputs: Tensor) -> Tensor:
-        ctx.found = found
+    def forward(ctx: Any, covariance: Covariance, found: Evaluation, *inputs: Tensor) -> Tensor:
+        ctx.covariance, ctx.found = covariance, found
         ctx.save_for_backward(*inputs)
         return -0.5 * (found.squares + found.logdet + len(inputs[0]) * math.log(math.tau))
 
@@ -125,21 +129,21 @@ class _LogDensity(torch.autograd.Function):
         found, inputs = ctx.found, ctx.saved_tensors
         if torch.is_grad_enabled():
             wanted = [tensor for tensor in inputs if tensor.requires_grad]
-            output = dense_log_density(found.covariance.dense(), inputs[0].T)
+            output = dense_log_density(ctx.covariance.dense(), inputs[0].T)
             gradients = torch.autograd.grad(output, wanted, grad, create_graph=True)
             remaining = iter(gradients)
-            return None, *(next(remaining) if t.requires_grad else None for t in inputs)
+            return None, None, *(next(remaining) if t.requires_grad else None for t in inputs)
         if not is_batched(grad):
-            return None, -grad * found.alphas, *_gradients(found, grad)
+            return None, None, -grad * found.alphas, *_gradients(ctx, grad)
         # The passes over the tiles work in place, which vmap forbids. They are linear in grad.
         units = torch.eye(len(grad), dtype=grad.dtype, device=grad.device)
-        by_tensor = zip(*(_gradients(found, unit) for unit in units), strict=True)
+        by_tensor = zip(*(_gradients(ctx, unit) for unit in units), strict=True)
         totals: Any = (
             None if parts[0] is None else sum(map(torch.mul, grad.unbind(), parts))
             for parts in by_tensor
         )
-        return None, -grad * found.alphas, *totals
+        return None, None, -grad * found.alphas, *totals
 
 
-def _gradients(found: iterative.Likelihood, grad: Tensor) -> list[Any]:
-    return found.covariance.gradients(found.weights(-grad / 2, -grad.sum() / 2))
+def _gradients(ctx: Any, grad: Tensor) -> list[Any]:
+    return ctx.covariance.gradients(ctx.found.weights(-grad / 2, -grad.sum() / 2))

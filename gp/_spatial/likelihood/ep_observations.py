@@ -13,6 +13,7 @@ from ..._engine.likelihood.pseudo_observations import PseudoLikelihood
 from ..._engine.likelihood.shards import Team
 from ..._engine.sites import blocks
 from ..._engine.sites.neighbors import build_tree, nearest
+from ..._engine.solvers.choice import Choice
 from ..model.families.family import Normal
 from ..model.problem import Problem
 from .patterns import latent_groups
@@ -51,14 +52,11 @@ class EpObservations:
             gaussian, cells, tolerance, _RIDGE if may_separate else 0.0, self.latest
         )
 
-    def large_likelihood(self, metric: np.ndarray | None, optional: bool) -> LargePseudoLikelihood:
-        """Return the exact likelihood of many values under a learned power: by a dense factor, or
-        with a ``metric`` by iterations."""
-        problem, places = self._problem, None
-        parts = self._parts(None, np.eye(len(problem.centre)), None)[0]
-        if metric is not None:
-            places = [problem.sites[seen] @ metric.T for seen in problem.observed.T if seen.any()]
-        return LargePseudoLikelihood(parts, [], problem.p, places, optional)
+    def large_likelihood(self, metric: np.ndarray, choice: Choice) -> LargePseudoLikelihood:
+        """Return the exact likelihood of many values under a learned power."""
+        problem, parts = self._problem, self._parts(None, metric, None)[0]
+        places = [problem.sites[seen] @ metric.T for seen in problem.observed.T if seen.any()]
+        return LargePseudoLikelihood(parts, [], problem.p, places, choice)
 
     def cells(self) -> np.ndarray:
         """Return the numbers of all responses, replicate by replicate."""

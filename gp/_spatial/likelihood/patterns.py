@@ -13,6 +13,7 @@ from ..._engine.likelihood.large import LargeLikelihood
 from ..._engine.prediction.kriging import Known, Points
 from ..._engine.sites import blocks
 from ..._engine.sites.repeats import Repeats
+from ..._engine.solvers.choice import Choice
 from ..model.problem import Problem
 
 
@@ -129,17 +130,14 @@ class Observations:
             parts += apart.parts(blocks.independent_sites(len(rows)), 0, problem.data.group_sizes)
         return BlockLikelihood(parts, problem.p)
 
-    def large_likelihood(self, metric: np.ndarray | None, optional: bool) -> LargeLikelihood:
-        """Return the exact likelihood by a dense factor, or with a ``metric`` by iterations."""
+    def large_likelihood(self, metric: np.ndarray, choice: Choice) -> LargeLikelihood:
         large, small, places = [], [], []
         for pattern in self._patterns:
             means, *contrasts = pattern.parts(blocks.one_block(len(pattern.places)), 0)
             large.append(means)
             small += contrasts
-            places.append(pattern.places if metric is None else pattern.places @ metric.T)
-        return LargeLikelihood(
-            large, small, self._problem.p, None if metric is None else places, optional
-        )
+            places.append(pattern.places @ metric.T)
+        return LargeLikelihood(large, small, self._problem.p, places, choice)
 
     def conditioned(
         self, neighbors: int | None, metric: np.ndarray

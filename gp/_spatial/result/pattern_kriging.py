@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..._engine.covariances.covariance import Field
 from ..._engine.covariances.groups import GroupedSum, split_points
 from ..._engine.covariances.matern import MaternSum
 from ..._engine.likelihood.block_sums import Part
@@ -16,6 +15,7 @@ from ..._engine.prediction.kriging import Known, Kriging, NeighborhoodRule, Poin
 from ..._engine.prediction.merging import MergedRepeats
 from ..._engine.sites.blocks import Ordering
 from ..._engine.solvers.memory import check_numbers
+from ..._engine.solvers.terms import Field
 from ..likelihood.ep_observations import knots_of
 from ..likelihood.patterns import Pattern
 from ..model.problem import Problem

@@ -20,12 +20,11 @@ import numpy as np
 import torch
 
 from ..._engine.covariances.parameters import Parameters
-from ..._engine.likelihood import large_solvers
 from ..._engine.likelihood.block_sums import Part
-from ..._engine.prediction.kriging import NeighborhoodRule
+from ..._engine.prediction.kriging import NeighborhoodRule, solver_of
 from ..._engine.prediction.leave_out import (
     krige_folds,
-    large_precision_products,
+    krige_folds_locally,
     precision_products,
 )
 from ..._engine.sites.blocks import Blocks
@@ -87,6 +86,10 @@ def cross_validate(
             of_rows = latent.take(problem.response_variables == v)
             results.append(scored(each.data, family, of_rows, each.y_scale))
     return results[0] if len(results) == 1 else side_by_side(results)
+
+
+def _rule(problem: Problem) -> NeighborhoodRule:
+    return NeighborhoodRule(problem.options.neighbors, problem.options.many_inputs)
 
 
 def _has_latent_effects(problem: Problem) -> bool:
@@ -157,35 +160,47 @@ def _errors(
     folds: np.ndarray | None,
     advance: Callable[[int], object],
 ) -> _Errors:
-    field, repeats, columns = problem.covariance(state), pattern.repeats, pattern.columns(beta)
-    options, averaged = problem.options, repeats.means(columns)
-    metric = neighbor_metric(problem, state)
-    if options.neighbors is None and len(averaged) > large_solvers.LARGE_FROM:
-        known = pattern.known_values(state, beta, metric)
-        found = large_precision_products(field, known, with_diagonal=folds is None)
+    field, options, metric = (
+        problem.covariance(state),
+        problem.options,
+        neighbor_metric(problem, state),
+    )
+    rule, observed = _rule(problem), problem.observed[:, pattern.replicates[0]]
+    by_fold, labels, kriged = pattern, None, None
+    if folds is not None:
+        by_fold = Pattern(problem, pattern.replicates, observed, folds[pattern.rows])
+        labels = folds[pattern.rows][by_fold.repeats.first]
+    known = by_fold.known_values(state, beta, metric)
+    if options.neighbors is None or not (labels is None or rule.is_local(len(labels))):
+        solver, repeats = solver_of(field, known), by_fold.repeats
+        products = solver.solve(known.values)
+        if labels is None:
+            diagonal = solver.inverse_diagonal()
+        else:
+            kriged = krige_folds(solver, known, products, labels, advance)
     else:
-        knots = options.knots(options.neighbors)
+        knots, repeats = options.knots(options.neighbors), pattern.repeats
         if options.has_groups:  # then the diagonal serves counts too, which need their own knots
             knots = knots_of(problem, options.neighbors)
-        part = Part(pattern.sites, averaged, 1, blocks).with_knots(knots)
-        found = precision_products(part.with_latent_effects(problem.data.group_sizes), field)
-    diagonal, products, means, z = (t.cpu().numpy() for t in (*found, averaged, columns))
+        part = Part(pattern.sites, repeats.means(pattern.columns(beta)), 1, blocks).with_knots(
+            knots
+        )
+        diagonal, products = precision_products(
+            part.with_latent_effects(problem.data.group_sizes), field
+        )
+        if labels is not None:
+            kriged = krige_folds_locally(field, known, labels, rule, advance)
+    columns = pattern.columns(beta)
+    solved, means, z = (t.cpu().numpy() for t in (products, repeats.means(columns), columns))
     # From the means of m repeats to their rows, with the contrasts' share 1 - 1 / m of 1 / noise.
     m, noise = repeats.counts[repeats.group], state.nugget + pattern.known
     within = np.divide(1, noise, out=np.zeros(len(m)), where=m > 1)
-    solved = products[repeats.group] / m[:, None] + (z - means[repeats.group]) * within[:, None]
-    if folds is None:
-        variance = 1 / (diagonal[repeats.group] / m**2 + (1 - 1 / m) * within)
+    solved = solved[repeats.group] / m[:, None] + (z - means[repeats.group]) * within[:, None]
+    if kriged is None:
+        variance = 1 / (diagonal.cpu().numpy()[repeats.group] / m**2 + (1 - 1 / m) * within)
         errors = solved * variance[:, None]
         advance(len(m) * len(pattern.replicates))
     else:
-        of_rows = folds[pattern.rows]
-        by_fold = Pattern(
-            problem, pattern.replicates, problem.observed[:, pattern.replicates[0]], of_rows
-        )
-        known = by_fold.known_values(state, beta, metric)
-        rule = NeighborhoodRule(options.neighbors, options.many_inputs)
-        kriged = krige_folds(field, known, of_rows[by_fold.repeats.first], rule, advance)
         errors = z - kriged.values[by_fold.repeats.group]
         variance = kriged.variance[by_fold.repeats.group] + noise
     count = len(pattern.replicates)

@@ -54,7 +54,7 @@ class Stage:
         held.variation[scales == 0] = True
         precision = prior_precision(problem.layout, scales)
         settings = inference.settings
-        if self.plan.solver != "blocks":  # the gradient has the probes' error
+        if self.plan.solver:  # the gradient has the probes' error
             settings = replace(settings, average_information=True, least_gain=self.plan.tolerance)
         objective = inference.objective_type(
             problem, settings, self.likelihood, state, held, jitter, precision
@@ -91,10 +91,9 @@ class Inference:
 
     def stage(self, plan: StagePlan, metric: np.ndarray) -> Stage:
         """Neighbours are the nearest sites under the linear map ``metric``."""
-        if plan.solver == "blocks":
+        if plan.solver is None:
             return Stage(self, self._on_blocks(plan, metric), plan)
-        for_iterations = metric if plan.solver == "iterations" else None
-        large = self.observations.large_likelihood(for_iterations, plan.optional)
+        large = self.observations.large_likelihood(metric, plan.solver)
         return Stage(self, self._around(large, plan), plan, large)
 
     def _on_blocks(self, plan: StagePlan, metric: np.ndarray) -> Any:

@@ -11,8 +11,8 @@ import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.covariances.parameters import Parameters
-from ..._engine.likelihood.large_solvers import TooSlow
 from ..._engine.solvers.linalg import JITTERS
+from ..._engine.solvers.solver import TooSlow
 from ..._optimize.minimize import STALLED_TOLERANCE
 from ..model.neighbor_metric import neighbor_metric
 from ..model.terms.matern_parameters import NU_BOUNDS

@@ -2,13 +2,12 @@
 
 import torch
 
-from ..._engine.likelihood.large import iterations_may_pay
-from ..._engine.likelihood.large_solvers import half_matrix_fits
 from ..._engine.sites.blocks import widest_block
+from ..._engine.solvers.choice import Choice
 from ..._engine.solvers.memory import check_memory, check_numbers
 from ..._warnings import warn
 from ..model.problem import Problem
-from .stages import is_large
+from .stages import large_solvers
 
 # Room to ask for, in matrices of the widest block: so many, and so many more for each parameter of
 # the covariance. An isotropic fit peaks at 14, and the rest is left to the process.
@@ -34,7 +33,10 @@ def check_resources(problem: Problem, sites: int) -> None:
     """Refuse a fit that cannot be held, and warn of one that will be slow."""
     if problem.options.has_groups:
         _check_levels(problem)
-    (_check_large if is_large(problem, sites) else _check_blocks)(problem, sites)
+    if choices := large_solvers(problem, sites):
+        _check_large(problem, sites, choices)
+    else:
+        _check_blocks(problem, sites)
 
 
 def _check_levels(problem: Problem) -> None:
@@ -47,12 +49,12 @@ def _check_levels(problem: Problem) -> None:
         warn(f"{task} may take minutes or hours: the time grows with their cube. {remedy}.")
 
 
-def _check_large(problem: Problem, n: int) -> None:
+def _check_large(problem: Problem, n: int, choices: list[Choice]) -> None:
     check_numbers(_VECTORS * n, problem.device, f"Fitting {n:,} points exactly", _REMEDY)
     steps = _STEPS if problem.is_searched else 1
     seconds = (steps + 1) * problem.n_fields * _PASS_SECONDS * n**2
-    if half_matrix_fits(n, problem.device):
-        iterates = iterations_may_pay(n) and not problem.options.many_inputs
+    if choices[-1].kind.is_direct:
+        iterates = len(choices) > 1 and not problem.options.many_inputs
         seconds += (1 if iterates else steps) * _FACTOR_SECONDS * n**3
     else:
         seconds += (steps + 1) * _STRIP_SECONDS * n**2

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..._engine.likelihood import large_solvers
+from ..._engine.thresholds import THRESHOLDS
 from ..model.problem import Problem
 
 # From here on, a search by Fisher's information is slow, in a variation or beside latent effects.
@@ -53,7 +53,7 @@ def gaussian_settings(problem: Problem) -> Settings:
     settings = Settings(
         average_information=has_dear_matrices or problem.has_many_ranges,
         has_large_variation=problem.fits_variation and is_large,
-        has_anchors=problem.has_many_ranges and problem.n > large_solvers.LARGE_FROM,
+        has_anchors=problem.has_many_ranges and problem.n > THRESHOLDS.whole_matrix,
     )
     if problem.n_variables == 1:
         return settings

@@ -1,19 +1,20 @@
 """The stages of a fit, from the cheapest pilot to the final likelihood."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine.likelihood import large_solvers
-from ..._engine.likelihood.large import iterations_may_pay
+from ..._engine.solvers.choice import Choice, choices_for
+from ..._engine.solvers.solver import DIRECT_PROBES, Task
+from ..._engine.solvers.whole import Whole
+from ..._engine.thresholds import THRESHOLDS
 from ..._optimize.minimize import TOLERANCE
 from ..model.problem import Problem
 from .local_search import MAX_ITERATIONS
 from .settings import Settings
 
-# From this many sites on, pilot fits are cheaper than the iterations that they save. They are
-# Vecchia fits: the first on a thinned sample with few neighbours, and the second on more data.
-_PILOT_FROM, _FEW_NEIGHBORS, _MANY_NEIGHBORS = 400, 10, 30
+# Pilots are Vecchia fits: the first on a thinned sample with few neighbours, the second on more.
+_FEW_NEIGHBORS, _MANY_NEIGHBORS = 10, 30
 # The first keeps this many sites of each level, or this share of all sites if that is more.
 _PILOT_SITES, _PILOT_SHARE = 1000, 0.02
 # From this many sites on, a sample with all the neighbours is a better second pilot than all the
@@ -61,8 +62,7 @@ class StagePlan(NamedTuple):
     tolerance: float
     scoring_steps: int = 0
     weighted: bool = False
-    solver: Literal["blocks", "iterations", "factor"] = "blocks"
-    optional: bool = False  # whether it is skipped if it proves slower than the next stage
+    solver: Choice | None = None  # or else it is a sum over blocks
 
 
 # The evidence that a field must show is some units of log-likelihood, so this is near enough.
@@ -74,9 +74,8 @@ def gaussian_plans(
 ) -> list[StagePlan]:
     """Plan the stages for ``n`` distinct sites. Each must cost much less than the next."""
     options, final = problem.options, _final(problem, settings, n)
-    if is_large(problem, n):
-        pilots = _large_pilots(problem, n) if with_pilots else []
-        return pilots + _large_plans(problem, n)
+    if exact := _large_plans(problem, n):
+        return (_large_pilots(problem, n) if with_pilots else []) + exact
     if not with_pilots:
         return [final]
     if settings.average_information and n <= _WHOLE:
@@ -92,16 +91,16 @@ def gaussian_plans(
 
 
 def ep_plans(problem: Problem, settings: Settings, n: int, with_pilots: bool) -> list[StagePlan]:
-    if is_large(problem, n):
-        return (_ep_pilots(problem, n) if with_pilots else []) + _large_plans(problem, n)
+    if exact := _large_plans(problem, n):
+        return (_ep_pilots(problem, n) if with_pilots else []) + exact
     final = _final(problem, settings, n)
     final = final._replace(tolerance=max(final.tolerance, _ep_tolerance(problem)))
     return [*_ep_pilots(problem, n), final] if with_pilots else [final]
 
 
 def gaussian_profile_plan(problem: Problem, settings: Settings, n: int) -> StagePlan:
-    if is_large(problem, n):
-        return _large_plans(problem, n)[-1]
+    if exact := _large_plans(problem, n):
+        return exact[-1]
     plan = StagePlan(problem.options.neighbors, None, "newton", MAX_ITERATIONS, PROFILE_TOLERANCE)
     if stops_early(problem, settings):
         return plan._replace(method="fisher", tolerance=_LOOSE_PROFILE_TOLERANCE)
@@ -110,7 +109,7 @@ def gaussian_profile_plan(problem: Problem, settings: Settings, n: int) -> Stage
 
 def ep_profile_plan(problem: Problem, settings: Settings, n: int) -> StagePlan:
     plan = gaussian_profile_plan(problem, settings, n)
-    if is_large(problem, n):
+    if plan.solver:
         return plan
     tolerance = min(max(plan.tolerance, _ep_tolerance(problem)), _LOOSE_PROFILE_TOLERANCE)
     return plan._replace(method="fisher", tolerance=tolerance)
@@ -124,23 +123,20 @@ def variation_plans(problem: Problem) -> list[StagePlan]:
     return [StagePlan(*choice, "fisher", 1, _SAMPLE_TOLERANCE) for choice in choices]
 
 
-def is_large(problem: Problem, n: int) -> bool:
-    """Whether an exact fit of ``n`` sites does without dense matrices of derivatives."""
+def large_solvers(problem: Problem, n: int) -> list[Choice]:
+    """Return the solvers that an exact fit of ``n`` sites takes in turn, unless it is on blocks."""
     options = problem.options
-    is_served = problem.n_variables == 1 and not (options.varying or problem.is_latent)
-    return is_served and options.neighbors is None and n > large_solvers.LARGE_FROM
+    if options.neighbors is not None:
+        return []
+    needs_whole = bool(problem.n_variables > 1 or options.varying or problem.is_latent)
+    choices = choices_for(Task(n, problem.device, problem.is_searched, needs_whole=needs_whole))
+    return [choice for choice in choices if choice.kind is not Whole]  # which is one block
 
 
 def _large_plans(problem: Problem, n: int) -> list[StagePlan]:
-    """Iterations come near, and a dense factor finishes if one fits in memory."""
-    noise = (problem.estimated - problem.p) / large_solvers.DENSE_PROBES
-    plan = StagePlan(None, None, "fisher", MAX_ITERATIONS, max(_LARGE_TOLERANCE, noise))
-    iterations, factor = plan._replace(solver="iterations"), plan._replace(solver="factor")
-    if not large_solvers.half_matrix_fits(n, problem.device):
-        return [iterations]
-    if iterations_may_pay(n) and problem.is_searched:
-        return [iterations._replace(optional=True), factor]
-    return [factor]
+    tolerance = max(_LARGE_TOLERANCE, (problem.estimated - problem.p) / DIRECT_PROBES)
+    plan = StagePlan(None, None, "fisher", MAX_ITERATIONS, tolerance)
+    return [plan._replace(solver=choice) for choice in large_solvers(problem, n)]
 
 
 def _large_pilots(problem: Problem, n: int) -> list[StagePlan]:
@@ -196,10 +192,10 @@ def _table_pilots(n: int, neighbors: int | None) -> list[StagePlan]:
 
 
 def _map_pilots(n: int, neighbors: int | None, large: bool) -> list[tuple[int, int | None, str]]:
-    if n < _PILOT_FROM:
+    if n < THRESHOLDS.pilots:
         return []
     thinned = _FEW_NEIGHBORS, max(_PILOT_SITES, int(_PILOT_SHARE * n)), "fisher"
-    if neighbors is None and n >= 2 * _PILOT_FROM:
+    if neighbors is None and n >= 2 * THRESHOLDS.pilots:
         return [thinned, (_MANY_NEIGHBORS, None, "newton")]
     if neighbors is not None and neighbors >= 2 * _FEW_NEIGHBORS and n >= 2 * _PILOT_SITES:
         if large:

@@ -1,0 +1,173 @@
+"""The interface of an exact solver for a covariance K. ``choice`` says which serves a task.
+
+A gradient needs K^-1, which is estimated from probes u of random signs (Hutchinson, 1990). With
+K = L L^T it is the mean of L^-T u u^T L^-1. From N probes, an estimate then moves by 1 / sqrt(N)
+standard errors. The probes are the same at every call.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..thresholds import THRESHOLDS
+from .terms import Covariance
+from .weights import Weights
+
+# They move an estimate by 0.06 standard errors, and cost a fifth of the factor at 10,000 sites.
+DIRECT_PROBES = 256
+
+
+class Task(NamedTuple):
+    """Work on n sites: many solves, or if it ``is_search``, likelihoods with their gradients. Work
+    under autograd says whether its ``graph_fits`` in memory with the whole matrix. Some
+    ``needs_whole``, as a Hessian by autograd does."""
+
+    n: int
+    device: torch.device
+    is_search: bool = False
+    graph_fits: bool | None = None
+    needs_whole: bool = False
+
+
+class Hints(NamedTuple):
+    """Rows that are near in ``places`` are the most correlated, and each place has ``outputs``
+    consecutive rows. A solver that ``may_add_jitter`` takes the least that a singular K needs.
+    ``on_flaw`` hears of a solve that is not accurate, which otherwise raises NotPSDError."""
+
+    places: np.ndarray
+    outputs: int = 1
+    may_add_jitter: bool = False
+    on_flaw: Callable[[str], None] | None = None
+
+
+class TooSlow(Exception):
+    """A solver would cost more than its budget."""
+
+
+class Evaluation(Protocol):
+    """A likelihood's terms. For each column y, ``squares`` is y^T K^-1 y and ``alphas`` is K^-1 y.
+    ``logdet`` is log det K, with the standard error ``logdet_error``. ``flaw`` says what is wrong,
+    if anything is."""
+
+    squares: Tensor
+    alphas: Tensor
+    logdet: Tensor
+    logdet_error: float
+    probe_count: int
+    has_converged: bool
+    flaw: str | None
+
+    def weights(self, of_squares: Tensor, of_logdet: Tensor) -> Weights:
+        """The gradient in K of ``squares`` and ``logdet``, each times its factor here:
+        G = of_logdet K^-1 - the sum of of_squares alpha alpha^T.
+        """
+
+
+class Solver(ABC):
+    """K is the ``covariance``. Costs are counted in products of K with one column."""
+
+    is_direct = False
+
+    def __init__(self, covariance: Covariance, hints: Hints) -> None:
+        self.covariance, self.hints = covariance, hints
+
+    @classmethod
+    @abstractmethod
+    def serves(cls, task: Task) -> bool: ...
+
+    @classmethod
+    def leaves(cls, task: Task) -> float:
+        """The budget within which a solver that is not direct would beat this one."""
+        return 0.0
+
+    @abstractmethod
+    def solve(self, columns: Tensor, is_loose: bool = False) -> Tensor:
+        """K^-1 columns. A loose solve only guides a search, or gives a standard error."""
+
+    @abstractmethod
+    def evaluate(
+        self,
+        columns: Tensor,
+        budget: float = math.inf,
+        probe_count: int | None = None,
+        is_compared: bool = False,
+    ) -> Evaluation:
+        """The likelihood of each column, or TooSlow. Values that are compared need more digits
+        than a gradient does, and one ``probe_count`` for all."""
+
+    @abstractmethod
+    def probes(self, count: int) -> tuple[Tensor, Tensor]:
+        """Pairs of columns whose products v w^T have the mean K^-1."""
+
+    def half_solves(self, columns: Tensor, is_loose: bool = False) -> tuple[Tensor, Tensor]:
+        """A and B for which A^T B = columns^T K^-1 columns."""
+        return self.solve(columns, is_loose), columns
+
+    def whiten(self, columns: Tensor) -> Tensor:
+        """The B of ``half_solves`` alone."""
+        return columns
+
+    def inverse_diagonal(self) -> Tensor:
+        halves = map(self.half_solves, unit_columns(self.covariance.noise))
+        return torch.cat([(left * right).sum(0) for left, right in halves])
+
+
+class DirectSolver(Solver):
+    """A solver by a factor L, with K = L L^T."""
+
+    is_direct = True
+    logdet: Tensor
+
+    @abstractmethod
+    def whiten(self, columns: Tensor) -> Tensor:
+        """L^-1 columns."""
+
+    @abstractmethod
+    def unwhiten(self, columns: Tensor) -> Tensor:
+        """L^-T columns."""
+
+    def half_solves(self, columns: Tensor, is_loose: bool = False) -> tuple[Tensor, Tensor]:
+        white = self.whiten(columns)
+        return white, white
+
+    def solve(self, columns: Tensor, is_loose: bool = False) -> Tensor:
+        return self.unwhiten(self.whiten(columns))
+
+    def probes(self, count: int) -> tuple[Tensor, Tensor]:
+        solved = self.unwhiten(signs(count, self.covariance.noise))
+        return solved, solved
+
+    def evaluate(self, columns: Tensor, *_: object, **__: object) -> Evaluation:
+        return _Factorised(self, columns)
+
+
+class _Factorised:
+    def __init__(self, solver: DirectSolver, columns: Tensor) -> None:
+        self._solver, self.alphas, self.logdet = solver, solver.solve(columns), solver.logdet
+        self.squares, self.logdet_error = (self.alphas * columns).sum(0), 0.0
+        self.probe_count, self.has_converged = DIRECT_PROBES, True
+        self.flaw: str | None = None
+
+    def weights(self, of_squares: Tensor, of_logdet: Tensor) -> Weights:
+        probes = self._solver.probes(DIRECT_PROBES)[0]
+        left = torch.cat([-of_squares * self.alphas, of_logdet / DIRECT_PROBES * probes], dim=1)
+        return Weights(left, torch.cat([self.alphas, probes], dim=1), of_logdet, [])
+
+
+def signs(count: int, like: Tensor) -> Tensor:
+    """The first ``count`` probes, as long as ``like``, from a generator of their own."""
+    generator = torch.Generator("cpu").manual_seed(0)
+    bits = torch.randint(2, (count, len(like)), generator=generator, device="cpu")
+    return (2 * bits - 1).T.to(like)
+
+
+def unit_columns(like: Tensor, rows: Tensor | None = None) -> Iterator[Tensor]:
+    """The identity's columns for some ``rows`` of ``like``, or for all, a strip at a time."""
+    rows = torch.arange(len(like), device=like.device) if rows is None else rows
+    for some in rows.split(THRESHOLDS.strip_height):
+        yield like.new_zeros(len(like), len(some)).scatter_(0, some[None], 1.0)
