@@ -13,10 +13,9 @@ test: .venv/has-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder \
 		-m "not slow"
 
-# Also the slow tests, and the laws on every pair of options, of which `make test` runs a share.
+# Also the slow tests, among which are the laws on every pair of options.
 test-all: test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 -m slow
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 tests/laws --all-pairs
 
 # The fused kernels as CUDA code, checked without a GPU. Triton stays out of the environment.
 check-triton: .venv/has-test build/triton

@@ -1,7 +1,9 @@
 """Imports run one way, down the layers of docs/architecture.md."""
 
 import ast
+import graphlib
 import importlib.util
+import re
 import subprocess
 import sys
 import tomllib
@@ -21,7 +23,14 @@ LAYERS = {
         ["_engine"],
         ["_arguments", "_compiling", "_device", "_listing", "_warnings"],
     ],
-    "gp._engine": [["prediction"], ["likelihood"], ["covariances"], ["solvers"], ["sites"]],
+    "gp._engine": [
+        ["prediction"],
+        ["likelihood"],
+        ["covariances"],
+        ["solvers"],
+        ["sites"],
+        ["thresholds"],
+    ],
     "gp._spatial": [
         ["regressor"],
         ["fit_matern"],
@@ -43,18 +52,22 @@ LAYERS = {
 }
 
 
+def imported_by(source):
+    """Each dotted name that a file imports, in parts."""
+    package = ".".join(source.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(source.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from ([*module.split("."), alias.name] for alias in node.names)
+
+
 def imports(package):
     """Each part of the package, with each dotted name that it imports."""
     for source in ROOT.joinpath(*package.split(".")).rglob("*.py"):
-        path = source.relative_to(ROOT).with_suffix("").parts
-        part = path[package.count(".") + 1]
-        for node in ast.walk(ast.parse(source.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((part, alias.name.split(".")) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                relative = "." * node.level + (node.module or "")
-                module = importlib.util.resolve_name(relative, ".".join(path[:-1]))
-                yield from ((part, [*module.split("."), alias.name]) for alias in node.names)
+        part = source.relative_to(ROOT).with_suffix("").parts[package.count(".") + 1]
+        yield from ((part, name) for name in imported_by(source))
 
 
 @pytest.mark.parametrize("package", LAYERS)
@@ -64,6 +77,30 @@ def test_imports_run_down_the_layers(package):
     edges = {(part, name[size]) for part, name in imports(package) if name[:size] == prefix}
     assert len(edges) >= len(depth)
     assert not [(a, b) for a, b in edges if a != b and depth[a] >= depth[b]]
+
+
+@pytest.mark.parametrize("package", ["gp", "torch_besselk"])
+def test_no_imports_run_in_a_circle(package):
+    """Imports for types count too."""
+    graph = {}
+    for source in (ROOT / package).rglob("*.py"):
+        path = source.relative_to(ROOT).with_suffix("").parts
+        graph[".".join(path).removesuffix(".__init__")] = list(imported_by(source))
+    edges = {
+        module: {".".join(n if ".".join(n) in graph else n[:-1]) for n in names} & set(graph)
+        for module, names in graph.items()
+    }
+    assert sum(map(len, edges.values())) > len(edges)
+    graphlib.TopologicalSorter(edges).prepare()
+
+
+def test_few_files_name_the_argument_groups():
+    """The others see only sets of random effects. ``geometry.groups`` are those of the axes."""
+    words = r"grouping|group_(sigma|effects|kernels)|(data|terms|reading)\.groups|\.groups import"
+    words += r"|groups=groups|\"groups\""
+    sources = {path: path.read_text() for path in (ROOT / "gp").rglob("*.py")}
+    found = [path.name for path, text in sources.items() if re.search(words, text, re.IGNORECASE)]
+    assert "fit_matern.py" in found and len(found) <= 12, found
 
 
 def test_the_optimisers_know_no_covariance():

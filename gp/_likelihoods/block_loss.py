@@ -27,7 +27,7 @@ from .._engine.likelihood.marginal import MarginalLikelihood
 from .._engine.sites.blocks import Blocks, independent_sites
 from .._engine.sites.repeats import Repeats
 from .._engine.solvers.conditionals import Conditionals
-from .._engine.solvers.knots import KNOT_NOISE
+from .._engine.solvers.latents import KNOT_NOISE
 from .entries import Entries, Read, plain_read, unsupported
 from .private.second_order import refuse_first_order_functions
 
@@ -191,7 +191,7 @@ class BlockLoss:
         repeats, count, device = self._repeats, self._targets.shape[1], columns.device
         if repeats is None:
             rows = _Rows(torch.arange(len(columns), device=device), columns.new_ones(len(columns)))
-            return [Part(rows, columns, count, self._blocks).with_knots(self._knots)]
+            return [Part(rows, columns, count, self._blocks).with_latents(self._knots)]
         first = torch.as_tensor(repeats.first, device=device)
         later = torch.as_tensor(repeats.later, device=device)
         means = _Rows(first, 1 / columns.new_tensor(repeats.counts))
@@ -199,7 +199,7 @@ class BlockLoss:
         constant = count * repeats.log_determinant
         field = Part(means, repeats.means(columns), count, self._blocks, constant)
         noise = Part(contrasts, repeats.contrasts(columns), count, independent_sites(len(later)))
-        return [field.with_knots(self._knots), noise]
+        return [field.with_latents(self._knots), noise]
 
     def _quadratic(self, expected: bool) -> Tensor:
         if not self._sources:

@@ -144,7 +144,6 @@ def fit_matern(
         transform=transform,
         variables=data.y.shape[1] if joint else None,
     )
-    options = replace(options, has_groups=bool(data.groupings))
     options = with_structure(data, options, separable, columns, nu)
     if fixed is not None:
         options = with_fixed(data, options, fixed)
@@ -154,9 +153,9 @@ def fit_matern(
     device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
     with team(distributed, device) as ranks:
         ranks.check_same(_checksum(data, repr((options, init))))
-        problem = Problem(data, options, device)
+        fused = _repays_compiling(data, options) if fused is None else bool(fused)
+        problem = Problem(data, options, device, fused=fused)
         warn_of_mixed_units(data.x_columns, problem.geometry.groups, problem.axes)
-        problem.fused = _repays_compiling(problem) if fused is None else bool(fused)
         estimates = ranks.lead(lambda: maximize(problem, dict(init or {}), ranks, progress, notes))
     result = MaternFit(problem, estimates)
     if result.messages:
@@ -164,10 +163,10 @@ def fit_matern(
     return result
 
 
-def _repays_compiling(problem: Problem) -> bool:
+def _repays_compiling(data: Data, options: Options) -> bool:
     """An exact fit's time is in its matrix products, which compiling does not touch."""
-    options = problem.options
-    return options.neighbors is not None and problem.n * options.components >= _FUSED_FROM
+    rows = (data.observed if options.joint else data.observed.any(1)).sum()
+    return options.neighbors is not None and bool(rows * options.components >= _FUSED_FROM)
 
 
 def _checksum(data: Data, settings: str) -> int:

@@ -1,20 +1,20 @@
 """The recipes of docs/architecture.md: a new family and a new term, each one class and one line."""
 
-import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import gp
-from gp._engine.covariances.matern import MaternBlocks, MaternSum
+from gp._spatial.model import terms
 from gp._spatial.model.families import FAMILIES, Gaussian
 from gp._spatial.model.families.family import FamilyParameter
-from gp._spatial.model.terms import TERMS
-from gp._spatial.model.terms.parameter import Coordinate, Parameter
-from gp._spatial.model.terms.term import Term
 from tests.fitting.common import covariance, differences
+from tests.laws import laws
+from tests.laws.cases import Case, draw
+from tests.laws.paths import PATHS
+from tests.laws.periodic import Periodic
 from tests.reference import assert_close
 
 RNG = np.random.default_rng(0)
@@ -56,58 +56,6 @@ class SinhArcsinh(Gaussian):
         return tilted._replace(scores=np.array([-in_angle, 1 + in_angle * (angle + self.skew)]))
 
 
-class SlopeVariance(Parameter):
-    name, coordinate, unit_degree = "slope_variance", Coordinate.VARIANCE, 2
-
-    def to_state(self, problem, entry, value, units):
-        return value / units[0] ** 2
-
-    def report(self, problem, state, values, jacobian):
-        for array in (values, jacobian):
-            array[self.places(problem.layout)] *= problem.field_units[0] ** 2
-
-
-class RandomSlope(Term):
-    """A random linear trend, in the standardised sites."""
-
-    def __init__(self, data, options):
-        self.parameters = [SlopeVariance(data, options)]
-
-    def blank(self, problem):
-        return {"slope_variance": 0.5}
-
-    def extended(self, problem, covariance):
-        return WithSlope(**vars(covariance))
-
-
-class WithSlope(MaternSum):
-    def on(self, sites, rows):
-        return BlocksWithSlope(self, sites, rows)
-
-    def between(self, left, right):
-        return super().between(left, right) + self.slope_variance * left @ right.mT
-
-    def variance(self, points):
-        return super().variance(points) + self.slope_variance * points.square().sum(-1)
-
-    @property
-    def slope_variance(self):
-        return float(self.parameters.others["slope_variance"])
-
-
-class BlocksWithSlope(MaternBlocks):
-    def __init__(self, model, sites, rows):
-        super().__init__(model, sites, rows)
-        self.model, self.products = model, sites.points[rows] @ sites.points[rows].mT
-
-    def matrix(self, derivatives_follow):
-        return super().matrix(derivatives_follow) + self.model.slope_variance * self.products
-
-    def _derivatives(self, with_shapes):
-        place = self.model.parameters.places().others["slope_variance"]
-        return itertools.chain(super()._derivatives(with_shapes), [(place, self.products.clone())])
-
-
 def assert_is_the_maximum(result, log_likelihood, names):
     """With the standard errors of its Hessian, and a profile interval in the last of the names."""
     point, errors = (np.hstack([each[k] for k in names]) for each in (result.params, result.stderr))
@@ -117,7 +65,7 @@ def assert_is_the_maximum(result, log_likelihood, names):
     assert_close(gradient / 1e-3, 0, atol=5e-3)
     assert_close(1e-3 * np.diag(np.linalg.inv(hessian)) ** 0.5, 1, 0.02)
     high = result.confint(names[-1])[1]
-    bounds = [(1e-3, None) if name in ("sigma", "rho") else (None, None) for name in names[:-1]]
+    bounds = [(1e-3, None)] * 2 + [(None, None)] * (len(point) - 3)  # on sigma and rho
     best = optimize.minimize(lambda v: -log_likelihood(*v, high), point[:-1], bounds=bounds)
     assert_close(2 * (result.log_likelihood + best.fun), stats.chi2.ppf(0.95, 1), atol=0.01)
 
@@ -142,24 +90,33 @@ def test_a_family_with_two_parameters(monkeypatch, tmp_path):
         gp.fit_matern(X, y, family="sinh_arcsinh", trials=1)
 
 
-def test_a_term(monkeypatch):
-    monkeypatch.setattr("gp._spatial.model.terms.TERMS", [*TERMS[:-1], RandomSlope, TERMS[-1]])
-    y, centred = FIELD + 12 * X[:, 0] - 9 * X[:, 1], X - X.mean(0)
-    products = centred @ centred.T / np.square(centred).sum(1).mean()
+@pytest.fixture
+def periodic(monkeypatch):
+    monkeypatch.setattr(terms, "TERMS", [*terms.TERMS[:-1], Periodic, terms.TERMS[-1]])
 
-    def matrix(sigma, rho, slope_variance):
-        field = covariance({"sigma": sigma, "rho": rho, "nu": 1}, X, X)
-        return field + slope_variance * products + 0.05 * np.eye(70)
 
-    def log_likelihood(sigma, rho, beta, slope_variance):
-        return stats.multivariate_normal.logpdf(y - beta, cov=matrix(sigma, rho, slope_variance))
+def with_waves(case):
+    """The sites' spread is 0.4, so the search starts near this period."""
+    return replace(case, y=case.y + 2 * np.sin(2 * np.pi * case.x / 0.7).sum(1, keepdims=True))
+
+
+@pytest.mark.filterwarnings("ignore::gp.FitWarning")
+@pytest.mark.parametrize("path", PATHS)
+def test_a_periodic_term_obeys_every_law_on_every_path(path, periodic):
+    result = laws.check(with_waves(draw(["covariates"])), PATHS[path])
+    assert_close(result.params["period"], 0.7, 0.15)
+
+
+def test_a_periodic_term_has_the_errors_of_its_hessian(periodic):
+    y = with_waves(Case(X, FIELD[:, None], {}, X, None)).y[:, 0]
+
+    def log_likelihood(sigma, rho, beta, first, second, wave):
+        waves = np.cos(2 * np.pi * (X[:, None] - X) / [first, second]).sum(-1)
+        field = covariance({"sigma": sigma, "rho": rho, "nu": 1}, X, X) + 0.05 * np.eye(70)
+        return stats.multivariate_normal.logpdf(y - beta, cov=field + wave**2 * waves)
 
     result = gp.fit_matern(X, y, nu=1, nugget=0.05)
-    assert_is_the_maximum(result, log_likelihood, ["sigma", "rho", "beta", "slope_variance"])
-    params = result.params
-    whole = matrix(params["sigma"], params["rho"], params["slope_variance"])
-    kriged = y - 0.05 * np.linalg.solve(whole, y - params["beta"])
-    assert_close(result.predict(X).mean, kriged, 1e-8)
-    held = gp.fit_matern(X, y, fixed=params)
-    assert_close(held.log_likelihood, result.log_likelihood, 1e-10)
-    assert "slope_variance" in result.summary()
+    assert_is_the_maximum(result, log_likelihood, ["sigma", "rho", "beta", "period", "wave"])
+    assert "period[1]" in result.summary()
+    with pytest.raises(NotImplementedError, match="no GPyTorch kernel"):
+        _ = result.model

@@ -85,7 +85,7 @@ def test_filling_a_data_array():
 def test_a_grid_is_read_in_a_few_copies(result):
     grid = np.ma.masked_less(np.random.default_rng(0).random((300, 300, 2)), 0.1)
     tracemalloc.start()
-    read_grid(result._problem.data, grid, grid[..., 0], [0], None)
+    read_grid(result._problem.data, grid, grid[..., 0], [0])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5 * grid.nbytes

@@ -10,6 +10,7 @@ from scipy.special import expit, inv_boxcox
 
 import gp
 from tests.fitting.common import covariance
+from tests.laws.paths import PATHS, Path
 
 # Each option sets arguments of fit_matern, or features of the data, which are in capitals. One
 # more line here puts a new option under every law, beside each of the others.
@@ -68,6 +69,7 @@ class Case:
     new: np.ndarray
     new_covariates: pd.DataFrame | None
     new_groups: dict | None = None
+    path: Path = PATHS["whole"]
 
     def get(self, name, default=None):
         return self.arguments.get(name, default)
@@ -79,6 +81,14 @@ class Case:
         """The means and the variances, each with a column for each of y's."""
         found = result.predict(self.new, self.new_covariates, groups=self.new_groups, **keywords)
         return np.reshape(found, (2, len(self.new), -1))
+
+    def on(self, path):
+        """The case to fit while ``path`` is taken. Several variables need more neighbours."""
+        if path.neighbors is None:
+            return replace(self, path=path).with_arguments("neighbors")
+        variables = self.y.shape[1] if self.get("joint") else 1
+        neighbors = variables * (path.neighbors + 2) - 2
+        return replace(self, path=path).with_arguments(neighbors=neighbors)
 
     def rows(self, chosen):
         taken = {name: self.arguments[name] for name in PER_ROW if name in self.arguments}

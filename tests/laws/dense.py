@@ -58,6 +58,9 @@ class Dense:
         sigmas = [self.result.local(x)["sigma"].reshape(count, -1) for x, _ in (left, right)]
         for c in range(count):
             matrix += np.outer(sigmas[0][c], sigmas[1][c]) * self.correlation(c, left[0], right[0])
+        if "period" in self.params:  # the term of periodic.py
+            turns = (left[0][:, None] - right[0]) / self.params["period"]
+            matrix += self.params["wave"] ** 2 * np.cos(2 * np.pi * turns).sum(-1)
         return matrix * np.equal.outer(left[1], right[1])
 
     def effects(self, left, right):
@@ -163,6 +166,10 @@ class Dense:
             information = self.design.T @ np.linalg.solve(matrix, self.design)
             value -= np.linalg.slogdet(information / (2 * np.pi))[1] / 2
         return value
+
+    def coefficient_errors(self):
+        matrix = self.matrix + np.diag(self.pseudo_observations()[1])
+        return np.diag(np.linalg.inv(self.design.T @ np.linalg.solve(matrix, self.design))) ** 0.5
 
     def on_the_link(self):
         """The means and variances of new observations, shaped as by ``Case.predict``."""

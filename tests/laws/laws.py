@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 import gp
 from tests.fitting.common import flat
 from tests.laws.dense import Dense
+from tests.laws.paths import PATHS
 from tests.reference import assert_close
 
 # Searches and EP end within about this much log-likelihood, and this share of a deviation.
@@ -18,20 +20,70 @@ SEARCHED = 0.02
 
 
 def assert_same_predictions(got, expected, share):
-    assert_close((got[0] - expected[0]) / np.sqrt(expected[1]), 0, atol=share)
-    assert_close(got[1], expected[1], 2 * share)
+    """In the root mean square, since an approximation errs far more at a few points."""
+    errors = (got[0] - expected[0]) / np.sqrt(expected[1]), (got[1] / expected[1] - 1) / 2
+    assert_close(np.sqrt(np.square(errors).reshape(2, -1).mean(1)), 0, atol=share)
 
 
-def share_of(case):
-    """Of a deviation, for two calculations at the same parameters."""
+def rounding_of(case):
+    """Between two exact calculations at the same parameters."""
     return 5e-3 if case.get("family") or "censored" in case.arguments else 1e-5
 
 
+def share_of(case, roundings=1):
+    """Of a deviation, between two calculations at the same parameters."""
+    return roundings * rounding_of(case) + case.path.share
+
+
+def gap_of(case):
+    """The same for a log-likelihood."""
+    return rounding_of(case) + case.path.gap
+
+
+def searched(case):
+    return SEARCHED + case.path.slack
+
+
 def it_is_the_dense_calculation(case, result):
-    dense, share = Dense(case, result), share_of(case)
-    assert_close(result.log_likelihood, dense.log_likelihood(), atol=share)
-    assert_same_predictions(case.predict(result, link=True), dense.on_the_link(), share)
-    assert_close(case.predict(result)[0], dense.mean_of_y(), max(2 * share, 1e-4), 1e-6)
+    dense = Dense(case, result)
+    stated = re.search(r"Monte Carlo error of (\S+)", result.summary())
+    gap = SEARCHED + 4 * float(stated[1]) if stated else gap_of(case)
+    assert_close(result.log_likelihood, dense.log_likelihood(), atol=gap)
+    assert_same_predictions(case.predict(result, link=True), dense.on_the_link(), share_of(case))
+    if not case.path.neighbors:
+        assert_close(
+            case.predict(result)[0],
+            dense.mean_of_y(),
+            max(share_of(case, 2), 1e-4),
+            1e-6 + case.path.share,
+        )
+
+
+def every_path_agrees(case, result):
+    """At one covariance, in the likelihood, the predictions and the coefficients' errors."""
+    fixed, whole = _without_beta(result), None
+    for name, path in PATHS.items():
+        with path.taken():
+            other = case.on(path)
+            held = other.fit(fixed=fixed)
+            found = held.log_likelihood, other.predict(held, link=True), held.stderr["beta"]
+        whole = whole or found
+        try:
+            assert_close(found[0], whole[0], atol=gap_of(other))
+            assert_same_predictions(found[1], whole[1], share_of(other))
+            assert_close(found[2], whole[2], rounding_of(case) + path.share / 5)
+        except AssertionError as error:
+            error.add_note(f"On the path {name}.")
+            raise
+    if rounding_of(case) < 1e-3:  # EP's errors allow for the pseudo-observations' movement
+        assert_close(np.ravel(whole[2]), Dense(case, result).coefficient_errors(), 1e-5)
+
+
+def it_is_near(exact, case, result):
+    """A path's estimates are about as likely as the ``exact`` fit's, and have the same errors."""
+    if not (case.get("varying") or case.get("components") == 2):  # which maximise more than that
+        assert Dense(case, result).log_likelihood() > exact.log_likelihood - searched(case)
+    assert_close(result.stderr["beta"], exact.stderr["beta"], 2 * searched(case) ** 0.5)
 
 
 def _reordered(case):
@@ -74,9 +126,11 @@ def orders_and_units_do_not_matter(case, result):
     if case.get("reml"):  # it has the volume of the coefficients' units
         slopes = ("covariates" in case.arguments) * np.size(result.params["nugget"])
         expected += result.params["beta"].size * np.log(gain) + slopes * np.log(100)
-    assert_close(refit.log_likelihood, expected, atol=SEARCHED)
+    assert_close(refit.log_likelihood, expected, atol=searched(case) + case.path.gap)
     got = other.predict(refit)[..., ::-1] / np.array([unit, unit**2])[:, None, None]
-    assert_same_predictions(got, case.predict(result), 2 * SEARCHED)
+    assert_same_predictions(got, case.predict(result), 2 * searched(case))
+    if case.path.slack:  # probes and blocks follow the order of the rows
+        return
     for name in {"nu", "power", "dispersion"} & result.params.keys():
         order = slice(None, None, -1 if case.get("joint") or case.get("separable") else 1)
         value, error = (
@@ -108,24 +162,25 @@ def _without_beta(result):
 def all_neighbours_change_nothing(case, result):
     count = len(case.x) * (case.y.shape[1] if case.get("joint") else 1)
     held = case.fit(fixed=_without_beta(result), neighbors=count - 1)
-    assert_close(held.log_likelihood, result.log_likelihood, atol=share_of(case))
-    assert_same_predictions(case.predict(held), case.predict(result), 2 * share_of(case))
+    assert_close(held.log_likelihood, result.log_likelihood, atol=gap_of(case))
+    assert_same_predictions(case.predict(held), case.predict(result), share_of(case, 2))
     local = case.predict(result, neighbors=count)
-    assert_same_predictions(local, case.predict(result), 1e-5)
+    assert_same_predictions(local, case.predict(result), 1e-5 + case.path.share)
 
 
 def holding_an_estimate_changes_nothing(case, result):
     held = case.fit(fixed=result.params)
     if not case.get("reml"):  # which has no coefficient that is held
-        assert_close(held.log_likelihood, result.log_likelihood, atol=share_of(case))
+        assert_close(held.log_likelihood, result.log_likelihood, atol=gap_of(case))
     expected = case.predict(result, link=True)
     got = case.predict(held, link=True)[0], expected[1]
-    assert_same_predictions(got, expected, 2 * share_of(case))
+    assert_same_predictions(got, expected, share_of(case, 2))
     if not case.get("varying"):
         held = case.fit(fixed={"nu": result.params["nu"]}, init=result.params)
         # With nu held, a component has fewer parameters to justify, and a dropped one may stay.
-        most = SEARCHED if np.all(result.params["sigma"]) else 4
-        assert -SEARCHED < held.log_likelihood - result.log_likelihood < most
+        least = searched(case) + case.path.gap
+        most = least if np.all(result.params["sigma"]) else 4
+        assert -least < held.log_likelihood - result.log_likelihood < most
 
 
 def averages_agree_with_predictions_and_draws(case, result):
@@ -143,7 +198,7 @@ def averages_agree_with_predictions_and_draws(case, result):
     draws = result.simulate(points, table, draws=40_000, nugget=False, seed=0, **groups).mean(0)
     assert_close((draws.mean(-1) - mean) / np.sqrt(variance), 0, atol=5 / 200)
     squares = (draws.T - mean) ** 2 / variance
-    assert (np.abs(squares.mean(0) - 1) < 5 * squares.std(0) / 200).all()
+    assert (np.abs(squares.mean(0) - 1) < 5 * squares.std(0) / 200 + case.path.share).all()
 
 
 def cross_validation_is_refitting(case, result):
@@ -155,12 +210,20 @@ def cross_validation_is_refitting(case, result):
     found = result.cross_validate(folds)
     got = np.reshape([found.mean, found.variance], (2, *case.y.shape))[:, folds]
     # Only cross-validation knows a row's known noise, and that a gap's row is the same sample.
-    seen, share = ~np.isnan(tested.y), 10 * share_of(case)
+    seen, share = ~np.isnan(tested.y), share_of(case, 10)
     if "noise" not in case.arguments:
         assert_same_predictions(got[:, seen], expected[:, seen], share)
     elif not case.get("transform"):
         expected[1] += tested.get("noise")
         assert_same_predictions(got[:, seen], expected[:, seen], share)
+
+
+def leaving_one_out_is_a_fold_of_one(case, result):
+    """Under EP only the fold is propagated again, which moves it a little."""
+    found = result.cross_validate(), result.cross_validate(np.arange(len(case.x)).clip(max=3))
+    got, expected = (np.reshape([f.mean, f.variance], (2, *case.y.shape))[:, :3] for f in found)
+    seen = ~np.isnan(case.y[:3])
+    assert_same_predictions(got[:, seen], expected[:, seen], share_of(case, 20))
 
 
 def forward_validation_is_refitting(case, result):
@@ -175,7 +238,7 @@ def forward_validation_is_refitting(case, result):
     if "noise" not in case.arguments:
         seen = ~np.isnan(tested.y)
         expected = expected.predict(refit, **given)[:, seen]
-        assert_same_predictions(got[:, test][:, seen], expected, 10 * share_of(case))
+        assert_same_predictions(got[:, test][:, seen], expected, share_of(case, 10))
 
 
 def it_is_no_lower_than_what_it_contains(case, result):
@@ -187,7 +250,8 @@ def it_is_no_lower_than_what_it_contains(case, result):
     if not (case.get("nu") or case.get("components") or case.get("varying")):
         contained.append({"nu": 1.5})
     for change in contained:
-        assert case.fit(**change).log_likelihood < result.log_likelihood + SEARCHED, change
+        gain = case.fit(**change).log_likelihood - result.log_likelihood
+        assert gain < searched(case), change
 
 
 LAWS = [
@@ -198,6 +262,20 @@ LAWS = [
     holding_an_estimate_changes_nothing,
     averages_agree_with_predictions_and_draws,
     cross_validation_is_refitting,
+    leaving_one_out_is_a_fold_of_one,
     forward_validation_is_refitting,
     it_is_no_lower_than_what_it_contains,
 ]
+
+
+def check(case, path):
+    """All the laws, on one path."""
+    exact = case.fit()
+    with path.taken():
+        case = case.on(path)
+        result = case.fit()
+        assert result.converged
+        for law in LAWS:
+            law(case, result)
+    it_is_near(exact, case, result)
+    return result

@@ -1,35 +1,32 @@
-"""Each option, and each pair of options, obeys the laws or is refused with advice that works."""
+"""Each option obeys the laws on every path, as does each pair unless it is refused with advice."""
 
-import random
+import functools
 import re
 from dataclasses import replace
 
 import pytest
 
+from tests.laws import laws
 from tests.laws.cases import OPTIONS, PAIRS, draw
-from tests.laws.laws import LAWS
+from tests.laws.paths import PATHS
 
 pytestmark = pytest.mark.filterwarnings("ignore::gp.FitWarning")
-# Without --all-pairs, so many random pairs run, and these, which have code of their own.
-SHARE = 4
-ALWAYS = [
-    ("replicates", "poisson"),
-    ("replicates", "censored"),
-    ("covariates", "reml"),
-    ("offset", "log"),
-    ("replicates", "slopes"),
+# Together these have every option.
+MIXTURES = [
+    ("presences", "neighbors"),
+    ("binomial", "gaps", "held_nu"),
+    ("poisson", "replicates", "slopes"),
+    ("negative_binomial", "held_nugget", "offset"),
+    ("gamma", "repeats", "zero_mean"),
+    ("tweedie", "axes", "held_nu"),
+    ("log", "censored", "full", "no_nugget"),
+    ("root", "components", "reml", "covariates", "bfgs"),
+    ("boxcox", "columns", "fisher"),
+    ("separable", "groups", "noise"),
+    ("varying",),
+    ("joint",),
 ]
-# On 48 sites, rotated axes have several maxima, and the order of the columns decides which is
-# found.
-SEVERAL_MAXIMA = [("full", "presences"), ("full", "joint")]
 ARGUMENTS = "noise|nugget|offset|censored|transform|reml|varying|trials|anisotropy|joint"
-
-
-def pytest_generate_tests(metafunc):
-    everything = [(name,) for name in OPTIONS] + PAIRS
-    share = dict.fromkeys(ALWAYS + random.Random(0).sample(PAIRS, SHARE))
-    chosen = everything if metafunc.config.getoption("all_pairs") else list(share)
-    metafunc.parametrize("names", chosen, ids="+".join)
 
 
 def remedies(case, message):
@@ -50,19 +47,51 @@ def alone(case):
     return replace(case.with_arguments("joint", **first), y=case.y[:, :1])
 
 
-def test_laws(names, request):
-    request.applymarker(pytest.mark.xfail(names in SEVERAL_MAXIMA, reason="several maxima"))
+def test_the_mixtures_have_every_option():
+    assert {name for names in MIXTURES for name in names} == set(OPTIONS)
+
+
+@functools.cache
+def fitted(names):
     case = draw(names)
+    return case, case.fit()
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("names", MIXTURES, ids="+".join)
+def test_mixtures(names, path):
+    """To save time, the other paths search from the exact maximum."""
+    case, exact = fitted(names)
+    with PATHS[path].taken():
+        case = case.on(PATHS[path])
+        result = exact if path == "whole" else case.fit(init=exact.params)
+        assert result.converged
+        laws.it_is_the_dense_calculation(case, result)
+        laws.it_is_near(exact, case, result)
+        laws.cross_validation_is_refitting(case, result)
+    if path == "whole":
+        laws.storing_changes_nothing(case, result)
+        laws.orders_and_units_do_not_matter(case, result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("option", OPTIONS)
+def test_options(option, path):
+    laws.check(draw([option]), PATHS[path])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pair", PAIRS, ids="+".join)
+def test_pairs(pair):
+    case = draw(pair)
     try:
         result = case.fit()
     except ValueError as error:
         advised = remedies(case, str(error))
-        assert len(names) == 2 and advised, error
+        assert advised, error
         assert all(each.fit().converged for each in advised)
     else:
-        if "method" in case.arguments and "another init or method" in " ".join(result.messages):
-            case = case.with_arguments("method")
-            result = case.fit()
         assert result.converged
-        for law in LAWS:
+        for law in [*laws.LAWS, laws.every_path_agrees]:
             law(case, result)

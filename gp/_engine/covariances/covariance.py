@@ -18,11 +18,11 @@ class FirstDerivatives:
     """The first derivatives V_j of a batch of blocks, reduced to what a likelihood needs of them.
     The notation is that of ``Conditionals``, and traces are summed over the batch."""
 
-    indices: list[int]  # each j, as an index into the covariance's parameters
+    indices: list[int]  # each j, as an index into the parameters; the terms of a repeated one add
     logdet: Tensor  # tr(D V_j)
     traces: Tensor  # tr(V^-1 V_j V^-1 V_k) - tr(P V_j P V_k), less the latent terms
     products: Tensor  # V_j [alpha_r, alpha_c], shape (j, blocks, sites, 2 columns)
-    latents: Sequence[Tensor] | None = None  # the derivatives of F^T D [F, Z], as in ``knots``
+    latents: Sequence[Tensor] | None = None  # the derivatives of F^T D [F, Z], as in ``latents``
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Reductions:
     def joined(cls, parts: list["Reductions"]) -> "Reductions":
         indices = [index for part in parts for index in part.indices]
         gradient = torch.cat([part.gradient for part in parts])
-        return cls(indices, gradient, torch.cat([part.products for part in parts]))
+        products = torch.cat([part.products for part in parts])
+        return cls(indices, gradient, products, parts[0].second_derivatives)
 
 
 class BlockCovariance(Protocol):

@@ -1,13 +1,13 @@
 """First derivatives of a covariance, reduced to traces, in the notation of ``Conditionals``."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..solvers.conditionals import Conditionals
-from ..solvers.knots import KnotConditionals
+from ..solvers.latents import LatentConditionals
 from ..solvers.linalg import cholesky_inverse
 from .covariance import FirstDerivatives, Reductions
 
@@ -18,12 +18,12 @@ def from_matrices(
     """Reduce pairs of an index j and V_j, or only its diagonal (blocks, sites). They are used one
     at a time, so a generator need not hold them all, and they may be overwritten."""
     indices, logdets, products, halves, latent_terms = [], [], [], [], []
-    knotted = conditionals if isinstance(conditionals, KnotConditionals) else None
+    latent = conditionals if isinstance(conditionals, LatentConditionals) else None
     n_conditioning = conditionals.n_conditioning
-    is_exact = not (n_conditioning or knotted)
+    is_exact = not (n_conditioning or latent)
     for j, matrix in matrices:
-        if knotted and matrix.dim() == 3:
-            knotted.add_knot_noise(matrix)
+        if latent and matrix.dim() == 3:
+            latent.add_knot_noise(matrix)
         if is_exact:  # V^-1 V_j, which costs half as much as G_j
             half = _times(conditionals.precision, matrix)
         else:  # G_j = A V_j L^-T, the response rows of S_j = L^-1 V_j L^-T
@@ -32,8 +32,8 @@ def from_matrices(
         logdets.append(half[..., n_conditioning:].diagonal(dim1=1, dim2=2).sum())
         products.append(_times(conditionals.alphas.mT, matrix).mT)
         halves.append(half)
-        if knotted:
-            latent_terms.append(knotted.latent_terms(half, _times(knotted.correction, matrix)))
+        if latent:
+            latent_terms.append(latent.latent_terms(half, _times(latent.correction, matrix)))
     if is_exact:
         traces = _traces(halves)
         return FirstDerivatives(indices, torch.stack(logdets), traces, torch.stack(products))
@@ -85,6 +85,14 @@ class SiteDerivative(NamedTuple):
     indices: list[int]
     matrix: Tensor
     jacobian: Tensor
+
+    @classmethod
+    def of(cls, derivative: Any) -> "SiteDerivative":
+        """A pair of j and V_j is the term with F = V_j and J = 1."""
+        if isinstance(derivative, cls):
+            return derivative
+        j, matrix = derivative
+        return cls([j], matrix, matrix.new_ones(*matrix.shape[:2], 1))
 
     def products(self, columns: Tensor) -> Tensor:
         """The terms times ``columns``, stacked in front."""

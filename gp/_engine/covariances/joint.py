@@ -1,29 +1,28 @@
 """The covariance of several variables, with its derivatives.
 
-A point has two further columns: its variable, and the number of its sample. Noise is correlated
+A point also has its "variable", and the number of its "sample". Noise is correlated
 within a sample, and a point whose sample is -1 has none. Each pair of variables is a Matérn field
 with noise, whose parameters phi are the ``pair_table``. Derivatives in them come from the tables,
 and autograd gives the small map to them.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..solvers.conditionals import Conditionals
 from .coupling import pair_table
-from .covariance import BlockCovariance, FirstDerivatives, Reductions, chunk_divisor_for
+from .covariance import Reductions
 from .cross_terms import task_pairs
-from .derivatives import from_matrices, reduced
 from .lags import SomeLags
-from .matern import MaternSum, Term
+from .matern import Component, MaternSum
 from .pairs import pairs_of
-from .parameters import Parameters, Sites
+from .parameters import Parameters
 from .task_groups import TaskGroups
+from .term import Columns, TermBlocks
 
 # The step of a second difference. It only guides a search, so it need not be accurate.
 _STEP = 1e-3
@@ -50,8 +49,8 @@ class JointMatern(MaternSum):
     """A multivariate Matérn, whose components are the variables. Its ``nugget`` stays at 0."""
 
     @property
-    def chunk_divisor(self) -> int:
-        return chunk_divisor_for(int(self.wanted.vector().sum()))
+    def matrices(self) -> int:
+        return int(self.wanted.vector().sum())
 
     def _table(self, parameters: Parameters) -> Tensor:
         return pair_table(self.geometry, parameters)
@@ -77,7 +76,7 @@ class JointMatern(MaternSum):
         second, here = np.zeros_like(self.jacobian), self.parameters.vector()
         wanted = np.flatnonzero(self.wanted.vector())
         for j in np.intersect1d(self.parameters.places().coupling, wanted):
-            ahead = self.parameters.with_vector(here + _STEP * (np.arange(self.size) == j))
+            ahead = self.parameters.with_vector(here + _STEP * (np.arange(len(here)) == j))
             gain = differentiated(self._table, ahead, 0) - self.table
             second[..., j] = 2 * (gain / _STEP - self.jacobian[..., j]) / _STEP
         return second
@@ -88,58 +87,59 @@ class JointMatern(MaternSum):
         table = self.table
         fields = Parameters(table[:, 0], table[:, 1:-2], table[:, -2], table[:, :0], 0.0)
         wanted = fields.with_vector(np.ones(len(fields.vector()), dtype=bool))
-        return MaternSum(self.geometry, fields, wanted, self.fused)
+        return MaternSum(fields, wanted, self.geometry, self.fused)
 
-    def on(self, sites: Sites, rows: Tensor) -> BlockCovariance:
-        return _JointBlocks(self, sites, rows)
+    def on(self, points: Columns) -> TermBlocks:
+        return _Blocks(self, points)
 
     def pair_numbers(self, first: Tensor, second: Tensor) -> Tensor:
         numbers = torch.tensor(task_pairs(len(self.parameters.nu))[2], device=first.device)
         return numbers[first.long(), second.long()]
 
-    def between(self, left: Tensor, right: Tensor) -> Tensor:
+    def between(self, left: Columns, right: Columns) -> Tensor:
         count, numbers = len(self.parameters.nu), task_pairs(len(self.parameters.nu))[2]
-        rows, columns = (TaskGroups(x[..., :-2], x[..., -2].long(), count) for x in (left, right))
+        first, second = (x["variable"][..., 0].long() for x in (left, right))
+        rows, columns = (
+            TaskGroups(left["sites"], first, count),
+            TaskGroups(right["sites"], second, count),
+        )
         component, lines = self.pairs.component, []
         for i, x in enumerate(rows.points):
             blocks = [component(numbers[i][j], x, y) for j, y in enumerate(columns.points)]
             lines.append(torch.cat(blocks, -1))
         matrix = columns.restored(rows.restored(torch.cat(lines, -2), -2), -1)
-        samples = left[..., -1:].masked_fill(left[..., -1:] < 0, -2)
-        *batch, a, b = (samples == right[..., None, :, -1]).nonzero(as_tuple=True)
-        shared = self.pair_numbers(left[..., -2][*batch, a], right[..., -2][*batch, b])
+        samples = left["sample"].masked_fill(left["sample"] < 0, -2)
+        *batch, a, b = (samples == right["sample"].mT).nonzero(as_tuple=True)
+        shared = self.pair_numbers(first[*batch, a], second[*batch, b])
         matrix[*batch, a, b] += matrix.new_tensor(self.table[:, -1])[shared]
         return matrix
 
-    def variance(self, points: Tensor) -> Tensor:
-        phi = points.new_tensor(self.table)[self.pair_numbers(points[..., -2], points[..., -2])]
-        return phi[..., 0] + phi[..., -1] * (points[..., -1] >= 0)
+    def variance(self, points: Columns) -> Tensor:
+        variable = points["variable"][..., 0]
+        phi = variable.new_tensor(self.table)[self.pair_numbers(variable, variable)]
+        return phi[..., 0] + phi[..., -1] * (points["sample"][..., 0] >= 0)
 
 
-class _JointBlocks:
-    def __init__(self, model: JointMatern, sites: Sites, rows: Tensor) -> None:
-        self._model, self._sites, self._rows = model, sites, rows
-        self._pairs = pairs_of(rows.shape[1], rows.device, whole_diagonal=True)
+class _Blocks(TermBlocks):
+    """``_variable_pairs`` has for each pair of variables that occurs: its number, its indices among
+    the entries, its field there, and the indices among those that are within a sample."""
 
-    @cached_property
-    def _variable_pairs(self) -> list[tuple[int, Tensor, Term, Tensor]]:
-        """For each pair of variables that occurs: its number, its indices among the entries, its
-        field there, and the indices among those of the entries that are within a sample."""
-        assert self._sites.points is not None
-        model, points, pairs = self._model, self._sites.points[self._rows], []
-        invariants = model.geometry.invariants(self._pairs.differences(points[..., :-2])).flatten(1)
-        numbers = model.pair_numbers(*self._pairs.ends(points[..., -2])).flatten()
-        within = torch.eq(*self._pairs.ends(points[..., -1])).flatten()
+    def __init__(self, model: JointMatern, points: Columns) -> None:
+        self._model, self._variable = model, points["variable"][..., 0]
+        self._pairs = pairs = pairs_of(self._variable.shape[1], self._variable.device, True)
+        invariants = model.geometry.invariants(pairs.differences(points["sites"])).flatten(1)
+        numbers = model.pair_numbers(*pairs.ends(self._variable)).flatten()
+        within = torch.eq(*pairs.ends(points["sample"][..., 0])).flatten()
+        self._variable_pairs: list[tuple[int, Tensor, Component, Tensor]] = []
         for p in range(len(model.table)):
-            at = (numbers == p).nonzero()[:, 0]
-            if len(at):
+            if len(at := (numbers == p).nonzero()[:, 0]):
                 lags = SomeLags(model.geometry, invariants.index_select(1, at))
-                pairs.append((p, at, Term(model.pairs, p, lags), within[at].nonzero()[:, 0]))
-        return pairs
+                field = Component(model.pairs, p, lags)
+                self._variable_pairs.append((p, at, field, within[at].nonzero()[:, 0]))
 
     def _blank(self) -> Tensor:
-        blocks, width = self._rows.shape
-        return self._sites.known_noise.new_zeros(blocks, width * (width + 1) // 2)
+        blocks, width = self._variable.shape
+        return self._variable.new_zeros(blocks, width * (width + 1) // 2)
 
     def matrix(self, derivatives_follow: bool) -> Tensor:
         entries = self._blank()
@@ -147,7 +147,6 @@ class _JointBlocks:
             values = term.variance * term.correlation
             values[within] += self._model.table[p, -1]
             entries.view(-1).index_copy_(0, at, values)
-        entries[:, : self._rows.shape[1]] += self._sites.noise(self._model.parameters, self._rows)
         return self._pairs.spread(entries)
 
     @cached_property
@@ -156,10 +155,9 @@ class _JointBlocks:
         terms = [term for _, _, term, _ in self._variable_pairs]
         return [torch.stack([f for _, f in term.first_derivatives(True)]) for term in terms]
 
-    def _derivatives(self) -> Iterator[tuple[int, Tensor]]:
-        model, indices = self._model, self._model.parameters.places()
-        yield indices.nugget, self._sites.nugget_share[self._rows]
-        for j in np.setdiff1d(np.flatnonzero(model.wanted.vector()), indices.nugget):
+    def derivatives(self) -> Iterator[tuple[int, Tensor]]:
+        model = self._model
+        for j in np.flatnonzero(model.wanted.vector() & model.jacobian.any((0, 1))):
             entries = self._blank()
             by_pair = zip(self._variable_pairs, self._features, strict=True)
             for (p, at, _, within), features in by_pair:
@@ -167,18 +165,12 @@ class _JointBlocks:
                 if any(of_field):
                     entries.view(-1).index_copy_(0, at, features.new_tensor(of_field) @ features)
                 entries.view(-1)[at[within]] += of_noise
-            if j == indices.noise:
-                entries[:, : self._rows.shape[1]] += self._sites.known_noise[self._rows]
             yield int(j), self._pairs.spread(entries)
 
-    def first_derivatives(self, conditionals: Conditionals) -> FirstDerivatives:
-        return from_matrices(conditionals, self._derivatives())
-
-    def reductions(self, weights: Tensor, columns: Tensor) -> Reductions:
+    def reductions(self, weights: Tensor, columns: Tensor) -> list[Reductions]:
         """One matrix for each phi holds every pair's derivative. Its product with the columns of
         one variable at a time tells the pairs apart."""
-        assert self._sites.points is not None
-        model, variable = self._model, self._sites.points[self._rows][..., -2]
+        model, variable = self._model, self._variable
         variables = torch.arange(len(model.parameters.nu), device=variable.device)
         is_of_variable = variable[..., None] == variables
         by_variable = (is_of_variable[..., None] * columns[:, :, None]).flatten(2)
@@ -192,13 +184,9 @@ class _JointBlocks:
         stacked = torch.stack(by_phi).unflatten(-1, (len(variables), -1))
         products = torch.einsum("abiwc,biwaj->jbic", stacked, by_pair)
         in_phi = self._gradient(self._pairs.fold(weights).flatten())
-        indices = model.parameters.places()
         gradient = weights.new_tensor(np.tensordot(in_phi, model.jacobian, 2))
-        nugget = reduced(weights, columns, indices.nugget, self._sites.nugget_share[self._rows])
-        noise = reduced(weights, columns, indices.noise, self._sites.known_noise[self._rows])
-        fields = Reductions(list(range(model.size)), gradient, products)
         second = weights.new_tensor(np.tensordot(in_phi, model.second_derivatives, 2))
-        return replace(Reductions.joined([fields, nugget, noise]), second_derivatives=second)
+        return [Reductions(list(range(len(gradient))), gradient, products, second)]
 
     def _gradient(self, folded: Tensor) -> np.ndarray:
         """The gradient of <W, V> in phi, from W as ``folded`` onto the pairs."""
@@ -208,16 +196,15 @@ class _JointBlocks:
             gradient[p] = torch.cat([features @ w, w[within].sum()[None]]).cpu().numpy()
         return gradient
 
-    def curvature(self, weights: Tensor) -> Tensor:
+    def add_curvature(self, hessian: Tensor, weights: Tensor) -> None:
         """J^T H J plus the Hessian of <g, phi>, where g and H are the gradient and Hessian of <W,
         V> in phi, and J is the Jacobian of phi."""
         model, folded = self._model, self._pairs.fold(weights).flatten()
-        in_fields = weights.new_zeros(model.pairs.size, model.pairs.size)
+        indices, size = model.pairs.parameters.places(), len(model.pairs.parameters.vector())
+        in_fields, chain = weights.new_zeros(size, size), np.zeros((size, len(hessian)))
         for _, at, term, _ in self._variable_pairs:
             term.add_curvature(in_fields, folded[at])
-        indices, chain = model.pairs.parameters.places(), np.zeros((model.pairs.size, model.size))
-        chain[np.column_stack([indices.variance, indices.shape, indices.nu])] = model.jacobian[
-            :, :-1
-        ]
-        hessian = chain.T @ in_fields.cpu().numpy() @ chain
-        return weights.new_tensor(hessian + model.hessian(self._gradient(folded)))
+        of_fields = np.column_stack([indices.variance, indices.shape, indices.nu])
+        chain[of_fields] = model.jacobian[:, :-1]
+        chained = chain.T @ in_fields.cpu().numpy() @ chain
+        hessian += weights.new_tensor(chained + model.hessian(self._gradient(folded)))

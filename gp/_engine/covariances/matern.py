@@ -1,5 +1,6 @@
-"""A sum of stationary Matérn fields and noise, with its derivatives from the tables."""
+"""A sum of stationary Matérn fields, with its derivatives from the tables."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,59 +12,49 @@ from torch import Tensor
 
 from torch_besselk import matern_derivatives, matern_matrix
 
-from ..solvers.conditionals import Conditionals
-from .covariance import BlockCovariance, FirstDerivatives, Reductions, chunk_divisor_for
-from .derivatives import from_matrices, reduced
+from .covariance import Reductions
+from .derivatives import reduced
 from .geometry import Geometry
 from .lags import Lags, ScaledLags
 from .pairs import pairs_of
-from .parameters import Parameters, Sites
+from .term import Columns, Term, TermBlocks
 
 
 @dataclass(frozen=True)
-class MaternSum:
-    """A ``Covariance`` and a ``Field``: the sum that ``Parameters`` describes. Derivatives that are
-    not ``wanted`` may be left at 0. Any mask ``axes``, (components, axes), says which axes each
-    component depends on."""
+class MaternSum(Term):
+    """The fields that ``Parameters`` describes. Any mask ``axes``, (components, axes), says which
+    axes each component depends on."""
 
     geometry: Geometry
-    parameters: Parameters
-    wanted: Parameters
     fused: bool
     axes: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
-    def size(self) -> int:
-        return len(self.parameters.vector())
-
-    @property
-    def chunk_divisor(self) -> int:
-        return chunk_divisor_for(len(self.present) * (self.geometry.size + 2))
+    def matrices(self) -> int:
+        return len(self.present) * (self.geometry.size + 2)
 
     @property
     def present(self) -> list[int]:
         """The components that add to V or to a derivative."""
         return np.flatnonzero((self.parameters.variance > 0) | self.wanted.variance).tolist()
 
-    def on(self, sites: Sites, rows: Tensor) -> BlockCovariance:
-        return MaternBlocks(self, sites, rows)
+    def on(self, points: Columns) -> TermBlocks:
+        return _Blocks(self, points["sites"])
 
-    def term(self, c: int, lags: Lags) -> Any:
-        return Term(self, c, lags)
+    def on_pairs(self, c: int, lags: Lags) -> Any:
+        return Component(self, c, lags)
 
-    def between(self, left: Tensor, right: Tensor) -> Tensor:
-        total = left.new_zeros(())
-        for c in self.present:
-            total = self.component(c, left, right).add_(total)
-        return total
+    def between(self, left: Columns, right: Columns) -> Tensor:
+        each = (self.component(c, left["sites"], right["sites"]) for c in self.present)
+        return functools.reduce(Tensor.add_, each)
 
     def component(self, c: int, left: Tensor, right: Tensor) -> Tensor:
         nu, ranges = float(self.parameters.nu[c]), self._ranges(c).to(left)
         correlation = matern_matrix(nu, *self._sheared(c, left, right), lengthscale=ranges)
         return correlation.mul_(self.parameters.variance[c])
 
-    def variance(self, points: Tensor) -> Tensor:
-        return points.new_full(points.shape[:-1], self.parameters.variance.sum())
+    def variance(self, points: Columns) -> Tensor:
+        return points["sites"].new_full(points["sites"].shape[:-1], self.parameters.variance.sum())
 
     def _ranges(self, c: int) -> Tensor:
         ranges = np.exp(self.parameters.shape[c, self.geometry.groups])
@@ -81,69 +72,50 @@ class MaternSum:
 
 
 def compile_look_ups(device: torch.device) -> None:
-    """Compile a fused kernel for each number of derivatives that a ``Term`` asks for at once."""
+    """Compile a fused kernel for each number of derivatives that a component takes at once."""
     q = torch.ones(2, dtype=torch.float64, device=device)
     for count in range(1, 4):
         matern_derivatives(1.0, q, [(a, 0) for a in range(count)], fused=True)
 
 
-class MaternBlocks:
-    def __init__(self, model: MaternSum, sites: Sites, rows: Tensor) -> None:
-        self._model, self._sites, self._rows = model, sites, rows
-        self._pairs = pairs_of(rows.shape[1], rows.device)
-
-    @cached_property
-    def _terms(self) -> list["Term"]:
-        if self._sites.points is None:
-            return []
-        model, points = self._model, self._sites.points[self._rows]
-        shared, terms = Lags(model.geometry, self._pairs, points), []
+class _Blocks(TermBlocks):
+    def __init__(self, model: MaternSum, sites: Tensor) -> None:
+        self._pairs = pairs_of(sites.shape[1], sites.device)
+        shared, self._components = Lags(model.geometry, self._pairs, sites), []
         for c in model.present:
-            own = None if model.axes is None else points * points.new_tensor(model.axes[c])
+            own = None if model.axes is None else sites * sites.new_tensor(model.axes[c])
             lags = shared if own is None else Lags(model.geometry, self._pairs, own)
-            terms.append(model.term(c, lags))
-        return terms
+            self._components.append(model.on_pairs(c, lags))
 
     def matrix(self, derivatives_follow: bool) -> Tensor:
-        noise = self._sites.noise(self._model.parameters, self._rows)
-        if not self._terms:
-            return torch.diag_embed(noise)
-        first, *rest = self._terms
+        first, *rest = self._components
         entries = first.variance * first.correlation
-        for term in rest:
-            entries.add_(term.correlation, alpha=term.variance)
-        matrix = self._pairs.spread(entries)
-        matrix.diagonal(dim1=1, dim2=2).add_(noise)
-        return matrix
+        for each in rest:
+            entries.add_(each.correlation, alpha=each.variance)
+        return self._pairs.spread(entries)
 
-    def first_derivatives(self, conditionals: Conditionals) -> FirstDerivatives:
-        return from_matrices(conditionals, self._derivatives([True] * len(self._terms)))
+    def _derivatives(self, component: Any, with_shape: bool) -> Iterator[tuple[int, Tensor]]:
+        return ((j, self._pairs.spread(d)) for j, d in component.first_derivatives(with_shape))
 
-    def reductions(self, weights: Tensor, columns: Tensor) -> Reductions:
-        ranges = [term.range_reductions(weights, columns) for term in self._terms]
-        rest = self._derivatives([found is None for found in ranges])
-        others = [reduced(weights, columns, *derivative) for derivative in rest]
-        return Reductions.joined([found for found in ranges if found is not None] + others)
+    def derivatives(self) -> Iterator[tuple[int, Tensor]]:
+        for each in self._components:
+            yield from self._derivatives(each, True)
 
-    def _derivatives(self, with_shapes: list[bool]) -> Iterator[tuple[int, Tensor]]:
-        for term, with_shape in zip(self._terms, with_shapes, strict=True):
-            for j, entries in term.first_derivatives(with_shape):
-                yield j, self._pairs.spread(entries)
-        indices = self._model.parameters.places()
-        yield indices.nugget, self._sites.nugget_share[self._rows]
-        if self._model.wanted.noise:
-            yield indices.noise, self._sites.known_noise[self._rows]
+    def reductions(self, weights: Tensor, columns: Tensor) -> list[Reductions]:
+        found = []
+        for each in self._components:
+            if ranges := each.range_reductions(weights, columns):
+                found.append(ranges)
+            found += [reduced(weights, columns, *d) for d in self._derivatives(each, not ranges)]
+        return found
 
-    def curvature(self, weights: Tensor) -> Tensor:
-        """Only the terms add: V is linear in the noise, and components share no parameter."""
-        hessian = weights.new_zeros(self._model.size, self._model.size)
+    def add_curvature(self, hessian: Tensor, weights: Tensor) -> None:
         folded = self._pairs.fold(weights)
-        for term in self._terms:
-            term.add_curvature(hessian, folded)
-        return hessian
+        for each in self._components:
+            each.add_curvature(hessian, folded)
 
 
-class Term:
+class Component:
     """One component, s M(nu, q(z)), at each pair of sites."""
 
     def __init__(self, model: MaternSum, c: int, lags: Lags) -> None:

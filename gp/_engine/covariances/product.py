@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torch_besselk import matern_derivatives, matern_matrix
 
-from .covariance import chunk_divisor_for
 from .lags import Lags
 from .matern import MaternSum
 
@@ -28,11 +27,11 @@ class ProductSum(MaternSum):
     """A ``MaternSum`` whose ``nu`` has an entry for each component and group."""
 
     @property
-    def chunk_divisor(self) -> int:
-        return chunk_divisor_for(len(self.present) * (2 * self.geometry.size + 1))
+    def matrices(self) -> int:
+        return len(self.present) * (2 * self.geometry.size + 1)
 
-    def term(self, c: int, lags: Lags) -> "ProductTerm":
-        return ProductTerm(self, c, lags)
+    def on_pairs(self, c: int, lags: Lags) -> "_Product":
+        return _Product(self, c, lags)
 
     def component(self, c: int, left: Tensor, right: Tensor) -> Tensor:
         groups, ranges = np.array(self.geometry.groups), self._ranges(c).to(left)
@@ -44,7 +43,7 @@ class ProductSum(MaternSum):
         return total
 
 
-class ProductTerm:
+class _Product:
     """One component at each pair of sites."""
 
     def __init__(self, model: ProductSum, c: int, lags: Lags) -> None:

@@ -11,7 +11,7 @@ Derivatives of K in m and q, and of u in the log-factors, are elementwise and co
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,14 +19,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..solvers.conditionals import Conditionals
-from .covariance import BlockCovariance, FirstDerivatives, Reductions
-from .derivatives import SiteDerivative, from_sites
+from .covariance import Reductions
+from .derivatives import SiteDerivative
 from .local_matern import Local, covariance, local_terms
 from .matern import MaternSum
 from .pairs import Pairs, pairs_of
-from .parameters import Parameters, Sites
+from .parameters import Parameters
 from .radial_basis import RadialBasis
+from .term import Columns, TermBlocks
 
 QUANTITIES = ("sigma", "rho", "nu")
 # Pairs are differentiated this many at a time, which bounds autograd's memory.
@@ -52,10 +52,11 @@ class VaryingSum(MaternSum):
         log_sigma, log_rho, nu_factor = self.log_factors(c, basis)
         return [log_sigma, log_rho, nu_factor + np.log(self.parameters.nu[c])]
 
-    def on(self, sites: Sites, rows: Tensor) -> BlockCovariance:
-        return super().on(sites, rows) if sites.points is None else _Blocks(self, sites, rows)
+    def on(self, points: Columns) -> TermBlocks:
+        return _Blocks(self, points["sites"])
 
-    def between(self, left: Tensor, right: Tensor) -> Tensor:
+    def between(self, ours: Columns, theirs: Columns) -> Tensor:
+        left, right = ours["sites"], theirs["sites"]
         d, total = left.shape[-1], left.new_zeros(())
         pairs = pairs_of(left.shape[-2], left.device, True) if right is left else None
 
@@ -71,51 +72,41 @@ class VaryingSum(MaternSum):
             total = total + self.parameters.variance[c] * covariance(mean, q, d)
         return pairs.spread(total) if pairs else total
 
-    def variance(self, points: Tensor) -> Tensor:
-        basis, variances = self.basis.at(points), self.parameters.variance
+    def variance(self, points: Columns) -> Tensor:
+        basis, variances = self.basis.at(points["sites"]), self.parameters.variance
         squares = [
             variances[c] * torch.exp(2 * self.log_factors(c, basis)[0]) for c in self.present
         ]
         return torch.stack(squares).sum(0)
 
 
-class _Blocks:
-    def __init__(self, model: VaryingSum, sites: Sites, rows: Tensor) -> None:
-        assert sites.points is not None
-        self._model, self._sites, self._rows = model, sites, rows
-        self._pairs, points = pairs_of(rows.shape[1], rows.device, True), sites.points[rows]
-        invariants = model.geometry.invariants(self._pairs.differences(points))
-        basis = model.basis.at(points)
-        self._terms = [_Term(model, c, self._pairs, invariants, basis) for c in model.present]
+class _Blocks(TermBlocks):
+    by_site = True
+
+    def __init__(self, model: VaryingSum, sites: Tensor) -> None:
+        self._pairs = pairs = pairs_of(sites.shape[1], sites.device, True)
+        invariants, basis = (
+            model.geometry.invariants(pairs.differences(sites)),
+            model.basis.at(sites),
+        )
+        self._components = [_Component(model, c, pairs, invariants, basis) for c in model.present]
 
     def matrix(self, derivatives_follow: bool) -> Tensor:
-        entries = [term.variance * term.value(derivatives_follow) for term in self._terms]
-        matrix = self._pairs.spread(torch.stack(entries).sum(0))
-        matrix.diagonal(dim1=1, dim2=2).add_(self._sites.noise(self._model.parameters, self._rows))
-        return matrix
+        entries = [each.variance * each.value(derivatives_follow) for each in self._components]
+        return self._pairs.spread(torch.stack(entries).sum(0))
 
-    def first_derivatives(self, conditionals: Conditionals) -> FirstDerivatives:
-        return from_sites(conditionals, self._site_terms())
+    def derivatives(self) -> Iterator[SiteDerivative]:
+        return (term for each in self._components for term in each.first_derivatives())
 
-    def reductions(self, weights: Tensor, columns: Tensor) -> Reductions:
-        return Reductions.joined([t.reductions(weights, columns) for t in self._site_terms()])
+    def reductions(self, weights: Tensor, columns: Tensor) -> list[Reductions]:
+        return [term.reductions(weights, columns) for term in self.derivatives()]
 
-    def _site_terms(self) -> list[SiteDerivative]:
-        indices, share = self._model.parameters.places(), self._sites.nugget_share[self._rows]
-        ones = torch.ones_like(share[..., None])
-        noise = [SiteDerivative([indices.nugget], share, ones)]
-        if self._model.wanted.noise:
-            noise.append(SiteDerivative([indices.noise], self._sites.known_noise[self._rows], ones))
-        return [each for term in self._terms for each in term.first_derivatives()] + noise
-
-    def curvature(self, weights: Tensor) -> Tensor:
-        hessian = weights.new_zeros(self._model.size, self._model.size)
-        for term in self._terms:
-            term.add_curvature(hessian, weights)
-        return hessian
+    def add_curvature(self, hessian: Tensor, weights: Tensor) -> None:
+        for each in self._components:
+            each.add_curvature(hessian, weights)
 
 
-class _Term:
+class _Component:
     """One component. Its site terms' parameters are nu, and then the basis's coefficients."""
 
     def __init__(

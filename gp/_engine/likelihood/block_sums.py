@@ -19,12 +19,11 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..covariances.covariance import BlockCovariance, Covariance
-from ..covariances.groups import split_points
+from ..covariances.effects import split_points
 from ..sites.blocks import Blocks
 from ..solvers import memory
 from ..solvers.conditionals import Conditionals
-from ..solvers.effects import EffectConditionals, Loadings, whitened
-from ..solvers.knots import KnotConditionals, Posterior
+from ..solvers.latents import LatentConditionals, Latents, Posterior, whiten_changes
 from .totals import Derivatives, Scores, Sums
 
 # With latent values, derivatives take a second pass. Up to this many entries, 270 MB, the first
@@ -57,21 +56,19 @@ def mixed(columns: Tensor, mix: np.ndarray) -> Tensor:
 @dataclass(frozen=True)
 class Part:
     """Observations that are independent of those in other parts. ``blocks`` index the rows of
-    ``sites`` and ``columns``, of which the last may be ``knots``. ``constant`` is added to the
-    log-determinant. If there are latent ``effects``, that is the E of ``solvers.effects``."""
+    ``sites`` and ``columns``, of which the last may be knots. ``constant`` is added to the
+    log-determinant."""
 
     sites: Any
     columns: Tensor
     replicates: int
     blocks: list[Blocks]
     constant: float = 0.0
-    knots: int = 0
-    effects: Loadings | None = None
+    latents: Latents | None = None
 
     @property
-    def latents(self) -> int:
-        """The number of latent values: the knots', and then the effects."""
-        return self.effects.count if self.effects else self.knots
+    def knots(self) -> int:
+        return self.latents.knots if self.latents else 0
 
     @property
     def count(self) -> float:
@@ -79,40 +76,28 @@ class Part:
         sites = sum(level.weight * level.n_response * len(level.rows) for level in self.blocks)
         return self.replicates * (sites - self.knots)
 
-    def with_knots(self, count: int) -> "Part":
-        """This part with knots at the first block's first sites, unless that is its only block."""
-        if self.blocks[0].has_every_place:
-            count = self.blocks[0].n_response
-        if not count or len(self.blocks) == 1:
+    def with_latents(self, knots: int, sizes: tuple[int, ...] = ()) -> "Part":
+        """This part with knots at the first block's first sites, and with the effects of sets of
+        these ``sizes`` taken out of its covariance. A single block needs neither."""
+        first, sites, blocks, n = self.blocks[0], self.sites, self.blocks, len(self.columns)
+        knots = (first.n_response if first.has_every_place else knots) * (len(blocks) > 1)
+        if not (knots or sizes) or len(blocks) == len(first.rows) == 1:
             return self
-        chosen, rows = self.blocks[0].rows[0, :count], len(self.columns) + np.arange(count)
-        blocks = [Blocks(rows[None], count)] + [b.also_conditioned_on(rows) for b in self.blocks]
-        sites = self.sites.with_knots(torch.as_tensor(chosen, device=self.columns.device).long())
-        columns = torch.nn.functional.pad(self.columns, (0, 0, 0, count))
-        return replace(self, sites=sites, columns=columns, blocks=blocks, knots=count)
-
-    def with_latent_effects(self, sizes: tuple[int, ...]) -> "Part":
-        """This part with the effects of groupings of these ``sizes`` taken out of its blocks'
-        covariance, and made latent. It must have its knots already."""
-        if not sizes or len(self.blocks) == len(self.blocks[0].rows) == 1:
-            return self
-        points, loadings = split_points(self.sites.points, sizes)
-        indices, values = loadings.indices + self.knots, -loadings.values
-        knots = slice(len(points) - self.knots, None)
-        indices[knots, 0] = torch.arange(self.knots, device=points.device)
-        values[knots], values[knots, 0] = 0, 1
-        effects = Loadings(indices, values, self.knots + loadings.count)
-        return replace(self, sites=replace(self.sites, points=points.contiguous()), effects=effects)
+        points, effects = split_points(sites.points if sizes else self.columns.detach(), sizes)
+        sites = replace(sites, points=points) if sizes else sites
+        if knots:
+            rows, chosen = n + np.arange(knots), first.rows[0, :knots].astype(np.int64)
+            blocks = [Blocks(rows[None], knots), *(b.also_conditioned_on(rows) for b in blocks)]
+            sites = sites.with_knots(torch.as_tensor(chosen, device=self.columns.device))
+        columns = torch.nn.functional.pad(self.columns, (0, 0, 0, knots))
+        latents = Latents.of(effects, knots)
+        return replace(self, sites=sites, columns=columns, blocks=blocks, latents=latents)
 
     def to(self, device: torch.device) -> "Part":
-        moved = replace(self, sites=self.sites.to(device), columns=self.columns.to(device))
-        return replace(moved, effects=self.effects.to(device)) if self.effects else moved
-
-    def at(self, latents: Tensor) -> "Part":
-        """This part with the columns Z + E ``latents``."""
-        if self.effects:
-            return replace(self, columns=self.columns + self.effects.times(latents))
-        return replace(self, columns=torch.cat([self.columns[: -self.knots], latents]))
+        latents = self.latents and replace(self.latents, design=self.latents.design.to(device))
+        return replace(
+            self, sites=self.sites.to(device), columns=self.columns.to(device), latents=latents
+        )
 
 
 @dataclass(frozen=True)
@@ -141,7 +126,7 @@ class BlockLikelihood:
 
     def __init__(self, parts: list[Part], terms: int, keeps_factors: bool = False) -> None:
         self.parts, self.terms, self._keeps_factors = parts, terms, keeps_factors
-        self.with_latents = {number: part for number, part in enumerate(parts) if part.latents}
+        self.with_latents = {n: part.latents for n, part in enumerate(parts) if part.latents}
         self.needs_sums_first = bool(self.with_latents)
         self._like = parts[0].columns.new_zeros(())
         self._kept: tuple[Covariance, list[Chunk]] | None = None
@@ -171,9 +156,11 @@ class BlockLikelihood:
         known = iter(kept[1] if kept and kept[0] is covariance else ())
         for number, part in enumerate(self.parts):
             device, posterior = part.columns.device, (posteriors or {}).get(number)
-            if posterior is not None:
+            if posterior and part.latents:
                 posterior = posterior.to(device)
-                part = part.at(posterior.mean)
+                part = replace(
+                    part, columns=part.columns + part.latents.design.times(posterior.mean)
+                )
             for level in part.blocks:
                 width = level.rows.shape[1]
                 entries = width * max(width, 4 * part.columns.shape[1])
@@ -182,13 +169,11 @@ class BlockLikelihood:
                     indices = level.rows[start : start + size].astype(np.int64)
                     rows = torch.as_tensor(indices, device=device)
                     block, factors = covariance.on(part.sites, rows), next(known, None)
-                    if isinstance(factors, KnotConditionals):
+                    if isinstance(factors, LatentConditionals):
                         factors = factors.with_posterior(posterior, part.columns[rows])
                     else:
                         matrix = block.matrix(posteriors is not None)
                         factors = _factorised(matrix, part, rows, level.n_response, posterior)
-                    if isinstance(factors, EffectConditionals) and part.effects:
-                        factors.loadings = part.effects[rows]
                     yield Chunk(part, number, rows, level.weight, block, factors)
 
     def _chunks_again(
@@ -200,8 +185,11 @@ class BlockLikelihood:
 
     def _for_latents(self, shape: Any) -> dict[int, Tensor]:
         """Zeros for each part with latent values, in a ``shape`` given those and its columns."""
-        parts = self.with_latents.items()
-        return {n: self._like.new_zeros(shape(p.latents, p.columns.shape[1])) for n, p in parts}
+        sizes = {
+            n: (u.design.count, self.parts[n].columns.shape[1])
+            for n, u in self.with_latents.items()
+        }
+        return {n: self._like.new_zeros(shape(*each)) for n, each in sizes.items()}
 
     def sums(self, covariance: Covariance) -> Sums:
         self._kept = self._factors = None
@@ -213,8 +201,9 @@ class BlockLikelihood:
 
         def with_latents(chunk: Chunk) -> Chunk:
             found = chunk.conditionals
-            if isinstance(found, KnotConditionals):
-                latents[chunk.number].add_(found.latent_sums(), alpha=chunk.weight)
+            if isinstance(found, LatentConditionals):
+                root, total = found.root, latents[chunk.number]
+                found.add_sums(total, chunk.weight * root, root, found.innovations)
             if keeps and sum(kept.factor.numel() for kept in factors) < _KEPT_ENTRIES:
                 factors.append(found)
             return chunk
@@ -258,9 +247,9 @@ class BlockLikelihood:
             changes[:, :, -1, : alpha_r.shape[-1]] = mixed(conditionals.innovations, mix) / 2**0.5
             by_parameter = changes.movedim(2, 0).flatten(1)
             information += chunk.weight * by_parameter @ by_parameter.T
-            if isinstance(conditionals, KnotConditionals):
-                cross = conditionals.projected(changes.flatten(2)).unflatten(1, (size, -1))
-                latents[chunk.number] += chunk.weight * cross.movedim(1, 0)
+            if isinstance(conditionals, LatentConditionals):
+                cross = conditionals.design.projected(conditionals.root, changes.flatten(2))
+                latents[chunk.number] += chunk.weight * cross.unflatten(1, (size, -1)).movedim(1, 0)
         return Scores(_array(gradient), _array(information), _array(second), _on_host(latents))
 
     def derivatives(
@@ -284,14 +273,14 @@ class BlockLikelihood:
             j = torch.tensor(first.indices, device=gram.device)
             alpha_r = conditionals.alphas.chunk(2, dim=-1)[0]
             p_r, p_c = first.products.chunk(2, dim=-1)
-            logdet[j] += weight * r * first.logdet
-            gram[j] -= weight * folded_gram(alpha_r, p_r + 2 * p_c, self.terms)
-            fisher[j[:, None], j] += weight * r / 2 * first.traces
+            logdet.index_add_(0, j, first.logdet, alpha=weight * r)
+            gram.index_add_(0, j, folded_gram(alpha_r, p_r + 2 * p_c, self.terms), alpha=-weight)
+            fisher.index_put_((j[:, None], j), weight * r / 2 * first.traces, accumulate=True)
             for index, change in zip(first.indices, first.latents or (), strict=False):
                 latents[chunk.number][index].add_(change, alpha=weight)
             if mix is not None:
                 forms = conditionals.curvature(mixed(p_r, mix), mixed(p_c, mix))
-                hessian[j[:, None], j] += weight * (forms - r / 2 * first.traces)
+                hessian.index_put_((j[:, None], j), weight * (forms - r / 2 * first.traces), True)
                 hessian.add_(weight * chunk.covariance.curvature(chunk.weights(mix)))
             return chunk
 
@@ -299,8 +288,7 @@ class BlockLikelihood:
         self._kept = None
         sums = self.sums_over(map(differentiated, chunks))
         for number, posterior in (posteriors or {}).items():
-            if self.parts[number].effects:
-                whitened(latents[number], posterior)
+            whiten_changes(latents[number], posterior)
         return Derivatives(
             sums, _array(logdet), _array(gram), _array(fisher), _array(hessian), _on_host(latents)
         )
@@ -319,8 +307,8 @@ def _factorised(
 ) -> Conditionals:
     try:
         if part.latents:
-            kind = EffectConditionals if part.effects else KnotConditionals
-            return kind(matrix, part.columns[rows], n_response, part.knots, posterior)
+            columns = part.columns[rows]
+            return LatentConditionals(matrix, columns, n_response, part.latents, rows, posterior)
         return Conditionals(matrix, part.columns[rows], n_response)
     except NotPSDError:
         raise NotPSDError(

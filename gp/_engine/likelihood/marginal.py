@@ -1,5 +1,5 @@
-"""The likelihood of the data alone, from the blocks' joint one with the latent values u: those at
-the knots, and any random effects.
+"""The likelihood of the data alone, from the blocks' joint one with the latent values u: any
+random effects, and those at the knots.
 
 Split a part's sums into M for the latent values, C between them and the columns, and gram for
 those. With r replicates, integrating u out gives
@@ -18,11 +18,11 @@ import torch
 from torch import Tensor
 
 from ..covariances.covariance import Covariance
-from ..solvers.knots import Posterior
-from ..solvers.linalg import cholesky
+from ..covariances.effects import Effects
+from ..solvers.latents import Posterior
+from ..solvers.linalg import cholesky, lower_inverse
 from .block_sums import BlockLikelihood, folded_gram, mixed
 from .effect_prior import EffectPrior, prior_variances
-from .pseudo_observations import without_responses
 from .totals import Derivatives, Scores, Sums
 
 
@@ -35,18 +35,16 @@ class Integrated(NamedTuple):
 
 
 def integrated(sums: Tensor, variances: Tensor) -> Integrated:
-    """Integrate over ``sums``, [M, C], whose last latent values still lack their prior
+    """Integrate over ``sums``, [M, C], whose first latent values still lack their prior
     ``variances``."""
     count = len(sums)
     precision = sums[:, :count].clone()
-    precision.diagonal()[count - len(variances) :] += 1 / variances
+    precision.diagonal()[: len(variances)] += 1 / variances
     factor = cholesky(precision)
-    identity = torch.eye(count, dtype=sums.dtype, device=sums.device)
-    root = torch.linalg.solve_triangular(factor.T, identity, upper=True)
     white = torch.linalg.solve_triangular(factor, sums[:, count:], upper=False)
     mean = -torch.linalg.solve_triangular(factor.T, white, upper=True)
     logdet = 2 * float(factor.diagonal().log().sum()) + float(variances.log().sum())
-    return Integrated(Posterior(mean, root), logdet, white)
+    return Integrated(Posterior(mean, lower_inverse(factor).T), logdet, white)
 
 
 class _Latest(NamedTuple):
@@ -70,11 +68,9 @@ class MarginalLikelihood:
         found, posteriors = self._workers.sums(covariance), {}
         logdet, gram = found.logdet, found.gram
         for number, sums in found.latents.items():
-            part, variances = self.joint.parts[number], sums.new_zeros(0)
-            if part.effects:
-                variances = prior_variances(without_responses(covariance))
+            variances = prior_variances(self._effects(number, covariance))
             posteriors[number], of_latents, white = integrated(sums, variances)
-            logdet += part.replicates * of_latents
+            logdet += self.joint.parts[number].replicates * of_latents
             gram = gram - folded_gram(white[None], white[None], self.joint.terms).numpy()
         self._latest = _Latest(covariance, found, Sums(logdet, gram), posteriors)
         return self._latest.marginal
@@ -87,11 +83,15 @@ class MarginalLikelihood:
         assert self._latest is not None
         return self._latest.posteriors
 
-    def _effect_prior(self, number: int) -> EffectPrior:
+    def _effects(self, number: int, covariance: Any) -> Effects | None:
+        return covariance.effects if self.joint.with_latents[number].levels else None
+
+    def _effect_prior(self, number: int) -> EffectPrior | None:
         assert self._latest is not None
         covariance, joint, _, posteriors = self._latest
-        model, replicates = without_responses(covariance), self.joint.parts[number].replicates
-        return EffectPrior(model, joint.latents[number], posteriors[number], replicates)
+        effects, replicates = self._effects(number, covariance), self.joint.parts[number].replicates
+        sums, posterior = joint.latents[number], posteriors[number]
+        return EffectPrior(effects, sums, posterior, replicates) if effects else None
 
     def scores(self, covariance: Covariance, mix: np.ndarray) -> Scores:
         """The joint scores, less the part of the information that a change of u could take up."""
@@ -103,15 +103,16 @@ class MarginalLikelihood:
             white[-1] = 0  # a factor on the whole covariance moves no latent value
             nothing = np.zeros_like(found.gradient)
             total += Scores(nothing, -_products(white), nothing)
-            if self.joint.parts[number].effects:
-                total += self._effect_prior(number).scores(cross, mix)
+            if prior := self._effect_prior(number):
+                total += prior.scores(cross, mix)
         return total
 
     def by_row(self, covariance: Covariance, mix: np.ndarray) -> tuple[np.ndarray, ...]:
         """The diagonals of W and of the data's precision Q, and Q Z mix, if ``joint`` is a
         ``PseudoLikelihood``. Q is the sum of the blocks' D, less (D F) (D F)^T of that sum."""
         rows = self._workers.by_row(covariance, mix, self.posteriors(covariance))
-        return rows[:, 0], rows[:, 1] - np.einsum("ik,ik->i", rows[:, 3:], rows[:, 3:]), rows[:, 2]
+        explained = rows[:, 2] ** 2 + np.einsum("ik,ik->i", rows[:, 4:], rows[:, 4:])
+        return rows[:, 0], rows[:, 1] - explained, rows[:, 3]
 
     def derivatives(self, covariance: Covariance, mix: np.ndarray | None) -> Derivatives:
         """The joint derivatives, corrected for u. Let M_j and C_j be the derivatives of M and C at
@@ -130,8 +131,8 @@ class MarginalLikelihood:
         sums = self._latest.marginal if found.latents and self._latest else found.sums
         total = Derivatives(sums, logdet, found.gram, fisher, hessian)
         for number, first in found.latents.items():
-            if self.joint.parts[number].effects:
-                total = self._effect_prior(number).added_to(total, first, mix)
+            if prior := self._effect_prior(number):
+                total = prior.added_to(total, first, mix)
         return total
 
 

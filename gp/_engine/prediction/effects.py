@@ -13,29 +13,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..covariances.groups import GroupedSum, split_points
+from ..covariances.effects import Effects, split_points
+from ..covariances.sum import Sum
 from ..likelihood.block_sums import BlockLikelihood, Part
 from ..likelihood.effect_prior import prior_variances
 from ..likelihood.marginal import MarginalLikelihood, integrated
-from ..solvers.effects import Loadings
-from ..solvers.knots import Posterior
-from .kriging import Factor
+from ..solvers.latents import Posterior
+from ..solvers.loadings import Loadings
+from ..solvers.solver import Solver
 
 
-def exact_posterior(
-    model: GroupedSum, loadings: Loadings, values: Tensor, factor: Factor
-) -> Posterior:
-    """The effects' posterior given each column of ``values``, from the ``factor`` of all sites'
+def exact_posterior(model: Sum, loadings: Loadings, values: Tensor, solver: Solver) -> Posterior:
+    """The effects' posterior given each column of ``values``, from the ``solver`` of all sites'
     covariance without them."""
-    left, right = factor.solver.half_solves(-loadings.dense())
-    sums = torch.cat([left.T @ right, left.T @ factor.solver.whiten(values)], dim=1)
-    return integrated(sums.cpu(), prior_variances(model)).posterior
+    left, right = solver.half_solves(-loadings.dense())
+    sums = torch.cat([left.T @ right, left.T @ solver.whiten(values)], dim=1)
+    return integrated(sums.cpu(), prior_variances(model.effects)).posterior
 
 
-def posterior_on_blocks(model: GroupedSum, part: Part) -> Posterior:
-    """The same from a ``part`` with latent effects. Phi is an upper triangle, and they are last."""
+def posterior_on_blocks(model: Sum, part: Part) -> Posterior:
+    """The same from a ``part`` with latent effects."""
     found = MarginalLikelihood(BlockLikelihood([part], 0)).posteriors(model)[0]
-    return Posterior(found.mean[part.knots :], found.root[part.knots :, part.knots :])
+    levels = len(found.mean) - part.knots
+    return Posterior(found.mean[:levels], found.root[:levels])
 
 
 def with_only_new_effects(points: Tensor, sizes: tuple[int, ...]) -> Tensor:
@@ -45,7 +45,7 @@ def with_only_new_effects(points: Tensor, sizes: tuple[int, ...]) -> Tensor:
 
 
 def draw_effects(
-    model: GroupedSum, points: Tensor, draws: int, rng: np.random.Generator
+    model: Effects, points: Tensor, draws: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Draws of the sum of new effects at each point, (points, draws)."""
     levels, loadings = np.split(points[:, -2 * len(model.sizes) :].T.cpu().numpy(), 2)

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..covariances.covariance import Covariance
 from ..likelihood.block_sums import BlockLikelihood, Part
 from ..likelihood.marginal import MarginalLikelihood
-from ..solvers.knots import KnotConditionals
+from ..solvers.latents import LatentConditionals
 from ..solvers.linalg import cholesky_with_jitter
 from ..solvers.solver import Solver, unit_columns
 from ..solvers.strips import with_least_jitter
@@ -33,7 +33,7 @@ _SLAB_ENTRIES = 2**26
 
 def precision_products(part: Part, covariance: Covariance) -> tuple[Tensor, Tensor]:
     """The diagonal of Q, and Q times the part's columns. Q is the sum of the blocks' D; with latent
-    values, less (Q F) (Q F)^T in the notation of ``knots``."""
+    values, less (Q F) (Q F)^T in the notation of ``latents``."""
     joint, rows = BlockLikelihood([part], 0), len(part.columns)
     posteriors = MarginalLikelihood(joint).posteriors(covariance)
     phi = posteriors[0].root.to(part.columns) if posteriors else part.columns.new_zeros(0, 0)
@@ -45,8 +45,9 @@ def precision_products(part: Part, covariance: Covariance) -> tuple[Tensor, Tens
             at, found = chunk.rows.flatten(), chunk.conditionals
             diagonal.index_add_(0, at, found.precision_diagonal().flatten())
             products.index_add_(0, at, found.alphas.chunk(2, dim=-1)[0].flatten(0, 1))
-            if isinstance(found, KnotConditionals):
-                qf.index_add_(0, at, (found.root.mT @ found.loaded(slab)).flatten(0, 1))
+            if isinstance(found, LatentConditionals):
+                loaded = found.design.own(found.root) @ found.design.times(slab)
+                qf.index_add_(0, at, (found.root.mT @ loaded).flatten(0, 1))
         explained += qf.square_().sum(1)
     return (diagonal - explained)[: rows - part.knots], products[: rows - part.knots]
 

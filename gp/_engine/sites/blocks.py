@@ -117,7 +117,7 @@ class Ordering:
     def shared_sets(self, neighbors: int | None, knots: int = 0) -> list[Blocks]:
         """The blocks of each level of the order. A level is cut into compact cells, the response
         sets. Cells of one colour lie apart, and each is conditioned on the earlier sites nearest to
-        its members. The first block has sites enough for the ``knots``, for ``Part.with_knots``."""
+        its members. The first block has sites enough for the ``knots``."""
         n, largest = len(self._places), widest_block(len(self._places), neighbors, knots)
         if neighbors is None or n == largest:
             return one_block(n)

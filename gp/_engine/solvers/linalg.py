@@ -73,9 +73,12 @@ def cholesky_inverse(factor: Tensor) -> Tensor:
     if factor.shape[-1] <= _LEAF:
         root = _small_inverse(factor)
         return root.mT @ root
+    return square_in_place(lower_inverse(factor))
+
+
+def lower_inverse(factor: Tensor) -> Tensor:
     inverse = factor.new_zeros(factor.shape)
     _invert_lower(factor, inverse)
-    _square_in_place(inverse)
     return inverse
 
 
@@ -105,13 +108,14 @@ def _times_lower(left: Tensor, lower: Tensor) -> Tensor:
     return result
 
 
-def _square_in_place(lower: Tensor) -> None:
+def square_in_place(lower: Tensor) -> Tensor:
     """Replace W by W^T W, a block of rows at a time; each needs only the rows from its own on."""
     for start in range(0, lower.shape[-1], _LEAF):
         stop = start + _LEAF
         block = lower[..., start:, start:stop].mT @ lower[..., start:, :stop]
         lower[..., start:stop, :stop] = block
         lower[..., :start, start:stop] = block[..., :start].mT
+    return lower
 
 
 def sandwich(inverse: Tensor, filling: Tensor, covariance: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from ..._engine.sites.neighbors import build_tree, nearest
 from ..._engine.solvers.choice import Choice
 from ..model.families.family import Normal
 from ..model.problem import Problem
-from .patterns import latent_groups
+from .patterns import latent_levels
 from .propagation import EpLikelihood, Latest
 
 # Where the responses are separated, as those of a sample may be, a prior keeps the standardised
@@ -69,7 +69,7 @@ class EpObservations:
         problem, parts, cells = self._problem, [], []
         places, chosen = problem.sites @ metric.T, dict[bytes, list[blocks.Blocks]]()
         knots = knots_of(problem, neighbors)
-        sizes = latent_groups(problem, neighbors, is_thinned=False)
+        sizes = latent_levels(problem, neighbors, is_thinned=False)
         for observed, numbers in zip(problem.observed.T, self._numbers.T, strict=True):
             if not len(rows := np.flatnonzero(observed if kept is None else observed & kept)):
                 continue
@@ -80,7 +80,7 @@ class EpObservations:
             columns = torch.cat([problem.tensor(problem.design[rows]), ones[:, None]], dim=1)
             sites = Sites(problem.tensor(problem.inputs[rows]), ones, 0 * ones)
             part = Part(sites, columns, 1, chosen[key])
-            parts.append(part.with_knots(knots).with_latent_effects(sizes))
+            parts.append(part.with_latents(knots, sizes))
             cells.append(numbers[rows])
         return parts, np.concatenate(cells)
 

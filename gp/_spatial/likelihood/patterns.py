@@ -55,12 +55,12 @@ class Pattern:
         return Known(points, self.sites.noise(state), self.repeats.means(self.columns(beta)))
 
     def parts(
-        self, conditioning: list[blocks.Blocks], knots: int, latent_groups: tuple[int, ...] = ()
+        self, conditioning: list[blocks.Blocks], knots: int, levels: tuple[int, ...] = ()
     ) -> list[Part]:
         columns, count = response_columns(self.design, self.y), len(self.replicates)
         constant = count * self.repeats.log_determinant
         means = Part(self.sites, self.repeats.means(columns), count, conditioning, constant)
-        parts = [means.with_knots(knots).with_latent_effects(latent_groups)]
+        parts = [means.with_latents(knots, levels)]
         if len(later := self.repeats.later):
             known = columns.new_tensor(self.known[later])
             sites = Sites(None, torch.ones_like(known), known)
@@ -74,11 +74,11 @@ def _known_noise(problem: Problem, replicate: int) -> np.ndarray:
     return np.broadcast_to(noise, problem.observed.shape)[:, replicate]
 
 
-def latent_groups(problem: Problem, neighbors: int | None, is_thinned: bool) -> tuple[int, ...]:
-    """Return the sizes of the groupings, if a stage's effects are latent. In a pilot they are part
+def latent_levels(problem: Problem, neighbors: int | None, is_thinned: bool) -> tuple[int, ...]:
+    """Return ``problem.levels``, if a stage's effects are latent. In a pilot they are part
     of the blocks' covariance, which is cheaper, and misses only what far rows say of them."""
     is_pilot = is_thinned or (neighbors and problem.options.neighbors is None)
-    return () if is_pilot else problem.data.group_sizes
+    return () if is_pilot else problem.levels
 
 
 def patterns_of(problem: Problem) -> list[Pattern]:
@@ -111,7 +111,7 @@ class Observations:
         """Return Vecchia's likelihood under ``metric``, thinned to so many ``sites`` of each level.
         Without ``neighbors``, return the exact one, of a random sample of so many."""
         parts, knots = [], self._problem.options.knots(neighbors)
-        sizes = latent_groups(self._problem, neighbors, bool(sites))
+        sizes = latent_levels(self._problem, neighbors, bool(sites))
         for pattern, chosen in self.conditioned(neighbors, metric):
             if sites and neighbors:
                 chosen = blocks.thinned(chosen, sites, weighted)
@@ -127,7 +127,7 @@ class Observations:
         for each in self._patterns:
             observed, rows = problem.observed[:, each.replicates[0]], np.arange(len(each.rows))
             apart = Pattern(problem, each.replicates, observed, rows)
-            parts += apart.parts(blocks.independent_sites(len(rows)), 0, problem.data.group_sizes)
+            parts += apart.parts(blocks.independent_sites(len(rows)), 0, problem.levels)
         return BlockLikelihood(parts, problem.p)
 
     def large_likelihood(self, metric: np.ndarray, choice: Choice) -> LargeLikelihood:

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.covariances.matern import MaternSum
 from ..._engine.covariances.parameters import Parameters
+from ..._engine.covariances.sum import Sum
 from ..._engine.likelihood.totals import Likelihood
 from ..model.problem import Problem
 
@@ -51,7 +51,7 @@ class Profiled:
         self,
         problem: Problem,
         likelihood: Likelihood,
-        covariance: MaternSum,
+        covariance: Sum,
         scale: float | None,
         with_gradient: bool = False,
         averaged: bool = False,
@@ -92,7 +92,7 @@ class Profiled:
         if known is None and self._averaged:
             known = self._scored(*places)
         if known is None or (order == 2 and known.hessian is None):
-            covariance = replace(self._covariance, wanted=wanted) if wanted else self._covariance
+            covariance = self._covariance.wanting(wanted) if wanted else self._covariance
             exact = self._expand(covariance, order, *places)
             if known and self._averaged:
                 exact = replace(known, hessian=exact.hessian, beta_jacobian=exact.beta_jacobian)
@@ -120,7 +120,7 @@ class Profiled:
         return self._with_conditioning(gradient, information, None, beta_jacobian, nugget_place)
 
     def _expand(
-        self, covariance: MaternSum, order: int, scale_place: int, nugget_place: int
+        self, covariance: Sum, order: int, scale_place: int, nugget_place: int
     ) -> Expansion:
         """With w = (-beta, 1), and M_j and gram_j the derivatives of M and gram:
 

@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from ..._engine.covariances.matern import MaternSum
+from ..._engine.covariances.sum import Sum
 from ..._engine.likelihood.large import LargePseudoLikelihood
 from ..._engine.likelihood.marginal import MarginalLikelihood
 from ..._engine.likelihood.pseudo_observations import PseudoObservations
@@ -113,7 +113,7 @@ class Propagated:
         self,
         problem: Problem,
         likelihood: EpLikelihood,
-        covariance: MaternSum,
+        covariance: Sum,
         scale: float,
         goal: float,
         linear: Any = 0.0,
@@ -124,10 +124,11 @@ class Propagated:
         self._responses = problem.responses.take(likelihood.cells)
         self._base = problem.base[likelihood.cells]
         self._unit = problem.variable_units[problem.response_variables[likelihood.cells]]
-        parameters = covariance.parameters
         self._known = problem.known_noise[likelihood.cells]
-        effects = problem.effect_variances(parameters)[problem.response_rows[likelihood.cells]]
-        variances = scale * (float(parameters.variance.sum() + parameters.nugget) + effects)
+        points = problem.tensor(problem.inputs[problem.response_rows[likelihood.cells]])
+        variances = scale * (
+            covariance.variance(points).cpu().numpy() + covariance.parameters.nugget
+        )
         self._variance = float(variances.mean())
         self._most = variances + self._known  # no cavity is wider
         with np.errstate(all="ignore"):  # a trial point may be absurd, and is then refused

@@ -17,7 +17,7 @@ def check_combinations(data: Data, options: Options) -> None:
     unserved = [
         (("separable=True", options.separable), [full, varying, joint], _LEAVE_OUT),
         (("components that name columns", options.columns), [full, varying, joint], _LEAVE_OUT),
-        (("groups", options.has_groups), [varying, joint], _LEAVE_OUT),
+        (("groups", data.groupings), [varying, joint], _LEAVE_OUT),
         (joint, [family, censored, components, varying], _APART),
     ]
     for (name, value), others, remedy in unserved:

@@ -48,7 +48,6 @@ class Options:
     separable: bool = False
     # The columns of x that each component depends on, unless all depend on all.
     columns: list[list[int]] | None = None
-    has_groups: bool = False
     # Whether components with no column in common have separate units, and whether repeated sites
     # are knots. Fits of formats 1 to 4 had neither.
     separate_units: bool = False

@@ -1,7 +1,6 @@
 """The checks of the responses and of the arguments that describe them, made before any work."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,14 +10,9 @@ from ..reading.duplicates import check_distinct, without_duplicates
 from .families import family_of
 from .families.family import Family, Responses, refuse
 from .options import Options
-from .terms.groups import check_groups
+from .standardised import responses_of
+from .terms import terms_of
 from .terms.mean import Coefficients
-
-
-def responses_of(data: Data, scales: Any = 1.0) -> Responses:
-    """Return the responses that count, row by row, with each column of y divided by its scale."""
-    y = (data.y / scales)[data.observed]
-    return Responses(y, data.at_cells(data.trials, 1), data.at_cells(data.censored, 0))
 
 
 def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
@@ -39,8 +33,8 @@ def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
     _check_level(data, options, family, responses)
     if "nugget" not in options.fixed and family.why_no_nugget(responses):
         options = replace(options, fixed={**options.fixed, "nugget": 0.0})
-    if options.has_groups:
-        check_groups(data, options)
+    for term in terms_of(data, options):
+        term.check(data, options)
     messages = family.hints(responses, options)
     if not family.has_own_noise:  # equal counts at one site are no duplicates
         data, about_duplicates = without_duplicates(data, any(options.held("nugget")))

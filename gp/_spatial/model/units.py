@@ -1,17 +1,13 @@
 """Conversions between a state, which is standardised, and the values that users see."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..._engine.covariances.parameters import Parameters
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .problem import Problem
 
 
 def as_params(problem: Problem, values: np.ndarray, diagonal: float = 1.0) -> dict[str, Any]:

@@ -139,13 +139,9 @@ class Data:
         return [term for encoding in self.covariate_encodings for term in encoding.terms]
 
     @property
-    def group_columns(self) -> np.ndarray:
+    def effects(self) -> np.ndarray:
+        """Each row's level in each set of random effects, and then its loadings."""
         return self.x[:, :0] if self.groups is None else self.groups
-
-    @property
-    def group_sizes(self) -> tuple[int, ...]:
-        """The number of levels in each grouping."""
-        return tuple(len(each.levels) for each in self.groupings)
 
     @property
     def on_sphere(self) -> bool:

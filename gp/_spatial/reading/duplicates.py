@@ -127,7 +127,7 @@ def _agree(data: Data, pairs: _Pairs) -> np.ndarray:
     for column in data.covariates.T:
         tolerance = _SAME_COVARIATE * np.ptp(column[used])
         same &= np.abs(column[rows] - column[first]) <= tolerance
-    same &= (data.group_columns[rows] == data.group_columns[first]).all(1)
+    same &= (data.effects[rows] == data.effects[first]).all(1)
     for given in (data.noise, data.offset, data.censored):
         if given is not None:
             cells = np.broadcast_to(given, data.y.shape)

@@ -13,7 +13,7 @@ from .column_kinds import read_column
 from .dataset import Data
 from .encodings import Encoding, encode_all
 from .geometries import is_geometry
-from .groups import read_new_groups
+from .groups import read_new_groups, without_labels
 from .per_response import read_at_points
 from .placing import inferred_axes, with_coordinates
 from .rows import Rows, read_per_row, read_points
@@ -30,7 +30,11 @@ class NewPoints(NamedTuple):
 
     sites: np.ndarray
     covariates: np.ndarray
-    groups: np.ndarray
+    effects: np.ndarray
+
+    @classmethod
+    def unlabelled(cls, data: Data, sites: np.ndarray, covariates: np.ndarray) -> "NewPoints":
+        return cls(sites, covariates, without_labels(data.groupings, len(sites)))
 
     def take(self, rows: np.ndarray) -> "NewPoints":
         return NewPoints(*(table[rows] for table in self))
@@ -73,9 +77,9 @@ def read_grid(
     x_new: Any,
     covariates: Any,
     columns: list[Any],
-    groups: Any,
     needs_trend: bool = True,
-    needs_groups: bool = True,
+    needs_effects: bool = True,
+    groups: Any = None,
     **per_response: Any,
 ) -> Grid:
     """Read new points and their arguments. ``per_response`` may differ among y's ``columns``."""
@@ -99,7 +103,7 @@ def read_grid(
         table = _matched(table, "covariates", encodings, data.covariate_names is not None)
         design = _encoded(table, encodings, "covariates", ~np.isnan(sites).any(1))
     further = {name: read_at_points(values, name, rows, columns) for name, values in given.items()}
-    if data.groupings and needs_groups:
+    if data.groupings and needs_effects:
         further["groups"] = read_new_groups(groups, rows, data.groupings, design)
     elif data.groupings:
         further["groups"] = np.zeros((len(sites), 2 * len(data.groupings)))

@@ -39,12 +39,11 @@ def average(
     points: Any,
     regions: Any,
     covariates: Any,
-    weights: Any,
-    groups: Any,
     progress: bool | None,
+    **further: Any,
 ) -> Averages:
     """``nuggets`` has a variance for each column of y, on the scale that ``predictor`` gives."""
-    grid = read_grid(problem.data, points, covariates, [0], groups, weights=weights)
+    grid = read_grid(problem.data, points, covariates, [0], **further)
     labels, rows, numbers = _complete(read_regions(regions, problem.data, grid), grid)
     counts = np.bincount(numbers, minlength=len(labels))
     if not counts.all():
@@ -54,7 +53,8 @@ def average(
         warn("Under a negative power the mean of y is infinite, so the medians are averaged.")
     if family.moments_caveat() or family.is_identity:  # noise moves no median, and no plain mean
         nuggets = 0 * nuggets
-    shares = 1 / counts[numbers] if weights is None else grid.further["weights"][rows, 0]
+    weights = grid.further.get("weights")
+    shares = 1 / counts[numbers] if weights is None else weights[rows, 0]
     order = tree_order(predictor.places(grid.sites[rows]), numbers)
     rows, numbers, shares = rows[order], numbers[order], shares[order]
     totals = np.zeros((2, len(labels), problem.data.y.shape[1]))

@@ -13,7 +13,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel, LinearKernel, ProductKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
-from ..._engine.covariances.groups import VARIANCES, split_points
+from ..._engine.covariances.effects import split_points
 from ..._engine.covariances.radial_basis import basis_values
 from ..._kernels.matern import LearnableMaternKernel
 from ..._kernels.nonstationary import NonstationaryMaternKernel
@@ -68,7 +68,7 @@ class MaternGP(gpytorch.models.ExactGP):
         self.covar_module = kernels[0] if len(kernels) == 1 else AdditiveKernel(*kernels)
         if data.groupings:
             self._levels = indicators.shape[1]
-            self.group_kernels = _group_kernels(problem, params[VARIANCES])
+            self.group_kernels = _group_kernels(problem, params["group_sigma"])
         axes = problem.tensor(np.hstack(turns))
         self.register_buffer("axes", axes if geometry.planes else None)
         if not problem.observed.all():
@@ -97,7 +97,7 @@ class MaternGP(gpytorch.models.ExactGP):
 
 
 def _indicators(problem: Problem) -> Tensor:
-    inputs, sizes = problem.tensor(problem.inputs), problem.data.group_sizes
+    inputs, sizes = problem.tensor(problem.inputs), problem.levels
     if not sizes:
         return inputs[:, :0]
     scales = np.repeat([each.scale or 1.0 for each in problem.data.groupings], sizes)
@@ -106,7 +106,7 @@ def _indicators(problem: Problem) -> Tensor:
 
 def _group_kernels(problem: Problem, sigmas: np.ndarray) -> torch.nn.ModuleList:
     """A linear kernel on each grouping's indicators."""
-    sizes, is_free, kernels = problem.data.group_sizes, np.isnan(problem.held(VARIANCES)), []
+    sizes, is_free, kernels = problem.levels, np.isnan(problem.held("group_sigma")), []
     for g, columns in enumerate(np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])):
         constraint = logarithmic() if sigmas[g] else GreaterThan(0.0, transform=None)
         kernel = LinearKernel(variance_constraint=constraint, active_dims=columns.tolist())

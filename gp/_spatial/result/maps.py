@@ -7,7 +7,6 @@ import numpy as np
 
 from ..model.families.family import Family, Normal
 from ..model.problem import Problem
-from ..reading.groups import without_labels
 from ..reading.new_points import NewPoints
 from ..reading.sphere import in_degrees, on_sphere
 from ..search.estimates import Estimates
@@ -43,10 +42,10 @@ def draw_maps(
     covariates, held = _covariates(problem, view.points)
     if problem.data.offset is not None:
         held.append("no offset")
-    if problem.options.has_groups:
+    if problem.levels:
         held.append("new levels of the groups")
-    groups, panels = without_labels(problem.data.groupings, len(view.points)), list[Any]()
-    predicted = predictor.at(NewPoints(view.points, covariates, groups), False, progress)
+    points, panels = NewPoints.unlabelled(problem.data, view.points, covariates), list[Any]()
+    predicted = predictor.at(points, False, progress)
     family, has_several = estimates.family(problem), problem.n_variables > 1
     for column in range(replicate, replicate + problem.n_variables):
         latent = Normal(predicted.mean[:, column], predicted.variance[:, column])

@@ -86,6 +86,9 @@ class MaternFit:
         """The fit as an ``ExactGP`` in eval mode, on the link's scale and less any offset. Its
         inputs are the encoded columns of x, then the covariates, and then a column for each
         level of any groups, which has 1 or a slope's value. Changing it leaves this result."""
+        covariance = self._problem.covariance(self._estimates.parameters(self._problem))
+        if len(covariance.terms) > 1 + bool(covariance.effects):
+            raise NotImplementedError("A term of this fit has no GPyTorch kernel. Use predict.")
         kind = JointGP if self._problem.n_variables > 1 else MaternGP
         with cpu_by_default(self._problem.device):
             return kind(self._reported, self._estimates).eval()
@@ -250,17 +253,9 @@ class MaternFit:
         gains = problem.y_scales**family.unit_exponent
         nuggets = np.ravel(self.params["nugget"] if nugget else 0.0) / gains**2
         predictor = self._predictor(neighbors)
+        further = {"weights": weights, "groups": groups}
         return average(
-            problem,
-            family,
-            predictor,
-            nuggets,
-            points,
-            regions,
-            covariates,
-            weights,
-            groups,
-            progress,
+            problem, family, predictor, nuggets, points, regions, covariates, progress, **further
         )
 
     def local(self, x_new: Any) -> dict[str, Any]:

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..._engine.covariances.groups import GroupedSum, split_points
-from ..._engine.covariances.matern import MaternSum
+from ..._engine.covariances.effects import split_points
+from ..._engine.covariances.sum import Sum
 from ..._engine.likelihood.block_sums import Part
 from ..._engine.prediction import effects
 from ..._engine.prediction.kriging import Known, Kriging, NeighborhoodRule, Points
 from ..._engine.prediction.merging import MergedRepeats
 from ..._engine.sites.blocks import Ordering
+from ..._engine.solvers.latents import Posterior
 from ..._engine.solvers.memory import check_numbers
 from ..._engine.solvers.terms import Field
 from ..likelihood.ep_observations import knots_of
@@ -34,59 +35,39 @@ class Found(NamedTuple):
 
 
 class PatternKriging:
-    """Without groups, this is the engine's ``kriging`` of the ``known`` values."""
-
-    def __init__(self, field: MaternSum, known: Known, rule: NeighborhoodRule) -> None:
-        self._merged: MergedRepeats | None = None
-        if rule.is_local(len(known.points)):  # or one site's rows could fill a neighbourhood
-            self._merged = MergedRepeats.of(known)
-        self.kriging = Kriging(field, self._merged.known if self._merged else known, rule)
-
-    def predict(self, new: Points, advance: Callable[[int], object], part: Field | None) -> Found:
-        return Found(*self.kriging.predict(new, advance, part=part), np.zeros((len(new), 0)))
-
-    def of_the_field(self, new: Points) -> Points:
-        """Return the points with only those effects that ``loadings`` has no part in."""
-        return new
-
-
-class GroupedKriging(PatternKriging):
     """``kriging`` sees no effect of the fit's levels, and ``posterior`` is theirs."""
 
     def __init__(
-        self,
-        field: GroupedSum,
-        known: Known,
-        rule: NeighborhoodRule,
-        problem: Problem,
-        pattern: Pattern,
+        self, problem: Problem, pattern: Pattern, field: Sum, known: Known, rule: NeighborhoodRule
     ) -> None:
-        self._sizes, count, n = field.sizes, sum(field.sizes), len(known.points)
+        self._levels, (n, self._columns) = problem.levels, known.values.shape
+        count = sum(self._levels)
         task = f"Predicting from {n:,} rows in {count:,} levels"
         check_numbers(_ARRAYS_BY_LEVEL * n * count, problem.device, task, "Merge or drop levels")
-        sites, loadings = split_points(known.points.inputs, field.sizes)
-        points = replace(known.points, inputs=sites.contiguous())
-        super().__init__(field, replace(known, points=points), rule)
-        if (factor := self.kriging.global_factor) and not self._merged:
-            self.posterior = effects.exact_posterior(field, loadings, known.values, factor)
+        sites, loadings = split_points(known.points.inputs, self._levels)
+        plain = replace(known, points=replace(known.points, inputs=sites))
+        # One site's rows could fill a neighbourhood.
+        merged = MergedRepeats.of(plain) if rule.is_local(n) else None
+        self.kriging = Kriging(field, merged.known if merged else plain, rule)
+        if not count:
+            self.posterior = Posterior(known.values[:0], sites.new_zeros(0, 0))
+        elif (factor := self.kriging.global_factor) and not merged:
+            self.posterior = effects.exact_posterior(field, loadings, known.values, factor.solver)
         else:
-            blocks = problem.options.blocks(Ordering(points.places), rule.neighbors)
+            blocks = problem.options.blocks(Ordering(known.points.places), rule.neighbors)
             part = Part(pattern.sites, known.values, 1, blocks)
-            part = part.with_knots(knots_of(problem, rule.neighbors))
-            self.posterior = effects.posterior_on_blocks(
-                field, part.with_latent_effects(field.sizes)
-            )
-        self._columns = known.values.shape[1]
+            part = part.with_latents(knots_of(problem, rule.neighbors), self._levels)
+            self.posterior = effects.posterior_on_blocks(field, part)
         self._moves = torch.cat([self.posterior.mean, self.posterior.root], dim=1).to(sites.device)
-        self._values = loadings.times(self._moves).neg_()
-        self._values[:, : self._columns] += known.values
-        if self._merged:
-            self._values = self._merged.means(self._values)
+        values = loadings.times(self._moves).neg_()
+        values[:, : self._columns] += known.values
+        self._values = merged.means(values) if merged else values
 
     def predict(self, new: Points, advance: Callable[[int], object], part: Field | None) -> Found:
         values, variance = self.kriging.predict(self.of_the_field(new), advance, self._values, part)
-        values += split_points(new.inputs, self._sizes)[1].times(self._moves).cpu().numpy()
+        values += split_points(new.inputs, self._levels)[1].times(self._moves).cpu().numpy()
         return Found(values[:, : self._columns], variance, values[:, self._columns :])
 
     def of_the_field(self, new: Points) -> Points:
-        return replace(new, inputs=effects.with_only_new_effects(new.inputs, self._sizes))
+        """Return the points with only those effects that ``loadings`` has no part in."""
+        return replace(new, inputs=effects.with_only_new_effects(new.inputs, self._levels))

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from ..._device import float64_device
-from ..._engine.covariances.groups import GroupedSum
 from ..._engine.covariances.varying import QUANTITIES
 from ..._engine.prediction.effects import draw_effects
 from ..._engine.prediction.errors import Errors
@@ -31,13 +30,13 @@ from ..model.separation import given_directions
 from ..model.units import as_params
 from ..reading.new_points import NewPoints, read_sites
 from ..search.estimates import Estimates
-from .pattern_kriging import GroupedKriging, PatternKriging
+from .pattern_kriging import PatternKriging
 
 # Basis functions are evaluated at so many points at a time, since each point has a row of them all.
 _BASIS_POINTS = 2**14
 # In units of the sites' spread, a new point this near a site is that site.
 _SAME_SITE = 1e-9
-# Each point has a number for each level of the groups. So many are held at a time: 512 MB.
+# Each point has a number for each level of the effects. So many are held at a time: 512 MB.
 _LEVEL_ENTRIES = 2**26
 
 # One field of a sum by its number, "trend" for the mean alone, or None for everything.
@@ -94,9 +93,7 @@ class Predictor:
 
     def _kriging(self, pattern: Pattern) -> PatternKriging:
         known = pattern.known_values(self._state, self._beta, self._metric)
-        if isinstance(self._field, GroupedSum):
-            return GroupedKriging(self._field, known, self._rule, self._problem, pattern)
-        return PatternKriging(self._field, known, self._rule)
+        return PatternKriging(self._problem, pattern, self._field, known, self._rule)
 
     def _krige(
         self,
@@ -106,14 +103,20 @@ class Predictor:
         advance: Callable[[int], object],
         component: Component = None,
     ) -> _Kriged:
-        problem, state, levels = self._problem, self._state, sum(self._problem.data.group_sizes)
+        problem, state, levels = self._problem, self._state, sum(self._problem.levels)
         task = f"Predicting jointly at {len(new):,} points with {levels:,} levels"
         check_numbers(3 * len(new) * levels, torch.device("cpu"), task, "Pass fewer points")
-        design = 0 * design if isinstance(component, int) else design
-        if component is None or (component == 0 and problem.options.components == 1):
+        design, fields = (
+            0 * design if isinstance(component, int) else design,
+            range(problem.n_fields),
+        )
+        if component is None:
             values, variance, with_effects = kriging.predict(new, advance, None)
-        elif (kept := state.variance * [c == component for c in range(problem.n_fields)]).any():
+        elif (
+            kept := state.variance * [c // problem.n_variables == component for c in fields]
+        ).any():
             part = problem.covariance(replace(state, variance=kept))
+            part = replace(part, terms=part.terms[:1])
             values, variance, with_effects = kriging.predict(new, advance, part)
         else:
             values = np.zeros((len(new), kriging.kriging.known.values.shape[1]))
@@ -125,9 +128,8 @@ class Predictor:
     def effects(self) -> Normal:
         """Return the effect of each level for standardised loadings, (levels, replicates)."""
         problem = self._problem
-        found = Normal(*np.empty((2, sum(problem.data.group_sizes), problem.replicates)))
+        found = Normal(*np.empty((2, sum(problem.levels), problem.replicates)))
         for replicates, kriging in self._krigings():
-            assert isinstance(kriging, GroupedKriging)
             mean, of_design = np.hsplit(kriging.posterior.mean.numpy(), [len(replicates)])
             moves = np.hstack([kriging.posterior.root.numpy(), of_design @ self._beta_root])
             found.mean[:, replicates] = mean
@@ -161,7 +163,7 @@ class Predictor:
     ) -> Prediction:
         problem = self._problem
         mean, variance = np.empty((2, len(new), problem.replicates))
-        batches = 1 + len(new) * sum(problem.data.group_sizes) // _LEVEL_ENTRIES
+        batches = 1 + len(new) * sum(problem.levels) // _LEVEL_ENTRIES
         with progress_bar(progress, "Predicting", len(new) * len(self._patterns)) as bar:
             for replicates, kriging in self._krigings() if len(new) else ():
                 for rows in np.array_split(np.arange(len(new)), batches):
@@ -206,7 +208,7 @@ class Predictor:
         """Unconditional draws take the estimated mean as known."""
         problem, (new, design) = self._problem, self._rows(points, nugget)
         # Blocks of near points would lose the effects that far ones share, so those are apart.
-        sites = replace(new, inputs=new.inputs[:, : new.inputs.shape[1] - points.groups.shape[1]])
+        sites = replace(new, inputs=new.inputs[:, : new.inputs.shape[1] - points.effects.shape[1]])
         total = np.empty((len(new), problem.replicates if conditional else 1, draws))
         if len(new) and conditional:
             beta_errors = rng.standard_normal((problem.p, draws))
@@ -229,8 +231,8 @@ class Predictor:
         return self._restored(total.reshape(shape), points.covariates)
 
     def _new_effects(self, new: Points, draws: int, rng: np.random.Generator) -> Any:
-        field = self._field
-        return draw_effects(field, new.inputs, draws, rng) if isinstance(field, GroupedSum) else 0
+        effects = self._field.effects
+        return draw_effects(effects, new.inputs, draws, rng) if effects else 0
 
     def _rows(self, points: NewPoints, nugget: bool) -> tuple[Points, np.ndarray]:
         """Return the standardised rows of new points, and their design."""
@@ -239,13 +241,13 @@ class Predictor:
         variables, rows = np.tile(np.arange(k), count), np.arange(count).repeat(k)
         samples = self._samples(sites).ravel() if nugget else np.full(len(variables), -1)
         design = problem.design_at(points.covariates[rows], variables)
-        return self.points(sites[rows], variables, samples, points.groups[rows]), design
+        return self.points(sites[rows], variables, samples, points.effects[rows]), design
 
     def points(
-        self, sites: np.ndarray, variables: np.ndarray, samples: np.ndarray, groups: np.ndarray
+        self, sites: np.ndarray, variables: np.ndarray, samples: np.ndarray, effects: np.ndarray
     ) -> Points:
         problem = self._problem
-        inputs = problem.tensor(problem.inputs_at(sites, variables, samples, groups))
+        inputs = problem.tensor(problem.inputs_at(sites, variables, samples, effects))
         return Points(inputs, sites @ self._metric.T, problem.for_ordering(variables))
 
     def _samples(self, sites: np.ndarray) -> np.ndarray:

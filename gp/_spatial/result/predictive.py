@@ -25,7 +25,7 @@ _FOR_A_COVARIANCE, _FOR_DRAWS, _FOR_QUANTILES = 5, 7, 3
 
 class Predictive:
     """The distribution of a new observation, or without ``nugget`` that of its expected value given
-    the field. ``further`` has the arguments with a number for each point, such as ``offset``."""
+    the field. ``further`` has the arguments with a value for each point, such as ``offset``."""
 
     def __init__(
         self,
@@ -37,7 +37,6 @@ class Predictive:
         nugget: bool,
         link: bool,
         component: Any = None,
-        groups: Any = None,
         **further: Any,
     ) -> None:
         if further["trials"] is not None and "trials" not in family.takes:
@@ -55,9 +54,8 @@ class Predictive:
             x_new,
             covariates,
             columns,
-            groups,
             needs_trend,
-            needs_groups=component is None,
+            needs_effects=component is None,
             **further,
         )
 

@@ -1,6 +1,5 @@
 """Prediction of test rows from training rows, with the covariance held and beta estimated again."""
 
-import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
@@ -37,9 +36,7 @@ def predict_splits(
         runaway = problem.runaway_directions(train)
         predictor = Predictor(gaussian, refitted, problem.options.neighbors, runaway)
         rows, variables = problem.rows[test], problem.variable_index[test]
-        new = predictor.points(
-            problem.sites[test], variables, rows, problem.data.group_columns[rows]
-        )
+        new = predictor.points(problem.sites[test], variables, rows, problem.data.effects[rows])
         latent.mean[test], latent.variance[test] = predictor.standardised(
             new, problem.design[test], nugget=True, progress=False
         )
@@ -64,8 +61,7 @@ def _propagated(
 def _profiled(
     problem: Problem, estimates: Estimates, train: np.ndarray
 ) -> tuple[Problem, Profiled]:
-    gaussian = copy.copy(estimates.gaussian(problem))
-    gaussian.observed = problem.observed & train[:, None]
+    gaussian = estimates.gaussian(problem).replaced(observed=problem.observed & train[:, None])
     inference = Inference(gaussian, Team(), lambda search: None, None)
     likelihood = inference.stage(inference.profile_plan(), estimates.metric).likelihood
     covariance = problem.covariance(estimates.parameters(problem))

@@ -78,7 +78,8 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
             for key, array in read_arrays(content, _MEMBERS).items():
                 section, field = key.split(".")
                 header[section][field] = array
-            # Format 5 only added options, whose defaults are what earlier fits did.
+            # Format 5 dropped an option that the data imply. Its new ones default to the old ways.
+            header["options"].pop("has_groups", None)
             for migrate in (_migrate_from_1, _migrate_from_2, _migrate_from_3)[version - 1 :]:
                 migrate(header)
             _restore_encodings(header["data"])
@@ -148,14 +149,14 @@ def _check_encodings(data: Data) -> None:
     found = len(kinds), len(data.covariate_terms), kinds.count("chord"), kinds.count("levels")
     if found != (data.x.shape[1], data.covariates.shape[1], 3 if data.on_sphere else 0, 0):
         raise ValueError("The encodings do not fit the columns.")
-    if data.group_columns.shape != (len(data.x), 2 * len(data.groupings)):
+    if data.effects.shape != (len(data.x), 2 * len(data.groupings)):
         raise ValueError("The groupings do not fit the groups.")
 
 
 def _check_numbers(data: Data, estimates: Estimates, basis: RadialBasis | None) -> None:
     """All that predictions are made of must be finite."""
     arrays = [estimates.state, estimates.beta, estimates.beta_covariance, estimates.metric]
-    arrays += [a[data.observed.any(1)] for a in (data.x, data.covariates, data.group_columns)]
+    arrays += [a[data.observed.any(1)] for a in (data.x, data.covariates, data.effects)]
     by_response = data.y, data.noise, data.trials, data.offset, data.censored
     arrays += [data.at_cells(a, 0) for a in by_response]
     arrays += dataclasses.astuple(basis) if basis else []

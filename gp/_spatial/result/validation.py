@@ -93,8 +93,7 @@ def _rule(problem: Problem) -> NeighborhoodRule:
 
 
 def _has_latent_effects(problem: Problem) -> bool:
-    options = problem.options
-    return options.has_groups and NeighborhoodRule(options.neighbors).is_local(problem.n)
+    return bool(problem.levels) and NeighborhoodRule(problem.options.neighbors).is_local(problem.n)
 
 
 def _labels(problem: Problem, folds: Any, is_tested: np.ndarray) -> np.ndarray | list[Split] | None:
@@ -180,14 +179,10 @@ def _errors(
             kriged = krige_folds(solver, known, products, labels, advance)
     else:
         knots, repeats = options.knots(options.neighbors), pattern.repeats
-        if options.has_groups:  # then the diagonal serves counts too, which need their own knots
+        if problem.levels:  # then the diagonal serves counts too, which need their own knots
             knots = knots_of(problem, options.neighbors)
-        part = Part(pattern.sites, repeats.means(pattern.columns(beta)), 1, blocks).with_knots(
-            knots
-        )
-        diagonal, products = precision_products(
-            part.with_latent_effects(problem.data.group_sizes), field
-        )
+        part = Part(pattern.sites, repeats.means(pattern.columns(beta)), 1, blocks)
+        diagonal, products = precision_products(part.with_latents(knots, problem.levels), field)
         if labels is not None:
             kriged = krige_folds_locally(field, known, labels, rule, advance)
     columns = pattern.columns(beta)

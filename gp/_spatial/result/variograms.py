@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..._engine.covariances.groups import GroupedSum
 from ..model.problem import Problem
 from ..search.estimates import Estimates
 from .plots import axes_or_new, pyplot
@@ -54,7 +53,7 @@ def _draw_pair(ax: Any, problem: Problem, estimates: Estimates, i: int, j: int, 
         """Each point is a sample, whose noise counts if the variables share samples."""
         samples = np.arange(len(left)) if is_shared else np.full(len(left), -1)
         ends = ((left, np.full(len(left), i)), (right, np.full(len(right), j)))
-        inputs = [problem.tensor(problem.field.inputs(x, v, samples)) for x, v in ends]
+        inputs = [problem.tensor(problem.inputs_at(x, v, samples)) for x, v in ends]
         return covariance.between(*inputs).cpu().numpy()
 
     residuals = np.nan_to_num(problem.y - (problem.design @ estimates.beta)[:, None])
@@ -63,10 +62,9 @@ def _draw_pair(ax: Any, problem: Problem, estimates: Estimates, i: int, j: int, 
         known = np.nan_to_num(problem.noise[first]) if i == j and problem.noise is not None else 0
         products = (a * b - known * seen) @ seen.T - a @ b.T
         counts, halves = seen @ seen.T, (products + products.T) / 2
-        if isinstance(covariance, GroupedSum):
-            points = problem.tensor(problem.inputs[first])
-            effects = covariance.add_effects(problem.tensor(0 * counts), points, points)
-            halves -= counts * _semivariances(effects.cpu().numpy())
+        if effects := covariance.effects:
+            points = covariance.named(problem.tensor(problem.inputs[first]))
+            halves -= counts * _semivariances(effects.between(points, points).cpu().numpy())
     else:
         halves = between(problem.sites[:1], problem.sites[:1]) - a @ b.T
         counts = np.ones(halves.shape)

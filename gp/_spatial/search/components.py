@@ -13,7 +13,8 @@ import numpy as np
 from ..._engine.covariances.parameters import Parameters
 from ..model.problem import Problem
 from .local_search import LocalSearch
-from .multistage import MultistageFit, best_of, reaches
+from .multistage import MultistageFit, reaches
+from .proposals import best_of
 from .starts import with_new_component
 from .white_noise import least_evidence
 

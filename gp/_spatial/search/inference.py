@@ -68,6 +68,11 @@ class Stage:
             local.run(plan.method, self.inference.report, plan.iterations, plan.tolerance)
         return local
 
+    @property
+    def lacks_close_pairs(self) -> bool:
+        """A sample of a table cannot tell whether there is noise."""
+        return self.plan.neighbors is None and self.plan.sites is not None
+
     def release(self) -> None:
         """Free what a large likelihood holds, before another is made."""
         if self.large:
@@ -124,8 +129,8 @@ class Inference:
         return None
 
     def value_without_field(self, found: LocalSearch) -> float:
-        """Return the least negative log-likelihood of the mean, any groups and noise."""
-        if self.problem.options.has_groups:
+        """Return the least negative log-likelihood of the mean, any effects and noise."""
+        if self.problem.levels:
             return _value_of_independent_sites(found)
         return independent_noise_value(self.problem)
 

@@ -17,7 +17,8 @@ from ..model.problem import Problem
 from ..model.units import as_params, in_data_units, with_held
 from .inference import Inference, inference_for
 from .local_search import LocalSearch
-from .multistage import MultistageFit, best_of
+from .multistage import MultistageFit
+from .proposals import best_of
 from .starts import first_starts
 from .white_noise import is_white_noise
 

@@ -13,6 +13,8 @@ from ..._optimize.secant import UpdatedHessian
 from .objective import Objective
 
 MAX_ITERATIONS = 200
+# Fisher scoring and BFGS can crawl along a curved ridge. After so many steps, Newton takes over.
+_CRAWLING = 100
 # The ratios' offset follows the covariance's small eigenvalues, and is reset this often. BFGS
 # forgets its curvature at a reset, so it runs longer.
 _ROUND = {"newton": 10, "fisher": 10, "bfgs": 50}
@@ -82,6 +84,8 @@ class LocalSearch:
         # Where a Hessian costs many gradients, it waits until the average information is done.
         approaching = objective.averaged and method != "bfgs"
         while not (search.converged or search.stalled or search.iterations >= limit):
+            if search.iterations >= limit - max_iterations + _CRAWLING:
+                method, approaching = "newton", False
             if approaching:
                 approaching = self._approach(report, tolerance, then_newton=method == "newton")
             else:

@@ -20,8 +20,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.covariances.matern import MaternSum
 from ..._engine.covariances.parameters import Parameters
+from ..._engine.covariances.sum import Sum
 from ..._optimize.minimize import pinned
 from ..likelihood.profiled import Expansion, Profiled
 from ..model.problem import Problem
@@ -179,7 +179,7 @@ class Objective:
         values[self._scale_place] = 1
         return values, None if self._profiled else float(scale)
 
-    def _covariance(self, z: np.ndarray) -> tuple[MaternSum, float | None]:
+    def _covariance(self, z: np.ndarray) -> tuple[Sum, float | None]:
         values, scale = self._relative(z)
         parameters = self._start.with_vector(values)
         parameters = self.problem.with_jitter(parameters, self.jitter, 1.0)

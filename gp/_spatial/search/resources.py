@@ -31,7 +31,7 @@ _REMEDY = "Pass neighbors=30 for the Vecchia approximation"
 
 def check_resources(problem: Problem, sites: int) -> None:
     """Refuse a fit that cannot be held, and warn of one that will be slow."""
-    if problem.options.has_groups:
+    if problem.levels:
         _check_levels(problem)
     if choices := large_solvers(problem, sites):
         _check_large(problem, sites, choices)
@@ -40,7 +40,7 @@ def check_resources(problem: Problem, sites: int) -> None:
 
 
 def _check_levels(problem: Problem) -> None:
-    levels, remedy = sum(problem.data.group_sizes), "Merge levels, or drop a column of groups"
+    levels, remedy = sum(problem.levels), "Merge levels, or drop a column of groups"
     matrices = _MATRICES + _MATRICES_PER_PARAMETER * len(problem.blank().vector())
     task = f"Fitting effects for {levels:,} levels"
     by_row = _ARRAYS_BY_LEVEL * problem.count * problem.uses_ep

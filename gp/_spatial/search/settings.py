@@ -49,7 +49,7 @@ class Settings:
 
 def gaussian_settings(problem: Problem) -> Settings:
     is_large = problem.options.neighbors is not None and problem.n >= _MANY_SITES
-    has_dear_matrices = problem.options.many_inputs or (problem.options.has_groups and is_large)
+    has_dear_matrices = problem.options.many_inputs or bool(problem.levels and is_large)
     settings = Settings(
         average_information=has_dear_matrices or problem.has_many_ranges,
         has_large_variation=problem.fits_variation and is_large,

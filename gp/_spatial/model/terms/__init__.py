@@ -11,14 +11,14 @@ from .nugget import Nugget
 from .parameter import Parameter
 from .separable import SeparableFields
 from .term import Term
-from .variation import Variation
+from .varying import VaryingFields
 
 # A new term joins by one line here. This is the order of ``result.params``, which is saved.
 TERMS: list[type[Term]] = [
     MaternFields,
     SeparableFields,
     MultivariateMatern,
-    Variation,
+    VaryingFields,
     Nugget,
     RandomEffects,
     FamilyTerm,
@@ -27,7 +27,7 @@ TERMS: list[type[Term]] = [
 
 
 def terms_of(data: Data, options: Options) -> list[Term]:
-    return [kind(data, options) for kind in TERMS if kind.applies(options)]
+    return [kind(data, options) for kind in TERMS if kind.applies(data, options)]
 
 
 def parameters_of(terms: list[Term]) -> dict[str, Parameter]:

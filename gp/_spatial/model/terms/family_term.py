@@ -1,11 +1,9 @@
 """The parameters that a family declares, such as a dispersion or a Box-Cox power."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +11,10 @@ from ...._arguments import as_number, as_positive
 from ...._engine.covariances.parameters import Parameters
 from ...reading.dataset import Data
 from ..families import family_of
-from ..families.family import Family, Responses
 from ..options import Options
+from ..standardised import Standardised
 from .parameter import Entry, Parameter, ProfilePath, ran_to_a_bound
 from .term import Term
-
-if TYPE_CHECKING:
-    from ..problem import Problem
 
 
 class DeclaredParameter(Parameter):
@@ -32,19 +27,6 @@ class DeclaredParameter(Parameter):
         self.number, self.declared = number, family_of(options).parameters[number]
         self.name = self.declared.name
 
-    def adapt(self, family: Family, by_variable: list[Responses]) -> float:
-        """Choose bounds and a start that suit all variables, and return the start."""
-        held = {k: v for k, v in self.options.fixed.items() if k in vars(family)}
-        each = [
-            replace(family, **held).adapted(self.declared, responses) for responses in by_variable
-        ]
-        bounds = max(one.bounds[0] for one in each), min(one.bounds[1] for one in each)
-        start = float(np.clip(np.mean([one.start for one in each]), *bounds))
-        if self.name in self.options.fixed:
-            start = self.declared.coordinate(self.options.fixed[self.name])
-        self.declared = self.declared._replace(start=start, bounds=bounds)
-        return start
-
     def places(self, layout: Parameters) -> Any:
         return layout.family[self.number]
 
@@ -55,28 +37,30 @@ class DeclaredParameter(Parameter):
             raise ValueError(f"{called} is {number}. Pass a number between {low:g} and {high:g}.")
         return number
 
-    def to_state(self, problem: Problem, entry: Entry, value: float, units: np.ndarray) -> float:
+    def to_state(
+        self, standard: Standardised, entry: Entry, value: float, units: np.ndarray
+    ) -> float:
         return self.declared.coordinate(value)
 
     def report(
-        self, problem: Problem, state: Parameters, values: np.ndarray, jacobian: np.ndarray
+        self, standard: Standardised, state: Parameters, values: np.ndarray, jacobian: np.ndarray
     ) -> None:
         if self.declared.is_logarithm:
-            at = self.places(problem.layout)
+            at = self.places(standard.layout)
             values[at] = jacobian[at, at] = math.exp(values[at])
 
-    def bounds(self, problem: Problem) -> tuple[float, float]:
-        return self.declared.bounds
+    def bounds(self, standard: Standardised) -> tuple[float, float]:
+        return standard.declared[self.number].bounds
 
-    def bound_message(self, problem: Problem, state: Parameters, entry: Entry) -> str:
-        is_low = state.family[self.number] < np.mean(self.declared.bounds)
+    def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str:
+        is_low = state.family[self.number] < np.mean(self.bounds(standard))
         message = self.declared.lower_bound_message if is_low else None
         return message or ran_to_a_bound(entry)
 
     def profile_path(
-        self, problem: Problem, state: Parameters, entry: Entry, estimate: float, side: int
+        self, standard: Standardised, state: Parameters, entry: Entry, estimate: float, side: int
     ) -> ProfilePath:
-        limit = abs(self.declared.bounds[side > 0] - self.declared.coordinate(estimate))
+        limit = abs(self.bounds(standard)[side > 0] - self.declared.coordinate(estimate))
         if self.declared.is_logarithm:
             return ProfilePath.logarithmic(estimate, side, limit)
         return ProfilePath.linear(estimate, side, limit, self.declared.limits[side > 0])
@@ -88,17 +72,17 @@ class FamilyTerm(Term):
         self.declared = [DeclaredParameter(data, options, number) for number in range(count)]
         self.parameters = list(self.declared)
 
-    def blank(self, problem: Problem) -> dict[str, Any]:
-        return {"family": np.array([each.declared.start for each in self.declared])}
+    def blank(self, standard: Standardised) -> dict[str, Any]:
+        return {"family": np.array([each.start for each in standard.declared])}
 
     def starts(
-        self, problem: Problem, init: Mapping[str, Any], start: Parameters
+        self, standard: Standardised, init: Mapping[str, Any], start: Parameters
     ) -> list[Parameters]:
         coordinates = start.family.copy()
-        init = {**problem.family.starting_values(problem.responses), **init}
+        init = {**standard.family.starting_values(standard.responses), **init}
         for each in self.declared:
-            if each.name in init and not problem.holds(each.name):
+            if each.name in init and not standard.holds(each.name):
                 value = each.checked(init[each.name], f"init[{each.name!r}]")
                 coordinate = each.declared.coordinate(value)
-                coordinates[each.number] = np.clip(coordinate, *each.declared.bounds)
+                coordinates[each.number] = np.clip(coordinate, *each.bounds(standard))
         return [replace(start, family=coordinates)]

@@ -1,11 +1,9 @@
 """The field of one variable: a sum of stationary Matérn components."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,12 +17,10 @@ from ...._engine.covariances.parameters import Parameters
 from ...reading.dataset import Data
 from ...reading.x_columns import check_anisotropy
 from ..options import Options
+from ..standardised import Standardised
 from .matern_parameters import Angles, Ranges, Sigma, Smoothness
 from .parameter import on_host
 from .term import Term
-
-if TYPE_CHECKING:
-    from ..problem import Problem
 
 # Starting ranges fall from this share of the sites' spread, by this factor each, to their spacing.
 # A search finds its way across that factor.
@@ -36,52 +32,52 @@ _IDLE_SHARE = 1e-4
 
 
 class MaternFields(Term):
-    """Every model has this term or a subclass of it, as ``problem.field``."""
+    """Every model has this term or a subclass of it, as ``Problem.field``."""
 
     covariance_type = MaternSum
 
     def __init__(self, data: Data, options: Options) -> None:
         check_anisotropy(data.x_columns, options.anisotropy)
+        self.data, self.options = data, options
         self.ranges, self.orders = Ranges(data, options), Smoothness(data, options)
         angles = [Angles(data, options, self.ranges)] if self.ranges.is_rotated else []
         self.parameters = [Sigma(data, options), self.ranges, *angles, self.orders]
 
     @classmethod
-    def applies(cls, options: Options) -> bool:
-        return not (options.joint or options.separable)
+    def applies(cls, data: Data, options: Options) -> bool:
+        return not (options.joint or options.separable or options.varying)
 
-    def title(self, problem: Problem) -> str:
-        count = problem.options.components
+    def title(self, standard: Standardised) -> str:
+        count = standard.options.components
         model = "Matérn field" if count == 1 else f"Sum of {count} Matérn fields"
-        return f"{model}, {problem.n:,} sites"
+        return f"{model}, {standard.n:,} sites"
 
-    def implied_values(self, problem: Problem) -> dict[str, float]:
-        """Return ``options.fixed``, with whatever else the data leave no way to estimate."""
-        return problem.options.fixed
+    def with_implied_values(self) -> Options:
+        """Return the options, which also hold whatever the data leave no way to estimate."""
+        return self.options
 
-    def inputs(self, sites: np.ndarray, variables: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Return the points as the engine's covariance takes them."""
-        return sites
-
-    def blank(self, problem: Problem) -> dict[str, Any]:
-        k = problem.n_fields
-        shape, variation = np.zeros((k, problem.geometry.size)), np.zeros((k, 0, 0))
+    def blank(self, standard: Standardised) -> dict[str, Any]:
+        k = standard.n_fields
+        shape, variation = np.zeros((k, standard.geometry.size)), np.zeros((k, 0, 0))
         return {"variance": np.zeros(k), "shape": shape, "nu": np.ones(k), "variation": variation}
 
-    def extended(self, problem: Problem, covariance: MaternSum) -> MaternSum:
-        return replace(covariance, axes=problem.axes) if problem.options.columns else covariance
+    def covariance(
+        self, standard: Standardised, state: Parameters, wanted: Parameters
+    ) -> MaternSum:
+        axes = standard.axes if standard.options.columns else None
+        return self.covariance_type(state, wanted, standard.geometry, standard.fused, axes=axes)
 
-    def transforms(self, problem: Problem, state: Parameters) -> np.ndarray:
+    def transforms(self, standard: Standardised, state: Parameters) -> np.ndarray:
         """Return each field's linear map to the distances that say which sites are near."""
-        transforms = np.array([problem.geometry.transform(shape) for shape in state.shape])
-        return transforms * np.where(problem.axes, 1, _IDLE_SHARE)[:, None]
+        transforms = np.array([standard.geometry.transform(shape) for shape in state.shape])
+        return transforms * np.where(standard.axes, 1, _IDLE_SHARE)[:, None]
 
     def correlations(self, state: Parameters, distances: np.ndarray) -> np.ndarray:
         """Return each field's correlation at its own one of these scaled distances."""
         return matern_correlation(torch.from_numpy(state.nu), torch.from_numpy(distances)).numpy()
 
     def variogram_shape(
-        self, problem: Problem, state: Parameters, first: int, second: int
+        self, standard: Standardised, state: Parameters, first: int, second: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the shape that scales the distances in a variogram of two variables, and the
         orders for its legend."""
@@ -91,23 +87,27 @@ class MaternFields(Term):
         """Whether the state holds a variance, besides sigma and the nugget, that sets the scale."""
         return False
 
-    def starting_ranges(self, problem: Problem) -> np.ndarray:
-        count = max(3, 1 + math.ceil(math.log(_LONGEST_START / problem.spacing, _START_STEP)))
+    def starting_ranges(self, standard: Standardised) -> np.ndarray:
+        count = max(3, 1 + math.ceil(math.log(_LONGEST_START / standard.spacing, _START_STEP)))
         return _LONGEST_START / _START_STEP ** np.arange(count)
 
     def starts(
-        self, problem: Problem, init: Mapping[str, Any], start: Parameters
+        self, standard: Standardised, init: Mapping[str, Any], start: Parameters
     ) -> list[Parameters]:
         """Without ranges in ``init``, there is a start for each of ``starting_ranges``, in which
         only the first component is present. Components with columns of their own all are."""
-        geometry, k, has_columns = problem.geometry, problem.n_fields, bool(problem.options.columns)
-        if problem.holds("rho"):
-            init = {**init, "rho": self.ranges.by_field(problem.held("rho"), math.inf)}
+        geometry, k, has_columns = (
+            standard.geometry,
+            standard.n_fields,
+            bool(standard.options.columns),
+        )
+        if standard.holds("rho"):
+            init = {**init, "rho": self.ranges.by_field(standard.held("rho"), math.inf)}
         if init and k > 1 and "rho" not in init and not has_columns:
             raise ValueError(
                 "With several components, init needs a rho for each. Add it, or no init."
             )
-        unit = float(problem.reported_units(start.family)[0])
+        unit = float(standard.reported_units(start.family)[0])
         variance = (_positive(init, "sigma", unit / k**0.5, (k,), zero=k > 1) / unit) ** 2
         if not variance.any():
             raise ValueError("init['sigma'] is 0 for every component. Pass a positive one.")
@@ -116,32 +116,36 @@ class MaternFields(Term):
             rho = _positive(init, "rho", None, (k, geometry.ranges), used=self.ranges.used)
             angles = _repeated(init, "angle", 0.0, (k, len(geometry.planes))).astype(float)
             shapes = [
-                np.array(list(map(Geometry.coordinates, problem.field_geometries, rho, angles)))
+                np.array(list(map(Geometry.coordinates, standard.field_geometries, rho, angles)))
             ]
         elif has_columns:
-            shapes = self._own_shapes(problem)
+            shapes = self._own_shapes(standard)
         else:
-            lengths = self.starting_ranges(problem)
+            lengths = self.starting_ranges(standard)
             shapes = [np.tile(geometry.isotropic(length), (k, 1)) for length in lengths]
             variance = np.eye(k)[0] * variance.sum()
         nu = _positive(init, "nu", 1.0, start.nu.shape, used=self.orders.used)
         return [replace(start, variance=variance, shape=shape, nu=nu) for shape in shapes]
 
-    def _own_shapes(self, problem: Problem) -> list[np.ndarray]:
+    def _own_shapes(self, standard: Standardised) -> list[np.ndarray]:
         """Each range falls from the extent of its own columns to their spacing. Components with the
         same columns must start apart, or a search could not part them."""
-        columns, count = problem.options.columns or [], len(self.starting_ranges(problem))
+        columns, count = standard.options.columns or [], len(self.starting_ranges(standard))
         repeats = np.array([columns[:c].count(each) for c, each in enumerate(columns)])[:, None]
-        shortest = np.log(np.maximum(problem.range_spacings, problem.spacing).clip(max=1))
-        longest = np.log(np.maximum(_LONGEST_START * problem.range_extents, problem.spacing))
+        shortest = np.log(np.maximum(standard.range_spacings, standard.spacing).clip(max=1))
+        longest = np.log(np.maximum(_LONGEST_START * standard.range_extents, standard.spacing))
         return list(np.linspace(longest, shortest, count) - repeats * math.log(_START_STEP))
 
     def hold(
-        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+        self,
+        standard: Standardised,
+        fixed: Mapping[str, float],
+        values: np.ndarray,
+        held: np.ndarray,
     ) -> None:
         """A component with no variance is absent, and all of it is held."""
-        super().hold(problem, fixed, values, held)
-        absent = problem.layout.components(values[problem.layout.variance] == 0)
+        super().hold(standard, fixed, values, held)
+        absent = standard.layout.components(values[standard.layout.variance] == 0)
         for places in (absent.variance, absent.shape, absent.nu, absent.variation):
             held[places] = True
 

@@ -1,12 +1,10 @@
 """The parameters of Matérn fields: sigma, rho, angle and nu. Several fields add a first axis."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +14,8 @@ from ...._listing import listing
 from ...reading.dataset import Data
 from ...reading.encodings import Encoding
 from ..options import Options
+from ..standardised import Standardised
 from .parameter import AxisLabels, Coordinate, Entry, Index, Parameter, ProfilePath, ran_to_a_bound
-
-if TYPE_CHECKING:
-    from ..problem import Problem
 
 # Below 0.02 the field is all but white; at 50 its correlation is within 0.005 of the Gaussian.
 NU_BOUNDS = (0.02, 50.0)
@@ -74,23 +70,25 @@ class Sigma(FieldParameter):
         if all(fixed.get(name) == 0 for name in self.indices):
             raise ValueError("fixed['sigma'] is 0 for every component. Pass a positive one.")
 
-    def to_state(self, problem: Problem, entry: Entry, value: float, units: np.ndarray) -> float:
+    def to_state(
+        self, standard: Standardised, entry: Entry, value: float, units: np.ndarray
+    ) -> float:
         return (value / units[entry.component]) ** 2
 
     def report(
-        self, problem: Problem, state: Parameters, values: np.ndarray, jacobian: np.ndarray
+        self, standard: Standardised, state: Parameters, values: np.ndarray, jacobian: np.ndarray
     ) -> None:
-        for at, unit in zip(problem.layout.variance, problem.field_units, strict=True):
+        for at, unit in zip(standard.layout.variance, standard.field_units, strict=True):
             root = math.sqrt(values[at])
             values[at], jacobian[at, at] = root * unit, unit / (2 * root) if root else 0
 
-    def bound_message(self, problem: Problem, state: Parameters, entry: Entry) -> str | None:
-        if state.variance[entry.component] > 1 and problem.family.has_own_noise:
+    def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
+        if state.variance[entry.component] > 1 and standard.family.has_own_noise:
             return (
                 f"{entry.name} ran to its bound: the field all but decides each response, as if by "
                 "a threshold. The other errors are those with it fixed there."
             )
-        return super().bound_message(problem, state, entry)
+        return super().bound_message(standard, state, entry)
 
 
 class GroupParameter(FieldParameter):
@@ -147,31 +145,37 @@ class Ranges(GroupParameter):
         return layout.shape[:, : self.count][self.used]
 
     def hold(
-        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+        self,
+        standard: Standardised,
+        fixed: Mapping[str, float],
+        values: np.ndarray,
+        held: np.ndarray,
     ) -> None:
-        super().hold(problem, fixed, values, held)
-        unused = problem.layout.shape[:, : self.count][~self.used]
+        super().hold(standard, fixed, values, held)
+        unused = standard.layout.shape[:, : self.count][~self.used]
         values[unused], held[unused] = math.log(_LONGEST_RANGE), True
 
-    def to_state(self, problem: Problem, entry: Entry, value: float, units: np.ndarray) -> float:
+    def to_state(
+        self, standard: Standardised, entry: Entry, value: float, units: np.ndarray
+    ) -> float:
         if self.is_rotated:  # Angles.hold converts both together
             return value
-        group = entry.place - problem.layout.shape[entry.component, 0]
-        return math.log(value / problem.field_geometries[entry.component or 0].range_units[group])
+        group = entry.place - standard.layout.shape[entry.component, 0]
+        return math.log(value / standard.field_geometries[entry.component or 0].range_units[group])
 
     def report(
-        self, problem: Problem, state: Parameters, values: np.ndarray, jacobian: np.ndarray
+        self, standard: Standardised, state: Parameters, values: np.ndarray, jacobian: np.ndarray
     ) -> None:
-        for at, geometry in zip(problem.layout.shape, problem.field_geometries, strict=True):
+        for at, geometry in zip(standard.layout.shape, standard.field_geometries, strict=True):
             values[at], jacobian[np.ix_(at, at)] = geometry.describe(values[at])
 
-    def bounds(self, problem: Problem) -> tuple[float, float]:
-        return math.log(_SHORTEST_RANGE_SHARE * problem.spacing), math.log(_LONGEST_RANGE)
+    def bounds(self, standard: Standardised) -> tuple[float, float]:
+        return math.log(_SHORTEST_RANGE_SHARE * standard.spacing), math.log(_LONGEST_RANGE)
 
-    def bound_message(self, problem: Problem, state: Parameters, entry: Entry) -> str | None:
-        if problem.has_many_ranges and state.vector()[entry.place] < 0:
+    def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
+        if standard.has_many_ranges and state.vector()[entry.place] < 0:
             return ran_to_a_bound(entry)
-        return super().bound_message(problem, state, entry)
+        return super().bound_message(standard, state, entry)
 
     def has_profile(self, entry: Entry) -> bool:
         return not self.is_rotated
@@ -234,14 +238,18 @@ class Angles(FieldParameter):
         return array
 
     def hold(
-        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+        self,
+        standard: Standardised,
+        fixed: Mapping[str, float],
+        values: np.ndarray,
+        held: np.ndarray,
     ) -> None:
-        super().hold(problem, fixed, values, held)
-        for at in problem.layout.shape:
+        super().hold(standard, fixed, values, held)
+        for at in standard.layout.shape:
             if held[at].any():
                 assert held[at].all()
                 rho, angles = np.split(values[at], [self._ranges.count])
-                values[at] = problem.geometry.coordinates(rho, angles)
+                values[at] = standard.geometry.coordinates(rho, angles)
 
     def has_profile(self, entry: Entry) -> bool:
         return False
@@ -259,25 +267,29 @@ class Smoothness(GroupParameter):
         return layout.nu.reshape(self.used.shape)[self.used]
 
     def hold(
-        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+        self,
+        standard: Standardised,
+        fixed: Mapping[str, float],
+        values: np.ndarray,
+        held: np.ndarray,
     ) -> None:
-        super().hold(problem, fixed, values, held)
-        held[problem.layout.nu.reshape(self.used.shape)[~self.used]] = True
+        super().hold(standard, fixed, values, held)
+        held[standard.layout.nu.reshape(self.used.shape)[~self.used]] = True
 
-    def bounds(self, problem: Problem) -> tuple[float, float]:
+    def bounds(self, standard: Standardised) -> tuple[float, float]:
         return NU_BOUNDS
 
-    def bound_message(self, problem: Problem, state: Parameters, entry: Entry) -> str | None:
+    def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
         if state.vector()[entry.place] > 1:
             return (
                 f"{entry.name} ran to its bound, {NU_BOUNDS[1]:g}, and has no standard error: the "
                 "data are as smooth as under a Gaussian kernel. The others are those of the model "
                 "with nu fixed."
             )
-        return super().bound_message(problem, state, entry)
+        return super().bound_message(standard, state, entry)
 
     def profile_path(
-        self, problem: Problem, state: Parameters, entry: Entry, estimate: float, side: int
+        self, standard: Standardised, state: Parameters, entry: Entry, estimate: float, side: int
     ) -> ProfilePath:
         limit = abs(math.log(NU_BOUNDS[side > 0] / estimate))
         return ProfilePath.logarithmic(estimate, side, limit)

@@ -1,8 +1,6 @@
 """The mean: a constant and covariates, times the coefficients beta."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import boxcox
@@ -12,11 +10,9 @@ from ...._engine.covariances.parameters import Parameters
 from ...reading.dataset import Data
 from ..families.box_cox import derivative_in_power
 from ..options import Options
+from ..standardised import Standardised
 from .parameter import AxisLabels, Entry, Index, Parameter
 from .term import Term
-
-if TYPE_CHECKING:
-    from ..problem import Problem
 
 
 class Coefficients(Parameter):
@@ -96,22 +92,22 @@ class LinearMean(Term):
 
 
 def beta_in_data_units(
-    problem: Problem, state: Parameters, standardised: np.ndarray
+    standard: Standardised, state: Parameters, standardised: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return beta, and its Jacobians in the ``standardised`` coefficients and in the state. If y
     was divided by g before a Box-Cox power, beta gains the factor g^power, and the constant gains
     the transform of g."""
-    beta = problem.least_squares + problem.to_beta @ standardised
+    beta = standard.least_squares + standard.to_beta @ standardised
     in_state = np.zeros((len(beta), len(state.vector())))
-    if problem.options.y_scales is None:
-        return beta, problem.to_beta, in_state
+    if standard.options.y_scales is None:
+        return beta, standard.to_beta, in_state
     count, power = (
-        len(beta) // len(problem.variables),
-        problem.family.at(state.family).unit_exponent,
+        len(beta) // len(standard.variables),
+        standard.family.at(state.family).unit_exponent,
     )
-    scales = np.repeat([variable.y_scale for variable in problem.variables], count)
+    scales = np.repeat([variable.y_scale for variable in standard.variables], count)
     gains, is_constant = scales**power, np.arange(len(beta)) % count == 0
     in_power = np.log(scales) * gains * beta + is_constant * derivative_in_power(scales, power)
-    in_state[:, problem.layout.family] = in_power[:, None]
+    in_state[:, standard.layout.family] = in_power[:, None]
     reported = gains * beta + is_constant * boxcox(scales, power)
-    return reported, gains[:, None] * problem.to_beta, in_state
+    return reported, gains[:, None] * standard.to_beta, in_state

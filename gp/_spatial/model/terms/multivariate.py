@@ -3,14 +3,12 @@
 The covariance is that of Kleiber and Nychka (2012). ``Coupling`` describes the coordinates.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,13 +29,10 @@ from ...._engine.covariances.parameters import Parameters
 from ...._listing import listing
 from ...reading.dataset import Data
 from ..options import Options
-from ..units import in_data_units
+from ..standardised import Standardised
 from .matern import MaternFields
 from .nugget import NuggetVariance
 from .parameter import AxisLabels, Coordinate, Entry, Index, Parameter, ProfilePath
-
-if TYPE_CHECKING:
-    from ..problem import Problem
 
 # A correlation matrix that was printed and typed in again is valid to within this.
 _ROUNDING = 1e-6
@@ -58,11 +53,15 @@ class Nuggets(NuggetVariance):
         return index[0]
 
     def hold(
-        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+        self,
+        standard: Standardised,
+        fixed: Mapping[str, float],
+        values: np.ndarray,
+        held: np.ndarray,
     ) -> None:
-        state, mask = problem.layout.with_vector(values), problem.layout.with_vector(held)
+        state, mask = standard.layout.with_vector(values), standard.layout.with_vector(held)
         coupling, signs = Coupling.of(state), _noise_signs(state)
-        for v, unit in enumerate(problem.reported_units(state.family)):
+        for v, unit in enumerate(standard.reported_units(state.family)):
             if (name := self.entry_name(v)) in fixed:
                 coupling.noise[v], Coupling.of(mask).noise[v] = 0, True
                 coupling.held_noise[v] = signs[v] * math.sqrt(fixed[name]) / unit
@@ -114,29 +113,33 @@ class Correlations(Parameter):
         return [self.data.y_names, self.data.y_names]
 
     def hold(
-        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+        self,
+        standard: Standardised,
+        fixed: Mapping[str, float],
+        values: np.ndarray,
+        held: np.ndarray,
     ) -> None:
         """Unless the whole matrix is held, an entry stands for the partial correlation given the
         earlier variables. For a pair with the first variable, that is the correlation itself."""
         given = np.array([fixed.get(name, np.nan) for name in self.indices])
         if self._of_noise:
-            signs = _noise_signs(problem.layout.with_vector(values))
+            signs = _noise_signs(standard.layout.with_vector(values))
             given *= [signs[i] * signs[j] for i, j in self.indices.values()]
-        places, is_given = self.places(problem.layout), ~np.isnan(given)
+        places, is_given = self.places(standard.layout), ~np.isnan(given)
         held[places] = is_given
         if is_given.all():
-            values[self._angles(problem.layout)] = correlation_angles(self.assembled(given, 1.0))
+            values[self._angles(standard.layout)] = correlation_angles(self.assembled(given, 1.0))
         else:
             values[places[is_given]] = np.arcsin(given[is_given])
 
-    def is_held_as_given(self, problem: Problem) -> bool:
-        return problem.holds(self.name)
+    def is_held_as_given(self, standard: Standardised) -> bool:
+        return standard.holds(self.name)
 
     def has_profile(self, entry: Entry) -> bool:
         return self.indices[entry.name][0] == 0
 
     def profile_path(
-        self, problem: Problem, state: Parameters, entry: Entry, estimate: float, side: int
+        self, standard: Standardised, state: Parameters, entry: Entry, estimate: float, side: int
     ) -> ProfilePath:
         return ProfilePath.linear(estimate, side, max(0.0, 1 - side * estimate), side)
 
@@ -158,35 +161,32 @@ class MultivariateMatern(MaternFields):
         self.parameters += [self._nuggets, self._of_fields, self._of_noise]
 
     @classmethod
-    def applies(cls, options: Options) -> bool:
+    def applies(cls, data: Data, options: Options) -> bool:
         return options.joint
 
-    def title(self, problem: Problem) -> str:
-        model = f"Multivariate Matérn field of {listing(problem.data.y_labels)}"
-        return f"{model}, {problem.n:,} values at {len(set(problem.rows)):,} sites"
+    def title(self, standard: Standardised) -> str:
+        model = f"Multivariate Matérn field of {listing(standard.data.y_labels)}"
+        return f"{model}, {standard.n:,} values at {len(set(standard.rows)):,} sites"
 
-    def implied_values(self, problem: Problem) -> dict[str, float]:
+    def with_implied_values(self) -> Options:
         """Noise can be correlated only between variables that have some, in one sample."""
-        fixed, observed = dict(problem.options.fixed), problem.data.observed
+        fixed, observed = dict(self.options.fixed), self.data.observed
         if "nugget" in fixed:
             fixed = dict.fromkeys(self._nuggets.indices, fixed.pop("nugget")) | fixed
         for name, pair in self._of_noise.indices.items():
             nuggets = [fixed.get(self._nuggets.entry_name(v)) for v in pair]
             if 0 in nuggets or not observed[:, pair].all(1).any():
                 fixed.setdefault(name, 0.0)
-        return fixed
+        return replace(self.options, fixed=fixed)
 
-    def inputs(self, sites: np.ndarray, variables: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        return np.column_stack([sites, variables, samples])
-
-    def blank(self, problem: Problem) -> dict[str, Any]:
+    def blank(self, standard: Standardised) -> dict[str, Any]:
         size = 2 * (self._count + len(self._of_fields.indices)) + 1
-        return super().blank(problem) | {"coupling": np.zeros(size)}
+        return super().blank(standard) | {"coupling": np.zeros(size)}
 
     def variogram_shape(
-        self, problem: Problem, state: Parameters, first: int, second: int
+        self, standard: Standardised, state: Parameters, first: int, second: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        table = differentiated(lambda at: pair_table(problem.geometry, at), state, 0)
+        table = differentiated(lambda at: pair_table(standard.geometry, at), state, 0)
         row = table[task_pairs(self._count)[2][first][second]]
         return row[1:-2], row[-2:-1]
 
@@ -198,18 +198,22 @@ class MultivariateMatern(MaternFields):
         return bool(Coupling.of(state).held_noise.any())
 
     def hold(
-        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+        self,
+        standard: Standardised,
+        fixed: Mapping[str, float],
+        values: np.ndarray,
+        held: np.ndarray,
     ) -> None:
-        super().hold(problem, fixed, values, held)
-        places = Coupling.of(problem.layout)
-        held[[problem.layout.nugget, *places.held_noise, *places.jitter]] = True
+        super().hold(standard, fixed, values, held)
+        places = Coupling.of(standard.layout)
+        held[[standard.layout.nugget, *places.held_noise, *places.jitter]] = True
 
     def report(
-        self, problem: Problem, state: Parameters, values: np.ndarray, jacobian: np.ndarray
+        self, standard: Standardised, state: Parameters, values: np.ndarray, jacobian: np.ndarray
     ) -> None:
         """Each nugget and correlation takes the place of its coordinate."""
-        super().report(problem, state, values, jacobian)
-        below, units = np.tril_indices(self._count, -1), torch.from_numpy(problem.field_units)
+        super().report(standard, state, values, jacobian)
+        below, units = np.tril_indices(self._count, -1), torch.from_numpy(standard.field_units)
 
         def reported(at: Parameters) -> Tensor:
             coupling, deviations = Coupling.of(at), noise_deviations(at)
@@ -219,25 +223,28 @@ class MultivariateMatern(MaternFields):
             noise = correlation_matrix(coupling.noise_angles, self._count) * signs.outer(signs)
             return torch.cat([nuggets, coupling.held_noise, field, noise[below], coupling.jitter])
 
-        values[problem.layout.coupling] = differentiated(reported, state, 0)
-        jacobian[problem.layout.coupling] = differentiated(reported, state, 1)
+        values[standard.layout.coupling] = differentiated(reported, state, 0)
+        jacobian[standard.layout.coupling] = differentiated(reported, state, 1)
 
     def restrict(
-        self, problem: Problem, start: Parameters, held: Parameters, bounds: np.ndarray
+        self, standard: Standardised, start: Parameters, held: Parameters, bounds: np.ndarray
     ) -> None:
         """A noise that changed its sign would change that of a held correlation."""
-        super().restrict(problem, start, held, bounds)
+        super().restrict(standard, start, held, bounds)
         coupling = Coupling.of(start)
         if coupling.noise_angles[Coupling.of(held).noise_angles].any():
-            bounds[(coupling.noise < 0).astype(int), self._nuggets.places(problem.layout)] = 0
+            bounds[(coupling.noise < 0).astype(int), self._nuggets.places(standard.layout)] = 0
 
     def approached_bounds(
-        self, problem: Problem, state: Parameters, vague: list[str]
+        self, standard: Standardised, state: Parameters, vague: list[str]
     ) -> tuple[list[str], list[str]]:
         """Look for nuggets of 0, perfect correlations and singular matrices."""
-        reported, fixed = in_data_units(problem, state)[0], problem.options.fixed
-        values = dict(zip((entry.name for entry in problem.entries), reported, strict=True))
-        is_estimated = np.isnan(problem.held("nugget"))
+        reported, fixed = state.vector(), standard.options.fixed
+        self.report(standard, state, reported, np.eye(len(reported)))
+        values = {
+            e.name: reported[e.place] for p in self.parameters for e in p.entries(standard.layout)
+        }
+        is_estimated = np.isnan(standard.held("nugget"))
         is_silent = is_estimated & (Coupling.of(state).noise ** 2 < _NO_NUGGET)
         silent = [self._nuggets.entry_name(v) for v in np.flatnonzero(is_silent).tolist()]
         pairs = self._of_noise.indices.items()
@@ -269,13 +276,15 @@ def _noise_signs(state: Parameters) -> np.ndarray:
     return np.where(coupling.noise + coupling.held_noise < 0, -1.0, 1.0)
 
 
-def colocated_correlations(problem: Problem, state: Parameters) -> tuple[np.ndarray, np.ndarray]:
+def colocated_correlations(
+    standard: Standardised, state: Parameters
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the correlation of each pair's fields at a distance of 0, and its Jacobian."""
-    first, second = np.triu_indices(problem.n_fields, 1)
-    numbers = np.array(task_pairs(problem.n_fields)[2])[first, second]
+    first, second = np.triu_indices(standard.n_fields, 1)
+    numbers = np.array(task_pairs(standard.n_fields)[2])[first, second]
 
     def values(at: Parameters) -> Tensor:
         scales = (at.variance[first] * at.variance[second]) ** 0.5
-        return pair_table(problem.geometry, at)[numbers, 0] / scales
+        return pair_table(standard.geometry, at)[numbers, 0] / scales
 
     return differentiated(values, state, 0), differentiated(values, state, 1)

@@ -1,11 +1,9 @@
 """Independent noise of one unknown variance."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +11,9 @@ from ...._arguments import as_positive
 from ...._engine.covariances.parameters import Parameters
 from ...reading.dataset import Data
 from ..options import Options
+from ..standardised import Standardised
 from .parameter import LOG_REACH, Coordinate, Entry, Parameter, ProfilePath
 from .term import Term
-
-if TYPE_CHECKING:
-    from ..problem import Problem
 
 # The nugget starts with these shares of the field's variance: little noise, and much.
 _STARTING_SHARES = (0.01, 0.3)
@@ -35,27 +31,29 @@ class NuggetVariance(Parameter):
     def checked(self, value: Any, called: str) -> float:
         return as_positive(value, called, zero=True)
 
-    def to_state(self, problem: Problem, entry: Entry, value: float, units: np.ndarray) -> float:
+    def to_state(
+        self, standard: Standardised, entry: Entry, value: float, units: np.ndarray
+    ) -> float:
         return value / units[0] ** 2
 
     def report(
-        self, problem: Problem, state: Parameters, values: np.ndarray, jacobian: np.ndarray
+        self, standard: Standardised, state: Parameters, values: np.ndarray, jacobian: np.ndarray
     ) -> None:
-        values[problem.layout.nugget] *= problem.field_units[0] ** 2
-        jacobian[problem.layout.nugget] *= problem.field_units[0] ** 2
+        values[standard.layout.nugget] *= standard.field_units[0] ** 2
+        jacobian[standard.layout.nugget] *= standard.field_units[0] ** 2
 
-    def bound_message(self, problem: Problem, state: Parameters, entry: Entry) -> str | None:
+    def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
         if state.vector()[entry.place] == 0:
             return (
                 "The nugget is on its bound, 0, and has no standard error. The others are those of "
                 "the model without a nugget."
             )
-        return super().bound_message(problem, state, entry)
+        return super().bound_message(standard, state, entry)
 
     def profile_path(
-        self, problem: Problem, state: Parameters, entry: Entry, estimate: float, side: int
+        self, standard: Standardised, state: Parameters, entry: Entry, estimate: float, side: int
     ) -> ProfilePath:
-        unit = problem.reported_units(state.family)[entry.component or 0]
+        unit = standard.reported_units(state.family)[entry.component or 0]
         shift = max(estimate, _LEAST_SHIFT * state.variance.sum() * unit**2)
         if estimate and self.coordinate is Coordinate.VARIANCE:  # its search can end at 0 itself
             shift = estimate
@@ -70,15 +68,15 @@ class Nugget(Term):
         self.parameters = [NuggetVariance(data, options)]
 
     @classmethod
-    def applies(cls, options: Options) -> bool:
+    def applies(cls, data: Data, options: Options) -> bool:
         return not options.joint
 
     def starts(
-        self, problem: Problem, init: Mapping[str, Any], start: Parameters
+        self, standard: Standardised, init: Mapping[str, Any], start: Parameters
     ) -> list[Parameters]:
         nuggets = [share * start.variance.sum() for share in _STARTING_SHARES]
-        if (given := problem.options.fixed.get("nugget", init.get("nugget"))) is not None:
-            unit = problem.reported_units(start.family)[0]
+        if (given := standard.options.fixed.get("nugget", init.get("nugget"))) is not None:
+            unit = standard.reported_units(start.family)[0]
             nuggets = [as_positive(given, "init['nugget']", zero=True) / unit**2]
         return [replace(start, nugget=nugget) for nugget in nuggets]
 

@@ -6,7 +6,7 @@ import enum
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,9 +16,7 @@ from ...._engine.covariances.parameters import Parameters
 from ...._warnings import warn
 from ...reading.dataset import Data
 from ..options import Options
-
-if TYPE_CHECKING:
-    from ..problem import Problem
+from ..standardised import Standardised
 
 # A profile interval is open on a side where it still holds at e to this times the estimate.
 LOG_REACH = math.log(1e4)
@@ -155,35 +153,41 @@ class Parameter:
 
     # Between the data's units and the state. ``Term`` describes ``hold`` and ``report``.
 
-    def to_state(self, problem: Problem, entry: Entry, value: float, units: np.ndarray) -> float:
+    def to_state(
+        self, standard: Standardised, entry: Entry, value: float, units: np.ndarray
+    ) -> float:
         """Standardise an entry's value. ``units`` has the unit of each field's sigma."""
         return value
 
     def hold(
-        self, problem: Problem, fixed: Mapping[str, float], values: np.ndarray, held: np.ndarray
+        self,
+        standard: Standardised,
+        fixed: Mapping[str, float],
+        values: np.ndarray,
+        held: np.ndarray,
     ) -> None:
-        for entry in self.entries(problem.layout):
+        for entry in self.entries(standard.layout):
             if entry.name in fixed:
-                units = problem.reported_units(values[problem.layout.family])
-                values[entry.place] = self.to_state(problem, entry, fixed[entry.name], units)
+                units = standard.reported_units(values[standard.layout.family])
+                values[entry.place] = self.to_state(standard, entry, fixed[entry.name], units)
                 held[entry.place] = True
 
     def report(
-        self, problem: Problem, state: Parameters, values: np.ndarray, jacobian: np.ndarray
+        self, standard: Standardised, state: Parameters, values: np.ndarray, jacobian: np.ndarray
     ) -> None:
         pass
 
-    def is_held_as_given(self, problem: Problem) -> bool:
+    def is_held_as_given(self, standard: Standardised) -> bool:
         """Whether a held entry's estimate is the very number that was given."""
         return True
 
     # The search, and what its end means.
 
-    def bounds(self, problem: Problem) -> tuple[float, float] | None:
+    def bounds(self, standard: Standardised) -> tuple[float, float] | None:
         """Return the bounds of its values in a state. The search bounds variances itself."""
         return None
 
-    def bound_message(self, problem: Problem, state: Parameters, entry: Entry) -> str | None:
+    def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
         """Say what it means that the entry ended on a bound. None means that the model there is
         degenerate, so that no parameter of the covariance has a standard error."""
         has_others = np.count_nonzero(state.variance) > 1 or state.variation.any()
@@ -194,7 +198,7 @@ class Parameter:
         return True
 
     def profile_path(
-        self, problem: Problem, state: Parameters, entry: Entry, estimate: float, side: int
+        self, standard: Standardised, state: Parameters, entry: Entry, estimate: float, side: int
     ) -> ProfilePath:
         return ProfilePath.logarithmic(estimate, side, LOG_REACH)
 

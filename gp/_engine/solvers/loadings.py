@@ -1,0 +1,85 @@
+"""The sparse design of latent values."""
+
+import itertools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """A sparse matrix E with ``count`` columns, or a batch of them. Each row has the same few
+    entries: ``values`` in the columns ``indices``, both (..., rows, entries).
+
+    In products with a batch of blocks, an E without a batch serves all. Its rows are the blocks'
+    first, and the others are 0.
+    """
+
+    indices: Tensor
+    values: Tensor
+    count: int
+
+    def __getitem__(self, rows: Tensor | slice) -> "Loadings":
+        return Loadings(self.indices[rows], self.values[rows], self.count)
+
+    def to(self, device: torch.device) -> "Loadings":
+        return Loadings(self.indices.to(device), self.values.to(device), self.count)
+
+    def _entries(self) -> list[tuple[Tensor, Tensor]]:
+        """The indices and values of each row's first entry, then of its second, and so on."""
+        pairs = zip(self.indices.unbind(-1), self.values.unbind(-1), strict=True)
+        return [(indices[..., None], values[..., None]) for indices, values in pairs]
+
+    def dense(self) -> Tensor:
+        matrix = self.values.new_zeros(*self.values.shape[:-1], self.count)
+        return matrix.scatter_add_(-1, self.indices, self.values)
+
+    def times(self, columns: Tensor) -> Tensor:
+        """E columns."""
+        total = columns.new_zeros(*self.values.shape[:-1], columns.shape[1])
+        for indices, values in self._entries():
+            total.addcmul_(columns[indices[..., 0]], values)
+        return total
+
+    def own(self, blocks: Tensor) -> Tensor:
+        """The columns of ``blocks`` that meet the rows of E."""
+        return blocks[..., : self.indices.shape[-2]]
+
+    def _products(self, left: Tensor, right: Tensor) -> Tensor:
+        """left^T right for each block, or their sum if one E serves all."""
+        if self.indices.dim() == 2:
+            return left.flatten(0, 1).T @ right.flatten(0, 1)
+        return left.mT @ right
+
+    def projected(self, left: Tensor, columns: Tensor) -> Tensor:
+        """(left E)^T columns, summed over the batch."""
+        products = self._products(self.own(left), columns)
+        total = columns.new_zeros(self.count, columns.shape[-1])
+        for indices, values in self._entries():
+            total.index_add_(0, indices.flatten(), (values * products).flatten(0, -2))
+        return total
+
+    def add_gathered(self, total: Tensor, left: Tensor, right: Tensor) -> None:
+        """Add (left E)^T right E, summed over the batch, to the first columns of ``total``."""
+        for (i, v), (j, w) in itertools.product(self._entries(), repeat=2):
+            products = self._products(self.own(left) * v.mT, self.own(right) * w.mT)
+            places = torch.add(j.mT, i, alpha=total.shape[1])
+            total.view(-1).scatter_add_(0, places.flatten(), products.flatten())
+
+    def times_spread(self, left: Tensor, matrix: Tensor) -> Tensor:
+        """left E matrix E^T, in the columns that meet the rows of E."""
+        total = torch.zeros_like(self.own(left))
+        for (i, v), (j, w) in itertools.product(self._entries(), repeat=2):
+            spread = matrix.take(torch.add(j.mT, i, alpha=len(matrix)))
+            total.addcmul_((self.own(left) * v.mT) @ spread, w.mT)
+        return total
+
+    def spread_diagonal(self, matrix: Tensor) -> Tensor:
+        """The diagonal of E matrix E^T."""
+        among = matrix[self.indices[..., :, None], self.indices[..., None, :]]
+        return (
+            (self.values[..., :, None] * among * self.values[..., None, :])
+            .sum((-2, -1))
+            .clamp(min=0)
+        )
