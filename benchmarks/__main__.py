@@ -88,6 +88,7 @@ ON_DATA = {
     "cloud": responses.run_cloud,
     "joint": joint.run_published,
     "products": space_time.run_products,
+    "survey-design": designs.run_survey,
     "moss": groups.run_moss,
     "cod": space_time.run_cod,
     "rainfall": real_data.run_varying,

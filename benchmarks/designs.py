@@ -1,6 +1,7 @@
 """Whether the search finds the maximum, on seeded fits over awkward designs.
 
-Each default fit is set beside searches from the true parameters and from random starts.
+Each default fit is set beside searches from the true parameters and from random starts. It
+is also made without each rule for other starts that gained something in it.
 """
 
 import collections
@@ -9,14 +10,19 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import torch
 from linear_operator.utils.errors import NotPSDError
 from scipy.spatial.distance import pdist, squareform
 from sklearn.gaussian_process.kernels import Matern
 
 import gp
+from gp._spatial.search import multistage, proposals
+from tests.laws.cases import draw
 
 from .fitting import timed_fit
 from .harness import at_least, at_most, heading, row
@@ -151,12 +157,25 @@ def metres_and_years(rng):
 
 
 def rotated_axes(rng):
-    x = rng.random((rng.integers(40, 150), 2))
-    starts = [random_field(rng, 2) | {"angle": rng.uniform(-1.5, 1.5)} for _ in range(11)]
+    """Values or presences at a few sites, whose field is only mildly elongated."""
+    x, is_binary = rng.random((rng.integers(40, 80), 2)), rng.random() < 0.5
+    ranges = [[0.4, 0.3], *log_uniform(rng, [0.3, 0.02], [1, 0.1], (6, 2))]
+    starts = [{"rho": rho, "nu": 1.5, "angle": rng.uniform(-1.5, 1.5)} for rho in ranges]
     rho, nu, angle = starts[0].values()
     axes = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    y = field(rng, x @ axes / rho, nu) + rng.normal(0, 0.25, len(x))
-    return x, y, {"anisotropy": "full"}, starts
+    f = field(rng, x @ axes / rho, nu) + rng.normal(0, 0.5, len(x))
+    if is_binary:
+        return x, f > np.median(f), {"anisotropy": "full", "family": "binomial"}, starts
+    return x, f, {"anisotropy": "full"}, starts
+
+
+def short_memory(rng):
+    """Stations that are all alike, and days that are not."""
+    x = np.column_stack([np.tile(rng.random((10, 2)), (20, 1)), np.arange(20).repeat(10)])
+    ranges = log_uniform(rng, [1, 0.5], [3, 1.5], (4, 2))
+    starts = [{"rho": rho, "nu": 1.5, "nugget": 0.1} for rho in ranges]
+    y = field(rng, x / ranges[0][[0, 0, 1]], 1.5) + rng.normal(0, 0.1**0.5, len(x))
+    return x, y, {"anisotropy": [0, 0, 1]}, starts
 
 
 def large_group_effects(rng):
@@ -177,16 +196,18 @@ def mostly_zero_amounts(rng):
 
 
 def nearly_poisson_counts(rng):
-    x = clusters(rng, 150, 2) if rng.random() < 0.5 else rng.random((150, 2))
-    starts = [random_field(rng) | {"dispersion": each} for each in (1e-3, 1e-3, 0.05, 0.5)]
-    starts[0]["nu"] = log_uniform(rng, 0.15, 1)
-    f = 2 * field(rng, x / starts[0]["rho"], starts[0]["nu"])
+    """A field so rough and wide that it passes for overdispersion."""
+    x = transects(rng, 200, 2) + rng.normal(0, 0.05, (200, 2))
+    rough = {"sigma": 2.6, "rho": 0.07, "nu": 0.2, "dispersion": 1e-3}
+    starts = [rough, *(random_field(rng) | {"dispersion": each} for each in (1e-3, 1.0))]
+    f = np.minimum(1 + 2.6 * field(rng, x / 0.07, 0.2), 5)  # gear holds only so many
     return x, rng.poisson(np.exp(f)), {"family": "negative_binomial"}, starts
 
 
 MODELS = [
     metres_and_years,
     rotated_axes,
+    short_memory,
     large_group_effects,
     mostly_zero_amounts,
     nearly_poisson_counts,
@@ -197,6 +218,34 @@ def cases() -> Iterator[Case]:
     yield from map(draw_case, range(FITS))
     for model, seed in itertools.product(MODELS, range(FITS_OF_A_MODEL)):
         yield Case(model.__name__, *model(np.random.default_rng(seed)))
+    thin = draw(("full", "presences"))  # whose best field is thirty times as long as it is wide
+    starts = [{"rho": [0.7, 0.03], "angle": angle} for angle in np.arange(-1.5, 1.5, 0.3)]
+    yield Case("rotated_axes", thin.x, thin.y, thin.arguments, starts)
+
+
+def fit_with_rules(x, y, **options) -> tuple[gp.MaternFit, list[str]]:
+    """Return the default fit, and the rules without which it ends lower."""
+    gained, dropped = set(), None
+
+    def challenged(contest, found, rules):
+        for rule in (rule for rule in rules if rule is not dropped):
+            before, found = found.value, proposals.challenged(contest, found, [rule])
+            gained.update([rule] * bool(found.value < before - MARGIN))
+        return found
+
+    quietly = warnings.catch_warnings(action="ignore", category=gp.FitWarning)
+    with quietly, mock.patch.object(multistage, "challenged", challenged):
+        result, needed = gp.fit_matern(x, y, **options, progress=False), []
+        for dropped in list(gained):
+            lost = result.log_likelihood - timed_fit(x, y, **options)["log_likelihood"]
+            needed += [dropped.__name__] * bool(lost > HIGHER)
+    return result, needed
+
+
+def show_rules(needed: list[str]) -> None:
+    heading("Rule", "maxima lost without it")
+    for rule in proposals.RULES:
+        row(rule.__name__, needed.count(rule.__name__))
 
 
 def best_of_the_starts(case: Case) -> float:
@@ -209,11 +258,10 @@ def best_of_the_starts(case: Case) -> float:
 
 
 def run(device: torch.device) -> None:
-    outcomes, unexplained = collections.defaultdict(list), 0
+    outcomes, unexplained, needed = collections.defaultdict(list), 0, []
     for case in cases():
-        with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
-            x = torch.tensor(case.x, device=device)
-            result = gp.fit_matern(x, case.y, **case.options, progress=False)
+        result, rules = fit_with_rules(torch.tensor(case.x, device=device), case.y, **case.options)
+        needed += rules
         is_highest = result.log_likelihood > best_of_the_starts(case) - HIGHER
         unexplained += not (result.converged or result.messages)
         for label in (case.design, "all"):
@@ -228,6 +276,14 @@ def run(device: torch.device) -> None:
             ]
         row(label, len(outcomes[label]), *cells)
     print(f"\nFits that did not converge and gave no reason: {unexplained}")
+    show_rules(needed)
+
+
+def run_survey(folder: Path) -> None:
+    """Counts of a fish, whose field is so rough that it passes for overdispersion."""
+    table = pd.read_csv(folder / "yelloweye_2018.csv")
+    options = {"offset": np.log(table.hook_count), "family": "negative_binomial"}
+    show_rules(fit_with_rules(table[["X", "Y"]], table.catch_count, **options)[1])
 
 
 def awkward_table(seed: int) -> tuple[str, np.ndarray, np.ndarray]:
@@ -249,11 +305,11 @@ def awkward_table(seed: int) -> tuple[str, np.ndarray, np.ndarray]:
 def run_tables(device: torch.device) -> None:
     """Compare each fit with fits at a fixed nu, which bound the maximum from below. Two of those
     orders, 1 and 5, are not among the optimiser's starting values."""
-    outcomes = collections.defaultdict(list)
+    outcomes, needed = collections.defaultdict(list), []
     for seed in range(TABLES):
         kind, x, y = awkward_table(seed)
-        with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
-            result = gp.fit_matern(x, y, anisotropy="axes", progress=False)
+        result, rules = fit_with_rules(x, y, anisotropy="axes")
+        needed += rules
         fixed = [timed_fit(x, y, anisotropy="axes", nu=nu) for nu in (*ORDERS, 1.0, 5.0)]
         below = [fit["log_likelihood"] > result.log_likelihood + MARGIN for fit in fixed]
         has_error = result.stderr["nu"] > 0 or "nu" in result.at_bound
@@ -269,3 +325,4 @@ def run_tables(device: torch.device) -> None:
             *counts,
             *(f"{n} ({at_most(n, 0)})" for n in (usual, other)),
         )
+    show_rules(needed)

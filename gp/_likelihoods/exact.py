@@ -15,6 +15,7 @@ from .._device import is_autocast, like, never_autocast, rounds_products, widen
 from .._engine.solvers.gaussian import log_density
 from .._engine.solvers.linalg import cholesky
 from .._kernels.solving.dense import densify
+from .._kernels.solving.factors import LIKELIHOOD_MATRICES, check_room
 from .._warnings import warn
 from .arguments import Given, arguments_for, read_given, warn_if_ambiguous
 from .derivatives import derivatives
@@ -22,6 +23,8 @@ from .hessian_check import WRONG_HESSIAN, contradicts
 from .private.parameters import Parameters
 from .private.private_model import PrivateModel, active_dims_of
 from .private.second_order import guard_second_derivatives
+
+_REMEDY = "Use gp.VecchiaLikelihood, or train with torch.optim and GPyTorch's own loss"
 
 
 class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -273,6 +276,9 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return current if theta is None else current.new_tensor(theta)
 
     def _private(self, theta: Tensor, raw: bool) -> PrivateModel:
+        if not self._lazy_kernels and self.model.train_inputs:
+            shape = torch.Size(self.model.train_inputs[0].shape[-2:-1] * 2)
+            check_room(shape, LIKELIHOOD_MATRICES * theta.element_size() / 8, theta.device, _REMEDY)
         private = PrivateModel(self.model, self.likelihood, theta, raw, lazy=self._lazy_kernels)
         private.recover_active_dims(self._active_dims)
         return private

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gp
-from gp._spatial.result import archive
+from gp._engine.solvers import memory
 from tests.fitting.common import simulate
 
 
@@ -82,7 +82,8 @@ def test_a_newer_format_may_have_new_arrays(arrays, tmp_path):
 def test_a_sound_file_that_does_not_fit(arrays, tmp_path, monkeypatch):
     np.savez(tmp_path / "fit", **arrays)
     assert gp.load_fit(tmp_path / "fit.npz").converged
-    monkeypatch.setattr(archive, "available_bytes", lambda device: 1000)
+    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(memory, "available_bytes", lambda device: 1000)
     with pytest.raises(ValueError, match="too large.*larger machine"):
         gp.load_fit(tmp_path / "fit.npz")
 

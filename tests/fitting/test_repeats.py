@@ -46,6 +46,17 @@ def test_known_noise_covariates_and_groups(count):
     assert_same_predictions(fit.predict(**new), dense, 0.05)
 
 
+def test_folds_at_crowded_sites_with_known_noise():
+    rng, sites, of_row, f = stations(12, 1400)
+    noise, folds = rng.uniform(0.1, 0.5, 1400), of_row % 4  # a fold has whole stations
+    y = f + np.sqrt(noise + 0.05) * rng.standard_normal(1400)
+    near, exact = (
+        gp.fit_matern(sites[of_row], y, noise=noise, fixed=HELD, neighbors=k).cross_validate(folds)
+        for k in (8, None)
+    )
+    assert_same_predictions((near.mean, near.variance), (exact.mean, exact.variance), 0.01)
+
+
 def test_presences_say_what_their_sums_say():
     rng, sites, of_row, f = stations(15, 1500)
     y, new = rng.random(1500) < 1 / (1 + np.exp(-f)), rng.random((20, 2))

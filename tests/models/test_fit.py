@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import gamma, multivariate_normal
 
 import gp
+from gp._engine.solvers import memory
 from tests.models.common import Model, field
 from tests.reference import assert_close, scipy_matern
 
@@ -108,3 +109,10 @@ def test_laplace_against_quadrature():
     assert_close(
         approximation.posterior.variance, np.average((nu - mean) ** 2, weights=density), 0.25
     )
+
+
+def test_a_covariance_that_fits_in_no_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda device: 16e9)
+    mll = likelihood_for(torch.rand(30_000, 2), torch.rand(30_000))
+    with pytest.raises(ValueError, match="GB of memory.*VecchiaLikelihood"):
+        gp.fit(mll)

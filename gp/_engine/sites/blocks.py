@@ -37,8 +37,6 @@ _ADJACENT_CELLS = 16
 _CANDIDATE_SHARE = 1 / 6
 # This share of a conditioning set is divided among the variables, so that a rare one is in it.
 _RESERVED_SHARE = 0.4
-# With more rows at a typical row's place, a conditioning set has fewer places than ``neighbors``.
-_FEW_REPEATS = 4
 
 
 @dataclass(frozen=True)
@@ -145,7 +143,7 @@ class Ordering:
         """Blocks that are exact where many rows share few places, or else ``shared_sets``. Given
         the field at every place the rows are independent, so with those knots they need no sets."""
         repeats, n = Repeats(self._places), len(self._places)
-        count, is_crowded = len(repeats.first), repeats.counts @ repeats.counts > _FEW_REPEATS * n
+        count, is_crowded = len(repeats.first), repeats.is_crowded
         if not (
             is_crowded and count <= THRESHOLDS.first_block and n > widest_block(n, neighbors, knots)
         ):

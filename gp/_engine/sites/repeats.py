@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# With more rows at a typical row's place, a set of near rows has too few places.
+_FEW_REPEATS = 4
+
 
 class Repeats:
     """The groups of equal rows of ``keys``, in the order of their first rows."""
@@ -17,6 +20,7 @@ class Repeats:
         _, first, group = np.unique(keys + 0.0, axis=0, return_index=True, return_inverse=True)
         self.first, self.group = np.unique(first[group.ravel()], return_inverse=True)
         self.counts = np.bincount(self.group)
+        self.is_crowded = bool(self.counts @ self.counts > _FEW_REPEATS * len(keys))
         self._sorted = np.argsort(self.group, kind="stable")
         starts = np.cumsum(self.counts) - self.counts
         self._rank = np.arange(len(keys)) - np.repeat(starts, self.counts)

@@ -54,10 +54,10 @@ class Loadings:
 
     def projected(self, left: Tensor, columns: Tensor) -> Tensor:
         """(left E)^T columns, summed over the batch."""
-        products = self._products(self.own(left), columns)
         total = columns.new_zeros(self.count, columns.shape[-1])
         for indices, values in self._entries():
-            total.index_add_(0, indices.flatten(), (values * products).flatten(0, -2))
+            products = self._products(self.own(left) * values.mT, columns)
+            total.index_add_(0, indices.flatten(), products.flatten(0, -2))
         return total
 
     def add_gathered(self, total: Tensor, left: Tensor, right: Tensor) -> None:

@@ -20,6 +20,10 @@ _PROCESS = Path("/proc/self")
 CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**20, 2**24
 
 
+class TooLarge(ValueError):
+    """The work may be sound, but the device cannot hold it."""
+
+
 def blocks_per_chunk(entries: int, device: torch.device) -> int:
     """How many blocks of so many ``entries`` each to evaluate at once."""
     return max(1, (CPU_ENTRIES if device.type == "cpu" else _ACCELERATOR_ENTRIES) // entries)
@@ -42,7 +46,7 @@ def check_numbers(count: int, device: torch.device, task: str, remedy: str) -> N
     needed = 8 * count
     available = available_bytes(device) if needed > _ALWAYS_FITS else math.inf
     if needed > available:
-        raise ValueError(
+        raise TooLarge(
             f"{task} needs about {needed / 1e9:,.1f} GB of memory, and there are "
             f"{available / 1e9:,.1f} GB. {remedy}."
         )

@@ -144,9 +144,8 @@ def evaluated(covariance: Any, wide: bool) -> Any:
     if isinstance(covariance, LazyEvaluatedKernelTensor):
         return evaluated(_evaluate(covariance, wide), wide)
     if isinstance(covariance, operators.CholLinearOperator) and covariance.upper:
-        return to_linear_operator(
-            evaluated(densify(covariance), wide)
-        )  # rebuilt, it would be lower
+        # Rebuilt from its parts, it would take its factor for a lower one.
+        return to_linear_operator(evaluated(densify(covariance), wide))
     if isinstance(covariance, Deferred) and (covariance.dtype == torch.float64 or not wide):
         return covariance
     given = [*covariance._args, *covariance._kwargs.values()]

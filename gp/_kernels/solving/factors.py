@@ -15,17 +15,21 @@ from ..._engine.solvers.memory import check_numbers
 _JITTERS = (*JITTERS, 1e-6, 1e-4)
 # Smaller matrices are not worth the files that the check of memory reads.
 _ALWAYS_FITS = 2**24
+# A dense likelihood and its gradient hold this many matrices, and a dense solve this many.
+LIKELIHOOD_MATRICES, SOLVE_MATRICES = 5, 3
+_REMEDY = (
+    "Predict or draw at fewer points at a time. To train on so many, build the covariance from "
+    "sums and products of LearnableMaternKernels and leave GPyTorch's fast_computations on, or use "
+    "gp.VecchiaLikelihood"
+)
 
 
-def check_room(shape: torch.Size, matrices: float, device: torch.device) -> None:
+def check_room(
+    shape: torch.Size, matrices: float, device: torch.device, remedy: str = _REMEDY
+) -> None:
     """Refuse so many float64 ``matrices`` of this shape if the device cannot hold them."""
     if shape.numel() > _ALWAYS_FITS:
         task = f"Forming this covariance of shape {tuple(shape)}"
-        remedy = (
-            "Predict or draw at fewer points at a time. To train on so many, build the covariance "
-            "from sums and products of LearnableMaternKernels and leave GPyTorch's "
-            "fast_computations on, or use gp.VecchiaLikelihood"
-        )
         check_numbers(int(matrices * shape.numel()), device, task, remedy)
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import gpytorch
@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..._device import is_autocast, never_autocast
 from ..approximations import warn_if_approximate, warn_if_variational
+from .algebra import Stock
 from .dense import densify
 from .exact_covariance import ExactCovariance, evaluated, holds_float64
 from .ownership import holds_ours, inside, is_ours, our_kernels, parts_of, thread
@@ -25,7 +26,6 @@ from .promotion import in_float64, promoting
 from .staleness import clear_caches, is_current, remember
 from .strategy import ExactStrategy
 
-Stock = Callable[..., Any]
 # Ours replaces these. A kernel with any other strategy, as SGPR has, keeps it.
 _REPLACED_STRATEGIES = (
     kernels.Kernel.prediction_strategy,

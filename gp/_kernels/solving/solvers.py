@@ -21,15 +21,13 @@ from ..._engine.thresholds import THRESHOLDS
 from ..nearness import Inputs, inverse_lengths
 from .dense import common_shape, dense_sum, densify, summands
 from .exact_covariance import evaluated
-from .factors import check_room, dense_log_density, root
+from .factors import LIKELIHOOD_MATRICES, SOLVE_MATRICES, check_room, dense_log_density, root
 from .matern_operator import MaternOperator
 from .ownership import inside, parts_of
 from .system import System
 
 # GPyTorch's own ``max_cholesky_size``. A user who lowers it wants no large dense factor.
 _DEFAULT_CHOLESKY_SIZE = 800
-# A dense likelihood and its gradient hold this many matrices, and a dense solve this many.
-_LIKELIHOOD_MATRICES, _SOLVE_MATRICES = 5, 3
 # Rounding errs a gradient by about eps n variance / noise. Below this, that moves nu by under 0.05
 # standard errors, and float32 serves.
 _FLOAT32_ERROR = 0.2
@@ -107,7 +105,7 @@ def _chosen(parts: list[Any], inputs: Callable[[], list[Inputs]], is_likelihood:
         by_block = DiagLinearOperator(_by_block(noise, blocks.shape[-3]).squeeze(-1))
         return _Blocks(_chosen([*summands(blocks), by_block], inputs, is_likelihood), blocks)
     n = shape[-1]
-    matrices = (_LIKELIHOOD_MATRICES if is_likelihood else _SOLVE_MATRICES) * example.dtype.itemsize
+    matrices = (LIKELIHOOD_MATRICES if is_likelihood else SOLVE_MATRICES) * example.dtype.itemsize
     if noises and _may_iterate(n, is_likelihood):
         fits = settings.max_cholesky_size.value() >= _DEFAULT_CHOLESKY_SIZE and (
             matrices * shape.numel() <= available_bytes(example.device) / 2

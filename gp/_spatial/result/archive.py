@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._engine.solvers.memory import available_bytes
+from ..._engine.solvers.memory import check_numbers
 
 # NumPy takes four bytes a character. This is room for the labels of 100,000 levels or columns.
 _HEADER_BYTES = 2**26
@@ -19,10 +19,6 @@ _HEADER_BYTES = 2**26
 _FURTHER_PARAMETERS = 2000
 # Loading holds each array raw, parsed and standardised.
 _COPIES = 3
-
-
-class TooLarge(ValueError):
-    """The file may be sound, but this machine cannot hold it."""
 
 
 def read_header(content: bytes) -> dict[str, Any]:
@@ -41,12 +37,8 @@ def read_arrays(content: bytes, known: Collection[str]) -> dict[str, np.ndarray]
         if unknown := [name for name in members if name not in known]:
             raise ValueError(f"It has the unknown entries {unknown}.")
         _check_sizes({name: _shape(archive, each, kinds="biuf") for name, each in members.items()})
-        needed = _COPIES * sum(member.file_size for member in members.values())
-        if needed > (available := available_bytes(torch.device("cpu"))):
-            raise TooLarge(
-                f"Opening it needs about {needed / 1e9:,.1f} GB of memory, and there are "
-                f"{available / 1e9:,.1f} GB. Open it on a larger machine."
-            )
+        count = _COPIES * sum(member.file_size for member in members.values()) // 8
+        check_numbers(count, torch.device("cpu"), "Opening it", "Open it on a larger machine")
         return {name: _array(archive, member) for name, member in members.items()}
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from ..._engine.covariances.radial_basis import RadialBasis
+from ..._engine.solvers.memory import TooLarge
 from ..model.options import Options
 from ..model.problem import Problem
 from ..reading.dataset import Data
@@ -19,7 +20,7 @@ from ..reading.encodings import Encoding
 from ..reading.geometries import Crs
 from ..reading.groups import Grouping
 from ..search.estimates import Estimates
-from .archive import TooLarge, read_arrays, read_header
+from .archive import read_arrays, read_header
 
 FORMAT, VERSION = "torch-besselk fit", 5
 # An array is stored as "<section>.<field>", and any other field in header[section][field].

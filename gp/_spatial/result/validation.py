@@ -10,7 +10,8 @@ the errors become e - U delta, and their variances gain U (M - (Q X)^T U)^-1 U^T
 
 Under expectation propagation, the pseudo-observations depend on their neighbours, and leaving out
 one row moves them little. Larger folds then go to ``refitting``, as do splits that are no folds,
-and folds under latent random effects, of which a neighbourhood would see too little.
+and folds under latent random effects or at crowded sites, of which a neighbourhood would see too
+little.
 """
 
 from collections.abc import Callable
@@ -28,6 +29,7 @@ from ..._engine.prediction.leave_out import (
     precision_products,
 )
 from ..._engine.sites.blocks import Blocks
+from ..._engine.sites.repeats import Repeats
 from ..._engine.solvers.memory import check_numbers
 from ..._listing import listing
 from ..._optimize.progress import progress_bar
@@ -63,7 +65,7 @@ def cross_validate(
 ) -> CrossValidation:
     is_tested = np.full(problem.n, True) if variable is None else problem.variable_index == variable
     labels = _labels(problem, folds, is_tested)
-    if isinstance(labels, np.ndarray) and (problem.is_latent or _has_latent_effects(problem)):
+    if isinstance(labels, np.ndarray) and _needs_refitting(problem):
         labels = [Split(labels != fold, labels == fold) for fold in range(labels.max() + 1)]
     with progress_bar(progress, "Cross-validating", problem.count) as bar:
         if isinstance(labels, list):
@@ -90,6 +92,13 @@ def cross_validate(
 
 def _rule(problem: Problem) -> NeighborhoodRule:
     return NeighborhoodRule(problem.options.neighbors, problem.options.many_inputs)
+
+
+def _needs_refitting(problem: Problem) -> bool:
+    """Rows at one site are averaged within each fold, unless their known noise differs."""
+    is_uneven = problem.noise is not None and _rule(problem).is_local(problem.n)
+    is_crowded = is_uneven and Repeats(problem.sites).is_crowded
+    return problem.is_latent or is_crowded or _has_latent_effects(problem)
 
 
 def _has_latent_effects(problem: Problem) -> bool:

@@ -26,7 +26,8 @@ _LEAST_OF_FIELD = 0.01
 _CLEAR_OF_JITTER = 10
 # The average information aims at this share of the tolerance, so that one Hessian may confirm it.
 _APPROACH_SHARE = 0.5
-# A trust region this small shows that its curvature is too rough for the place.
+# A trust region this small shows that its curvature is too rough for the place. Under a loose
+# tolerance a Hessian costs many dear steps, so they go on down to a tenth of it.
 _SHORT_STEP = 0.1
 # Along a curved ridge, the average information promises gains that its steps cannot reach. So under
 # a tolerance this loose, a search also ends when so many steps together have gained less than it.
@@ -128,7 +129,8 @@ class LocalSearch:
             self._values.append(search.value)
         if self.problem.has_many_ranges and tolerance >= _LOOSE and len(self._values) > _PATIENCE:
             search.converged |= self._values[-1 - _PATIENCE] - search.value < tolerance
-        is_stuck = search.stalled or (search.radius < _SHORT_STEP and settings.has_curved_valleys)
+        short = _SHORT_STEP if tolerance < _LOOSE else _SHORT_STEP / 10
+        is_stuck = search.stalled or (search.radius < short and settings.has_curved_valleys)
         if arrived := then_newton and (search.converged or is_stuck):
             search.restart()
         return not arrived

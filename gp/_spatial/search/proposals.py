@@ -109,7 +109,7 @@ def scanned_ranges(contest: Contest, found: LocalSearch) -> Iterator[LocalSearch
 
 
 def turned_axes(contest: Contest, found: LocalSearch) -> Iterator[LocalSearch]:
-    """Long, thin fields in eight directions of each plane, which no scan of one range reaches."""
+    """Long, thin fields in eight directions of each plane, if they are near the maximum's value."""
     geometry, state = found.problem.geometry, found.state
     if not (geometry.planes and found.objective.estimated[found.problem.layout.shape[0]].all()):
         return
@@ -120,7 +120,9 @@ def turned_axes(contest: Contest, found: LocalSearch) -> Iterator[LocalSearch]:
         shape[0] = geometry.coordinates(
             rho, np.eye(len(geometry.planes))[plane] * eighth * math.pi / 8
         )
-        yield contest.start(replace(state, shape=shape), found)
+        other = contest.start(replace(state, shape=shape), found)
+        if other.value < found.value + _NEAR_GAP:
+            yield other
 
 
 def other_noise(contest: Contest, found: LocalSearch) -> Iterator[LocalSearch]:

@@ -14,8 +14,6 @@ from .stages import large_solvers
 _MATRICES, _MATRICES_PER_PARAMETER = 8, 3
 # A component that varies with place holds its terms' first and second derivatives besides.
 _MATRICES_WHERE_VARYING = 24
-# Expectation propagation holds so many arrays with a number for each response and level.
-_ARRAYS_BY_LEVEL = 5
 # From this many sites in a block, a fit takes over a minute and gigabytes.
 _SLOW_SITES = 5000
 # A large fit holds about so many vectors: probes, their products, and the preconditioner.
@@ -43,8 +41,7 @@ def _check_levels(problem: Problem) -> None:
     levels, remedy = sum(problem.levels), "Merge levels, or drop a column of groups"
     matrices = _MATRICES + _MATRICES_PER_PARAMETER * len(problem.blank().vector())
     task = f"Fitting effects for {levels:,} levels"
-    by_row = _ARRAYS_BY_LEVEL * problem.count * problem.uses_ep
-    check_numbers(levels * (matrices * levels + by_row), problem.device, task, remedy)
+    check_numbers(matrices * levels**2, problem.device, task, remedy)
     if levels >= _SLOW_SITES and problem.options.neighbors:
         warn(f"{task} may take minutes or hours: the time grows with their cube. {remedy}.")
 
