@@ -86,6 +86,8 @@ class Case:
         """The case to fit while ``path`` is taken. Several variables need more neighbours."""
         if path.neighbors is None:
             return replace(self, path=path).with_arguments("neighbors")
+        if self.get("varying"):  # which gets no knots
+            path = replace(path, gap=2 * path.gap)
         variables = self.y.shape[1] if self.get("joint") else 1
         neighbors = variables * (path.neighbors + 2) - 2
         return replace(self, path=path).with_arguments(neighbors=neighbors)

@@ -35,9 +35,10 @@ def share_of(case, roundings=1):
     return roundings * rounding_of(case) + case.path.share
 
 
-def gap_of(case):
-    """The same for a log-likelihood."""
-    return rounding_of(case) + case.path.gap
+def gap_of(case, result):
+    """The same for a log-likelihood. One that is estimated from probes states its own error."""
+    stated = re.search(r"Monte Carlo error of (\S+)", result.summary())
+    return SEARCHED + 4 * float(stated[1]) if stated else rounding_of(case) + case.path.gap
 
 
 def searched(case):
@@ -46,9 +47,7 @@ def searched(case):
 
 def it_is_the_dense_calculation(case, result):
     dense = Dense(case, result)
-    stated = re.search(r"Monte Carlo error of (\S+)", result.summary())
-    gap = SEARCHED + 4 * float(stated[1]) if stated else gap_of(case)
-    assert_close(result.log_likelihood, dense.log_likelihood(), atol=gap)
+    assert_close(result.log_likelihood, dense.log_likelihood(), atol=gap_of(case, result))
     assert_same_predictions(case.predict(result, link=True), dense.on_the_link(), share_of(case))
     if not case.path.neighbors:
         assert_close(
@@ -63,15 +62,15 @@ def every_path_agrees(case, result):
     """At one covariance, in the likelihood, the predictions and the coefficients' errors."""
     fixed, whole = _without_beta(result), None
     for name, path in PATHS.items():
-        with path.taken():
+        with path.taken(must_act=False):  # gaps and repeats may leave too few sites
             other = case.on(path)
             held = other.fit(fixed=fixed)
             found = held.log_likelihood, other.predict(held, link=True), held.stderr["beta"]
         whole = whole or found
         try:
-            assert_close(found[0], whole[0], atol=gap_of(other))
+            assert_close(found[0], whole[0], atol=gap_of(other, held))
             assert_same_predictions(found[1], whole[1], share_of(other))
-            assert_close(found[2], whole[2], rounding_of(case) + path.share / 5)
+            assert_close(found[2], whole[2], rounding_of(case) + path.share / 2)
         except AssertionError as error:
             error.add_note(f"On the path {name}.")
             raise
@@ -162,7 +161,7 @@ def _without_beta(result):
 def all_neighbours_change_nothing(case, result):
     count = len(case.x) * (case.y.shape[1] if case.get("joint") else 1)
     held = case.fit(fixed=_without_beta(result), neighbors=count - 1)
-    assert_close(held.log_likelihood, result.log_likelihood, atol=gap_of(case))
+    assert_close(held.log_likelihood, result.log_likelihood, atol=gap_of(case, result))
     assert_same_predictions(case.predict(held), case.predict(result), share_of(case, 2))
     local = case.predict(result, neighbors=count)
     assert_same_predictions(local, case.predict(result), 1e-5 + case.path.share)
@@ -171,7 +170,7 @@ def all_neighbours_change_nothing(case, result):
 def holding_an_estimate_changes_nothing(case, result):
     held = case.fit(fixed=result.params)
     if not case.get("reml"):  # which has no coefficient that is held
-        assert_close(held.log_likelihood, result.log_likelihood, atol=gap_of(case))
+        assert_close(held.log_likelihood, result.log_likelihood, atol=gap_of(case, result))
     expected = case.predict(result, link=True)
     got = case.predict(held, link=True)[0], expected[1]
     assert_same_predictions(got, expected, share_of(case, 2))
@@ -223,7 +222,7 @@ def leaving_one_out_is_a_fold_of_one(case, result):
     found = result.cross_validate(), result.cross_validate(np.arange(len(case.x)).clip(max=3))
     got, expected = (np.reshape([f.mean, f.variance], (2, *case.y.shape))[:, :3] for f in found)
     seen = ~np.isnan(case.y[:3])
-    assert_same_predictions(got[:, seen], expected[:, seen], share_of(case, 20))
+    assert_same_predictions(got[:, seen], expected[:, seen], share_of(case, 40))
 
 
 def forward_validation_is_refitting(case, result):

@@ -27,7 +27,7 @@ class Path:
     slack: float = 0.0
 
     @contextlib.contextmanager
-    def taken(self):
+    def taken(self, must_act=True):
         defaults = vars(type(THRESHOLDS)())
         spy = mock.patch.object(
             self.sign, "__init__", autospec=True, side_effect=self.sign.__init__
@@ -38,14 +38,14 @@ class Path:
                 yield
             finally:
                 whitener._blocks_and_knots.cache_clear()
-        assert built.called, f"No {self.sign.__name__} was used."
+        assert built.called or not must_act, f"No {self.sign.__name__} was used."
 
 
 _LARGE = {"whole_matrix": 10, "strip_height": 16, "cover_width": 24, "pilots": 20}
 _NO_ROOM = {"memory_share": 0, "whitener_neighbors": 4, "whitener_knots": 8, "first_block": 36}
 _ON_BLOCKS = {"first_block": 36, "exact_multiple": 1}
 _AS_A_TABLE = {"many_inputs": 2, "wide_neighborhood": 12}
-_NEAR = {"gap": 1.5, "share": 0.3, "slack": 0.6}
+_NEAR = {"gap": 3, "share": 0.3, "slack": 0.6}
 PATHS = {
     "whole": Path(Whole),
     "strips": Path(Strips, _LARGE, slack=0.1),

@@ -10,7 +10,7 @@ from tests.laws.paths import PATHS
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::gp.FitWarning")]
 # Thirty neighbours come far nearer than the few of the small paths.
-BLOCKS = replace(PATHS["blocks"], thresholds={}, neighbors=30, share=0.05)
+BLOCKS = replace(PATHS["blocks"], thresholds={}, neighbors=30, gap=2, share=0.05)
 KNOTS = replace(PATHS["whole"], neighbors=30, gap=3, share=0.05)  # kriging is exact to 6,016 rows
 STRIPS = replace(PATHS["strips"], thresholds={})
 

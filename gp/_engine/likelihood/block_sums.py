@@ -24,6 +24,7 @@ from ..sites.blocks import Blocks
 from ..solvers import memory
 from ..solvers.conditionals import Conditionals
 from ..solvers.latents import LatentConditionals, Latents, Posterior, whiten_changes
+from ..solvers.loadings import Loadings
 from .totals import Derivatives, Scores, Sums
 
 # With latent values, derivatives take a second pass. Up to this many entries, 270 MB, the first
@@ -76,15 +77,17 @@ class Part:
         sites = sum(level.weight * level.n_response * len(level.rows) for level in self.blocks)
         return self.replicates * (sites - self.knots)
 
-    def with_latents(self, knots: int, sizes: tuple[int, ...] = ()) -> "Part":
+    def with_latents(self, knots: int, sizes: tuple[int, ...] = (), always: bool = False) -> "Part":
         """This part with knots at the first block's first sites, and with the effects of sets of
-        these ``sizes`` taken out of its covariance. A single block needs neither."""
+        these ``sizes`` taken out of its covariance. A single block gets them only ``always``."""
         first, sites, blocks, n = self.blocks[0], self.sites, self.blocks, len(self.columns)
         knots = (first.n_response if first.has_every_place else knots) * (len(blocks) > 1)
-        if not (knots or sizes) or len(blocks) == len(first.rows) == 1:
+        if not (knots or sizes) or (len(blocks) == len(first.rows) == 1 and not always):
             return self
-        points, effects = split_points(sites.points if sizes else self.columns.detach(), sizes)
-        sites = replace(sites, points=points) if sizes else sites
+        effects = Loadings.none(self.columns)
+        if sizes:
+            points, effects = split_points(sites.points, sizes)
+            sites = replace(sites, points=points)
         if knots:
             rows, chosen = n + np.arange(knots), first.rows[0, :knots].astype(np.int64)
             blocks = [Blocks(rows[None], knots), *(b.also_conditioned_on(rows) for b in blocks)]

@@ -45,10 +45,8 @@ class Latents:
 
     @classmethod
     def of(cls, effects: Loadings, knots: int) -> "Latents":
-        n, entries = effects.indices.shape
-        indices, values = (
-            pad(t, (0, int(not entries), 0, knots)) for t in (effects.indices, -effects.values)
-        )
+        n = len(effects.indices)
+        indices, values = (pad(t, (0, 0, 0, knots)) for t in (effects.indices, -effects.values))
         indices[n:, 0], values[n:, 0] = effects.count + torch.arange(knots, device=values.device), 1
         return cls(effects.count, knots, Loadings(indices, values, effects.count + knots))
 

@@ -20,6 +20,12 @@ class Loadings:
     values: Tensor
     count: int
 
+    @classmethod
+    def none(cls, like: Tensor) -> "Loadings":
+        """No loadings, for as many rows as ``like`` has."""
+        zeros = like.new_zeros(len(like), 1)
+        return cls(zeros.long(), zeros, 0)
+
     def __getitem__(self, rows: Tensor | slice) -> "Loadings":
         return Loadings(self.indices[rows], self.values[rows], self.count)
 

@@ -49,15 +49,19 @@ class PatternKriging:
         # One site's rows could fill a neighbourhood.
         merged = MergedRepeats.of(plain) if rule.is_local(n) else None
         self.kriging = Kriging(field, merged.known if merged else plain, rule)
-        if not count:
-            self.posterior = Posterior(known.values[:0], sites.new_zeros(0, 0))
-        elif (factor := self.kriging.global_factor) and not merged:
+        self.posterior, factor = (
+            Posterior(known.values[:0], sites.new_zeros(0, 0)),
+            self.kriging.global_factor,
+        )
+        if count and factor and not merged:
             self.posterior = effects.exact_posterior(field, loadings, known.values, factor.solver)
-        else:
+        elif count:
             blocks = problem.options.blocks(Ordering(known.points.places), rule.neighbors)
             part = Part(pattern.sites, known.values, 1, blocks)
-            part = part.with_latents(knots_of(problem, rule.neighbors), self._levels)
-            self.posterior = effects.posterior_on_blocks(field, part)
+            knots = knots_of(problem, rule.neighbors)
+            self.posterior = effects.posterior_on_blocks(
+                field, part.with_latents(knots, self._levels, always=True)
+            )
         self._moves = torch.cat([self.posterior.mean, self.posterior.root], dim=1).to(sites.device)
         values = loadings.times(self._moves).neg_()
         values[:, : self._columns] += known.values
