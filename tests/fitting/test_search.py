@@ -31,7 +31,7 @@ def test_far_apart_plots(plots, each, width, options):
 @pytest.mark.parametrize("seed", range(1000, 1008))
 def test_awkward_designs(seed):
     case = draw_case(seed)
-    result = gp.fit_matern(case.x, case.y, anisotropy=case.groups)
+    result = gp.fit_matern(case.x, case.y, **case.options)
     assert result.converged and result.log_likelihood > case.true_log_likelihood - MARGIN
 
 
