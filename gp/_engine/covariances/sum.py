@@ -30,7 +30,7 @@ class Sum:
     def wanted(self) -> Parameters:
         return self.terms[0].wanted
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return len(self.parameters.vector())
 

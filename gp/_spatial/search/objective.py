@@ -95,6 +95,7 @@ class Objective:
         """Change the offsets, unless the settings fix them. Take the scale from the largest
         variance of ``state``, or from one that is held. Return the state's new coordinates."""
         settings = self.settings
+        self._latest: tuple[bytes, np.ndarray, float | None] | None = None
         self.offset = settings.offset or offset
         rank = np.where(self._held.variance & (state.variance > 0), np.inf, state.variance)
         self._scale_place = int(self._layout.variance[rank.argmax()])
@@ -157,6 +158,11 @@ class Objective:
 
     def _relative(self, z: np.ndarray) -> tuple[np.ndarray, float | None]:
         """Return the parameters of V, and the scale unless it is profiled."""
+        if self._latest is None or self._latest[0] != z.tobytes():  # a step asks a dozen times
+            self._latest = z.tobytes(), *self._converted(z)
+        return self._latest[1].copy(), self._latest[2]
+
+    def _converted(self, z: np.ndarray) -> tuple[np.ndarray, float | None]:
         values = self._start.vector()
         values[self.searched] = z
         at, longest = self._relevance > 0, self._limits[1]

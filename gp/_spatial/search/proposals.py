@@ -22,7 +22,7 @@ from .starts import range_spans
 
 # So many of a rule's proposals are searched from. If that gains this much, it proposes again, up to
 # so many times in all.
-_SEARCHED, _NEW_MAXIMUM, _ROUNDS = 3, 0.1, 3
+_SEARCHED, _NEW_MAXIMUM, _ROUNDS = 2, 0.1, 3
 # A start this near the maximum in log-likelihood may lead to another.
 _NEAR_GAP = 8.0
 # Of the first starts, only those do that are this far from it, as a ratio of ranges.
@@ -30,6 +30,8 @@ _FAR_RATIO = 10.0
 # A scan moves a range by this factor at a time. A point this near the maximum in log-likelihood is
 # the maximum itself, or differs only in a range that does not matter.
 _SCAN_STEP, _SAME_PLATEAU = 3.0, 0.01
+# On up to so many sites, a thin field that passes through a few of them can be the likeliest.
+_FEW_SITES = 100
 # The orders that users would fix.
 _ORDERS = (0.5, 1.5, 2.5, NU_BOUNDS[1])
 # A maximum is challenged from the first order if its own is above the second, and otherwise from
@@ -111,7 +113,8 @@ def scanned_ranges(contest: Contest, found: LocalSearch) -> Iterator[LocalSearch
 def turned_axes(contest: Contest, found: LocalSearch) -> Iterator[LocalSearch]:
     """Long, thin fields in eight directions of each plane, if they are near the maximum's value."""
     geometry, state = found.problem.geometry, found.state
-    if not (geometry.planes and found.objective.estimated[found.problem.layout.shape[0]].all()):
+    is_free = found.objective.estimated[found.problem.layout.shape[0]].all()
+    if not (geometry.planes and is_free and found.problem.n <= _FEW_SITES):
         return
     length = np.clip(geometry.mean_range(state.shape[0]), found.problem.spacing, 1)
     for plane, eighth in itertools.product(range(len(geometry.planes)), range(8)):
