@@ -99,10 +99,8 @@ class JointMatern(MaternSum):
     def between(self, left: Columns, right: Columns) -> Tensor:
         count, numbers = len(self.parameters.nu), task_pairs(len(self.parameters.nu))[2]
         first, second = (x["variable"][..., 0].long() for x in (left, right))
-        rows, columns = (
-            TaskGroups(left["sites"], first, count),
-            TaskGroups(right["sites"], second, count),
-        )
+        rows = TaskGroups(left["sites"], first, count)
+        columns = TaskGroups(right["sites"], second, count)
         component, lines = self.pairs.component, []
         for i, x in enumerate(rows.points):
             blocks = [component(numbers[i][j], x, y) for j, y in enumerate(columns.points)]

@@ -85,10 +85,8 @@ class _Blocks(TermBlocks):
 
     def __init__(self, model: VaryingSum, sites: Tensor) -> None:
         self._pairs = pairs = pairs_of(sites.shape[1], sites.device, True)
-        invariants, basis = (
-            model.geometry.invariants(pairs.differences(sites)),
-            model.basis.at(sites),
-        )
+        invariants = model.geometry.invariants(pairs.differences(sites))
+        basis = model.basis.at(sites)
         self._components = [_Component(model, c, pairs, invariants, basis) for c in model.present]
 
     def matrix(self, derivatives_follow: bool) -> Tensor:

@@ -97,10 +97,9 @@ class Part:
         return replace(self, sites=sites, columns=columns, blocks=blocks, latents=latents)
 
     def to(self, device: torch.device) -> "Part":
+        sites, columns = self.sites.to(device), self.columns.to(device)
         latents = self.latents and replace(self.latents, design=self.latents.design.to(device))
-        return replace(
-            self, sites=self.sites.to(device), columns=self.columns.to(device), latents=latents
-        )
+        return replace(self, sites=sites, columns=columns, latents=latents)
 
 
 @dataclass(frozen=True)

@@ -96,10 +96,8 @@ class LargeLikelihood:
     def _solve(self, covariance: Any, number: int, part: Part) -> "_Solved":
         noise, (kind, budget) = part.sites.noise(covariance.parameters), self._choice
         matrix = FieldCovariance(covariance, part.sites.points, noise)
-        solver, budget = (
-            kind(matrix, Hints(self._places[number])),
-            math.inf if self._probes else budget,
-        )
+        solver = kind(matrix, Hints(self._places[number]))
+        budget = math.inf if self._probes else budget  # only the first evaluation is a trial
         found = solver.evaluate(part.columns, budget, self._probes.get(number), is_compared=True)
         if not found.has_converged:
             raise NotPSDError(found.flaw)

@@ -84,8 +84,5 @@ class Loadings:
     def spread_diagonal(self, matrix: Tensor) -> Tensor:
         """The diagonal of E matrix E^T."""
         among = matrix[self.indices[..., :, None], self.indices[..., None, :]]
-        return (
-            (self.values[..., :, None] * among * self.values[..., None, :])
-            .sum((-2, -1))
-            .clamp(min=0)
-        )
+        weighted = self.values[..., :, None] * among * self.values[..., None, :]
+        return weighted.sum((-2, -1)).clamp(min=0)

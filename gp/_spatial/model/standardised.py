@@ -41,10 +41,9 @@ class Standardised(ABC):
     """The observations and their ``family``, which are all that a term may know. The record is
     frozen: each attribute is set once. ``layout`` has the place of each value in a state's vector.
 
-    The columns of y are k variables of r replicates each, where k or r is 1. There is a row
-    for each pair of a data row and a variable with any response: ``rows`` and ``variable_index``
-    say which. ``observed`` and ``y`` are (n, r), and a flat array of responses follows them row by
-    row.
+    The columns of y are k variables of r replicates each, where k or r is 1. There is a row for
+    each pair of a data row and a variable with any response: ``rows`` and ``variable_index`` say
+    which. ``observed`` and ``y`` are (n, r), and a flat array of responses follows them row by row.
 
     Sites are centred and scaled, each ``Variable`` is standardised, and the design is orthonormal.
     Then beta = ``least_squares`` + ``to_beta`` @ (its standardised estimate). Under expectation
@@ -207,14 +206,12 @@ class Standardised(ABC):
     def _variable(self, v: int) -> Variable:
         data = self.data if self.n_variables == 1 else self.data.column(v)
         beta = np.split(self.held("beta"), self.n_variables)[v]
-        sigma, responses = (
-            self.held("sigma")[self.field_variables == v],
-            self._responses_by_variable,
-        )
+        sigma = self.held("sigma")[self.field_variables == v]
+        responses = self._responses_by_variable[v]
         with self.naming_the_variable(v):
             if (count := data.observed.any(1).sum()) <= np.isnan(beta).sum():
                 raise ValueError(f"Too few points: {count} rows cannot give its mean. Add data.")
-            return Variable(data, self.family, responses[v], self.y_scales[v], beta, sigma)
+            return Variable(data, self.family, responses, self.y_scales[v], beta, sigma)
 
     @contextlib.contextmanager
     def naming_the_variable(self, v: int) -> Iterator[None]:

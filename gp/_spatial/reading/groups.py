@@ -1,7 +1,7 @@
 """Read ``groups``: the levels that rows share, and the values that random slopes multiply.
 
 Encoded, each grouping has a column of levels and one of loadings, as the engine's
-``covariances.groups`` describes. A slope's loadings are its values over their root mean square.
+``covariances.effects`` describes. A slope's loadings are its values over their root mean square.
 """
 
 from collections.abc import Mapping

@@ -49,19 +49,14 @@ class PatternKriging:
         # One site's rows could fill a neighbourhood.
         merged = MergedRepeats.of(plain) if rule.is_local(n) else None
         self.kriging = Kriging(field, merged.known if merged else plain, rule)
-        self.posterior, factor = (
-            Posterior(known.values[:0], sites.new_zeros(0, 0)),
-            self.kriging.global_factor,
-        )
-        if count and factor and not merged:
+        self.posterior = Posterior(known.values[:0], sites.new_zeros(0, 0))
+        if count and (factor := self.kriging.global_factor) and not merged:
             self.posterior = effects.exact_posterior(field, loadings, known.values, factor.solver)
         elif count:
             blocks = problem.options.blocks(Ordering(known.points.places), rule.neighbors)
             part = Part(pattern.sites, known.values, 1, blocks)
-            knots = knots_of(problem, rule.neighbors)
-            self.posterior = effects.posterior_on_blocks(
-                field, part.with_latents(knots, self._levels, always=True)
-            )
+            part = part.with_latents(knots_of(problem, rule.neighbors), self._levels, always=True)
+            self.posterior = effects.posterior_on_blocks(field, part)
         self._moves = torch.cat([self.posterior.mean, self.posterior.root], dim=1).to(sites.device)
         values = loadings.times(self._moves).neg_()
         values[:, : self._columns] += known.values

@@ -106,15 +106,12 @@ class Predictor:
         problem, state, levels = self._problem, self._state, sum(self._problem.levels)
         task = f"Predicting jointly at {len(new):,} points with {levels:,} levels"
         check_numbers(3 * len(new) * levels, torch.device("cpu"), task, "Pass fewer points")
-        design, fields = (
-            0 * design if isinstance(component, int) else design,
-            range(problem.n_fields),
-        )
+        design = 0 * design if isinstance(component, int) else design
+        # The fields of several variables are together one component.
+        is_kept = [c // problem.n_variables == component for c in range(problem.n_fields)]
         if component is None:
             values, variance, with_effects = kriging.predict(new, advance, None)
-        elif (
-            kept := state.variance * [c // problem.n_variables == component for c in fields]
-        ).any():
+        elif (kept := state.variance * is_kept).any():
             part = problem.covariance(replace(state, variance=kept))
             part = replace(part, terms=part.terms[:1])
             values, variance, with_effects = kriging.predict(new, advance, part)

@@ -168,12 +168,9 @@ def _errors(
     folds: np.ndarray | None,
     advance: Callable[[int], object],
 ) -> _Errors:
-    field, options, metric = (
-        problem.covariance(state),
-        problem.options,
-        neighbor_metric(problem, state),
-    )
-    rule, observed = _rule(problem), problem.observed[:, pattern.replicates[0]]
+    field, metric = problem.covariance(state), neighbor_metric(problem, state)
+    options, rule = problem.options, _rule(problem)
+    observed = problem.observed[:, pattern.replicates[0]]
     by_fold, labels, kriged = pattern, None, None
     if folds is not None:
         by_fold = Pattern(problem, pattern.replicates, observed, folds[pattern.rows])

@@ -118,13 +118,9 @@ class MultistageFit:
         return self.best
 
     def _for_the_next_stage(self, found: LocalSearch) -> Parameters:
-        state = found.state
+        state, settings = found.state, self.inference.settings
         has_noise = state.nugget or found.objective.jitter
-        if (
-            self.stage.lacks_close_pairs
-            and self.inference.settings.has_one_nugget
-            and not has_noise
-        ):
+        if self.stage.lacks_close_pairs and settings.has_one_nugget and not has_noise:
             state = proposals.with_noise(found)
         return off_the_plateau(self.problem, state) if self.stage.plan.sites else state
 

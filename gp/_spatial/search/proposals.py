@@ -7,6 +7,7 @@ only if the benchmarks of designs lose a maximum without it.
 import contextlib
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -37,6 +38,7 @@ _ORDERS = (0.5, 1.5, 2.5, NU_BOUNDS[1])
 # A maximum is challenged from the first order if its own is above the second, and otherwise from
 # the third.
 _ROUGH, _MIDDLE, _SMOOTH = 0.7, 2.0, 10.0
+_VALUE = operator.attrgetter("value")
 
 
 @dataclass(frozen=True)
@@ -70,8 +72,10 @@ def challenged(contest: Contest, found: LocalSearch, rules: Iterable[Rule]) -> L
     """Return the best maximum that the rules lead to from ``found``."""
     for rule in rules if found.value < math.inf else ():
         for _ in range(_ROUNDS if rule is scanned_ranges else 1):
-            proposals = sorted(rule(contest, found), key=lambda local: local.value)[:_SEARCHED]
-            earlier, found = found, best_of([found, *map(contest.stage.run, proposals)])
+            proposals = sorted(rule(contest, found), key=_VALUE)[:_SEARCHED]
+            earlier, maxima = found, [found, *map(contest.stage.run, proposals)]
+            # A fit must not end below a model that it contains, converged or not.
+            found = best_of(maxima) if rule in OWN_RULES else min(maxima, key=_VALUE)
             if found.value > earlier.value - _NEW_MAXIMUM:
                 break
     return found

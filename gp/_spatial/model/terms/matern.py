@@ -96,11 +96,8 @@ class MaternFields(Term):
     ) -> list[Parameters]:
         """Without ranges in ``init``, there is a start for each of ``starting_ranges``, in which
         only the first component is present. Components with columns of their own all are."""
-        geometry, k, has_columns = (
-            standard.geometry,
-            standard.n_fields,
-            bool(standard.options.columns),
-        )
+        geometry, k = standard.geometry, standard.n_fields
+        has_columns = bool(standard.options.columns)
         if standard.holds("rho"):
             init = {**init, "rho": self.ranges.by_field(standard.held("rho"), math.inf)}
         if init and k > 1 and "rho" not in init and not has_columns:
