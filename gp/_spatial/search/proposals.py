@@ -21,8 +21,8 @@ from .inference import Stage
 from .local_search import LocalSearch
 from .starts import range_spans
 
-# So many of a rule's proposals are searched from. If that gains this much, it proposes again, up to
-# so many times in all.
+# So many of a rule's proposals are searched from. If a scan gains this much, it is made again, up
+# to so many times in all.
 _SEARCHED, _NEW_MAXIMUM, _ROUNDS = 2, 0.1, 3
 # A start this near the maximum in log-likelihood may lead to another.
 _NEAR_GAP = 8.0
@@ -72,10 +72,11 @@ def challenged(contest: Contest, found: LocalSearch, rules: Iterable[Rule]) -> L
     """Return the best maximum that the rules lead to from ``found``."""
     for rule in rules if found.value < math.inf else ():
         for _ in range(_ROUNDS if rule is scanned_ranges else 1):
-            proposals = sorted(rule(contest, found), key=_VALUE)[:_SEARCHED]
-            earlier, maxima = found, [found, *map(contest.stage.run, proposals)]
-            # A fit must not end below a model that it contains, converged or not.
-            found = best_of(maxima) if rule in OWN_RULES else min(maxima, key=_VALUE)
+            earlier, proposals = found, sorted(rule(contest, found), key=_VALUE)
+            if rule in OWN_RULES:
+                found = best_of([found, *map(contest.stage.run, proposals[:_SEARCHED])])
+            else:  # a fit must not end below any model that it contains, converged or not
+                found = min([found, *map(contest.stage.run, proposals)], key=_VALUE)
             if found.value > earlier.value - _NEW_MAXIMUM:
                 break
     return found
