@@ -118,7 +118,7 @@ class PseudoLikelihood(BlockLikelihood):
             sums = diagonal
             if len(among := given_knots.get(number, diagonal[:0])):
                 design = self.with_latents[number].on(rows)
-                spread = design.times_spread(a, among)
+                spread = design.spread(among)(a)
                 of_effects = (a * (spread @ a.mT @ a)).sum(1)
                 own = diagonal * design.spread_diagonal(among).sqrt()
                 forms, left = forms + of_effects, left + spread.mT[:, :c]

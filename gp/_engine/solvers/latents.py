@@ -18,6 +18,7 @@ which has only a row for each site of the response set, however many latent valu
 """
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -104,10 +105,14 @@ class LatentConditionals(Conditionals):
         total[:, len(total) :] += self.design.projected(left, columns)
         return total
 
+    @cached_property
+    def _spread(self) -> Callable[[Tensor], Tensor]:
+        assert self._posterior is not None
+        return self.design.spread(self._posterior.covariance)
+
     def _times_omega(self, left: Tensor) -> Tensor:
         """L^-1 F F^T left^T."""
-        assert self._posterior is not None
-        product = self.design.times_spread(left, self._posterior.covariance)
+        product = self._spread(left)
         return self.whiten(pad(product, (0, left.shape[-1] - product.shape[-1])).mT)
 
     @cached_property

@@ -1,7 +1,10 @@
 """The sparse design of latent values."""
 
+import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -58,28 +61,42 @@ class Loadings:
             return left.flatten(0, 1).T @ right.flatten(0, 1)
         return left.mT @ right
 
+    def _scaled(self, blocks: Tensor) -> Tensor:
+        """``own``, with the values in it if each row has one. That saves passes over squares."""
+        is_single = self.values.shape[-1] == 1
+        return self.own(blocks) * self.values.mT if is_single else self.own(blocks)
+
+    def _weighted(self, matrix: Tensor, *values: Tensor) -> Tensor:
+        """``matrix`` times those ``values`` that ``_scaled`` has left out."""
+        return matrix if self.values.shape[-1] == 1 else functools.reduce(torch.mul, values, matrix)
+
     def projected(self, left: Tensor, columns: Tensor) -> Tensor:
         """(left E)^T columns, summed over the batch."""
         total = columns.new_zeros(self.count, columns.shape[-1])
-        for indices, values in self._entries():
-            products = self._products(self.own(left) * values.mT, columns)
-            total.index_add_(0, indices.flatten(), products.flatten(0, -2))
+        products = self._products(self._scaled(left), columns)
+        for i, v in self._entries():
+            total.index_add_(0, i.flatten(), self._weighted(products, v).flatten(0, -2))
         return total
 
     def add_gathered(self, total: Tensor, left: Tensor, right: Tensor) -> None:
         """Add (left E)^T right E, summed over the batch, to the first columns of ``total``."""
-        for (i, v), (j, w) in itertools.product(self._entries(), repeat=2):
-            products = self._products(self.own(left) * v.mT, self.own(right) * w.mT)
-            places = torch.add(j.mT, i, alpha=total.shape[1])
-            total.view(-1).scatter_add_(0, places.flatten(), products.flatten())
+        products = self._products(self._scaled(left), self._scaled(right))
+        for i, v in self._entries():
+            by_row = self._weighted(products, v)
+            for j, w in self._entries():
+                places = torch.add(j.mT, i, alpha=total.shape[1]).flatten()
+                total.view(-1).scatter_add_(0, places, self._weighted(by_row, w.mT).flatten())
 
-    def times_spread(self, left: Tensor, matrix: Tensor) -> Tensor:
-        """left E matrix E^T, in the columns that meet the rows of E."""
-        total = torch.zeros_like(self.own(left))
+    def spread(self, matrix: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map from blocks B to B E matrix E^T, in the columns that meet the rows of E."""
+        total: Any = None
         for (i, v), (j, w) in itertools.product(self._entries(), repeat=2):
-            spread = matrix.take(torch.add(j.mT, i, alpha=len(matrix)))
-            total.addcmul_((self.own(left) * v.mT) @ spread, w.mT)
-        return total
+            part = matrix.take(torch.add(j.mT, i, alpha=len(matrix)))
+            if total is None:
+                total = self._weighted(part, v, w.mT)
+            else:
+                total.addcmul_(part.mul_(v), w.mT)
+        return lambda blocks: self._scaled(self._scaled(blocks) @ total)
 
     def spread_diagonal(self, matrix: Tensor) -> Tensor:
         """The diagonal of E matrix E^T."""
