@@ -126,9 +126,8 @@ class Propagated:
         self._unit = problem.variable_units[problem.response_variables[likelihood.cells]]
         self._known = problem.known_noise[likelihood.cells]
         points = problem.tensor(problem.inputs[problem.response_rows[likelihood.cells]])
-        variances = scale * (
-            covariance.variance(points).cpu().numpy() + covariance.parameters.nugget
-        )
+        of_terms = covariance.variance(points).cpu().numpy()
+        variances = scale * (of_terms + covariance.parameters.nugget)
         self._variance = float(variances.mean())
         self._most = variances + self._known  # no cavity is wider
         with np.errstate(all="ignore"):  # a trial point may be absurd, and is then refused

@@ -1,7 +1,7 @@
 """Other starts, from which a search may find a higher maximum than the one that it has.
 
 Each rule generates proposals, and ``challenged`` searches from the best of them. A rule is kept
-only if the benchmarks of designs lose a maximum without it.
+only if a benchmark loses a maximum without it.
 """
 
 import contextlib

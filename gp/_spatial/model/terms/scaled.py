@@ -64,7 +64,7 @@ class Scaled(Parameter):
 
 
 class Deviation(Scaled):
-    """A standard deviation, whose variance is ``first`` a share of the field's."""
+    """A standard deviation. Its variance starts at ``first`` times the field's."""
 
     coordinate, unit_degree, exponent = Coordinate.VARIANCE, 1, 2
 
@@ -84,7 +84,7 @@ class Deviation(Scaled):
 
 
 class Lengths(Scaled):
-    """A length along each column of x, which is ``first`` a share of the sites' spread."""
+    """A length along each column of x. It starts at ``first`` times the sites' spread."""
 
     coordinate = Coordinate.LOGARITHM
 

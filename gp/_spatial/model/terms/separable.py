@@ -28,9 +28,8 @@ class SeparableFields(MaternFields):
         return f"{model}, {standard.n:,} sites"
 
     def blank(self, standard: Standardised) -> dict[str, Any]:
-        return super().blank(standard) | {
-            "nu": np.ones((standard.n_fields, standard.geometry.ranges))
-        }
+        orders = np.ones((standard.n_fields, standard.geometry.ranges))
+        return super().blank(standard) | {"nu": orders}
 
     def correlations(self, state: Parameters, distances: np.ndarray) -> np.ndarray:
         """A product has no one correlation at a distance. This has the orders' geometric mean."""
