@@ -19,10 +19,12 @@ from tests.reference import assert_close
 SEARCHED = 0.02
 
 
-def assert_same_predictions(got, expected, share):
-    """In the root mean square, since an approximation errs far more at a few points."""
+def assert_same_predictions(got, expected, share, path=None):
+    """At each point, or in the root mean square on an approximate path, which errs most at few."""
     errors = (got[0] - expected[0]) / np.sqrt(expected[1]), (got[1] / expected[1] - 1) / 2
-    assert_close(np.sqrt(np.square(errors).reshape(2, -1).mean(1)), 0, atol=share)
+    if path and path.share:
+        errors = np.sqrt(np.square(errors).reshape(2, -1).mean(1))
+    assert_close(np.array(errors), 0, atol=share)
 
 
 def rounding_of(case):
@@ -48,7 +50,9 @@ def searched(case):
 def it_is_the_dense_calculation(case, result):
     dense = Dense(case, result)
     assert_close(result.log_likelihood, dense.log_likelihood(), atol=gap_of(case, result))
-    assert_same_predictions(case.predict(result, link=True), dense.on_the_link(), share_of(case))
+    assert_same_predictions(
+        case.predict(result, link=True), dense.on_the_link(), share_of(case), case.path
+    )
     if not case.path.neighbors:
         assert_close(
             case.predict(result)[0],
@@ -69,7 +73,7 @@ def every_path_agrees(case, result):
         whole = whole or found
         try:
             assert_close(found[0], whole[0], atol=gap_of(other, held))
-            assert_same_predictions(found[1], whole[1], share_of(other))
+            assert_same_predictions(found[1], whole[1], share_of(other), other.path)
             assert_close(found[2], whole[2], rounding_of(case) + path.share / 2)
         except AssertionError as error:
             error.add_note(f"On the path {name}.")
@@ -127,7 +131,7 @@ def orders_and_units_do_not_matter(case, result):
         expected += result.params["beta"].size * np.log(gain) + slopes * np.log(100)
     assert_close(refit.log_likelihood, expected, atol=searched(case) + case.path.gap)
     got = other.predict(refit)[..., ::-1] / np.array([unit, unit**2])[:, None, None]
-    assert_same_predictions(got, case.predict(result), 2 * searched(case))
+    assert_same_predictions(got, case.predict(result), 2 * searched(case), case.path)
     if case.path.slack:  # probes and blocks follow the order of the rows
         return
     for name in {"nu", "power", "dispersion"} & result.params.keys():
@@ -162,9 +166,9 @@ def all_neighbours_change_nothing(case, result):
     count = len(case.x) * (case.y.shape[1] if case.get("joint") else 1)
     held = case.fit(fixed=_without_beta(result), neighbors=count - 1)
     assert_close(held.log_likelihood, result.log_likelihood, atol=gap_of(case, result))
-    assert_same_predictions(case.predict(held), case.predict(result), share_of(case, 2))
+    assert_same_predictions(case.predict(held), case.predict(result), share_of(case, 2), case.path)
     local = case.predict(result, neighbors=count)
-    assert_same_predictions(local, case.predict(result), 1e-5 + case.path.share)
+    assert_same_predictions(local, case.predict(result), 1e-5 + case.path.share, case.path)
 
 
 def holding_an_estimate_changes_nothing(case, result):
@@ -173,7 +177,7 @@ def holding_an_estimate_changes_nothing(case, result):
         assert_close(held.log_likelihood, result.log_likelihood, atol=gap_of(case, result))
     expected = case.predict(result, link=True)
     got = case.predict(held, link=True)[0], expected[1]
-    assert_same_predictions(got, expected, share_of(case, 2))
+    assert_same_predictions(got, expected, share_of(case, 2), case.path)
     if not case.get("varying"):
         held = case.fit(fixed={"nu": result.params["nu"]}, init=result.params)
         # With nu held, a component has fewer parameters to justify, and a dropped one may stay.
@@ -211,10 +215,10 @@ def cross_validation_is_refitting(case, result):
     # Only cross-validation knows a row's known noise, and that a gap's row is the same sample.
     seen, share = ~np.isnan(tested.y), share_of(case, 10)
     if "noise" not in case.arguments:
-        assert_same_predictions(got[:, seen], expected[:, seen], share)
+        assert_same_predictions(got[:, seen], expected[:, seen], share, case.path)
     elif not case.get("transform"):
         expected[1] += tested.get("noise")
-        assert_same_predictions(got[:, seen], expected[:, seen], share)
+        assert_same_predictions(got[:, seen], expected[:, seen], share, case.path)
 
 
 def leaving_one_out_is_a_fold_of_one(case, result):
@@ -222,7 +226,7 @@ def leaving_one_out_is_a_fold_of_one(case, result):
     found = result.cross_validate(), result.cross_validate(np.arange(len(case.x)).clip(max=3))
     got, expected = (np.reshape([f.mean, f.variance], (2, *case.y.shape))[:, :3] for f in found)
     seen = ~np.isnan(case.y[:3])
-    assert_same_predictions(got[:, seen], expected[:, seen], share_of(case, 40))
+    assert_same_predictions(got[:, seen], expected[:, seen], share_of(case, 40), case.path)
 
 
 def forward_validation_is_refitting(case, result):
@@ -237,7 +241,7 @@ def forward_validation_is_refitting(case, result):
     if "noise" not in case.arguments:
         seen = ~np.isnan(tested.y)
         expected = expected.predict(refit, **given)[:, seen]
-        assert_same_predictions(got[:, test][:, seen], expected, share_of(case, 10))
+        assert_same_predictions(got[:, test][:, seen], expected, share_of(case, 10), case.path)
 
 
 def it_is_no_lower_than_what_it_contains(case, result):
