@@ -27,9 +27,8 @@ class Choice(NamedTuple):
 
 def choices_for(task: Task) -> list[Choice]:
     """The solvers to try in turn. Many solves repay a factor, and a search may not."""
-    serving = [kind for kind in SOLVERS if kind.serves(task)]
-    direct = next((kind for kind in serving if kind.is_direct), None)
-    other = next((kind for kind in serving if not kind.is_direct), None)
+    direct = next((kind for kind in SOLVERS if kind.is_direct and kind.serves(task)), None)
+    other = next((kind for kind in SOLVERS if not kind.is_direct and kind.serves(task)), None)
     if direct and other and task.is_search and (budget := direct.leaves(task)):
         return [Choice(other, budget), Choice(direct)]
     return [Choice(direct or other or Whole)]
