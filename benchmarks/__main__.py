@@ -1,4 +1,4 @@
-"""Speed and memory beside the peers, as Markdown tables. All of it takes about three hours."""
+"""Speed and memory beside the peers, as Markdown tables. All of it takes about five hours."""
 
 import argparse
 from pathlib import Path
@@ -12,6 +12,7 @@ from . import (
     bessel,
     designs,
     estimator,
+    exact_maps,
     fitting,
     fused,
     groups,
@@ -73,7 +74,10 @@ SECTIONS = {
     "groups": groups.run,
     "scaling": fitting.run_scaling,
     "after": fitting.run_after_the_fit,
-    "million": fitting.run_million,
+    "growth": exact_maps.run_growth,
+    "tree-fields": exact_maps.run_fields,
+    "tree-steps": exact_maps.run_steps,
+    "tree-after": exact_maps.run_after,
 }
 # These read published files, which are not shipped, from the folder given by --data.
 ON_DATA = {
@@ -81,6 +85,7 @@ ON_DATA = {
     "swap": swap.run_published,
     "tutorial": tutorial.run,
     "kaust": approximation.run_kaust,
+    "maps": exact_maps.run_published,
     "uci-small": tables.run_small,
     "uci": tables.run_large,
     "uci-fixed": tables.run_large_fixed,

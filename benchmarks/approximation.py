@@ -25,20 +25,15 @@ def quiet_fit(x: np.ndarray, y: np.ndarray, **options) -> gp.MaternFit:
 
 
 def run_kaust(folder: Path) -> None:
-    """The 2021 KAUST competition's data, from exageostatR: columns x, y, z, and perhaps train."""
+    """The 2021 KAUST competition's data, from exageostatR: columns x, y and z."""
     heading("Data", "log-likelihood", "target", "ν", "seconds")
-    for name, mean, neighbors, least in [
-        ("kaust_10k", "constant", None, -8414.3),
-        ("kaust_10k", "constant", 30, -8422.2),
-        ("kaust_100k", "zero", 30, -70250),
-    ]:
-        table = np.loadtxt(folder / f"{name}.csv.gz", delimiter=",", skiprows=1)
-        table = table[table[:, 3] == 1] if table.shape[1] > 3 else table
+    table = np.loadtxt(folder / "kaust_10k.csv.gz", delimiter=",", skiprows=1)
+    for neighbors, least in (None, -8414.3), (30, -8422.2):
         start = time.perf_counter()
-        result = quiet_fit(table[:, :2], table[:, 2], mean=mean, neighbors=neighbors)
+        result = quiet_fit(table[:, :2], table[:, 2], neighbors=neighbors)
         seconds, loglik = time.perf_counter() - start, result.log_likelihood
         nu = f"{result.params['nu']:.3f} ± {result.stderr['nu']:.3f}"
-        row(f"{name}, {neighbors=}", f"{loglik:.1f}", at_least(loglik, least), nu, seconds)
+        row(f"kaust_10k, {neighbors=}", f"{loglik:.1f}", at_least(loglik, least), nu, seconds)
 
 
 def run_fields(device: torch.device) -> None:

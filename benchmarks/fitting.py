@@ -109,16 +109,3 @@ def after_the_fit(device: torch.device) -> None:
 
 def run_after_the_fit(device: torch.device) -> None:
     in_own_process(after_the_fit, device)
-
-
-def million(device: torch.device) -> tuple:
-    x, y = draw(10**6)
-    start = time.perf_counter()
-    result = ours(x, y, 30, device)
-    elapsed, peak = time.perf_counter() - start, peak_gigabytes()
-    return elapsed, result.iterations, "yes" if result.converged else "no", peak, at_most(peak, 2)
-
-
-def run_million(device: torch.device) -> None:
-    heading("Vecchia fit", "seconds", "iterations", "converged", "process peak, GB", "target")
-    row("n = 1,000,000", *in_own_process(million, device))

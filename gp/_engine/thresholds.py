@@ -17,6 +17,12 @@ class Thresholds:
     # mend the longest scales.
     whitener_neighbors: int = 30
     whitener_knots: int = 64
+    # Beyond this many sites, a stationary covariance of few inputs is quickest on a tree.
+    tree_sites: int = 5000
+    # To build a tree and multiply once costs as much as so many entries for each of its rows.
+    tree_entries: int = 1500
+    # A leaf of a tree holds at most this many rows. Smaller ones have no fewer in their skeletons.
+    leaf: int = 56
     # Products with strips of this height run near a processor's peak.
     strip_height: int = 512
     # Derivatives of a large matrix are taken on blocks this wide, which stay near the cache.

@@ -24,7 +24,7 @@ from .private.parameters import Parameters
 from .private.private_model import PrivateModel, active_dims_of
 from .private.second_order import guard_second_derivatives
 
-_REMEDY = "Use gp.VecchiaLikelihood, or train with torch.optim and GPyTorch's own loss"
+REMEDY = "Use gp.VecchiaLikelihood, or train with torch.optim and GPyTorch's own loss"
 
 
 class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -278,7 +278,7 @@ class ExactMarginalLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     def _private(self, theta: Tensor, raw: bool) -> PrivateModel:
         if not self._lazy_kernels and self.model.train_inputs:
             shape = torch.Size(self.model.train_inputs[0].shape[-2:-1] * 2)
-            check_room(shape, LIKELIHOOD_MATRICES * theta.element_size() / 8, theta.device, _REMEDY)
+            check_room(shape, LIKELIHOOD_MATRICES * theta.element_size() / 8, theta.device, REMEDY)
         private = PrivateModel(self.model, self.likelihood, theta, raw, lazy=self._lazy_kernels)
         private.recover_active_dims(self._active_dims)
         return private

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._device import never_autocast
 from .._kernels.approximations import warn_if_approximate
+from .._kernels.solving.factors import check_room
 from .._listing import listing
 from .._optimize.information import invert_information
 from .._optimize.minimize import (
@@ -27,7 +28,8 @@ from .._optimize.minimize import (
 )
 from .._optimize.progress import progress_bar, show_step
 from .._warnings import warn
-from .exact import ExactMarginalLikelihood
+from .exact import REMEDY, ExactMarginalLikelihood
+from .large import Differenced, TreeLikelihood, search_on_trees
 from .log_scale import LogScale
 from .own_model import differing_moment
 from .private.snapshot import Snapshot
@@ -39,6 +41,8 @@ Fittable: TypeAlias = ExactGP | ExactMarginalLogLikelihood
 # A search that creeps towards a bound gains a factor e a step, and needs 25 of them. The rest is
 # room for BFGS and for poor starts.
 _MAX_ITERATIONS = 200
+# A Hessian by autograd holds at least this many matrices.
+_HESSIAN_MATRICES = 12
 # Neighbours are chosen again between these runs of BFGS, which end at so small a gain.
 _PILOT_STEPS, _PILOT_GAIN = (10, 15, 60), 0.01
 # Each step from a bound widens the gap by a factor e^2. Together they span float64's digits.
@@ -77,6 +81,10 @@ def fit(mll: Fittable, method: str = "newton", *, progress: bool | None = None) 
     ``converged``. After Ctrl-C, which is raised again, the model holds the best parameters so far;
     after any other error it is unchanged.
 
+    Beyond 5,000 points, sums and products of our kernels on up to four inputs take linear time and
+    memory. Then ``method`` has no effect, the Hessian is a difference of gradients, and ``nll`` has
+    a Monte Carlo error of about 1.
+
     :param mll: An ``ExactGP``, GPyTorch's ``ExactMarginalLogLikelihood`` of one, an
         :class:`ExactMarginalLikelihood` or a :class:`VecchiaLikelihood`.
     :param method: ``"newton"``, ``"fisher"`` (scoring) or ``"bfgs"``. A Hessian costs a backward
@@ -90,32 +98,52 @@ def fit(mll: Fittable, method: str = "newton", *, progress: bool | None = None) 
     mll = as_likelihood(mll)
     warn_if_approximate(mll.model)
     if not isinstance(mll, VecchiaLikelihood):
-        return _fit(mll, method, progress)
+        return _fit(TreeLikelihood.instead_of(mll) or _with_room(mll), method, progress)
     with mll._choice_kept_on_error():
         return _fit(mll, method, progress)
 
 
+def _with_room(mll: ExactMarginalLikelihood) -> ExactMarginalLikelihood:
+    matrices, device = _HESSIAN_MATRICES, mll._trainable().device_for(torch.float64)
+    if mll.model.train_inputs:
+        check_room(torch.Size(mll.model.train_inputs[0].shape[-2:-1] * 2), matrices, device, REMEDY)
+    return mll
+
+
 @never_autocast
 def _fit(mll: ExactMarginalLikelihood, method: str, progress: bool | None) -> FitReport:
-    objective = LogScale(mll, needs_curvature=method != "bfgs")
+    is_on_trees = isinstance(mll, TreeLikelihood)
+    objective = (Differenced if is_on_trees else LogScale)(mll, needs_curvature=method != "bfgs")
     search = Search(objective.coordinates(objective.start.cpu().numpy()))
+
+    def run(show: Callable[[Search], None]) -> None:
+        if isinstance(mll, TreeLikelihood):
+            search_on_trees(mll, objective, search, _MAX_ITERATIONS, show)
+        else:
+            minimize(objective, search, method, _MAX_ITERATIONS, show)
+
+    def store() -> float:
+        if is_on_trees:  # a later point may have raised a tree's order
+            search.value = objective.value(search.z)
+        return _store(mll, objective.natural(search.z)[0], search.value)
+
     try:
         with progress_bar(progress, "Fitting") as bar:
             show = functools.partial(show_step, bar)
             if isinstance(mll, VecchiaLikelihood):
                 _run_pilot_stages(mll, objective, search, show)
-            minimize(objective, search, method, _MAX_ITERATIONS, show)
+            run(show)
             while search.converged and _leave_bounds(objective, search):
                 search.restart()
-                minimize(objective, search, method, _MAX_ITERATIONS, show)
+                run(show)
         report = _report(mll.names, objective, search, recheck=method == "newton")
     except KeyboardInterrupt:
         if search.value < math.inf:
-            _store(mll, objective.natural(search.z)[0], search.value)
+            store()
         raise
     if search.value < math.inf:
-        stored_nll = _store(mll, objective.natural(search.z)[0], search.value)
-        report = _checked_against_state(report, stored_nll)
+        stored_nll = store()
+        report = _checked_against_state(replace(report, nll=search.value), stored_nll)
     if not mll._hessian_is_wrong:  # a wrong term may vanish at an optimum, so check the next too
         mll._hessian_verdict = [], False
     if report.messages:

@@ -11,7 +11,8 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._device import widen
-from .._engine.prediction.kriging import Known, Kriging, NeighborhoodRule, Points, Prediction
+from .._engine.prediction.kriging import Known, NeighborhoodRule, Points, Prediction
+from .._engine.prediction.tree_kriging import kriging_for
 from .._kernels.solving.dense import densify
 from .._optimize.progress import progress_bar
 from .arguments import Given, arguments_for, noise_of
@@ -41,7 +42,7 @@ def predict(
     points = Points(rows, places(entries, inputs))
     known = Known(points[np.arange(n)], _variances(observed) + entries.noise[:n], residuals)
     with progress_bar(None, "Predicting", len(rows) - n) as bar:
-        kriging = Kriging(_ByRow(entries), known, rule_for(known.points.places))
+        kriging = kriging_for(_ByRow(entries), known, rule_for(known.points.places))
         kriged = kriging.predict(points[np.arange(n, len(rows))], bar.update)
     mean = prior_mean[n:] + residuals.new_tensor(kriged.values.T)
     mean = mean.reshape(*model.train_targets.shape[:-1], -1)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,8 +16,6 @@ from .._device import never_autocast, widen
 from .._engine.prediction.kriging import NeighborhoodRule, Prediction
 from .._engine.sites.blocks import Blocks, Ordering, has_many_inputs, widest_block
 from .._engine.sites.repeats import Repeats
-from .._kernels.solving.dense import densify
-from .arguments import noise_of
 from .block_loss import BlockLoss
 from .entries import (
     PROBE_POINTS,
@@ -29,17 +26,14 @@ from .entries import (
     plain_read,
     unsupported,
 )
-from .exact import ExactMarginalLikelihood
+from .lazy import LazyLikelihood
 from .merging import are_alike, is_read_in_parts, repeats_in, share_their_field
 from .nearness import places
 from .prediction import predict
 from .private.private_model import PrivateModel
 
-# A fit compares the user's own model with its copy on at most this many rows, as a dense matrix.
-_COMPARED_ROWS = 200
 
-
-class VecchiaLikelihood(ExactMarginalLikelihood):
+class VecchiaLikelihood(LazyLikelihood):
     """Vecchia's (1988) approximation to the marginal likelihood, for large data.
 
     It replaces :class:`~gp.ExactMarginalLikelihood`, with the same members, in a ``torch.optim``
@@ -58,8 +52,6 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
     :param likelihood_args: What the likelihood is called with after the prior, as for
         :class:`~gp.ExactMarginalLikelihood`.
     """
-
-    _lazy_kernels = True
 
     def __init__(
         self, likelihood: Any, model: Any, neighbors: int = 30, *, likelihood_args: Any = None
@@ -114,15 +106,6 @@ class VecchiaLikelihood(ExactMarginalLikelihood):
     ) -> Tensor:
         loss = self._loss(owner, prior, target, *params, **kwargs)
         return _shared(loss.divergence(), target, prior)
-
-    def _compared_rows(self, inputs: list[Tensor]) -> list[Tensor]:
-        return [x[:: math.ceil(len(x) / _COMPARED_ROWS)] for x in inputs]
-
-    def _description(self, owner: Any, prior: Any) -> dict[str, Tensor]:
-        covariance = densify(prior.lazy_covariance_matrix)
-        zeros = covariance.new_zeros(owner.model.train_targets.shape[-1])
-        noise = noise_of(owner.likelihood, zeros, self._arguments(owner)).lazy_covariance_matrix
-        return {"mean": prior.mean, "covariance": covariance, "noise": noise._diagonal()}
 
     def _private(self, theta: Tensor, raw: bool) -> PrivateModel:
         return super()._private(widen(theta), raw)

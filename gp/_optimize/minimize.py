@@ -21,6 +21,8 @@ TOLERANCE = 1e-9
 # Rounding in an ill-conditioned likelihood can hide gains above that. A search that stalls has
 # converged if less than this is left, which is 0.014 standard errors.
 STALLED_TOLERANCE = 1e-4
+# Over a step of two standard errors, values from probes drift by less than this.
+_DRIFT = 2.0
 # Coordinates are logarithms, mostly: the first step may change a parameter by a factor of e.
 _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 1e-7
 
@@ -57,6 +59,9 @@ class Search:
     error_share: float = 0.0
     # The error of the objective's value at a point, if it is known. No smaller gain is sought.
     rounding: Callable[[np.ndarray], float] = lambda z: 0.0
+    # Values that are estimated from probes drift by more than a small step gains. The search then
+    # seeks the gradient's zero, and takes such gains from the gradient by the trapezoid rule.
+    has_drifting_values: bool = False
 
     def restart(self) -> None:
         """Go on from the same point, after the objective has changed."""
@@ -121,6 +126,8 @@ def _trust_region(
         gradient_first = search.iterations + 1 < search.scoring_steps
         value = value_or_inf(objective, trial, gradient_first) if predicted > 0 else math.inf
         gained = search.value - value
+        if search.has_drifting_values and max(predicted, abs(gained)) < _DRIFT:
+            gained = float(-(gradient + objective.gradient(trial)) @ step / 2)
         if gained < 0.25 * predicted or predicted <= 0:
             search.radius = length / 3
         elif gained > 0.75 * predicted:

@@ -1,5 +1,6 @@
 """Maximum likelihood for a Matérn field, from arrays to a result."""
 
+import contextlib
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +11,8 @@ import torch
 from .._arguments import is_flag
 from .._device import float64_device
 from .._engine.likelihood.shards import team
-from .._engine.sites.blocks import has_many_inputs
+from .._engine.sites.blocks import USUAL_NEIGHBORS, has_many_inputs
+from .._engine.solvers.memory import TooLarge, TooSlow
 from .._warnings import warn
 from .model.families import family_named
 from .model.given_values import with_fixed
@@ -21,7 +23,10 @@ from .model.structure import is_a_list, with_structure
 from .reading.dataset import Data
 from .reading.x_columns import planar_degrees, read_components, warn_of_mixed_units
 from .result.matern_fit import MaternFit
+from .search.estimates import Estimates
 from .search.maximize import maximize
+from .search.notes import ON_BLOCKS
+from .search.stages import by_any_solver
 
 # From this many sites times components, compiled look-ups save more than the seconds that it takes
 # to load them from the compiler's cache.
@@ -81,6 +86,8 @@ def fit_matern(
     :param reml: Maximise the restricted likelihood, without a term in log det X^T X.
     :param init: Starting values, named as in ``result.params``. With components it must hold rho.
     :param neighbors: A number switches to Vecchia's approximation. A larger one is more accurate.
+        By default the likelihood is exact. Where that is not practical it takes 30, as the summary
+        then says.
     :param progress: None shows a bar on long work in a terminal or notebook.
     :param distributed: Share a Vecchia fit between the ranks of ``torch.distributed``.
     :param components: The field is a sum of this many. Above 1, sigma, rho and nu gain a first
@@ -151,12 +158,23 @@ def fit_matern(
     notes += planar_degrees(data.x_columns, data.x)
     options = replace(options, many_inputs=has_many_inputs(data.x[data.observed.any(1)]))
     device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
+
+    def posed(options: Options) -> Problem:
+        compiles = _repays_compiling(data, options) if fused is None else bool(fused)
+        return Problem(data, options, device, fused=compiles)
+
+    def search(problem: Problem) -> Estimates:
+        return ranks.lead(lambda: maximize(problem, dict(init or {}), ranks, progress, notes))
+
     with team(distributed, device) as ranks:
         ranks.check_same(_checksum(data, repr((options, init))))
-        fused = _repays_compiling(data, options) if fused is None else bool(fused)
-        problem = Problem(data, options, device, fused=fused)
+        problem, estimates = posed(options), None
         warn_of_mixed_units(data.x_columns, problem.geometry.groups, problem.axes)
-        estimates = ranks.lead(lambda: maximize(problem, dict(init or {}), ranks, progress, notes))
+        with contextlib.suppress(*(TooSlow, TooLarge) if neighbors is None else ()):
+            estimates = by_any_solver(problem, search)
+        if estimates is None:
+            estimates = search(problem := posed(replace(options, neighbors=USUAL_NEIGHBORS)))
+            estimates = replace(estimates, notes=[*estimates.notes, ON_BLOCKS])
     result = MaternFit(problem, estimates)
     if result.messages:
         warn(" ".join(result.messages))

@@ -9,6 +9,7 @@ from gp._engine.prediction.partition_neighborhoods import PartitionNeighborhoods
 from gp._engine.solvers import whitener
 from gp._engine.solvers.iterative import Iterations
 from gp._engine.solvers.strips import Strips
+from gp._engine.solvers.tree import Tree
 from gp._engine.solvers.whole import Whole
 from gp._engine.thresholds import THRESHOLDS
 
@@ -43,6 +44,7 @@ class Path:
 
 _LARGE = {"whole_matrix": 10, "strip_height": 16, "cover_width": 24, "pilots": 20}
 _NO_ROOM = {"memory_share": 0, "whitener_neighbors": 4, "whitener_knots": 8, "first_block": 36}
+_TREE = {"memory_share": 0.45, "tree_sites": 10, "tree_entries": 0, "leaf": 3}
 _ON_BLOCKS = {"first_block": 36, "exact_multiple": 1}
 _AS_A_TABLE = {"many_inputs": 2, "wide_neighborhood": 12}
 _NEAR = {"gap": 3, "share": 0.3, "slack": 0.6}
@@ -50,6 +52,7 @@ PATHS = {
     "whole": Path(Whole),
     "strips": Path(Strips, _LARGE, slack=0.1),
     "iterations": Path(Iterations, _LARGE | _NO_ROOM, gap=1, share=2e-3, slack=0.2),
+    "tree": Path(Tree, _LARGE | _NO_ROOM | _TREE, gap=1, share=0.02, slack=0.2),
     # A row is given half of the others, and a new point three quarters. Counts also get knots.
     "blocks": Path(CellNeighborhoods, _ON_BLOCKS | {"neighborhood": 6, "pilots": 20}, 4, **_NEAR),
     "knots": Path(PartitionNeighborhoods, _ON_BLOCKS | _AS_A_TABLE, 1, **_NEAR),

@@ -57,8 +57,15 @@ def fitted(names):
     return case, case.fit()
 
 
-@pytest.mark.parametrize("path", PATHS)
-@pytest.mark.parametrize("names", MIXTURES, ids="+".join)
+def on_each_path(cases):
+    """A tree serves only a stationary field of one variable."""
+    pairs = [(names, path) for names in cases for path in PATHS]
+    pairs = [(n, path) for n, path in pairs if path != "tree" or not {"varying", "joint"} & set(n)]
+    ids = [f"{'+'.join(names)}-{path}" for names, path in pairs]
+    return pytest.mark.parametrize(("names", "path"), pairs, ids=ids)
+
+
+@on_each_path(MIXTURES)
 def test_mixtures(names, path):
     """To save time, the other paths search from the exact maximum."""
     case, exact = fitted(names)
@@ -75,10 +82,9 @@ def test_mixtures(names, path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", PATHS)
-@pytest.mark.parametrize("option", OPTIONS)
-def test_options(option, path):
-    laws.check(draw([option]), PATHS[path])
+@on_each_path([(option,) for option in OPTIONS])
+def test_options(names, path):
+    laws.check(draw(names), PATHS[path])
 
 
 @pytest.mark.slow

@@ -52,6 +52,9 @@ class JointMatern(MaternSum):
     def matrices(self) -> int:
         return int(self.wanted.vector().sum())
 
+    def stationary_parts(self) -> None:
+        return None
+
     def _table(self, parameters: Parameters) -> Tensor:
         return pair_table(self.geometry, parameters)
 

@@ -1,8 +1,9 @@
 """A sum of stationary Matérn fields, with its derivatives from the tables."""
 
+import collections
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,22 +13,24 @@ from torch import Tensor
 
 from torch_besselk import matern_derivatives, matern_matrix
 
+from ..solvers.terms import Factors
 from .covariance import Reductions
 from .derivatives import reduced
 from .geometry import Geometry
 from .lags import Lags, ScaledLags
-from .pairs import pairs_of
+from .pairs import CrossPairs, Pairs, pairs_of
 from .term import Columns, Term, TermBlocks
 
 
 @dataclass(frozen=True)
 class MaternSum(Term):
     """The fields that ``Parameters`` describes. Any mask ``axes``, (components, axes), says which
-    axes each component depends on."""
+    axes each component depends on. It may be the part of a sum that has ``only`` some of them."""
 
     geometry: Geometry
     fused: bool
     axes: np.ndarray | None = field(default=None, kw_only=True)
+    only: tuple[int, ...] | None = field(default=None, kw_only=True)
 
     @property
     def matrices(self) -> int:
@@ -36,10 +39,27 @@ class MaternSum(Term):
     @property
     def present(self) -> list[int]:
         """The components that add to V or to a derivative."""
-        return np.flatnonzero((self.parameters.variance > 0) | self.wanted.variance).tolist()
+        found = np.flatnonzero((self.parameters.variance > 0) | self.wanted.variance).tolist()
+        return [c for c in found if self.only is None or c in self.only]
+
+    def stationary_parts(self) -> list[tuple[Term, Factors]] | None:
+        """Components that read the same axes stay together."""
+        alike = collections.defaultdict(list)
+        for c in self.present:
+            alike[self._factors(c)].append(c)
+        return [(replace(self, only=tuple(some)), factors) for factors, some in alike.items()]
+
+    def _factors(self, c: int) -> Factors:
+        every = range(len(self.geometry.groups))
+        return (tuple(k for k in every if self.axes is None or self.axes[c, k]),)
 
     def on(self, points: Columns) -> TermBlocks:
-        return _Blocks(self, points["sites"])
+        sites = points["sites"]
+        return _Blocks(self, sites, pairs_of(sites.shape[1], sites.device))
+
+    def across(self, left: Columns, right: Columns) -> TermBlocks:
+        sites = torch.cat([left["sites"], right["sites"]], dim=1)
+        return _Blocks(self, sites, CrossPairs(left["sites"].shape[1]))
 
     def on_pairs(self, c: int, lags: Lags) -> Any:
         return Component(self, c, lags)
@@ -79,8 +99,8 @@ def compile_look_ups(device: torch.device) -> None:
 
 
 class _Blocks(TermBlocks):
-    def __init__(self, model: MaternSum, sites: Tensor) -> None:
-        self._pairs = pairs_of(sites.shape[1], sites.device)
+    def __init__(self, model: MaternSum, sites: Tensor, pairs: Pairs) -> None:
+        self._pairs = pairs
         shared, self._components = Lags(model.geometry, self._pairs, sites), []
         for c in model.present:
             own = None if model.axes is None else sites * sites.new_tensor(model.axes[c])

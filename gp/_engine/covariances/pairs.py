@@ -53,6 +53,23 @@ class Pairs:
         return folded
 
 
+class CrossPairs(Pairs):
+    """The pairs of a rectangular matrix, between the first ``rows`` of some points and the rest."""
+
+    def __init__(self, rows: int) -> None:
+        self._rows = rows
+
+    def differences(self, points: Tensor) -> Iterator[Tensor]:
+        for axis in points.movedim(-1, 0).contiguous():
+            yield (axis[..., : self._rows, None] - axis[..., None, self._rows :]).flatten(-2)
+
+    def spread(self, values: Tensor) -> Tensor:
+        return values.unflatten(-1, (self._rows, -1))
+
+    def fold(self, matrix: Tensor) -> Tensor:
+        return matrix.flatten(-2)
+
+
 def pairs_of(k: int, device: torch.device, whole_diagonal: bool = False) -> Pairs:
     with torch.inference_mode(False):  # a cached layout may later be saved for a backward pass
         build = _cached if k <= _CACHED_SIZE else Pairs

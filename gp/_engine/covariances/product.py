@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_besselk import matern_derivatives, matern_matrix
 
+from ..solvers.terms import Factors
 from .lags import Lags
 from .matern import MaternSum
 
@@ -29,6 +30,11 @@ class ProductSum(MaternSum):
     @property
     def matrices(self) -> int:
         return len(self.present) * (2 * self.geometry.size + 1)
+
+    def _factors(self, c: int) -> Factors:
+        (axes,), groups = super()._factors(c), self.geometry.groups
+        each = (tuple(k for k in axes if groups[k] == g) for g in range(self.geometry.ranges))
+        return tuple(filter(None, each))
 
     def on_pairs(self, c: int, lags: Lags) -> "_Product":
         return _Product(self, c, lags)

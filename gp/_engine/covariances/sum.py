@@ -4,13 +4,15 @@ import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..solvers.conditionals import Conditionals
+from ..solvers.terms import Stationary
 from .covariance import BlockCovariance, FirstDerivatives, Reductions, chunk_divisor_for
 from .derivatives import SiteDerivative, from_matrices, from_sites, reduced
-from .effects import Effects
+from .effects import Effects, split_points
 from .parameters import Parameters, Sites
 from .term import Columns, Term
 
@@ -41,6 +43,20 @@ class Sum:
     @property
     def effects(self) -> Effects | None:
         return next((term for term in self.terms if isinstance(term, Effects)), None)
+
+    @property
+    def stationary_parts(self) -> list[Stationary]:
+        each = [term.stationary_parts() for term in self.terms if term is not self.effects]
+        parts = [] if None in each else [part for parts in each for part in parts or ()]
+        return [Stationary(replace(self, terms=[term]), factors) for term, factors in parts]
+
+    def shared(self, points: Tensor) -> Tensor | None:
+        if not self.effects or self.effects.reads not in self.named(points):
+            return None
+        deviations = np.repeat(np.sqrt(self.effects.variances), self.effects.sizes)
+        return (
+            split_points(points, self.effects.sizes)[1].dense().mul_(points.new_tensor(deviations))
+        )
 
     def wanting(self, wanted: Parameters) -> "Sum":
         return replace(self, terms=[replace(term, wanted=wanted) for term in self.terms])

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ..solvers.terms import Factors
 from .covariance import Reductions
 from .derivatives import reduced
 from .parameters import Parameters
@@ -47,6 +48,14 @@ class Term(ABC):
     @abstractmethod
     def matrices(self) -> int:
         """How many V_j it forms."""
+
+    def stationary_parts(self) -> list[tuple["Term", Factors]] | None:
+        """The term as a sum of ``Stationary`` ones, which have ``across``, or None if it is not."""
+        return None
+
+    def across(self, left: Columns, right: Columns) -> TermBlocks:
+        """The term on rectangular blocks."""
+        raise NotImplementedError
 
     @abstractmethod
     def on(self, points: Columns) -> TermBlocks: ...

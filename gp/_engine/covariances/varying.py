@@ -52,6 +52,9 @@ class VaryingSum(MaternSum):
         log_sigma, log_rho, nu_factor = self.log_factors(c, basis)
         return [log_sigma, log_rho, nu_factor + np.log(self.parameters.nu[c])]
 
+    def stationary_parts(self) -> None:
+        return None
+
     def on(self, points: Columns) -> TermBlocks:
         return _Blocks(self, points["sites"])
 

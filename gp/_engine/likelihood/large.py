@@ -8,8 +8,9 @@ and a solver's estimate G of K^-1 for r replicates,
     fisher_jk   = r tr(K^-1 K_j K^-1 K_k) / 2.
 
 Half the middle term is the average information. The trace is the mean of (K_j v)^T K^-1 (K_k w)
-over probes for which v w^T has the mean K^-1. Every sum over entries of K_j is taken on blocks that
-cover the matrix, so any covariance that serves Vecchia's blocks serves here.
+over probes for which v w^T has the mean K^-1. Sums over entries of K_j are taken on the solver's
+trees. Without any, they are taken on blocks that cover the matrix, so any covariance that serves
+Vecchia's blocks serves here.
 """
 
 import functools
@@ -27,16 +28,26 @@ from torch import Tensor
 
 from ..covariances.covariance import BlockCovariance
 from ..solvers.choice import Choice
-from ..solvers.solver import Evaluation, Hints, Solver
+from ..solvers.forest import Forest
+from ..solvers.solver import Evaluation, Hints, Solver, Use
 from ..solvers.terms import FieldCovariance
+from ..solvers.tree import Tree
 from ..solvers.weights import Weights
 from ..thresholds import THRESHOLDS
 from .block_sums import BlockLikelihood, Part, folded_gram, mixed
 from .totals import Derivatives, Scores, Sums
+from .tree_sums import reductions_on_trees
 
 # Fisher's information takes this many probes over all parameters, and between these for each. It is
 # then right to a few percent, in any direction that has a few dozen degrees of freedom.
 _PRODUCTS, _FISHER_PROBES = 1024, (32, 128)
+# On a tree they would cost more than all the search. More sites have more degrees of freedom, so
+# there it takes probes of this many rows in all, and between these many.
+_PROBED_ROWS, _PROBES_ON_TREES = 2**20, (6, 32)
+# A tree with more entries, in all or in a row, would make a fit take hours.
+_MOST_ENTRIES, _MOST_IN_A_ROW = 3e9, 15_000
+# A change of a search's coordinates moves the parameters by less than this share.
+_SAME = 1e-11
 # Products are solved so many columns at a time, which bounds the copies.
 _COLUMNS = 256
 
@@ -78,8 +89,8 @@ class LargeLikelihood:
         self._small = [BlockLikelihood(small, terms)] if small else []
         self.count = round(sum(part.count for part in large + small))
         self._probes: dict[int, int] = {}  # of each part's iterations; they stay as first chosen
+        self._forests = [Forest(stays_raised=True) for _ in large]
         self._latest: tuple[Any, int, _Solved] | None = None
-        self.logdet_error = 0.0  # the Monte Carlo standard error in the latest sums
 
     def release(self) -> None:
         """Free the latest solver's memory."""
@@ -96,21 +107,20 @@ class LargeLikelihood:
     def _solve(self, covariance: Any, number: int, part: Part) -> "_Solved":
         noise, (kind, budget) = part.sites.noise(covariance.parameters), self._choice
         matrix = FieldCovariance(covariance, part.sites.points, noise)
-        solver = kind(matrix, Hints(self._places[number]))
+        most = min(_MOST_ENTRIES, _MOST_IN_A_ROW * len(noise))
+        hints = Hints(self._places[number], forest=self._forests[number], is_search=True)
+        solver = kind(matrix, hints._replace(most_entries=most))
         budget = math.inf if self._probes else budget  # only the first evaluation is a trial
-        found = solver.evaluate(part.columns, budget, self._probes.get(number), is_compared=True)
+        use = Use.GRADIENT if kind.is_linear else Use.COMPARED  # see ``has_drifting_values``
+        found = solver.evaluate(part.columns, budget, self._probes.get(number), use)
         if not found.has_converged:
             raise NotPSDError(found.flaw)
         self._probes[number] = found.probe_count
         return _Solved(covariance, part, solver, found)
 
     def sums(self, covariance: Any) -> Sums:
-        totals, variance = [small.sums(covariance) for small in self._small], 0.0
-        for solved in self._solved(covariance):
-            totals.append(solved.sums(self._terms))
-            variance += (solved.part.replicates * solved.found.logdet_error) ** 2
-            del solved  # before the next is made
-        self.logdet_error = math.sqrt(variance)
+        totals = [small.sums(covariance) for small in self._small]
+        totals += map(operator.methodcaller("sums", self._terms), self._solved(covariance))
         return functools.reduce(operator.add, totals)
 
     def scores(self, covariance: Any, mix: np.ndarray) -> Scores:
@@ -121,12 +131,27 @@ class LargeLikelihood:
     def derivatives(self, covariance: Any, mix: np.ndarray | None) -> Derivatives:
         assert mix is not None, "first derivatives alone come from scores"
         totals = [small.derivatives(covariance, mix) for small in self._small]
-        # A covariance that only wants other derivatives needs no new solver.
-        latest = self._latest[0] if self._latest else covariance
-        is_same = np.array_equal(latest.parameters.vector(), covariance.parameters.vector())
         differentiate = operator.methodcaller("derivatives", covariance, mix, self._terms)
-        totals += map(differentiate, self._solved(latest if is_same else covariance))
+        totals += map(differentiate, self._solved(self._latest_if_same(covariance)))
         return functools.reduce(operator.add, totals)
+
+    def _latest_if_same(self, covariance: Any) -> Any:
+        """A covariance that only wants other derivatives needs no new solver."""
+        latest = self._latest[0] if self._latest else covariance
+        vectors = latest.parameters.vector(), covariance.parameters.vector()
+        return latest if np.allclose(*vectors, rtol=_SAME, atol=0) else covariance
+
+    def sharpened(self, covariance: Any) -> tuple[float, float]:
+        """What further probes add to the log-determinant, and its Monte Carlo error then."""
+        change = variance = 0.0
+        for solved in (
+            [] if self._choice.kind.is_direct else self._solved(self._latest_if_same(covariance))
+        ):
+            logdet, error = solved.found.sharpened()
+            change += solved.part.replicates * float(logdet - solved.found.logdet)
+            variance += (solved.part.replicates * error) ** 2
+            del solved  # before the next is made
+        return change, math.sqrt(variance)
 
 
 class LargePseudoLikelihood(LargeLikelihood):
@@ -165,8 +190,14 @@ class _Solved:
     def __init__(self, covariance: Any, part: Part, solver: Solver, found: Evaluation) -> None:
         self._covariance, self.part, self._solver, self.found = covariance, part, solver, found
         self.alphas, self._twice = found.alphas, part.columns
+        self._trees = {}
+        if isinstance(solver, Tree):
+            parts = zip(covariance.stationary_parts, solver.terms, strict=True)
+            self._trees = {each.factors: term.interpolation for each, term in parts}
         if not solver.is_direct:  # 2 alpha . z - alpha^T K alpha has the square of alpha's error
-            self._twice = 2 * part.columns - solver.covariance.times(self.alphas)
+            self._twice = 2 * part.columns - solver.covariance.times(
+                self.alphas.to(solver.covariance.noise.dtype)
+            )
 
     def sums(self, terms: int) -> Sums:
         gram = folded_gram(self.alphas[None], self._twice[None], terms).cpu().numpy()
@@ -175,15 +206,17 @@ class _Solved:
     def _weights(self, alpha: Tensor) -> Weights:
         half = alpha.new_tensor(self.part.replicates / 2)
         of_logdet = self.found.weights(alpha.new_zeros(()), half)
+        alpha = alpha.to(of_logdet.left.dtype)
         left = torch.cat([of_logdet.left, -alpha / 2], dim=1)
         return replace(of_logdet, left=left, right=torch.cat([of_logdet.right, alpha], dim=1))
 
     def _blocks(
         self, covariance: Any, weights: Weights, columns: Tensor
-    ) -> Iterator[tuple[Tensor, BlockCovariance, Tensor, Tensor]]:
-        """Yield rows, the covariance on them, and their shares of W and of the ``columns``."""
+    ) -> Iterator[tuple[Tensor | None, BlockCovariance, Tensor, Tensor]]:
+        """Yield rows, the covariance on them, and their shares of W and of the ``columns``. The
+        blocks of W's roots have no share of the columns, and so no rows."""
         n, sites = len(columns), self.part.sites
-        for indices, share in cover(n):
+        for indices, share in () if self._trees else cover(n):
             rows = torch.as_tensor(indices, device=columns.device)
             is_real, rows = (rows < n)[..., None], rows % n
             matrix = (weights.left[rows] * (share * is_real)) @ (weights.right[rows] * is_real).mT
@@ -191,8 +224,7 @@ class _Solved:
             yield padded, covariance.on(sites, rows), matrix, columns[rows] * (share * is_real)
         for root in weights.roots:
             nothing = columns.new_zeros(*root.sites.shape, 1)
-            padded = torch.full_like(root.sites, n)
-            yield padded, covariance.on(sites, root.sites), weights.on_blocks(root), nothing
+            yield None, covariance.on(sites, root.sites), weights.on_blocks(root), nothing
 
     def _reduce(
         self, covariance: Any, alpha: Tensor, columns: Tensor, with_curvature: bool = False
@@ -201,13 +233,20 @@ class _Solved:
         size, n = covariance.size, len(columns)
         gradient, curvature = alpha.new_zeros(size), alpha.new_zeros(size, size)
         products = alpha.new_zeros(n + 1, size, columns.shape[1])  # the last row takes the padding
-        for rows, block, weights, part in self._blocks(covariance, self._weights(alpha), columns):
+        total = self._weights(alpha)
+        if self._trees:
+            sums = total, columns, curvature if with_curvature else None
+            for found in reductions_on_trees(covariance, self.part.sites, self._trees, *sums):
+                gradient[found.indices] += found.gradient
+                products[:n, found.indices] += found.products[:, 0].transpose(0, 1)
+        for rows, block, weights, part in self._blocks(covariance, total, columns):
             found = block.reductions(weights, part)
             j = torch.tensor(found.indices, device=alpha.device)
             gradient.index_add_(0, j, found.gradient)
-            by_row = found.products.flatten(1, 2).transpose(0, 1)
-            share = by_row.new_zeros(len(by_row), size, by_row.shape[2]).index_add_(1, j, by_row)
-            products[..., : share.shape[2]].index_add_(0, rows.flatten(), share)
+            if rows is not None:
+                by_row = found.products.flatten(1, 2).transpose(0, 1)
+                share = by_row.new_zeros(len(by_row), size, by_row.shape[2])
+                products.index_add_(0, rows.flatten(), share.index_add_(1, j, by_row))
             if with_curvature:
                 curvature += block.curvature(weights)
         return gradient, products[:n], curvature
@@ -234,9 +273,11 @@ class _Solved:
     def derivatives(self, covariance: Any, mix: np.ndarray, terms: int) -> Derivatives:
         wanted = max(1, int(covariance.wanted.vector().sum()))
         count = int(np.clip(_PRODUCTS // wanted, *_FISHER_PROBES))
+        if self._trees:
+            count = int(np.clip(_PROBED_ROWS // len(self.alphas), *_PROBES_ON_TREES))
         v, w = self._solver.probes(count)
         alpha = mixed(self.alphas, mix)
-        columns = [self.alphas, v] if w is v else [self.alphas, v, w]
+        columns = [self.alphas, v] if w is v else [self.alphas, v.double(), w.double()]
         gradient, products, curvature = self._reduce(covariance, alpha, torch.cat(columns, 1), True)
         of_data, *of_probes = products.split([each.shape[1] for each in columns], dim=2)
         gram = -folded_gram(self.alphas[None], of_data.movedim(1, 0)[:, None], terms)

@@ -36,7 +36,7 @@ class Errors:
     def groups(self) -> Iterator[tuple[np.ndarray, Correlator]]:
         """Each group of points that share their sites, in rising order, with its correlator."""
         kriging, inputs = self.kriging, self.points.inputs
-        for factor, _, rows in kriging.batches(self.points, kriging.known.values[:, :0]):
+        for factor, rows in kriging.factors(self.points):
             weights = factor.weights(take(inputs, rows))
             sites = factor.inputs.reshape(-1, *factor.inputs.shape[-2:])
             weights = weights.reshape(len(sites), *weights.shape[-2:])

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sites.blocks import knot_count
+from ..sites.blocks import USUAL_NEIGHBORS, knot_count
 from ..sites.neighbors import ordering
 from ..solvers.choice import solver_for
 from ..solvers.solver import Hints, Solver
@@ -23,7 +23,7 @@ from .cell_neighborhoods import CROSS_ENTRIES, CellNeighborhoods, set_size
 from .partition_neighborhoods import PartitionNeighborhoods, partition_set_size
 
 # A variance below this share of the field's is lost in rounding. At 0, no log score would exist.
-_ROUNDING = 2.0**-52
+ROUNDING = 2.0**-52
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,13 @@ def solver_of_sets(field: Field, known: Known, sets: np.ndarray) -> Whole:
 class Factor:
     """Some sites, at ``inputs`` (..., sites, d), with the ``solver`` of their noisy covariance."""
 
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver, field: Field, inputs: Tensor) -> None:
+        self.solver, self._field, self.inputs = solver, field, inputs
+
+    @classmethod
+    def of(cls, solver: Whole) -> "Factor":
         assert isinstance(solver.covariance, FieldCovariance)
-        self.solver, self.inputs = solver, solver.covariance.points
-        self._field = solver.covariance.source
+        return cls(solver, solver.covariance.source, solver.covariance.points)
 
     def cross(self, inputs: Tensor, part: Field | None = None) -> tuple[Tensor, Tensor]:
         """Two matrices A and B with a column for each new point, of the field or of a ``part``. The
@@ -112,6 +115,11 @@ class NeighborhoodRule(NamedTuple):
     def knots(self) -> int:
         return knot_count(self.neighbors) if self.neighbors and self.many_inputs else 0
 
+    def for_draws(self, count: int) -> "NeighborhoodRule":
+        """On a map, so many points are drawn by blocks even if they are kriged from all sites."""
+        is_large = not (self.neighbors or self.many_inputs) and count > THRESHOLDS.tree_sites
+        return NeighborhoodRule(USUAL_NEIGHBORS) if is_large else self
+
     def is_local(self, count: int) -> bool:
         """Whether so many sites need neighbourhoods."""
         size = partition_set_size if self.many_inputs else set_size
@@ -131,17 +139,21 @@ class NeighborhoodRule(NamedTuple):
 
 
 class Kriging:
-    """Kriging from the ``known`` sites. ``order`` spares finding their max-min order again."""
+    """Kriging from the ``known`` sites. It uses all if it has their ``solver``, and otherwise
+    near ones. ``order`` spares finding their max-min order again."""
 
     def __init__(
-        self, field: Field, known: Known, rule: NeighborhoodRule, order: np.ndarray | None = None
+        self,
+        field: Field,
+        known: Known,
+        rule: NeighborhoodRule,
+        solver: Solver | None,
+        order: np.ndarray | None = None,
     ) -> None:
-        self.field, self.known, self.rule = field, known, rule
-        self.global_factor: Factor | None = None
-        if rule.is_local(len(known.points)):
+        self.field, self.known, self.rule, self.solver = field, known, rule, solver
+        self.global_factor = solver and Factor(solver, field, known.points.inputs)
+        if solver is None:
             self._neighborhoods = rule.neighborhoods(known.points, order)
-        else:
-            self.global_factor = Factor(solver_of(field, known))
 
     def predict(
         self,
@@ -154,24 +166,34 @@ class Kriging:
         replaces the known ones. A ``part``, one independent field of a sum, is predicted alone."""
         values = self.known.values if values is None else values
         result = Kriged(np.empty((len(new), values.shape[1])), np.empty(len(new)))
-        for factor, white, rows in self.batches(new, values):
+        for factor, white, rows in self._batches(new, values):
             inputs = take(new.inputs, rows)
             cross, other = factor.cross(inputs, part)
             prior = (part or self.field).variance(inputs)
-            variance = torch.maximum(prior - (cross * other).sum(-2), _ROUNDING * prior)
+            variance = torch.maximum(prior - (cross * other).sum(-2), ROUNDING * prior)
             result.values[rows] = (cross.mT @ white).cpu().numpy()
             result.variance[rows] = variance.cpu().numpy()
             advance(len(np.unique(rows)))
         return result
 
+    def interpolate(self, new: Points, values: Tensor) -> np.ndarray:
+        """The predictions alone."""
+        return self.predict(new, values=values).values
+
     def sites_used(self, new: Points) -> np.ndarray:
+        if self.solver:
+            return np.arange(len(self.known.points))
         used = np.zeros(len(self.known.points), dtype=bool)
         for sets, _ in self._neighborhoods.batches(new.places, new.inputs.device):
             used[sets] = True
         return np.flatnonzero(used)
 
-    def batches(self, new: Points, values: Tensor) -> Iterator[tuple[Factor, Tensor, np.ndarray]]:
-        """Factors, with their whitened values and the new points that they serve."""
+    def factors(self, new: Points) -> Iterator[tuple[Factor, np.ndarray]]:
+        """Factors, with the new points that they serve."""
+        return ((factor, rows) for factor, _, rows in self._batches(new, self.known.values[:, :0]))
+
+    def _batches(self, new: Points, values: Tensor) -> Iterator[tuple[Factor, Tensor, np.ndarray]]:
+        """The same, with their whitened values."""
         for factor, site_values, rows in self._groups(new, values):
             white = factor.solver.whiten(site_values)
             size = CROSS_ENTRIES // max(1, site_values.shape[-2]) + 1
@@ -183,4 +205,4 @@ class Kriging:
             yield self.global_factor, values, np.arange(len(new))
             return
         for sets, rows in self._neighborhoods.batches(new.places, new.inputs.device):
-            yield Factor(solver_of_sets(self.field, self.known, sets)), take(values, sets), rows
+            yield Factor.of(solver_of_sets(self.field, self.known, sets)), take(values, sets), rows

@@ -19,7 +19,8 @@ from ..solvers.solver import Solver, unit_columns
 from ..solvers.strips import with_least_jitter
 from ..solvers.terms import Field
 from ..thresholds import THRESHOLDS
-from .kriging import Known, Kriged, Kriging, NeighborhoodRule, solver_of_sets, take
+from .kriging import Known, Kriged, NeighborhoodRule, solver_of_sets, take
+from .tree_kriging import kriging_for
 
 # Where its own fold holds more than this share of a site's neighbourhood, too little is left, and
 # the site gets a new neighbourhood from the other folds.
@@ -27,6 +28,8 @@ _MOST_LEFT_OUT = 0.4
 # Cells are this much wider than for prediction. That halves their number, and still leaves two
 # rings of sites around every point.
 _WIDER = 1.4
+# On a tree, a fold costs a fifth of a fit. More folds than this take so many neighbours instead.
+_FEW_FOLDS, _WIDE = 20, 62
 # Q F has a row for each site, so a pass finds only this many of its entries: 512 MB.
 _SLAB_ENTRIES = 2**26
 
@@ -76,12 +79,39 @@ def krige_folds_locally(
             result.variance[chosen] = variance[suits[cells]]
             served[chosen] = True
             advance(len(np.unique(chosen)))
-    for fold in np.unique(folds[~served]):
-        rest, wanted = np.flatnonzero(folds != fold), np.flatnonzero((folds == fold) & ~served)
-        order = _order_among(neighborhoods.order, folds != fold)
-        kriged = Kriging(field, known[rest], rule, order).predict(known.points[wanted], advance)
-        result.values[wanted], result.variance[wanted] = kriged
+    _from_the_rest(field, known, folds, ~served, rule, advance, result, neighborhoods.order)
     return result
+
+
+def krige_folds_on_trees(
+    field: Field, known: Known, folds: np.ndarray, advance: Callable[[int], object]
+) -> Kriged:
+    """Krige each fold from all the others if they are few, and otherwise from wide
+    neighbourhoods."""
+    if len(np.unique(folds)) > _FEW_FOLDS:
+        return krige_folds_locally(field, known, folds, NeighborhoodRule(_WIDE), advance)
+    result = Kriged(np.empty(known.values.shape), np.empty(len(folds)))
+    every = np.ones(len(folds), dtype=bool)
+    _from_the_rest(field, known, folds, every, NeighborhoodRule(None), advance, result)
+    return result
+
+
+def _from_the_rest(
+    field: Field,
+    known: Known,
+    folds: np.ndarray,
+    is_wanted: np.ndarray,
+    rule: NeighborhoodRule,
+    advance: Callable[[int], object],
+    result: Kriged,
+    order: np.ndarray | None = None,
+) -> None:
+    """Fill in the wanted rows of ``result``, a fold at a time."""
+    for fold in np.unique(folds[is_wanted]):
+        rest, wanted = np.flatnonzero(folds != fold), np.flatnonzero((folds == fold) & is_wanted)
+        among = None if order is None else _order_among(order, folds != fold)
+        kriged = kriging_for(field, known[rest], rule, among).predict(known.points[wanted], advance)
+        result.values[wanted], result.variance[wanted] = kriged
 
 
 def krige_folds(

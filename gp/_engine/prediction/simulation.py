@@ -10,7 +10,7 @@ from ..sites.repeats import Repeats
 from ..solvers.linalg import JITTERS, cholesky_with_jitter
 from ..solvers.memory import blocks_per_chunk, check_memory
 from ..solvers.terms import Field
-from .kriging import Kriging, NeighborhoodRule, Points, take
+from .kriging import Factor, Kriging, NeighborhoodRule, Points, take
 
 # The field is drawn for as many draws at a time as fit in this many entries: 256 MB.
 _DRAWN_ENTRIES = 2**25
@@ -23,7 +23,7 @@ def draw_field(
 ) -> Tensor:
     """Draws of the field, (points, draws). Each response set r in turn is drawn given its
     conditioning set c, as z_r = L_rc L_cc^-1 z_c + L_rr e, with e ~ N(0, I)."""
-    inputs = points.inputs
+    inputs, rule = points.inputs, rule.for_draws(len(points))
     if rule.neighbors is None:
         check_memory(len(points), 6, inputs.device, "Simulating")
         return _draw_exactly(field.between(inputs, inputs), draws, rng)
@@ -55,17 +55,18 @@ def _levels(points: Points, rule: NeighborhoodRule) -> list[Blocks]:
 
 def draw_errors(kriging: Kriging, new: Points, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Draws of the field less its prediction, of shape (new points, draws)."""
-    field, rule = kriging.field, kriging.rule
+    field, rule, known = kriging.field, kriging.rule.for_draws(len(new)), kriging.known
     is_one_block = len(new) == widest_block(len(new), rule.neighbors, rule.knots)
-    if kriging.global_factor is not None and is_one_block:
+    if kriging.solver and kriging.solver.is_linear:  # a point costs a solve, as a draw does
+        is_one_block &= len(new) <= min(draws, _DRAWN_ENTRIES // len(known.points))
+    if kriging.solver and is_one_block:
         check_memory(len(new), 6, new.inputs.device, "Simulating")
-        cross, other = kriging.global_factor.cross(new.inputs)
+        cross, other = Factor(kriging.solver, field, known.points.inputs).cross(new.inputs)
         covariance = field.between(new.inputs, new.inputs) - cross.T @ other
         return _draw_exactly(covariance, draws, rng).cpu().numpy()
     if rule.many_inputs:
         return _errors_in_turn(kriging, new, draws, rng)
-    known = kriging.known
-    used = np.arange(len(known.points)) if kriging.global_factor else kriging.sites_used(new)
+    used = kriging.sites_used(new)
     size = max(1, _DRAWN_ENTRIES // (len(known.points) + len(new)))
     counts = [min(size, draws - start) for start in range(0, draws, size)]
     return np.hstack([_errors_of_new_data(kriging, used, new, count, rng) for count in counts])
@@ -81,7 +82,7 @@ def _errors_in_turn(
         z_r = B z_c + N(0, R_rr - B R_cr),      B = R_rc R_cc^-1.
     """
     z, sd = np.zeros((len(new), draws)), np.zeros(len(new))
-    for factor, _, rows in kriging.batches(new, kriging.known.values[:, :0]):
+    for factor, rows in kriging.factors(new):
         group = rows.ravel()
         earlier = _nearest_drawn(new.places, np.flatnonzero(sd), group)
         inputs, c = take(new.inputs, np.concatenate([earlier, group])), len(earlier)
@@ -122,7 +123,7 @@ def _errors_of_new_data(
     data = z.new_zeros(len(known.points), draws)
     noise = take(known.noise, used).sqrt()[:, None] * normals
     data[torch.as_tensor(used, device=z.device)] = z[: len(used)] + noise
-    return z[len(used) :].cpu().numpy() - kriging.predict(new, values=data).values
+    return z[len(used) :].cpu().numpy() - kriging.interpolate(new, data)
 
 
 def _draw_exactly(covariance: Tensor, draws: int, rng: np.random.Generator) -> Tensor:

@@ -25,6 +25,8 @@ from .neighbors import (
 )
 from .repeats import Repeats
 
+# Where no exact path is practical, this is the number that ``neighbors`` takes.
+USUAL_NEIGHBORS = 30
 # Each level of the ordering ends at this many times its start. At 2 a level is too sparse: its
 # cells grow so wide that their members lose their own nearest neighbours.
 _GROWTH = 4

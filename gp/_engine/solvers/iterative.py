@@ -17,35 +17,43 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .conjugate_gradients import Run, conjugate_gradients
-from .solver import Evaluation, Hints, Solver, Task, TooSlow, signs
+from .memory import TooSlow
+from .solver import Evaluation, Hints, Solver, Task, Use, signs
 from .terms import Covariance
 from .weights import Weights
 from .whitener import whitener_for
 
 # For the likelihood, a probe's residual is at most this long, where the probe's own length is
 # sqrt(n). What is left then moves an estimate by under 0.03 standard errors. The second length
-# leaves the value of the likelihood right to about 0.02.
-_PROBE_RESIDUAL, _COMPARED_RESIDUAL = 0.5, 0.15
+# leaves the value of the likelihood right to about 0.02, and the third a difference of gradients.
+_PROBE_RESIDUALS = {Use.GRADIENT: 0.5, Use.COMPARED: 0.15, Use.DIFFERENCED: 2e-3}
 # A solve's residual, as a share of its right-hand side. Predicted variances are small differences.
 _TOLERANCE, _LOOSE_TOLERANCE = 1e-7, 1e-2
 # A fair whitener needs 3 to 30 iterations, and smooth data in many dimensions about 100.
 _MOST_ITERATIONS = 500
 # Reading K and applying W cost an iteration as much as this many further columns.
 _ITERATION_COST = 48
-# Probes are added until they move an estimate by about this many standard errors. Where the most
-# probes leave more than the second number, that is a flaw.
-_WANTED_ERROR, _TOLERATED_ERROR = 0.09, 0.2
+# Probes are added until they move an estimate by about this many standard errors. Once they have so
+# many entries, the second number will do. Where the most probes leave more, that is a flaw.
+_WANTED_ERROR, _TOLERATED_ERROR, _PROBED_ENTRIES = 0.09, 0.2, 2**23
 _FIRST_PROBES, _MOST_PROBES = 15, 255
+# A log-determinant that is reported gets probes until it has this error, or they so many entries.
+_REPORTED_ERROR, _REPORTED_ENTRIES = 0.4, 2**22
 # A first run may take this share of the budget. One that is slower would need many more probes.
 _FIRST_SHARE = 1 / 3
-# Columns are solved so many at a time, since each takes six vectors of work.
-_COLUMNS_AT_ONCE = 256
+# From this many sites, a product with K is so dear that wider blocks repay themselves by the
+# iterations that they save.
+_MANY_SITES = 20_000
+# Columns are solved so many at a time, since each takes six vectors of work. On many rows, they
+# are as many as have so many entries, and at least so many.
+_COLUMNS_AT_ONCE, _ENTRIES_AT_ONCE, _LEAST_COLUMNS = 256, 2**21, 16
 
 
 class Iterations(Solver):
     def __init__(self, covariance: Covariance, hints: Hints) -> None:
         super().__init__(covariance, hints)
-        self.whitener = whitener_for(covariance, hints.places, hints.outputs)
+        widening = 1 if len(covariance) < _MANY_SITES else 2
+        self.whitener = whitener_for(covariance, hints.places, hints.outputs, widening)
 
     @classmethod
     def serves(cls, task: Task) -> bool:
@@ -62,7 +70,7 @@ class Iterations(Solver):
 
     def solve(self, columns: Tensor, is_loose: bool = False) -> Tensor:
         tolerance, solutions, residual = _LOOSE_TOLERANCE if is_loose else _TOLERANCE, [], 0.0
-        for part in columns.split(_COLUMNS_AT_ONCE, dim=1):
+        for part in _in_batches(columns):
             run = self.run(self.whitener.times(part), tolerance)
             solutions.append(self.whitener.transposed_times(run.solutions))
             residual = max(residual, run.residual)
@@ -70,17 +78,16 @@ class Iterations(Solver):
             if not self.hints.on_flaw:
                 raise NotPSDError(f"{flaw} Pass neighbors=30, or hold the nugget higher.")
             self.hints.on_flaw(flaw)
-        return torch.cat(solutions, dim=1)
+        return torch.cat(solutions, dim=1).to(columns.dtype)
 
     def evaluate(
         self,
         columns: Tensor,
         budget: float = math.inf,
         probe_count: int | None = None,
-        is_compared: bool = False,
+        use: Use = Use.GRADIENT,
     ) -> Evaluation:
-        residual = _COMPARED_RESIDUAL if is_compared else _PROBE_RESIDUAL
-        found = _Iterated(self, columns, budget, probe_count, residual)
+        found = _Iterated(self, columns, budget, probe_count, _PROBE_RESIDUALS[use])
         if budget < math.inf and (found.flaw or found.error > _WANTED_ERROR):
             raise TooSlow
         return found
@@ -88,7 +95,8 @@ class Iterations(Solver):
     def probes(self, count: int) -> tuple[Tensor, Tensor]:
         """The pairs are W^T u and W^T A^-1 u."""
         white = signs(count, self.covariance.noise)
-        solved = self.run(white, _LOOSE_TOLERANCE).solutions
+        runs = (self.run(part, _LOOSE_TOLERANCE) for part in _in_batches(white))
+        solved = torch.cat([run.solutions for run in runs], dim=1)
         return self.whitener.transposed_times(white), self.whitener.transposed_times(solved)
 
 
@@ -107,38 +115,59 @@ class _Iterated:
         self._solver, self._whitener = solver, (whitener := solver.whitener)
         n, count = columns.shape
         self._tolerance = probe_residual / math.sqrt(n)
-        white, probes = whitener.times(columns), signs(_FIRST_PROBES, columns)
-        iterations = _affordable(_FIRST_SHARE * budget, count + _FIRST_PROBES)
+        white = whitener.times(columns)
+        # A run on a few columns costs nearly as much as one on many.
+        first = probe_count if probe_count and probe_count <= 2 * _FIRST_PROBES else _FIRST_PROBES
+        probes, iterations = signs(first, white), _affordable(_FIRST_SHARE * budget, count + first)
         run = solver.run(torch.cat([white, probes], dim=1), self._tolerance, iterations)
-        self.squares = (white * run.solutions[:, :count]).sum(0)
-        self.alphas = whitener.transposed_times(run.solutions[:, :count])
+        self.squares = (white * run.solutions[:, :count]).to(columns.dtype).sum(0)
+        self.alphas = whitener.transposed_times(run.solutions[:, :count]).to(columns.dtype)
         solved, residual = run.solutions[:, count:], run.residual
-        nodes, shares = run.quadrature(slice(count, None))
-        logs = (shares * nodes.log()).sum(1)
+        self._logs = _logs(run, slice(count, None))
 
-        variance = self._score_variance(nodes, shares, probes)
-        needed = probe_count or min(math.ceil(variance / _WANTED_ERROR**2), _MOST_PROBES)
-        more = needed - _FIRST_PROBES
+        variance = self._score_variance(*run.quadrature(slice(count, None)), probes)
+        wanted = min(variance / _WANTED_ERROR**2, _PROBED_ENTRIES / n)
+        needed = math.ceil(min(max(wanted, variance / _TOLERATED_ERROR**2), _MOST_PROBES))
+        more = (probe_count or needed) - first
         if more > 0 and run.has_converged and _affordable(budget, more) >= len(run.steps):
-            probes = signs(needed, columns)
-            run = solver.run(probes[:, _FIRST_PROBES:], self._tolerance)
-            solved, residual = torch.cat([solved, run.solutions], dim=1), run.residual
-            nodes, shares = run.quadrature(slice(None))
-            logs = torch.cat([logs, (shares * nodes.log()).sum(1)])
+            probes = signs(first + more, white)
+            runs = [solver.run(u, self._tolerance) for u in _in_batches(probes[:, first:])]
+            solved = torch.cat([solved, *(run.solutions for run in runs)], dim=1)
+            residual = max(run.residual for run in runs)
+            self._logs = torch.cat([self._logs, *map(_logs, runs)])
 
-        self.logdet = whitener.logdet + n * float(logs.mean())
-        self.logdet_error = n * float(logs.std()) / math.sqrt(len(logs))
-        self.probe_count, self.has_converged = len(logs), residual <= self._tolerance
+        self.logdet, self.logdet_error = self._estimate(self._logs)
+        self.probe_count, self.has_converged = len(self._logs), residual <= self._tolerance
         self._probes, self._misses = probes, solved - probes
-        self.error = math.sqrt(variance / len(logs))
+        self.error = math.sqrt(variance / self.probe_count)
         self.flaw = _unconverged(residual, self._tolerance) or self._too_few_probes()
+
+    def _estimate(self, logs: Tensor) -> tuple[Tensor, float]:
+        n = len(self.alphas)
+        error = n * float(logs.std()) / math.sqrt(len(logs))
+        return self._whitener.logdet + n * float(logs.mean()), error
+
+    def sharpened(self) -> tuple[Tensor, float]:
+        wanted = self.probe_count * (self.logdet_error / _REPORTED_ERROR) ** 2
+        count = min(math.ceil(wanted), _MOST_PROBES, _REPORTED_ENTRIES // len(self.alphas))
+        if count <= self.probe_count:
+            return self.logdet, self.logdet_error
+        probes = signs(count, self._probes)[:, self.probe_count :]
+        logs = (_logs(self._solver.run(u, self._tolerance)) for u in _in_batches(probes))
+        return self._estimate(torch.cat([self._logs, *logs]))
 
     def weights(self, of_squares: Tensor, of_logdet: Tensor) -> Weights:
         whitener, half = self._whitener, of_logdet / (2 * self._probes.shape[1])
-        probes, misses = map(whitener.transposed_times, (self._probes, self._misses))
+        probes, misses = (
+            torch.cat([whitener.transposed_times(part) for part in _in_batches(each)], dim=1)
+            for each in (self._probes, self._misses)
+        )
         low_rank = whitener.low_rank_part()
-        left = [-of_squares * self.alphas, -of_logdet * low_rank, half * probes, half * misses]
-        right = [self.alphas, low_rank, misses, probes]
+        scaled, alphas = (
+            each.to(probes.dtype) for each in (-of_squares * self.alphas, self.alphas)
+        )
+        left = [scaled, -of_logdet * low_rank, half * probes, half * misses]
+        right = [alphas, low_rank, misses, probes]
         return Weights(torch.cat(left, dim=1), torch.cat(right, dim=1), of_logdet, whitener.roots)
 
     def _score_variance(self, nodes: Tensor, shares: Tensor, probes: Tensor) -> float:
@@ -161,6 +190,17 @@ class _Iterated:
             "The likelihood's gradient is estimated from random probes, which here may move the "
             f"estimates by about {self.error:.1f} standard errors."
         )
+
+
+def _in_batches(columns: Tensor) -> tuple[Tensor, ...]:
+    most = min(_COLUMNS_AT_ONCE, max(_LEAST_COLUMNS, _ENTRIES_AT_ONCE // len(columns)))
+    return columns.tensor_split(max(1, math.ceil(columns.shape[1] / most)), dim=1)
+
+
+def _logs(run: Run, columns: slice = slice(None)) -> Tensor:
+    """u^T log(A) u / n for the probes u among the ``columns`` of a run."""
+    nodes, shares = run.quadrature(columns)
+    return (shares * nodes.log()).sum(1)
 
 
 def _affordable(budget: float, columns: int) -> int:

@@ -24,6 +24,10 @@ class TooLarge(ValueError):
     """The work may be sound, but the device cannot hold it."""
 
 
+class TooSlow(Exception):
+    """A solver would cost more than its budget, or than another."""
+
+
 def blocks_per_chunk(entries: int, device: torch.device) -> int:
     """How many blocks of so many ``entries`` each to evaluate at once."""
     return max(1, (CPU_ENTRIES if device.type == "cpu" else _ACCELERATOR_ENTRIES) // entries)

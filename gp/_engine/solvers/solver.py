@@ -5,6 +5,7 @@ K = L L^T it is the mean of L^-T u u^T L^-1. From N probes, an estimate then mov
 standard errors. The probes are the same at every call.
 """
 
+import enum
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..thresholds import THRESHOLDS
+from .forest import Forest
 from .terms import Covariance
 from .weights import Weights
 
@@ -25,28 +27,41 @@ DIRECT_PROBES = 256
 class Task(NamedTuple):
     """Work on n sites: many solves, or if it ``is_search``, likelihoods with their gradients. Work
     under autograd says whether its ``graph_fits`` in memory with the whole matrix. Some
-    ``needs_whole``, as a Hessian by autograd does."""
+    ``needs_whole``, as a Hessian by autograd does. A covariance that is made of stationary Matérn
+    terms has the number of their ``stationary_inputs``, and may have effects of some ``levels``."""
 
     n: int
     device: torch.device
     is_search: bool = False
     graph_fits: bool | None = None
     needs_whole: bool = False
+    stationary_inputs: int = 0
+    levels: int = 0
 
 
 class Hints(NamedTuple):
     """Rows that are near in ``places`` are the most correlated, and each place has ``outputs``
     consecutive rows. A solver that ``may_add_jitter`` takes the least that a singular K needs.
-    ``on_flaw`` hears of a solve that is not accurate, which otherwise raises NotPSDError."""
+    ``on_flaw`` hears of a solve that is not accurate, which otherwise raises NotPSDError. So
+    many ``members`` of a batch share the memory. A tree comes from any ``forest``, has fewer digits
+    for a search than for predictions, and gives way if it needs more than the ``most_entries``."""
 
     places: np.ndarray
     outputs: int = 1
     may_add_jitter: bool = False
     on_flaw: Callable[[str], None] | None = None
+    members: int = 1
+    forest: Forest | None = None
+    is_search: bool = False
+    most_entries: float = math.inf
 
 
-class TooSlow(Exception):
-    """A solver would cost more than its budget."""
+class Use(enum.Enum):
+    """What an evaluation is for. Each needs more digits than the one before."""
+
+    GRADIENT = enum.auto()
+    COMPARED = enum.auto()
+    DIFFERENCED = enum.auto()
 
 
 class Evaluation(Protocol):
@@ -62,6 +77,9 @@ class Evaluation(Protocol):
     has_converged: bool
     flaw: str | None
 
+    def sharpened(self) -> tuple[Tensor, float]:
+        """``logdet`` and its error, from as many further probes as a final report deserves."""
+
     def weights(self, of_squares: Tensor, of_logdet: Tensor) -> Weights:
         """The gradient in K of ``squares`` and ``logdet``, each times its factor here:
         G = of_logdet K^-1 - the sum of of_squares alpha alpha^T.
@@ -72,6 +90,7 @@ class Solver(ABC):
     """K is the ``covariance``. Costs are counted in products of K with one column."""
 
     is_direct = False
+    is_linear = False  # whether its time grows as n
 
     def __init__(self, covariance: Covariance, hints: Hints) -> None:
         self.covariance, self.hints = covariance, hints
@@ -79,11 +98,6 @@ class Solver(ABC):
     @classmethod
     @abstractmethod
     def serves(cls, task: Task) -> bool: ...
-
-    @classmethod
-    def leaves(cls, task: Task) -> float:
-        """The budget within which a solver that is not direct would beat this one."""
-        return 0.0
 
     @abstractmethod
     def solve(self, columns: Tensor, is_loose: bool = False) -> Tensor:
@@ -95,10 +109,10 @@ class Solver(ABC):
         columns: Tensor,
         budget: float = math.inf,
         probe_count: int | None = None,
-        is_compared: bool = False,
+        use: Use = Use.GRADIENT,
     ) -> Evaluation:
-        """The likelihood of each column, or TooSlow. Values that are compared need more digits
-        than a gradient does, and one ``probe_count`` for all."""
+        """The likelihood of each column, or TooSlow. Values that are compared need one
+        ``probe_count`` for all."""
 
     @abstractmethod
     def probes(self, count: int) -> tuple[Tensor, Tensor]:
@@ -122,6 +136,16 @@ class DirectSolver(Solver):
 
     is_direct = True
     logdet: Tensor
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, task: Task) -> float:
+        """That of a likelihood with its gradient."""
+
+    @classmethod
+    @abstractmethod
+    def leaves(cls, task: Task) -> float:
+        """The budget within which iterations on the whole matrix would beat this solver."""
 
     @abstractmethod
     def whiten(self, columns: Tensor) -> Tensor:
@@ -152,6 +176,9 @@ class _Factorised:
         self.squares, self.logdet_error = (self.alphas * columns).sum(0), 0.0
         self.probe_count, self.has_converged = DIRECT_PROBES, True
         self.flaw: str | None = None
+
+    def sharpened(self) -> tuple[Tensor, float]:
+        return self.logdet, 0.0
 
     def weights(self, of_squares: Tensor, of_logdet: Tensor) -> Weights:
         probes = self._solver.probes(DIRECT_PROBES)[0]

@@ -33,9 +33,13 @@ class Strips(DirectSolver):
         return task.graph_fits is None and half_matrix_fits(task.n, task.device)
 
     @classmethod
+    def cost(cls, task: Task) -> float:
+        return task.n / 6
+
+    @classmethod
     def leaves(cls, task: Task) -> float:
-        """The factor costs n / 6. Iterations need a whitener, and as much again."""
-        left = task.n / 6 - THRESHOLDS.whitener_cost
+        """Iterations need a whitener, and as much again."""
+        left = cls.cost(task) - THRESHOLDS.whitener_cost
         return left if left > THRESHOLDS.whitener_cost else 0.0
 
     def whiten(self, columns: Tensor) -> Tensor:

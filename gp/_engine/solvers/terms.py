@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,8 @@ from .weights import Weights
 
 # Rows of a matrix: a slice, or indices (..., count) for a batch of blocks.
 Rows = slice | Tensor
+# The columns of the places that each factor of a product reads.
+Factors = tuple[tuple[int, ...], ...]
 # ``formula(rows, columns, *tensors)`` gives those entries of a symmetric matrix.
 Formula = Callable[..., Tensor]
 
@@ -28,6 +31,25 @@ class Field(Protocol):
     def between(self, left: Tensor, right: Tensor) -> Tensor: ...
 
     def variance(self, points: Tensor) -> Tensor: ...
+
+
+class Stationary(NamedTuple):
+    """A sum of products of stationary Matérn correlations, which all have the same ``factors``."""
+
+    field: Field
+    factors: Factors
+
+
+@runtime_checkable
+class SplitField(Field, Protocol):
+    """A field that may be the sum of ``stationary_parts`` and of random effects."""
+
+    @property
+    def stationary_parts(self) -> Sequence[Stationary]:
+        """There are none if it has a term of another kind."""
+
+    def shared(self, points: Tensor) -> Tensor | None:
+        """A matrix R, (points, levels), for which any effects have the covariance R R^T."""
 
 
 class Term(Protocol):
@@ -90,6 +112,10 @@ class Covariance:
         """The gradient of <G, K> in each of ``tensors``."""
         return [weights.diagonal(), *(g for term in self.terms for g in term.gradients(weights))]
 
+    def split(self, places: np.ndarray) -> tuple[list["TiledTerm"], Tensor | None]:
+        """The terms, which must all have ``factors``, and the root R of any random effects."""
+        return cast(list[TiledTerm], self.terms), None
+
     def dense(self) -> Tensor:
         """The whole of K, with its graph."""
         first, *others = (term.dense() for term in self.terms)
@@ -104,17 +130,47 @@ class FieldCovariance(Covariance):
 
     @cached_property
     def terms(self) -> Sequence[Term]:  # type: ignore[override]
-        source, points = self.source, self.points  # a cycle through self would hold the tiles
+        return [term_of(self.source, self.points)]
 
-        def formula(rows: Rows, columns: Rows) -> Tensor:
-            return source.between(points[rows], points[columns])
-
-        keeps = half_matrix_fits(len(points), points.device)
-        return [TiledTerm(len(points), self.noise.new_ones(()), formula, [], keeps)]
+    def split(self, places: np.ndarray) -> tuple[list["TiledTerm"], Tensor | None]:
+        assert isinstance(self.source, SplitField)
+        terms = [
+            term_of(field, self.points, [places[:, columns] for columns in factors])
+            for field, factors in self.source.stationary_parts
+        ]
+        return terms, self.source.shared(self.points)
 
     def _field_strip(self, start: int, stop: int) -> Tensor:
         earlier = self.points[..., :stop, :]
         return self.source.between(earlier[..., start:, :] if start else earlier, earlier)
+
+
+def term_of(field: Field, points: Tensor, factors: list[np.ndarray] | None = None) -> "TiledTerm":
+    def formula(rows: Rows, columns: Rows) -> Tensor:
+        return field.between(points[rows], points[columns])
+
+    keeps = factors is None and half_matrix_fits(len(points), points.device)
+    return TiledTerm(len(points), points.new_ones(()), formula, [], keeps, factors)
+
+
+class SharedTerm:
+    """The matrix R R^T, for a constant ``root`` R of few columns."""
+
+    def __init__(self, root: Tensor) -> None:
+        self._root, self.rounding = root, torch.finfo(root.dtype).eps
+        self.tensors: list[Tensor] = []
+
+    def between(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self._root[rows] @ self._root[columns].mT
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return vectors @ self._root @ self._root.T
+
+    def gradients(self, weights: Weights) -> list[Tensor | None]:
+        return []
+
+    def dense(self) -> Tensor:
+        return self._root @ self._root.T
 
 
 class StoredTerm:
@@ -150,14 +206,21 @@ class TiledTerm:
     """``scale`` times the matrix of a ``formula``, evaluated in tiles on and above its diagonal.
 
     If it ``keeps`` them, they serve every product and the gradient. Otherwise they are evaluated
-    each time, and memory does not grow as n^2.
+    each time, and memory does not grow as n^2. If it is a sum of products of stationary Matérn
+    correlations, ``factors`` has the places that each of those reads.
     """
 
     def __init__(
-        self, n: int, scale: Tensor, formula: Formula, tensors: Sequence[Tensor], keeps: bool
+        self,
+        n: int,
+        scale: Tensor,
+        formula: Formula,
+        tensors: Sequence[Tensor],
+        keeps: bool,
+        factors: list[np.ndarray] | None = None,
     ) -> None:
         self.tensors, self.rounding = [scale, *tensors], torch.finfo(scale.dtype).eps
-        self._n, self._formula = n, formula
+        self._n, self._formula, self.factors = n, formula, factors
         self._scale = scale.detach().reshape(())
         # A tile's graph ends at these, and not at the user's parameters.
         recording = torch.is_grad_enabled()
@@ -200,13 +263,16 @@ class TiledTerm:
 
     def _parts(self, weights: Weights) -> Iterator[tuple[Tensor, Tensor]]:
         """Entries of the formula, each with its weight in <G, matrix>. Kept tiles are let go."""
+        yield from self._low_rank_parts(weights)
+        for root in weights.roots:
+            yield self._evaluate(root.sites, root.sites), weights.on_blocks(root)
+
+    def _low_rank_parts(self, weights: Weights) -> Iterator[tuple[Tensor, Tensor]]:
         for rows, columns in self._tiles():
             tile = self._kept.pop((rows.start, columns.start), None)
             left = weights.left[rows] * (1 if rows == columns else 2)  # for its mirror image too
             part = left @ weights.right[columns].T
             yield self._evaluate(rows, columns) if tile is None else tile, part
-        for root in weights.roots:
-            yield self._evaluate(root.sites, root.sites), weights.on_blocks(root)
 
     def _evaluate(self, rows: Rows, columns: Rows) -> Tensor:
         with torch.enable_grad():

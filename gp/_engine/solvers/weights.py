@@ -17,7 +17,7 @@ class BlockRoots:
 @dataclass(frozen=True)
 class Weights:
     """The symmetric matrix G = left right^T + share B^T B. For any parameter of a covariance K, the
-    likelihood's derivative is <G, K_j>."""
+    likelihood's derivative is <G, K_j>. Its type is that of ``share``, the widest."""
 
     left: Tensor  # (n, rank)
     right: Tensor  # (n, rank)
@@ -26,12 +26,13 @@ class Weights:
 
     def on_blocks(self, root: BlockRoots) -> Tensor:
         """What these rows of B add to G, among each block's sites."""
-        return (self.share * root.entries.mT) @ root.entries
+        entries = root.entries.to(self.share.dtype)
+        return (self.share * entries.mT) @ entries
 
     def diagonal(self) -> Tensor:
-        total = (self.left * self.right).sum(1)
+        total = (self.left * self.right).sum(1).to(self.share.dtype)
         for root in self.roots:
-            squares = self.share * root.entries.square().sum(1)
+            squares = self.share * root.entries.to(total.dtype).square().sum(1)
             total.index_add_(0, root.sites.flatten(), squares.flatten())
         return total
 

@@ -24,66 +24,90 @@ from .conditionals import Conditionals
 from .linalg import cholesky
 from .memory import blocks_per_chunk
 from .terms import Covariance
-from .weights import BlockRoots
+from .weights import BlockRoots, Weights
 
-# From this many sites, a product with K is so dear that blocks with more neighbours repay
-# themselves by the iterations that they save.
-_MANY_SITES, _MORE_NEIGHBORS = 20_000, 62
 # With many inputs, knots carry most of the covariance.
 _KNOTS_FOR_MANY_INPUTS = 256
 # Choosing blocks can cost as much as the likelihood, so a batch of this many keeps its choices.
 _KEPT_CHOICES = 32
 
 
-def whitener_for(covariance: Covariance, places: np.ndarray, outputs: int = 1) -> "Whitener":
+def whitener_for(
+    covariance: Covariance,
+    places: np.ndarray,
+    outputs: int = 1,
+    widening: int = 1,
+    shared: Tensor | None = None,
+) -> "Whitener":
     """A whitener that takes rows that are near in ``places`` for the most correlated. Each place
-    has as many consecutive rows as there are ``outputs``."""
+    has as many consecutive rows as there are ``outputs``. Its blocks are ``widening`` times the
+    usual size."""
     content = np.ascontiguousarray(places, dtype=np.float64).tobytes()
-    return Whitener(covariance, *_blocks_and_knots(content, len(places), outputs))
+    neighbors = widening * (THRESHOLDS.whitener_neighbors + 2) - 2
+    blocks, knots = _blocks_and_knots(content, len(places), outputs, neighbors)
+    return Whitener(covariance, blocks, knots, shared)
 
 
 @functools.lru_cache(maxsize=_KEPT_CHOICES)
-def _blocks_and_knots(content: bytes, count: int, outputs: int) -> tuple[list[Blocks], int]:
+def _blocks_and_knots(
+    content: bytes, count: int, outputs: int, neighbors: int
+) -> tuple[list[Blocks], int]:
     places = np.frombuffer(content).reshape(count, -1).repeat(outputs, axis=0)
     variables = np.tile(np.arange(outputs), count) if outputs > 1 else None
-    neighbors = THRESHOLDS.whitener_neighbors if len(places) < _MANY_SITES else _MORE_NEIGHBORS
     knots = _KNOTS_FOR_MANY_INPUTS if has_many_inputs(places) else THRESHOLDS.whitener_knots
     return Ordering(places, variables).shared_sets(neighbors), knots
 
 
 class Whitener:
     """The matrix W, whose ``logdet`` is -log det W^T W. The knots are the first ``knots`` sites of
-    the first block, or all of its sites if it has fewer."""
+    the first block, or all of its sites if it has fewer. With a ``shared`` root R, it
+    whitens K + R R^T, and R joins U."""
 
-    def __init__(self, covariance: Covariance, blocks: list[Blocks], knots: int) -> None:
+    def __init__(
+        self, covariance: Covariance, blocks: list[Blocks], knots: int, shared: Tensor | None = None
+    ) -> None:
+        self.roots, self.logdet = list[BlockRoots](), covariance.noise.new_zeros(())
+        v = self._factorise(covariance, blocks, knots)
+        if shared is not None:
+            v = torch.cat([v, self._sparse_times(shared)], dim=1)
+        wide = widen(v)  # V^T V has the square of V's condition number
+        values, rotation = (like(part, v) for part in torch.linalg.eigh(wide.T @ wide))
+        self._values, self._rotated = values.clamp(min=0), v @ rotation
+        self.logdet += self._values.log1p().sum()
+
+    def _factorise(self, covariance: Covariance, blocks: list[Blocks], knots: int) -> Tensor:
+        """Find B and its ``logdet``, and return V. Results go into large arrays: small ones between
+        the temporaries would fragment the memory."""
         device = covariance.noise.device
         explained = _knot_factor(covariance, _indices(blocks[0].rows[0, :knots], device))
-        self.roots, self.logdet, whitened = [], covariance.noise.new_zeros(()), []
+        v, done = torch.empty_like(explained), 0
         for level in blocks:
-            width = level.rows.shape[1]
-            for sites in _indices(level.rows, device).split(blocks_per_chunk(width**2, device)):
+            (count, width), rows = level.rows.shape, _indices(level.rows, device)
+            roots, size = (
+                v.new_empty(count, level.n_response, width),
+                blocks_per_chunk(width**2, device),
+            )
+            for sites, root in zip(rows.split(size), roots.split(size), strict=True):
                 residual, low_rank = covariance.field(sites, sites), _rows_of(explained, sites)
                 # The jitter covers the rounding of the entries. W need not be exact.
                 diagonal = residual.diagonal(dim1=1, dim2=2)
                 diagonal.mul_(1 + width * covariance.rounding).add_(covariance.noise[sites])
                 residual.baddbmm_(low_rank, low_rank.mT, alpha=-1)
                 conditionals = Conditionals(residual, low_rank[..., :0], level.n_response)
-                self.roots.append(BlockRoots(sites, conditionals.root.contiguous()))
+                self.roots.append(BlockRoots(sites, root.copy_(conditionals.root)))
                 self.logdet += conditionals.logdet
-                whitened.append((conditionals.root @ low_rank).flatten(0, 1))
-        v = torch.cat(whitened)
-        wide = widen(v)  # V^T V has the square of V's condition number
-        values, rotation = (like(part, v) for part in torch.linalg.eigh(wide.T @ wide))
-        self._values, self._rotated = values.clamp(min=0), v @ rotation
-        self.logdet += self._values.log1p().sum()
+                start, done = done, done + len(sites) * level.n_response
+                v[start:done] = (root @ low_rank).flatten(0, 1)
+        return v
+
+    def narrow(self) -> None:
+        """Work in float32 from now on."""
+        self._values, self._rotated = self._values.float(), self._rotated.float()
+        self.roots = [BlockRoots(root.sites, root.entries.float()) for root in self.roots]
 
     def times(self, columns: Tensor) -> Tensor:
         """W columns."""
-        columns = columns.contiguous()
-        parts = [
-            (root.entries @ _rows_of(columns, root.sites)).flatten(0, 1) for root in self.roots
-        ]
-        return self._shrunk(torch.cat(parts))
+        return self._shrunk(self._sparse_times(columns))
 
     def transposed_times(self, columns: Tensor) -> Tensor:
         """W^T columns."""
@@ -92,6 +116,21 @@ class Whitener:
     def low_rank_part(self) -> Tensor:
         """The Z for which W^T W = B^T B - Z Z^T."""
         return self._sparse_transposed_times(self._rotated / (1 + self._values).sqrt())
+
+    def sparse_diagonal(self) -> Tensor:
+        """The diagonal of B^T B, which is just above that of W^T W."""
+        nothing = self._rotated[:, :0]
+        return Weights(nothing, nothing, nothing.new_ones(()), self.roots).diagonal()
+
+    def diagonal(self) -> Tensor:
+        """The diagonal of W^T W."""
+        return self.sparse_diagonal() - self.low_rank_part().square().sum(1)
+
+    def _sparse_times(self, columns: Tensor) -> Tensor:
+        """B columns."""
+        columns = columns.to(self.roots[0].entries.dtype).contiguous()
+        parts = (root.entries @ _rows_of(columns, root.sites) for root in self.roots)
+        return torch.cat([part.flatten(0, 1) for part in parts])
 
     def _shrunk(self, columns: Tensor) -> Tensor:
         """(I + V V^T)^(-1/2) columns."""

@@ -27,9 +27,13 @@ class Whole(DirectSolver):
         return bool(task.needs_whole or task.graph_fits or is_small)
 
     @classmethod
+    def cost(cls, task: Task) -> float:
+        return _AUTOGRAD_COST * task.n
+
+    @classmethod
     def leaves(cls, task: Task) -> float:
         is_dear = task.graph_fits and task.n > THRESHOLDS.always_factorised
-        return _AUTOGRAD_COST * task.n if is_dear else 0.0
+        return cls.cost(task) if is_dear else 0.0
 
     def whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._factor, columns, upper=False)

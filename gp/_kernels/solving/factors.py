@@ -17,6 +17,8 @@ _JITTERS = (*JITTERS, 1e-6, 1e-4)
 _ALWAYS_FITS = 2**24
 # A dense likelihood and its gradient hold this many matrices, and a dense solve this many.
 LIKELIHOOD_MATRICES, SOLVE_MATRICES = 5, 3
+# A prediction holds the covariance with the sites, its solve and one temporary.
+CROSS_MATRICES = 3
 _REMEDY = (
     "Predict or draw at fewer points at a time. To train on so many, build the covariance from "
     "sums and products of LearnableMaternKernels and leave GPyTorch's fast_computations on, or use "

@@ -18,12 +18,9 @@ from ..._device import at_least_float32, widen
 from ..._engine.solvers.terms import Rows
 from .dense import Deferred, EntrywiseProduct, common_shape
 from .ownership import OurKernel
-from .system import FormulaTerm
+from .stationary import PER_FACTOR, FormulaTerm
 
-# A term is its scale, and then each factor's two sets of points, order and lengthscales. Each of
-# them has two axes after those of the batch.
-_Term = list[Tensor]
-_PER_FACTOR = 4
+_Term = list[Tensor]  # those of a ``FormulaTerm``
 
 
 class MaternOperator(Deferred):
@@ -49,7 +46,7 @@ class MaternOperator(Deferred):
     def formula_terms(self) -> list[FormulaTerm]:
         formula = functools.partial(_product, fused=self._fused)
         # A product of k factors holds them, and k - 1 partial products.
-        return [FormulaTerm(formula, t, 2 * (len(t) // _PER_FACTOR) - 1) for t in self._terms]
+        return [FormulaTerm(formula, t, 2 * (len(t) // PER_FACTOR) - 1) for t in self._terms]
 
     def _entries(self) -> Tensor:
         every = slice(None)
@@ -60,7 +57,7 @@ class MaternOperator(Deferred):
     def among(self, rows: Tensor) -> "MaternOperator":
         """The covariance of some ``rows`` of a square operator."""
         tensors = [
-            tensor[..., rows, :] if k % _PER_FACTOR in (1, 2) else tensor
+            tensor[..., rows, :] if k % PER_FACTOR in (1, 2) else tensor
             for term in self._terms
             for k, tensor in enumerate(term)
         ]
@@ -75,7 +72,7 @@ class MaternOperator(Deferred):
         return torch.Size([*batch, self._args[1].shape[-2], self._args[2].shape[-2]])
 
     def _diagonal(self) -> Tensor:
-        pairs = (t[k : k + 2] for t in self._terms for k in range(1, len(t), _PER_FACTOR))
+        pairs = (t[k : k + 2] for t in self._terms for k in range(1, len(t), PER_FACTOR))
         if not all(x1 is x2 for x1, x2 in pairs):
             return super()._diagonal()
         variance = functools.reduce(operator.add, (scale for scale, *_ in self._terms))
@@ -174,8 +171,8 @@ def _is_same_view(a: Tensor, b: Tensor) -> bool:
 def _product(rows: Rows, columns: Rows, *tensors: Tensor, fused: bool) -> Tensor:
     """Entries of a product of correlations, from each factor's points, order and lengthscales."""
     factors = []
-    for k in range(0, len(tensors), _PER_FACTOR):
-        x1, x2, nu, lengthscale = tensors[k : k + _PER_FACTOR]
+    for k in range(0, len(tensors), PER_FACTOR):
+        x1, x2, nu, lengthscale = tensors[k : k + PER_FACTOR]
         left = _rows(x1, rows)
         right = left if x2 is x1 and columns is rows else _rows(x2, columns)
         order = nu.squeeze(-1).squeeze(-1)

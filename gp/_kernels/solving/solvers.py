@@ -17,6 +17,8 @@ from ..._engine.solvers.choice import Choice, choices_for
 from ..._engine.solvers.linalg import is_transformed
 from ..._engine.solvers.memory import available_bytes
 from ..._engine.solvers.solver import Task
+from ..._engine.solvers.tree import Tree
+from ..._engine.solvers.whole import Whole
 from ..._engine.thresholds import THRESHOLDS
 from ..nearness import Inputs, inverse_lengths
 from .dense import common_shape, dense_sum, densify, summands
@@ -24,7 +26,8 @@ from .exact_covariance import evaluated
 from .factors import LIKELIHOOD_MATRICES, SOLVE_MATRICES, check_room, dense_log_density, root
 from .matern_operator import MaternOperator
 from .ownership import inside, parts_of
-from .system import System
+from .stationary import MaternField
+from .system import Fitting, System
 
 # GPyTorch's own ``max_cholesky_size``. A user who lowers it wants no large dense factor.
 _DEFAULT_CHOLESKY_SIZE = 800
@@ -46,7 +49,9 @@ class Solver(Protocol):
         """K^-1 columns, for columns (..., n, k)."""
 
 
-def log_density(covariance: LinearOperator, residual: Tensor) -> Tensor:
+def log_density(
+    covariance: LinearOperator, residual: Tensor, search: Fitting | None = None
+) -> Tensor:
     """log N(residual; 0, covariance). It works in float32 only where that is accurate."""
     rows = None
     if isinstance(covariance, operators.MaskedLinearOperator) and torch.equal(
@@ -61,8 +66,15 @@ def log_density(covariance: LinearOperator, residual: Tensor) -> Tensor:
         parts = [evaluated(p, True) for p in parts] if is_low_rank else _parts(covariance, True)
     if rows is not None:
         parts = [_among(part, rows) for part in parts]
-    solver = _chosen(parts, lambda: _kernel_inputs(covariance, rows), is_likelihood=True)
+    solver = _chosen(parts, lambda: _kernel_inputs(covariance, rows), True, search)
     return like(solver.log_density(like(residual, solver.example)), residual)
+
+
+def takes_a_tree(covariance: LinearOperator) -> bool:
+    """Whether the first solver for its likelihood is a tree, in a fit of ours."""
+    fields, noises = _split(parts := _parts(covariance, True))
+    shape = common_shape(part.shape for part in parts)
+    return bool(noises and _choices(fields, shape, parts[0], True, Fitting())[0].kind.is_linear)
 
 
 def solver_for(covariance: LinearOperator) -> Solver:
@@ -87,7 +99,12 @@ def has_own_solver(covariance: LinearOperator) -> bool:
     return isinstance(covariance, DiagLinearOperator | operators.LowRankRootAddedDiagLinearOperator)
 
 
-def _chosen(parts: list[Any], inputs: Callable[[], list[Inputs]], is_likelihood: bool) -> Solver:
+def _chosen(
+    parts: list[Any],
+    inputs: Callable[[], list[Inputs]],
+    is_likelihood: bool,
+    search: Fitting | None = None,
+) -> Solver:
     """The solver for a sum of ``parts``. Iterations need the kernels' ``inputs``."""
     fields, noises = _split(parts)
     shape, example = common_shape(part.shape for part in parts), parts[0]
@@ -104,17 +121,32 @@ def _chosen(parts: list[Any], inputs: Callable[[], list[Inputs]], is_likelihood:
         blocks, noise = fields[0].base_linear_op, _diagonal(noises).unsqueeze(-1)
         by_block = DiagLinearOperator(_by_block(noise, blocks.shape[-3]).squeeze(-1))
         return _Blocks(_chosen([*summands(blocks), by_block], inputs, is_likelihood), blocks)
-    n = shape[-1]
-    matrices = (LIKELIHOOD_MATRICES if is_likelihood else SOLVE_MATRICES) * example.dtype.itemsize
-    if noises and _may_iterate(n, is_likelihood):
-        fits = settings.max_cholesky_size.value() >= _DEFAULT_CHOLESKY_SIZE and (
-            matrices * shape.numel() <= available_bytes(example.device) / 2
-        )
-        choice = choices_for(Task(n, example.device, is_likelihood, graph_fits=fits))[0]
-        if not choice.kind.is_direct and (known := [each for each in inputs() if each.rows == n]):
-            return _Iterated(fields, _diagonal(noises), shape[:-2], known, choice)
-    check_room(shape, matrices / 8, example.device)
+    choices = _choices(fields, shape, example, is_likelihood, search)
+    iterates = noises and not choices[0].kind.is_direct
+    if iterates and (known := [each for each in inputs() if each.rows == shape[-1]]):
+        return Iterated(fields, _diagonal(noises), shape[:-2], known, choices, search)
+    check_room(shape, _dense_bytes(example, is_likelihood) / 8, example.device)
     return Dense(dense_sum([*fields, *noises]))
+
+
+def _choices(
+    fields: list[Any], shape: torch.Size, example: Any, is_likelihood: bool, search: Fitting | None
+) -> list[Choice]:
+    n, device, field = shape[-1], example.device, None
+    if not (search or _may_iterate(n, is_likelihood)):
+        return [Choice(Whole)]
+    fits = settings.max_cholesky_size.value() >= _DEFAULT_CHOLESKY_SIZE and (
+        _dense_bytes(example, is_likelihood) * shape.numel() <= available_bytes(device) / 2
+    )
+    if n > THRESHOLDS.tree_sites and all(isinstance(each, MaternOperator) for each in fields):
+        field = MaternField.of([term for each in fields for term in each.formula_terms])
+    inputs = field.inputs if field and field.points.shape[-2] == n else 0
+    return choices_for(Task(n, device, is_likelihood, fits, stationary_inputs=inputs))
+
+
+def _dense_bytes(example: Any, is_likelihood: bool) -> int:
+    """What a dense solver holds for each entry."""
+    return (LIKELIHOOD_MATRICES if is_likelihood else SOLVE_MATRICES) * example.dtype.itemsize
 
 
 def _may_iterate(rows: int, is_likelihood: bool) -> bool:
@@ -234,7 +266,7 @@ def _by_block(columns: Tensor, count: int) -> Tensor:
     return columns.unflatten(-2, (-1, count)).transpose(-3, -2)
 
 
-class _Iterated:
+class Iterated:
     """A batch of large covariances, whose members are solved in turn."""
 
     def __init__(
@@ -243,7 +275,8 @@ class _Iterated:
         noise: Tensor,
         batch: torch.Size,
         inputs: list[Inputs],
-        choice: Choice,
+        choices: list[Choice],
+        search: Fitting | None,
     ) -> None:
         self.example, self._batch = noise, batch
         terms = [t for f in fields if isinstance(f, MaternOperator) for t in f.formula_terms]
@@ -258,8 +291,10 @@ class _Iterated:
                 stored[k],
                 own_noise.squeeze(-1),
                 [each.member(batch, k) for each in inputs],
-                members=batch.numel(),
-                choice=choice,
+                k,
+                batch.numel(),
+                choices,
+                search,
             )
             for k, own_noise in enumerate(self._members(noise.unsqueeze(-1)))
         ]
@@ -272,6 +307,13 @@ class _Iterated:
 
     def solve(self, columns: Tensor) -> Tensor:
         return self._in_turn(System.solve, columns)
+
+    def only_tree(self) -> Tree | None:
+        """The solver, if there is no batch and it is a tree."""
+        if self._batch:
+            return None
+        with self._systems[0].solver() as solver:
+            return solver if isinstance(solver, Tree) else None
 
     def _in_turn(self, method: Callable[[System, Tensor], Tensor], columns: Tensor) -> Tensor:
         def for_batch(folded: Tensor) -> Tensor:

@@ -19,7 +19,8 @@ from torch import Tensor
 from ..._device import like, widen
 from .dense import Deferred, common_shape, densify, is_selection
 from .exact_covariance import ExactCovariance, evaluated
-from .factors import check_room, root
+from .factors import CROSS_MATRICES, check_room, root
+from .large_posterior import LargePosterior
 from .matern_operator import MaternOperator
 from .ownership import parts_of
 from .solvers import Dense, Solver, solver_for
@@ -27,8 +28,6 @@ from .solvers import Dense, Solver, solver_for
 # A missing target is a zero with this many times the prior's variance as its noise, so it tells
 # nothing. Unlike dropping its row, that lets each member of a batch miss different ones.
 _MISSING_NOISE = 1e12
-# A prediction holds C, its solve and one temporary.
-_CROSS_MATRICES = 3
 # So many entries cost less than the torch calls of a second evaluation, even if nobody reads them.
 _FEW_ENTRIES = 2**12
 
@@ -95,13 +94,19 @@ class ExactStrategy(DefaultPredictionStrategy):
     ) -> tuple[Tensor, LinearOperator]:
         cross, prior = _together(test_train_covar, test_test_covar) or (test_train_covar, None)
         cross, (solver, weights) = evaluated(cross, True), self._solver_and_weights()
+        large = LargePosterior.of(cross, solver)
         if settings.skip_posterior_variances.on():
             if isinstance(solver, Dense):
                 weights = torch.linalg.solve_triangular(solver.factor.mT, weights, upper=True)
-            mean = like(widen(test_mean) + (cross @ weights).squeeze(-1), test_mean)
+            kriged = large.mean(weights) if large else cross @ weights
+            mean = like(widen(test_mean) + kriged.squeeze(-1), test_mean)
             shape, options = test_test_covar.shape, {"dtype": mean.dtype, "device": mean.device}
             return mean, operators.ZeroLinearOperator(*shape, **options)
-        check_room(cross.shape, _CROSS_MATRICES, weights.device)
+        if large:
+            mean = like(widen(test_mean) + large.mean(weights).squeeze(-1), test_mean)
+            covariance = large.covariance(evaluated(test_test_covar, True))
+            return mean, ExactCovariance.like(covariance, mean)
+        check_room(cross.shape, CROSS_MATRICES, weights.device)
         left = densify(cross).mT
         if isinstance(solver, Dense):
             left = right = solver.whiten(left)

@@ -5,63 +5,90 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._device import never_autocast
-from ..._engine.solvers.choice import Choice
+from ..._engine.solvers.choice import Choice, first_of
+from ..._engine.solvers.forest import Forest
 from ..._engine.solvers.linalg import is_batched
-from ..._engine.solvers.memory import available_bytes
-from ..._engine.solvers.solver import Evaluation, Hints, Solver, TooSlow
-from ..._engine.solvers.terms import Covariance, Formula, StoredTerm, Term, TiledTerm
+from ..._engine.solvers.memory import TooSlow, available_bytes
+from ..._engine.solvers.solver import Evaluation, Hints, Solver, Use
+from ..._engine.solvers.terms import Covariance, StoredTerm, Term, TiledTerm
 from ..._warnings import warn
 from ..nearness import Inputs, places_of
 from .factors import dense_log_density
+from .stationary import FormulaTerm, MaternField
 
 # Tiles are kept if they fit in a quarter of the memory, and on a CPU in this many bytes: up to
 # 24,000 points in float32. A step then stays below 2 GB.
 _KEPT_BYTES = 1.2e9
+# Each step of training builds a new system at the same places.
+_FOREST = Forest()
 _REMEDY = "Raise the noise's lower bound, or train with gp.ExactMarginalLikelihood in float64."
 
 
-class FormulaTerm(NamedTuple):
-    """A term whose first tensor is its scale, and whose others are its formula's. The graph
-    of its entries holds so many ``matrices``."""
+@dataclass
+class Kept:
+    """What a search keeps of its first system, so that its values can be compared."""
 
-    formula: Formula
-    tensors: list[Tensor]
-    matrices: int
+    hints: Hints
+    factors: list[Any]
+    probe_count: int | None = None
+
+
+@dataclass
+class Fitting:
+    """A search of ours, which GPyTorch's settings do not govern. Once it is near the maximum, it
+    has what is ``kept`` for each member of a batch."""
+
+    kept: dict[int, Kept] | None = None
 
 
 @dataclass
 class System:
-    """K = the ``formula_terms`` + ``stored`` + diag(``noise``). It shares the device's memory
-    with the other ``members`` of its batch. A dense factor follows a ``choice`` with a budget."""
+    """K = the ``formula_terms`` + ``stored`` + diag(``noise``). It is one ``member`` of a batch
+    that shares the device's memory. Each of the ``choices`` gives way to the next."""
 
     formula_terms: list[FormulaTerm]
     stored: Tensor | None
     noise: Tensor
     inputs: list[Inputs]
+    member: int
     members: int
-    choice: Choice
+    choices: list[Choice]
+    search: Fitting | None
     _solver: Solver | None = None
 
     def log_density(self, columns: Tensor) -> Tensor:
         """log N(y; 0, K) for each column y. It is differentiable."""
-        covariance, budget = self._covariance, self.choice.budget
-        try:
-            with self.solver() as solver:
-                found = solver.evaluate(columns.detach(), budget)
-        except (NotPSDError, TooSlow):
-            if budget == math.inf:
-                raise
+        covariance, (kind, budget) = self._covariance, self.choices[0]
+        if kind.is_direct:
             return dense_log_density(covariance.dense(), columns.T)
+        try:
+            with self._solving():
+                self._solver = self._solver or kind(
+                    covariance, self._kept.hints._replace(is_search=True)
+                )
+                found = self._evaluated(self._solver, columns.detach(), budget)
+        except (NotPSDError, TooSlow):
+            if len(self.choices) == 1:
+                raise
+            self.choices, self._solver = self.choices[1:], None
+            return self.log_density(columns)
         if found.flaw:
             _warn_of(found.flaw)
-        return _LogDensity.apply(covariance, found, columns, *covariance.tensors)
+        return _LogDensity.apply(self._solver.covariance, found, columns, *covariance.tensors)
+
+    def _evaluated(self, solver: Solver, columns: Tensor, budget: float) -> Evaluation:
+        if self._kept_by_member is None:
+            return solver.evaluate(columns, budget)
+        found = solver.evaluate(columns, math.inf, self._kept.probe_count, Use.DIFFERENCED)
+        self._kept.probe_count = found.probe_count
+        return found
 
     def solve(self, columns: Tensor) -> Tensor:
         """K^-1 columns, which is differentiable in the columns alone."""
@@ -70,24 +97,47 @@ class System:
     @contextlib.contextmanager
     def solver(self) -> Iterator[Solver]:
         covariance = self._covariance  # which must see whether gradients are enabled
+        with self._solving():
+            self._solver = self._solver or first_of(self.choices, covariance, self._kept.hints)
+            yield self._solver
+
+    @contextlib.contextmanager
+    def _solving(self) -> Iterator[None]:
         try:
             with torch.no_grad():
-                if self._solver is None:
-                    hints = Hints(*places_of(self.inputs, len(self.noise)), on_flaw=_warn_of)
-                    self._solver = self.choice.kind(covariance, hints)
-                yield self._solver
+                yield
         except NotPSDError as error:
             raise NotPSDError(
                 "The covariance or the targets hold NaN, or the covariance is singular to "
                 "rounding. Check the data and the parameters, or raise the noise's lower bound."
             ) from error
 
+    @property
+    def _kept_by_member(self) -> dict[int, Kept] | None:
+        return self.search.kept if self.search else None
+
+    @functools.cached_property
+    def _kept(self) -> Kept:
+        if (by_member := self._kept_by_member) and self.member in by_member:
+            return by_member[self.member]
+        factors: list[Any] = [None] * len(self.formula_terms)
+        if self.choices[0].kind.is_linear and (field := MaternField.of(self.formula_terms)):
+            places = field.places()
+            factors = [[places[:, own] for own in part.factors] for part in field.stationary_parts]
+        forest = _FOREST if by_member is None else Forest(stays_raised=True)
+        hints = Hints(
+            *places_of(self.inputs, len(self.noise)), False, _warn_of, self.members, forest
+        )
+        kept = Kept(hints, factors)
+        return kept if by_member is None else by_member.setdefault(self.member, kept)
+
     @functools.cached_property
     def _covariance(self) -> Covariance:
         noise, keeps = self.noise, self._tiles_fit()
         terms: list[Term] = [] if self.stored is None else [StoredTerm(self.stored, noise)]
-        for formula, (scale, *rest), _ in self.formula_terms:
-            terms.append(TiledTerm(len(noise), scale, formula, rest, keeps))
+        for term, factors in zip(self.formula_terms, self._kept.factors, strict=True):
+            scale, *rest = term.tensors
+            terms.append(TiledTerm(len(noise), scale, term.formula, rest, keeps, factors))
         return Covariance(terms, noise)
 
     def _tiles_fit(self) -> bool:

@@ -19,6 +19,8 @@ from .terms.matern import MaternFields
 class Problem(Standardised):
     """``field`` is the Matérn term. ``levels`` counts those of each set of random effects."""
 
+    allows_trees = True  # until one has given way
+
     def __init__(
         self,
         data: Data,

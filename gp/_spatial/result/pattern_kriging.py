@@ -11,8 +11,9 @@ from ..._engine.covariances.effects import split_points
 from ..._engine.covariances.sum import Sum
 from ..._engine.likelihood.block_sums import Part
 from ..._engine.prediction import effects
-from ..._engine.prediction.kriging import Known, Kriging, NeighborhoodRule, Points
+from ..._engine.prediction.kriging import Known, NeighborhoodRule, Points
 from ..._engine.prediction.merging import MergedRepeats
+from ..._engine.prediction.tree_kriging import kriging_for
 from ..._engine.sites.blocks import Ordering
 from ..._engine.solvers.latents import Posterior
 from ..._engine.solvers.memory import check_numbers
@@ -48,10 +49,10 @@ class PatternKriging:
         plain = replace(known, points=replace(known.points, inputs=sites))
         # One site's rows could fill a neighbourhood.
         merged = MergedRepeats.of(plain) if rule.is_local(n) else None
-        self.kriging = Kriging(field, merged.known if merged else plain, rule)
+        self.kriging = kriging_for(field, merged.known if merged else plain, rule)
         self.posterior = Posterior(known.values[:0], sites.new_zeros(0, 0))
-        if count and (factor := self.kriging.global_factor) and not merged:
-            self.posterior = effects.exact_posterior(field, loadings, known.values, factor.solver)
+        if count and (solver := self.kriging.solver) and not merged:
+            self.posterior = effects.exact_posterior(field, loadings, known.values, solver)
         elif count:
             blocks = problem.options.blocks(Ordering(known.points.places), rule.neighbors)
             part = Part(pattern.sites, known.values, 1, blocks)

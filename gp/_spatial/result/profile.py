@@ -9,6 +9,7 @@ import scipy.optimize
 import scipy.special
 
 from ..._engine.covariances.parameters import Parameters
+from ..._engine.solvers.memory import TooSlow
 from ..._listing import listing
 from ..._optimize.progress import progress_bar
 from ..._warnings import warn
@@ -16,7 +17,7 @@ from ..model.problem import Problem
 from ..model.terms.parameter import Entry
 from ..search.estimates import Estimates
 from ..search.inference import inference_for
-from ..search.stages import PROFILE_TOLERANCE
+from ..search.stages import PROFILE_TOLERANCE, by_any_solver
 from ..search.starts import shortened
 
 # Refits may beat the fit by rounding; by more than this, it was a local optimum.
@@ -41,6 +42,10 @@ class Profiler:
         if not estimates.converged:
             raise ValueError(f"There is no maximum to compare with. {' '.join(estimates.messages)}")
         self._problem, self._estimates = problem, estimates
+        by_any_solver(problem, self._prepare)
+
+    def _prepare(self, problem: Problem) -> None:
+        estimates = self._estimates
         inference = inference_for(problem, pseudo_observations=estimates.pseudo_observations)
         self._stage = inference.stage(inference.profile_plan(), estimates.metric)
         state = estimates.parameters(problem)
@@ -50,7 +55,19 @@ class Profiler:
         self._height = estimates.log_likelihood - fitted.objective.penalty(fitted.search.z)
         if self._stage.plan.tolerance > PROFILE_TOLERANCE:  # refits must not gain what the fit left
             height, self._state = self.refit({}, self._state)
-            self._height = float(np.fmax(self._height, height))
+            # The probes' error cancels only between values that have the same ones.
+            is_probed = (choice := self._stage.plan.solver) and not choice.kind.is_direct
+            is_own = is_probed and math.isfinite(height)
+            self._height = height if is_own else float(np.fmax(self._height, height))
+
+    def _loss(self, held: Mapping[str, float], near: Parameters) -> tuple[float, Parameters]:
+        """Return the log-likelihood that is lost by fixing ``held``, or NaN, and the state."""
+        try:
+            height, state = self.refit(held, near)
+        except TooSlow:  # only a tree gives way
+            self._prepare(self._problem.replaced(allows_trees=False))
+            height, state = self.refit(held, near)
+        return self._height - height, state
 
     def refit(self, held: Mapping[str, float], near: Parameters) -> tuple[float, Parameters]:
         """Return the greatest log-likelihood with ``held`` fixed, or NaN, and its state."""
@@ -88,20 +105,20 @@ class Profiler:
         return best if math.isfinite(best[0]) else (math.nan, near)
 
     def _deviance(self, held: Mapping[str, float], near: Parameters) -> tuple[float, Parameters]:
-        height, state = self.refit(held, near)
+        loss, state = self._loss(held, near)
         self._stage.release()
         described = ", ".join(f"{name} = {value:.4g}" for name, value in held.items())
-        if math.isnan(height):
+        if math.isnan(loss):
             raise ValueError(
                 f"The fit with {described} did not converge, most likely because its "
                 "covariance is singular. Fit with a nugget fixed at a small positive value."
             )
-        if height > self._height + _BETTER:
+        if -loss > max(_BETTER, 4 * self._stage.plan.tolerance * bool(self._stage.large)):
             warn(
                 f"The fit with {described} is better than the estimate, which is a local optimum "
                 "or on a bound, and is still the one compared with. Fit again from another init."
             )
-        return max(0.0, 2 * (self._height - height)), state
+        return max(0.0, 2 * loss), state
 
     def _entry(self, name: str) -> Entry:
         problem, present = self._problem, [None, *np.flatnonzero(self._state.variance)]
@@ -171,13 +188,14 @@ class Profiler:
                 "The surface over rho and nu needs a single range: an isotropic fit with one "
                 "component. Use confint for one parameter at a time."
             )
-        heights = np.empty((len(nu), len(rho)))
+        losses = np.empty((len(nu), len(rho)))
         near, parameters = self._state, self._problem.parameters
         rho_name, nu_name = (list(parameters[name].indices)[variable] for name in ("rho", "nu"))
-        with progress_bar(progress, "Profiling", heights.size) as bar:
+        with progress_bar(progress, "Profiling", losses.size) as bar:
             for i in range(len(nu)):
                 # Back and forth, so that each refit starts from its neighbour's.
                 for j in range(len(rho))[:: (-1) ** i]:
-                    heights[i, j], near = self.refit({rho_name: rho[j], nu_name: nu[i]}, near)
+                    losses[i, j], near = self._loss({rho_name: rho[j], nu_name: nu[i]}, near)
                     bar.update()
-        return heights + (self._estimates.log_likelihood - self._height)
+        self._stage.release()
+        return self._estimates.log_likelihood - losses

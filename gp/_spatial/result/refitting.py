@@ -14,6 +14,7 @@ from ..model.problem import Problem
 from ..reading.folds import Split
 from ..search.estimates import Estimates
 from ..search.inference import Inference
+from ..search.stages import by_any_solver
 from .prediction import Predictor
 
 # EP without the test rows ends within about a hundredth of each value's standard deviation.
@@ -62,7 +63,13 @@ def _profiled(
     problem: Problem, estimates: Estimates, train: np.ndarray
 ) -> tuple[Problem, Profiled]:
     gaussian = estimates.gaussian(problem).replaced(observed=problem.observed & train[:, None])
-    inference = Inference(gaussian, Team(), lambda search: None, None)
-    likelihood = inference.stage(inference.profile_plan(), estimates.metric).likelihood
     covariance = problem.covariance(estimates.parameters(problem))
-    return gaussian, Profiled(gaussian, likelihood, covariance, 1.0, prior=(_RIDGE, 0.0))
+
+    def profiled(chosen: Problem) -> Profiled:
+        inference = Inference(chosen, Team(), lambda search: None, None)
+        stage = inference.stage(inference.profile_plan(), estimates.metric)
+        found = Profiled(chosen, stage.likelihood, covariance, 1.0, prior=(_RIDGE, 0.0))
+        stage.release()
+        return found
+
+    return gaussian, by_any_solver(gaussian, profiled)

@@ -26,6 +26,7 @@ from ..._engine.prediction.kriging import NeighborhoodRule, solver_of
 from ..._engine.prediction.leave_out import (
     krige_folds,
     krige_folds_locally,
+    krige_folds_on_trees,
     precision_products,
 )
 from ..._engine.sites.blocks import Blocks
@@ -42,6 +43,7 @@ from ..model.problem import Problem
 from ..model.separation import given_directions
 from ..reading.folds import Split, read_folds
 from ..search.estimates import Estimates
+from ..search.stages import is_on_a_tree
 from .refitting import predict_splits
 from .scores import CrossValidation, scored, side_by_side
 
@@ -98,7 +100,8 @@ def _needs_refitting(problem: Problem) -> bool:
     """Rows at one site are averaged within each fold, unless their known noise differs."""
     is_uneven = problem.noise is not None and _rule(problem).is_local(problem.n)
     is_crowded = is_uneven and Repeats(problem.sites).is_crowded
-    return problem.is_latent or is_crowded or _has_latent_effects(problem)
+    has_far_effects = _has_latent_effects(problem) or (problem.levels and is_on_a_tree(problem))
+    return bool(problem.is_latent or is_crowded or has_far_effects)
 
 
 def _has_latent_effects(problem: Problem) -> bool:
@@ -181,6 +184,8 @@ def _errors(
         products = solver.solve(known.values)
         if labels is None:
             diagonal = solver.inverse_diagonal()
+        elif solver.is_linear:
+            kriged = krige_folds_on_trees(field, known, labels, advance)
         else:
             kriged = krige_folds(solver, known, products, labels, advance)
     else:

@@ -76,7 +76,7 @@ class EpObjective(Objective):
         return self._propagated(z, _GOAL_SHARE * self.likelihood.tolerance)
 
     def _propagated(self, z: np.ndarray, goal: float, linear: Any = 0.0) -> Propagated:
-        covariance, scale = self._covariance(z)
+        covariance, scale = self.covariance(z)
         assert scale is not None
         return Propagated(self.problem, self.likelihood, covariance, scale, goal, linear)
 

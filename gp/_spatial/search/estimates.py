@@ -81,6 +81,10 @@ def conclude(
     state = _with_absent_components_filled(state.components(order))
     diagnostics = diagnose(inference, found, source, interrupted)
     end = objective.nll(z)  # which the diagnostics may have refined
+    change, error = 0.0, 0.0
+    if stage.large:
+        change, error = stage.large.sharpened(objective.covariance(z)[0])
+        stage.release()
     values, jacobian = in_data_units(problem, state)
     for row, entry in enumerate(problem.entries):
         is_held = entry.name in problem.options.fixed and entry.name not in diagnostics.at_bound
@@ -91,7 +95,7 @@ def conclude(
     notes = comparisons(problem, beta, covariance[len(values) :, len(values) :])
     varies = bool(problem.options.varying)
     return Estimates(
-        log_likelihood=inference.log_likelihood(end.value),
+        log_likelihood=inference.log_likelihood(end.value + change / 2),
         converged=bool(found.search.converged and not interrupted and not problem.separation),
         iterations=found.search.iterations,
         at_bound=diagnostics.at_bound,
@@ -107,7 +111,7 @@ def conclude(
         effective_parameters=effective_parameters(found)[order] if varies else None,
         pseudo_observations=inference.pseudo_observations(found),
         colocated=_colocated(found, diagnostics, state) if state.coupling.size else None,
-        notes=notes + about_the_method(problem, stage.large),
+        notes=notes + about_the_method(problem, bool(stage.large), error / 2),
     )
 
 

@@ -56,6 +56,7 @@ class Stage:
         settings = inference.settings
         if self.plan.solver:  # the gradient has the probes' error
             settings = replace(settings, average_information=True, least_gain=self.plan.tolerance)
+            settings = replace(settings, has_drifting_values=self.plan.solver.kind.is_linear)
         objective = inference.objective_type(
             problem, settings, self.likelihood, state, held, jitter, precision
         )

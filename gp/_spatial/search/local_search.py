@@ -46,6 +46,7 @@ class LocalSearch:
         self.search = Search(objective.rebase(start, offset), rounding=objective.rounding)
         self._values: list[float] = []  # after each successful step by the average information
         self.search.error_share = objective.settings.error_share
+        self.search.has_drifting_values = objective.settings.has_drifting_values
 
     @property
     def state(self) -> Parameters:

@@ -11,7 +11,7 @@ from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.covariances.parameters import Parameters
 from ..._engine.solvers.linalg import JITTERS
-from ..._engine.solvers.solver import TooSlow
+from ..._engine.solvers.memory import TooSlow
 from ..model.neighbor_metric import neighbor_metric
 from ..model.units import with_held
 from . import proposals
@@ -65,11 +65,14 @@ class MultistageFit:
     def first_maximum(self, fixed: Mapping[str, float]) -> LocalSearch:
         """Return the best maximum of the first stage."""
         self._has_tried_orders |= proposals.tries_usual_orders(self.stage)
-        try:
+        with self._or_the_next_stage():
             return self._from_the_starts(fixed, proposals.RULES)
-        except TooSlow:
-            self.stage = self._next_stage()
-            return self._from_the_starts(fixed, proposals.RULES)
+        self.stage = self._next_stage()
+        return self._from_the_starts(fixed, proposals.RULES)
+
+    def _or_the_next_stage(self) -> contextlib.suppress:
+        """A solver may give way if a stage is left."""
+        return contextlib.suppress(*[TooSlow] * bool(self._plans))
 
     def _from_the_starts(self, fixed: Mapping[str, float], rules: list[Rule]) -> LocalSearch:
         stage = self.stage
@@ -107,7 +110,7 @@ class MultistageFit:
             self.metric = neighbor_metric(self.problem, starts[0][0])
             self.stage.release()
             self.stage = self._next_stage()
-            with contextlib.suppress(TooSlow):
+            with self._or_the_next_stage():
                 maxima = self._continued(starts)
             if not (self._has_tried_orders or self.stage.lacks_close_pairs):
                 self._has_tried_orders = True

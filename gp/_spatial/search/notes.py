@@ -7,31 +7,32 @@ alike, that is chi-squared, with a degree of freedom for each coefficient.
 import numpy as np
 from scipy.special import chdtrc
 
-from ..._engine.likelihood.large import LargeLikelihood
-from ..._engine.sites.blocks import widest_block
+from ..._engine.sites.blocks import USUAL_NEIGHBORS, widest_block
 from ..model.problem import Problem
 
+ON_BLOCKS = (
+    f"No exact fit is practical at this size, so this is the fit of neighbors={USUAL_NEIGHBORS}. A "
+    "larger number is more accurate"
+)
 _REML_CAVEAT = (
     "Under REML, the log-likelihood and the AIC compare only fits with the same covariates. To "
     "choose among covariates, pass reml=False"
 )
 
 
-def about_the_method(problem: Problem, large: LargeLikelihood | None) -> list[str]:
+def about_the_method(problem: Problem, is_large: bool, error: float) -> list[str]:
+    """``error`` is the Monte Carlo error of the log-likelihood."""
     options = problem.options
-    if large:
+    if is_large:
         lines = ["Standard errors come from the Hessian, whose traces are estimated by probes"]
-        if error := large.logdet_error / 2:
-            lines.append(
-                f"No dense factor fits in memory, so the log-likelihood has a Monte Carlo error "
-                f"of {error:.2g}"
-            )
+        if error:
+            lines.append(f"The log-likelihood has a Monte Carlo error of {error:.2g}")
         return lines
     widest = widest_block(problem.n, options.neighbors, options.knots(options.neighbors))
     if options.many_inputs and widest < problem.n:
         return [
             "With so many inputs, nu may be several standard errors from the exact fit's. For "
-            "that fit, leave out neighbors"
+            "that fit, of up to about 50,000 rows, leave out neighbors"
         ]
     return []
 

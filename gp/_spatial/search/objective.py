@@ -185,7 +185,7 @@ class Objective:
         values[self._scale_place] = 1
         return values, None if self._profiled else float(scale)
 
-    def _covariance(self, z: np.ndarray) -> tuple[Sum, float | None]:
+    def covariance(self, z: np.ndarray) -> tuple[Sum, float | None]:
         values, scale = self._relative(z)
         parameters = self._start.with_vector(values)
         parameters = self.problem.with_jitter(parameters, self.jitter, 1.0)
@@ -198,7 +198,7 @@ class Objective:
 
     def _evaluated(self, z: np.ndarray, with_gradient: bool) -> Any:
         return Profiled(
-            self.problem, self.likelihood, *self._covariance(z), with_gradient, self.averaged
+            self.problem, self.likelihood, *self.covariance(z), with_gradient, self.averaged
         )
 
     def nll(self, z: np.ndarray, with_gradient: bool = False) -> Any:

@@ -4,10 +4,10 @@ import torch
 
 from ..._engine.sites.blocks import widest_block
 from ..._engine.solvers.choice import Choice
-from ..._engine.solvers.memory import check_memory, check_numbers
+from ..._engine.solvers.memory import TooSlow, check_memory, check_numbers
 from ..._warnings import warn
 from ..model.problem import Problem
-from .stages import large_solvers
+from .stages import core_seconds, is_practical, large_solvers
 
 # Room to ask for, in matrices of the widest block: so many, and so many more for each parameter of
 # the covariance. An isotropic fit peaks at 14, and the rest is left to the process.
@@ -16,19 +16,16 @@ _MATRICES, _MATRICES_PER_PARAMETER = 8, 3
 _MATRICES_WHERE_VARYING = 24
 # From this many sites in a block, a fit takes over a minute and gigabytes.
 _SLOW_SITES = 5000
-# A large fit holds about so many vectors: probes, their products, and the preconditioner.
-_VECTORS = 4000
-# It takes about so many steps. These are rough seconds on one core: for each n^3 of a dense factor,
-# for each n^2 of a step's derivatives, and for each n^2 of iterations that keep no matrix.
-_STEPS, _FACTOR_SECONDS, _PASS_SECONDS, _STRIP_SECONDS = 6, 7e-12, 6e-8, 2e-7
+# A large fit holds about so many vectors: probes, their products, and the preconditioner. A tree
+# keeps only as many entries as there is room for.
+_VECTORS, _VECTORS_ON_A_TREE = 4000, 1000
 _SLOW_MINUTES = 10
-# A default call that would run for over a day on one core is a mistake, and is refused.
-_HOPELESS_SECONDS = 86_400
 _REMEDY = "Pass neighbors=30 for the Vecchia approximation"
 
 
 def check_resources(problem: Problem, sites: int) -> None:
-    """Refuse a fit that cannot be held, and warn of one that will be slow."""
+    """Refuse a fit that cannot be held, and warn of one that will be slow. Raises TooSlow if it is
+    to be exact, and no such path is practical."""
     if problem.levels:
         _check_levels(problem)
     if choices := large_solvers(problem, sites):
@@ -47,21 +44,12 @@ def _check_levels(problem: Problem) -> None:
 
 
 def _check_large(problem: Problem, n: int, choices: list[Choice]) -> None:
-    check_numbers(_VECTORS * n, problem.device, f"Fitting {n:,} points exactly", _REMEDY)
-    steps = _STEPS if problem.is_searched else 1
-    seconds = (steps + 1) * problem.n_fields * _PASS_SECONDS * n**2
-    if choices[-1].kind.is_direct:
-        iterates = len(choices) > 1 and not problem.options.many_inputs
-        seconds += (1 if iterates else steps) * _FACTOR_SECONDS * n**3
-    else:
-        seconds += (steps + 1) * _STRIP_SECONDS * n**2
-        if seconds > _HOPELESS_SECONDS:
-            raise ValueError(
-                f"The covariance of {n:,} points does not fit in memory, and an exact fit without "
-                f"it would take about {seconds / 3600:,.0f} hours of one processor core. {_REMEDY}."
-            )
-    minutes = seconds / 60 / torch.get_num_threads()
-    if minutes > _SLOW_MINUTES:
+    if not is_practical(problem, n, choices):
+        raise TooSlow
+    vectors = _VECTORS_ON_A_TREE if choices[0].kind.is_linear else _VECTORS
+    check_numbers(vectors * n, problem.device, f"Fitting {n:,} points exactly", _REMEDY)
+    minutes = core_seconds(problem, n, choices) / 60 / torch.get_num_threads()
+    if minutes > _SLOW_MINUTES and not choices[0].kind.is_linear:
         warn(
             f"Fitting {n:,} sites exactly may take about {minutes:,.0f} minutes on this processor. "
             f"{_REMEDY}, which is far faster."
@@ -74,11 +62,12 @@ def _check_blocks(problem: Problem, sites: int) -> None:
     matrices = _MATRICES + _MATRICES_PER_PARAMETER * problem.n_fields * (problem.geometry.size + 2)
     if options.varying:
         matrices += _MATRICES_WHERE_VARYING * options.components
+    if options.neighbors is None and widest >= _SLOW_SITES:
+        raise TooSlow
     check_memory(widest, matrices, problem.device, "Fitting")
     if widest >= _SLOW_SITES:
         how = "exactly" if widest == sites else f"in exact blocks of {widest:,}"
-        if options.neighbors is not None:
-            how += f", as neighbors={options.neighbors} implies,"
+        how += f", as neighbors={options.neighbors} implies,"
         warn(
             f"Fitting {sites:,} sites {how} needs up to about "
             f"{matrices * 8 * widest**2 / 1e9:,.1f} GB of memory, and may take minutes or "

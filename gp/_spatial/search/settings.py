@@ -28,6 +28,8 @@ class Settings:
     error_share: float = 0.0
     # A gain that is not worth following, where steps fail along a flat and curved ridge.
     least_gain: float = 0.0
+    # Whether the log-determinant is estimated from probes.
+    has_drifting_values: bool = False
     # The ratios' offset, and the ranges' relevance. If None, they follow the search.
     offset: float | None = None
     range_relevance: float | None = None

@@ -1,10 +1,13 @@
 """The stages of a fit, from the cheapest pilot to the final likelihood."""
 
-from typing import NamedTuple
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._engine.solvers.choice import Choice, choices_for
+from ..._engine.solvers.memory import TooSlow
 from ..._engine.solvers.solver import DIRECT_PROBES, Task
 from ..._engine.solvers.whole import Whole
 from ..._engine.thresholds import THRESHOLDS
@@ -43,11 +46,22 @@ _EP_TOLERANCE = 1e-7
 _LARGE_EP_TOLERANCE, _EP_PILOT_TOLERANCE = 0.03, 0.2
 # A large exact fit ends this near its maximum, 0.2 standard errors, or as near as its probes allow.
 _LARGE_TOLERANCE = 0.02
+# On a tree steps are cheap, so it leaves this share of that: 0.07 standard errors. The share grows
+# to 1 at so many sites, where the probes are few.
+_TREE_SHARE, _FEW_PROBES_FROM = 1 / 8, 800_000
+# It takes about so many steps. These are rough seconds on one core: for each n^3 of a dense factor,
+# for each n^2 of a step's derivatives, and for each n^2 of iterations that keep no matrix.
+_STEPS, _FACTOR_SECONDS, _PASS_SECONDS, _STRIP_SECONDS = 6, 7e-12, 6e-8, 2e-7
+# A default call that would take longer on one core takes the blocks.
+_PRACTICAL_SECONDS = 7200
 # From this many rows, a pass over all the blocks costs far less than an exact one.
 _ALL_BLOCKS_FROM = 7000
 # A profile within the first of its height puts an interval's ends within a millionth of its width.
 # Where passes are dear, the second puts them within a thousandth.
 PROFILE_TOLERANCE, _LOOSE_PROFILE_TOLERANCE = 1e-6, 2e-3
+
+
+_Result = TypeVar("_Result")
 
 
 class StagePlan(NamedTuple):
@@ -100,7 +114,8 @@ def ep_plans(problem: Problem, settings: Settings, n: int, with_pilots: bool) ->
 
 def gaussian_profile_plan(problem: Problem, settings: Settings, n: int) -> StagePlan:
     if exact := _large_plans(problem, n):
-        return exact[-1]
+        assert exact[-1].solver
+        return exact[-1]._replace(solver=Choice(exact[-1].solver.kind))  # with no budget
     plan = StagePlan(problem.options.neighbors, None, "newton", MAX_ITERATIONS, PROFILE_TOLERANCE)
     if stops_early(problem, settings):
         return plan._replace(method="fisher", tolerance=_LOOSE_PROFILE_TOLERANCE)
@@ -124,24 +139,70 @@ def variation_plans(problem: Problem) -> list[StagePlan]:
 
 
 def large_solvers(problem: Problem, n: int) -> list[Choice]:
-    """Return the solvers that an exact fit of ``n`` sites takes in turn, unless it is on blocks."""
+    """Return the solvers that an exact fit of ``n`` sites takes in turn, unless it is on blocks. A
+    tree stands alone: a factor after it would add little, and cost more than all the fit."""
     options = problem.options
     if options.neighbors is not None:
         return []
     needs_whole = bool(problem.n_variables > 1 or options.varying or problem.is_latent)
-    choices = choices_for(Task(n, problem.device, problem.is_searched, needs_whole=needs_whole))
+    blank = problem.blank()
+    everything = blank.with_vector(np.ones(len(blank.vector()), dtype=bool))
+    is_stationary = (
+        problem.allows_trees
+        and not needs_whole
+        and problem.covariance(blank, everything).stationary_parts
+    )
+    inputs, levels = problem.sites.shape[1] if is_stationary else 0, sum(problem.levels)
+    choices = choices_for(
+        Task(n, problem.device, problem.is_searched, None, needs_whole, inputs, levels)
+    )
+    choices = choices[:1] if choices[0].kind.is_linear else choices
     return [choice for choice in choices if choice.kind is not Whole]  # which is one block
+
+
+def is_practical(problem: Problem, n: int, choices: list[Choice]) -> bool:
+    return choices[0].kind.is_linear or core_seconds(problem, n, choices) <= _PRACTICAL_SECONDS
+
+
+def core_seconds(problem: Problem, n: int, choices: list[Choice]) -> float:
+    """The rough time of a fit by solvers that read the whole matrix."""
+    steps = _STEPS if problem.is_searched else 1
+    seconds = (steps + 1) * problem.n_fields * _PASS_SECONDS * n**2
+    if not choices[-1].kind.is_direct:
+        return seconds + (steps + 1) * _STRIP_SECONDS * n**2
+    iterates = len(choices) > 1 and not problem.options.many_inputs
+    return seconds + (1 if iterates else steps) * _FACTOR_SECONDS * n**3
+
+
+def by_any_solver(problem: Problem, work: Callable[[Problem], _Result]) -> _Result:
+    """Do some ``work``, and do it again without a tree if one gives way."""
+    if is_on_a_tree(problem):
+        with contextlib.suppress(TooSlow):
+            return work(problem)
+        problem = problem.replaced(allows_trees=False)
+    return work(problem)
+
+
+def is_on_a_tree(problem: Problem) -> bool:
+    return any(choice.kind.is_linear for choice in large_solvers(problem, problem.n))
 
 
 def _large_plans(problem: Problem, n: int) -> list[StagePlan]:
     tolerance = max(_LARGE_TOLERANCE, (problem.estimated - problem.p) / DIRECT_PROBES)
     plan = StagePlan(None, None, "fisher", MAX_ITERATIONS, tolerance)
-    return [plan._replace(solver=choice) for choice in large_solvers(problem, n)]
+    choices = large_solvers(problem, n)
+    if choices and choices[0].kind.is_linear:
+        plan = plan._replace(
+            tolerance=tolerance * float(np.clip(n / _FEW_PROBES_FROM, _TREE_SHARE, 1))
+        )
+    return [plan._replace(solver=choice) for choice in choices]
 
 
 def _large_pilots(problem: Problem, n: int) -> list[StagePlan]:
     if not problem.options.many_inputs:
-        return [_pilot(n, problem, *p) for p in _map_pilots(n, None, False)]
+        is_large = n >= _LARGE and problem.options.components == 1
+        choices = _map_pilots(n, _MANY_NEIGHBORS if is_large else None, is_large)
+        return [_pilot(n, problem, *p) for p in choices]
     on_all = StagePlan(_MANY_NEIGHBORS, None, "fisher", _TABLE_ITERATIONS, _SAMPLE_TOLERANCE)
     return [*_table_pilots(n, None), on_all] if n >= _ALL_BLOCKS_FROM else _table_pilots(n, None)
 

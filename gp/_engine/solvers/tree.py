@@ -1,0 +1,154 @@
+"""Conjugate gradients on products that take linear time, for a stationary covariance of few inputs.
+
+Let E be the error of a term's ``interpolation``. With the whitener W, it moves the log-likelihood
+by about |W E W^T|, in Frobenius's norm, and a prediction by that over sqrt(n) times the noise. For
+probes u of random signs, exact rows of the term give some entries e_i of E W^T u. Then
+
+    |W E W^T|^2 = n times the mean of e_i^2 (W^T W)_ii
+
+if the errors of rows are independent. They are partly smooth, so that is 2 to 15 times too large.
+The order is raised until it is small.
+"""
+
+import contextlib
+import math
+
+import torch
+from torch import Tensor
+
+from ..._device import is_autocast, rounds_products
+from ..thresholds import THRESHOLDS
+from .forest import Forest
+from .interpolated_term import InterpolatedTerm, checked_rows, exact_rows, highest_order, raised
+from .iterative import Iterations
+from .memory import TooSlow, available_bytes
+from .solver import Evaluation, Hints, Solver, Task, Use, signs, unit_columns
+from .terms import Covariance, SharedTerm, TiledTerm
+from .whitener import Whitener, whitener_for
+
+# The bound on the norm at 10,000 rows. It grows with their fourth root, and so stays below the
+# probes' own error in a log-likelihood. Predictions take a share of it where rounding allows.
+_TOLERANCE, _SHARE_FOR_SOLVES, _CHECKED_PROBES = 0.5, 1 / 32, 4
+# A row of a product in float32 errs by a tenth of this share of the variance. Where that should
+# pass the check, a search works in float32, which is twice as fast.
+_FLOAT32_ERROR = 2e-5
+# Random effects are dense columns of the whitener, which may have so many entries: 1 GB.
+_SHARED_ENTRIES, _MOST_LEVELS = 2**27, 2000
+# On a CPU, the entries that are kept take at most this many bytes. The rest are evaluated anew.
+_KEPT_BYTES = 4.5e9
+# The whitener has so many entries for each row.
+_WHITENER_ENTRIES = 200
+# The diagonal of K^-1 is right to this share at so many rows, in the root mean square. A row that
+# is left out is then predicted within 0.02 standard deviations.
+_DIAGONAL_ERROR, _DIAGONAL_ROWS = 0.004, 32
+
+
+class Tree(Iterations):
+    """``covariance`` has the interpolated ``terms``. Raises TooSlow if no order passes the check,
+    or if one has more entries than the hints allow."""
+
+    is_linear = True
+
+    def __init__(self, covariance: Covariance, hints: Hints) -> None:
+        Solver.__init__(self, covariance, hints)
+        self._stationary, self._shared = covariance.split(hints.places)
+        noise, self._forest = covariance.noise, hints.forest or Forest()
+        self._local, n = Covariance(self._stationary, noise), len(noise)
+        self._tolerance = _TOLERANCE * (n / 10_000) ** 0.25
+        whitener = whitener_for(self._local, hints.places, shared=self._shared)
+        self._gains, first = whitener.sparse_diagonal().sqrt(), torch.arange(1, device=noise.device)
+        ratio = float(self._local.field(first, first) * self._gains.square().mean())
+        is_constant = not any(tensor.requires_grad for tensor in covariance.tensors)
+        is_rounded = rounds_products(noise.device) or is_autocast(noise.device)
+        may_narrow = hints.is_search and is_constant and not is_rounded
+        if may_narrow and _FLOAT32_ERROR * ratio * math.sqrt(n) < self._tolerance:
+            with contextlib.suppress(TooSlow):
+                whitener.narrow()
+                self._interpolate(whitener, noise.float())
+                return
+            whitener = whitener_for(self._local, hints.places, shared=self._shared)
+        self._interpolate(whitener, noise)
+
+    def _interpolate(self, whitener: Whitener, noise: Tensor) -> None:
+        """Work in the type of the ``noise``."""
+        probes = whitener.transposed_times(signs(_CHECKED_PROBES, noise))
+        room = THRESHOLDS.memory_share * available_bytes(noise.device)
+        room = min(room, _KEPT_BYTES) if noise.device.type == "cpu" else room
+        room /= len(self._stationary) * self.hints.members
+        self.terms = [self._checked(term, probes, room) for term in self._stationary]
+        others = [] if self._shared is None else [SharedTerm(self._shared.to(noise.dtype))]
+        self.covariance, self.whitener = Covariance([*self.terms, *others], noise), whitener
+
+    @classmethod
+    def serves(cls, task: Task) -> bool:
+        has_few_levels = task.levels <= min(_MOST_LEVELS, _SHARED_ENTRIES / max(1, task.n))
+        is_map = 0 < task.stationary_inputs < THRESHOLDS.many_inputs
+        # A model's predictions often need their covariances or gradients, and so a solve for each.
+        least = THRESHOLDS.tree_sites * (2 if task.graph_fits and not task.is_search else 1)
+        return is_map and has_few_levels and task.n > least and not task.needs_whole
+
+    def _checked(self, term: TiledTerm, probes: Tensor, room: float) -> InterpolatedTerm:
+        """The ``term`` at an order that passes the check."""
+        assert term.factors is not None
+        n, grove = len(probes), self._forest.grove(term.factors, probes)
+        if grove.boxes.near_entries > self.hints.most_entries:
+            raise TooSlow
+        rows = checked_rows(grove.boxes.rows[grove.boxes.is_real]).to(probes.device)
+        exact, gains = exact_rows(term, rows, probes.to(self._gains.dtype)), self._gains[rows, None]
+        share = 1.0 if self.hints.is_search else _SHARE_FOR_SOLVES
+        ratio = float(term.between(rows[:1], rows[:1]) * gains.square().mean())
+        order = max(grove.least_order, _first_order(n * ratio / (share * self._tolerance) ** 2))
+        order = min(order, highest_order(probes.dtype))
+        while (
+            interpolation := grove.interpolation(order, probes)
+        ).entries <= self.hints.most_entries:
+            found = InterpolatedTerm(term, interpolation, room)
+            errors = (found.times(probes.T).T[rows] - exact) * gains
+            excess = math.sqrt(n * float(errors.square().mean())) / self._tolerance
+            if DEBUG:
+                print(
+                    f"   order {order} excess {excess / share:.2g} entries {interpolation.entries // n} {probes.dtype}"
+                )
+            if excess <= (1 if order == highest_order(probes.dtype) else share):
+                return found
+            order = raised(order, excess / share, probes.dtype)
+            del found
+        raise TooSlow
+
+    def evaluate(
+        self,
+        columns: Tensor,
+        budget: float = math.inf,
+        probe_count: int | None = None,
+        use: Use = Use.GRADIENT,
+    ) -> Evaluation:
+        n = len(columns)
+        entries = sum(term.interpolation.entries for term in self.terms) + _WHITENER_ENTRIES * n
+        return super().evaluate(columns, budget * n * n / (2 * entries), probe_count, use)
+
+    def inverse_diagonal(self) -> Tensor:
+        """That of W^T W, for a whitener that is widened until it is near enough."""
+        noise, whitener = self.covariance.noise, self.whitener
+        rows = checked_rows(torch.arange(len(noise), device=noise.device), _DIAGONAL_ROWS)
+        solved = torch.cat([self.solve(each) for each in unit_columns(noise, rows)], dim=1)
+        exact = solved[rows].diagonal()
+        for widening in (2, 4, None):
+            found = whitener.diagonal()
+            if DEBUG:
+                print("   diagonal", (found[rows] / exact - 1).square().mean().sqrt())
+            if (found[rows] / exact - 1).square().mean() <= _DIAGONAL_ERROR**2:
+                return found
+            if widening:
+                whitener = whitener_for(self._local, self.hints.places, 1, widening, self._shared)
+        return super().inverse_diagonal()
+
+
+def _first_order(squared_excess: float) -> int:
+    """A guess, from the square of the norm at errors as large as the field, over the tolerance. It
+    was fitted to fields of many kinds, most of which then pass."""
+    return math.ceil(math.log(max(1.0, squared_excess), 16) + 0.8)
+
+
+import os
+
+DEBUG = os.environ.get("DEBUG")
