@@ -39,7 +39,7 @@ def correlations(nu, rho, left, right):
 
 
 class DenseMap:
-    """A field with the covariance ``field(left, right)`` at ``x``, with some ``noise``, and a draw."""
+    """A field with the covariance ``field(left, right)`` and some ``noise``, drawn at ``x``."""
 
     def __init__(self, x, field, noise):
         self.x, self.field = x, field

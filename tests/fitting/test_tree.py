@@ -35,6 +35,7 @@ def trees(monkeypatch):
     monkeypatch.setattr(THRESHOLDS, "tree_sites", 500)
     monkeypatch.setattr(THRESHOLDS, "tree_entries", 100)
     monkeypatch.setattr(THRESHOLDS, "whole_matrix", 500)
+    monkeypatch.setattr(tree, "_PATIENCE", 1e6)  # a factor of so few sites is cheap
     return built
 
 
@@ -113,8 +114,9 @@ def test_the_likelihood_and_what_follows(kind, nu, rho, noise, trees):
     assert_kriged(*result.predict(new, nugget=False), mean, np.diag(covariance))
     regions = (new[:, 0] > np.median(new[:, 0])).astype(int)
     weights = np.eye(2)[regions] / np.bincount(regions)
-    expected = mean @ weights, np.diag(weights.T @ covariance @ weights)
-    assert_kriged(*result.average(new, regions, nugget=False), *expected)
+    averages, variance = result.average(new, regions), np.diag(weights.T @ covariance @ weights)
+    assert_close((averages.mean - mean @ weights) / variance**0.5, 0, atol=0.02)
+    assert_close(averages.variance**0.5, variance**0.5, 0.05)
     precision, found = cho_solve(dense.factor, np.eye(n)), result.cross_validate()
     variance = 1 / np.diag(precision)
     assert_kriged(found.mean, found.variance, dense.y - variance * (precision @ dense.y), variance)

@@ -26,6 +26,7 @@ def trees(monkeypatch):
     monkeypatch.setattr(tree.Tree, "__init__", lambda *given: built.append(build(*given)))
     monkeypatch.setattr(THRESHOLDS, "tree_sites", 500)
     monkeypatch.setattr(THRESHOLDS, "tree_entries", 100)
+    monkeypatch.setattr(tree, "_PATIENCE", 1e6)  # a factor of so few points is cheap
     with gpytorch.settings.max_cholesky_size(100), gpytorch.settings.fast_computations():
         yield built
 
@@ -140,7 +141,7 @@ def test_fit(name, request):
     for key, error in expected.stderr.items():
         assert abs(report.params[key] - expected.params[key]) < 0.2 * error
         assert_close(report.stderr[key], error, 0.1)
-    assert_close(model.likelihood.noise.item(), report.params["likelihood.noise"], 1e-6)
+    assert_close(model.likelihood.noise.item(), report.params["likelihood.noise_covar.noise"], 1e-6)
 
 
 def test_a_hessian_that_cannot_be_held_is_refused():

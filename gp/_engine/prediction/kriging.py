@@ -23,7 +23,7 @@ from .cell_neighborhoods import CROSS_ENTRIES, CellNeighborhoods, set_size
 from .partition_neighborhoods import PartitionNeighborhoods, partition_set_size
 
 # A variance below this share of the field's is lost in rounding. At 0, no log score would exist.
-ROUNDING = 2.0**-52
+_ROUNDING = 2.0**-52
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,11 @@ class Factor:
         explains."""
         return self.solver.half_solves((part or self._field).between(inputs, self.inputs).mT)
 
+    def kriged(self, inputs: Tensor, part: Field | None) -> tuple[Tensor, Tensor]:
+        """A, and the variance of each prediction."""
+        (cross, other), prior = self.cross(inputs, part), (part or self._field).variance(inputs)
+        return cross, torch.maximum(prior - (cross * other).sum(-2), _ROUNDING * prior)
+
     def weights(self, inputs: Tensor) -> Tensor:
         """V^-1 c for each new point."""
         return self.solver.solve(self._field.between(inputs, self.inputs).mT)
@@ -167,10 +172,7 @@ class Kriging:
         values = self.known.values if values is None else values
         result = Kriged(np.empty((len(new), values.shape[1])), np.empty(len(new)))
         for factor, white, rows in self._batches(new, values):
-            inputs = take(new.inputs, rows)
-            cross, other = factor.cross(inputs, part)
-            prior = (part or self.field).variance(inputs)
-            variance = torch.maximum(prior - (cross * other).sum(-2), ROUNDING * prior)
+            cross, variance = factor.kriged(take(new.inputs, rows), part)
             result.values[rows] = (cross.mT @ white).cpu().numpy()
             result.variance[rows] = variance.cpu().numpy()
             advance(len(np.unique(rows)))

@@ -5,6 +5,7 @@ covariance is Q_ff^-1 (Dubrule, 1983). Setting Q to zero between folds serves al
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,12 +15,14 @@ from ..covariances.covariance import Covariance
 from ..likelihood.block_sums import BlockLikelihood, Part
 from ..likelihood.marginal import MarginalLikelihood
 from ..solvers.latents import LatentConditionals
-from ..solvers.linalg import cholesky_with_jitter
+from ..solvers.linalg import cholesky, cholesky_with_jitter
 from ..solvers.solver import Solver, unit_columns
 from ..solvers.strips import with_least_jitter
-from ..solvers.terms import Field
+from ..solvers.terms import Field, SplitField
+from ..solvers.tree import Tree
 from ..thresholds import THRESHOLDS
-from .kriging import Known, Kriged, NeighborhoodRule, solver_of_sets, take
+from .kriging import Known, Kriged, NeighborhoodRule, solver_of, solver_of_sets, take
+from .pooled_variances import PooledVariances
 from .tree_kriging import kriging_for
 
 # Where its own fold holds more than this share of a site's neighbourhood, too little is left, and
@@ -53,6 +56,26 @@ def precision_products(part: Part, covariance: Covariance) -> tuple[Tensor, Tens
                 qf.index_add_(0, at, (found.root.mT @ loaded).flatten(0, 1))
         explained += qf.square_().sum(1)
     return (diagonal - explained)[: rows - part.knots], products[: rows - part.knots]
+
+
+def precision_diagonal(field: Field, known: Known, solver: Solver) -> Tensor:
+    """The diagonal of Q, from the ``solver`` of all the sites. No neighbourhood has all the rows of
+    an effect, so on a tree, with P the precision without effects and R their root,
+
+        Q = P - P R (I + R^T P R)^-1 R^T P.
+    """
+    if not isinstance(solver, Tree):
+        return solver.inverse_diagonal()
+    assert isinstance(field, SplitField)
+    if (root := field.shared(known.points.inputs)) is None:
+        return PooledVariances(field, known, solver).precision_diagonal()
+    sites = known.points.inputs[:, : known.points.places.shape[1]].contiguous()
+    plain = replace(known, points=replace(known.points, inputs=sites))
+    solved = (solver := solver_of(field, plain)).solve(root)
+    among = root.T @ solved
+    among.diagonal().add_(1)
+    white = torch.linalg.solve_triangular(cholesky(among), solved.T, upper=False)
+    return precision_diagonal(field, plain, solver) - white.square().sum(0)
 
 
 def krige_folds_locally(

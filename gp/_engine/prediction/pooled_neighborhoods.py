@@ -1,89 +1,104 @@
 """Kriging neighbourhoods that hold all the sites: the near ones singly, and far ones in pools.
 
-A pool is a compact run of 4, 16, 64 or more sites. It counts as one value at its central site,
-whose precision is the sum of theirs. Where noise is large, far sites inform a prediction only
-through such averages, and where it is small, near sites screen them. So the variance of kriging is
-nearly that of all the sites in either case. Pools are opened as in Barnes and Hut (1986).
+A pool counts as one value at its central site, whose precision is the sum of its sites'. Where
+noise is large, far sites inform a prediction only through such averages, and where it is small,
+near sites screen them. So the variance of kriging is nearly that of all the sites in either case.
+Pools form a tree, and are opened as in Barnes and Hut (1986).
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .cell_neighborhoods import CellNeighborhoods, set_size
+from .cell_neighborhoods import CellNeighborhoods
 
-_BRANCHES = 4
-# For a set of 384, so many pools are opened on the lowest levels, and the last number on the rest.
-# A pool that stays closed is then at least twice its width away.
-_OPENED = np.array([64, 26, 14, 10]) / 384
+# With 256 near sites, a pool is opened if its radius is over this share of its distance from a
+# cell. The share falls with the root of their number. A set on a plane then has about 400 members.
+_ANGLE, _NEAR = 0.3, 256
+# A pool with this many times the sites that the near ones' density would give it is not screened,
+# and also tells the field's slope. So it is opened once more.
+_DENSE = 1.5
 
 
-class _Level(NamedTuple):
-    """The last pool is empty, and stands for any child that the level above lacks."""
+class Pools(NamedTuple):
+    """The first pool is empty, and pads a set. The second has all the sites."""
 
-    first: int  # the number of its first pool among all
     centres: np.ndarray
     radii: np.ndarray
+    central: np.ndarray  # the site that is nearest to the centre
+    noise: np.ndarray
+    sizes: np.ndarray
+    children: np.ndarray  # how many it has, which follow those of the pool before
 
 
 class PooledNeighborhoods(CellNeighborhoods):
-    """Its sets number the pools, among which are the single sites. ``central`` has each one's
-    central site, and ``noise`` its variance, which is inf if it is empty."""
+    """Its sets number the ``pools``. ``leaves`` has the smallest pool of each site, which has all
+    the rows at its place."""
 
     def __init__(self, places: np.ndarray, noise: np.ndarray, neighbors: int) -> None:
         super().__init__(places, neighbors, np.arange(len(places)), 1.0)
-        self._opened = np.ceil(_OPENED * set_size(neighbors)).astype(int)
-        order, n = _in_compact_runs(places), len(places)
-        places, noise = places[order], noise[order]
-        least = max(noise.max(), 1.0) * 1e-100  # so that a site without noise has a finite weight
-        weights, self._levels = 1 / (noise + least), list[_Level]()
-        central, noises = list[np.ndarray](), list[np.ndarray]()
-        for level in range(math.ceil(math.log(n, _BRANCHES)) + 1):
-            pool, starts = np.arange(n) // _BRANCHES**level, np.arange(0, n, _BRANCHES**level)
-            totals = np.add.reduceat(weights, starts)
-            centres = np.add.reduceat((weights / totals[pool])[:, None] * places, starts)
-            distances = np.linalg.norm(places - centres[pool], axis=1)
-            is_central = distances == np.minimum.reduceat(distances, starts)[pool]
-            chosen = np.maximum.reduceat(np.arange(n) * is_central, starts)
-            radii = np.append(np.maximum.reduceat(distances, starts), -1.0)
-            first = sum(map(len, central))
-            self._levels.append(_Level(first, np.vstack([centres, centres[:1]]), radii))
-            central.append(order[np.append(chosen, 0)])
-            noises.append(np.append(1 / totals, np.inf))
-            if len(starts) <= _BRANCHES * self._opened[-1]:
-                break
-        self.central, self.noise = np.concatenate(central), np.concatenate(noises)
-        self.size = self._sets(places[:1]).shape[1]
+        self._near = min(self._near, len(places))
+        self.pools, self.leaves = _pooled(places, noise)
+        self._first_child = 2 + np.cumsum(self.pools.children) - self.pools.children
 
     def _sets(self, centres: np.ndarray) -> np.ndarray:
-        reach = self._share * self._trees[0].query(centres, [self._near])[0]
-        pools, closed = np.tile(np.arange(len(self._levels[-1].radii) - 1), (len(centres), 1)), []
-        for number in range(len(self._levels) - 1, 0, -1):
-            first, middles, radii = self._levels[number]
-            distances = np.linalg.norm(middles[pools] - centres[:, None], axis=-1)
-            # The tangent of the angle under which the cell sees a pool, from its nearest point.
-            gaps = (
-                np.maximum(distances - reach, distances / _BRANCHES**3)
-                + np.finfo(float).tiny ** 0.5
-            )
-            pools = np.take_along_axis(pools, np.argsort(-radii[pools] / gaps, 1, kind="stable"), 1)
-            count = self._opened[min(number, len(self._opened)) - 1]
-            closed.append(first + pools[:, count:])
-            children = _BRANCHES * pools[:, :count, None] + np.arange(_BRANCHES)
-            pools = children.reshape(len(centres), -1).clip(
-                max=len(self._levels[number - 1].radii) - 1
-            )
-        return np.hstack([*closed, pools])
+        pools, balls = self.pools, self._trees[0].query(centres, [self._near])[0][:, 0]
+        cell, pool, closed = np.arange(len(centres)), np.ones(len(centres), dtype=int), []
+        was_dense, d = np.zeros(len(centres), dtype=bool), centres.shape[1]
+        while len(cell):
+            distances = np.linalg.norm(pools.centres[pool] - centres[cell], axis=1)
+            widest = _ANGLE * (_NEAR / self._near) ** 0.5 * (distances - self._share * balls[cell])
+            is_open = (pools.radii[pool] > widest) | (distances < balls[cell])
+            is_dense = pools.sizes[pool] * balls[cell] ** d > _DENSE * self._near * widest**d
+            is_dense &= ~(is_open | was_dense)
+            counts = pools.children[pool] * (is_open | is_dense)
+            closed.append(np.stack([cell, pool])[:, counts == 0])
+            pool = np.repeat(self._first_child[pool], counts) + _ranks(counts)
+            cell, was_dense = np.repeat(cell, counts), np.repeat(is_dense, counts)
+        cell, pool = np.hstack(closed)
+        order, counts = cell.argsort(kind="stable"), np.bincount(cell)
+        sets = np.zeros((len(centres), counts.max()), dtype=int)
+        sets[cell[order], _ranks(counts)] = pool[order]
+        return sets
 
 
-def _in_compact_runs(places: np.ndarray) -> np.ndarray:
-    """An order in which each run of 2^k sites, from a multiple of 2^k, is a box of a k-d tree."""
-    order, n = np.arange(len(places)), len(places)
-    for k in range(math.ceil(math.log2(n)), 1, -1):
-        whole, rest = np.split(order, [n - n % 2**k])
-        for runs in (each for each in (whole.reshape(-1, 2**k), rest[None]) if each.size):
-            axes = np.ascontiguousarray(places.T)[:, runs]
-            widest = axes[np.ptp(axes, axis=2).argmax(0), np.arange(len(runs))]
-            runs[:] = np.take_along_axis(runs, widest.argsort(1, kind="stable"), 1)
-    return order
+def _ranks(counts: np.ndarray) -> np.ndarray:
+    """0, 1, ... up to each of the ``counts`` in turn."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _pooled(places: np.ndarray, noise: np.ndarray) -> tuple[Pools, np.ndarray]:
+    """Halve each pool along its wide axes, until it is one place."""
+    least = max(noise.max(), 1.0) * 1e-100  # so that a site without noise has a finite weight
+    sites, pool = np.arange(len(places)), np.zeros(len(places), dtype=int)
+    zero, leaves, bits = pool[:1], np.empty_like(pool), 2 ** np.arange(places.shape[1])
+    levels = [Pools(places[:1], np.zeros(1), zero, np.full(1, np.inf), zero, zero)]
+    while len(sites):
+        starts, here = np.flatnonzero(np.diff(pool, prepend=-1)), places[sites]
+        leaves[sites] = sum(len(level.radii) for level in levels) + pool
+        weights = 1 / (noise[sites] + least)
+        totals = np.add.reduceat(weights, starts)
+        centres = np.add.reduceat((weights / totals[pool])[:, None] * here, starts)
+        distances = np.linalg.norm(here - centres[pool], axis=1)
+        is_central = distances == np.minimum.reduceat(distances, starts)[pool]
+        central = np.maximum.reduceat(sites * is_central, starts)
+        low = np.minimum.reduceat(here, starts)
+        sides = np.maximum.reduceat(here, starts) - low
+        halves = np.where(2 * sides > sides.max(1, keepdims=True), sides / 2, np.inf)
+        child = 2 * bits[-1] * pool + (here - low[pool] > halves[pool]) @ bits
+        kept = np.flatnonzero(sides.max(1)[pool])
+        kept = kept[child[kept].argsort(kind="stable")]
+        is_first = np.diff(child[kept], prepend=-1) > 0
+        children = np.bincount(pool[kept[is_first]], minlength=len(starts))
+        levels.append(
+            Pools(
+                centres,
+                np.maximum.reduceat(distances, starts),
+                central,
+                1 / totals,
+                np.bincount(pool),
+                children,
+            )
+        )
+        sites, pool = sites[kept], np.cumsum(is_first) - 1
+    return Pools(*map(np.concatenate, zip(*levels, strict=True))), leaves

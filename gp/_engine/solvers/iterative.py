@@ -35,7 +35,7 @@ _MOST_ITERATIONS = 500
 _ITERATION_COST = 48
 # Probes are added until they move an estimate by about this many standard errors. Once they have so
 # many entries, the second number will do. Where the most probes leave more, that is a flaw.
-_WANTED_ERROR, _TOLERATED_ERROR, _PROBED_ENTRIES = 0.09, 0.2, 2**23
+_WANTED_ERROR, TOLERATED_ERROR, _PROBED_ENTRIES = 0.09, 0.2, 2**23
 _FIRST_PROBES, _MOST_PROBES = 15, 255
 # A log-determinant that is reported gets probes until it has this error, or they so many entries.
 _REPORTED_ERROR, _REPORTED_ENTRIES = 0.4, 2**22
@@ -50,6 +50,8 @@ _COLUMNS_AT_ONCE, _ENTRIES_AT_ONCE, _LEAST_COLUMNS = 256, 2**21, 16
 
 
 class Iterations(Solver):
+    gives_way_at = _WANTED_ERROR  # the error from the probes, if there is another solver
+
     def __init__(self, covariance: Covariance, hints: Hints) -> None:
         super().__init__(covariance, hints)
         widening = 1 if len(covariance) < _MANY_SITES else 2
@@ -88,7 +90,7 @@ class Iterations(Solver):
         use: Use = Use.GRADIENT,
     ) -> Evaluation:
         found = _Iterated(self, columns, budget, probe_count, _PROBE_RESIDUALS[use])
-        if budget < math.inf and (found.flaw or found.error > _WANTED_ERROR):
+        if budget < math.inf and (found.flaw or found.error > self.gives_way_at):
             raise TooSlow
         return found
 
@@ -127,7 +129,7 @@ class _Iterated:
 
         variance = self._score_variance(*run.quadrature(slice(count, None)), probes)
         wanted = min(variance / _WANTED_ERROR**2, _PROBED_ENTRIES / n)
-        needed = math.ceil(min(max(wanted, variance / _TOLERATED_ERROR**2), _MOST_PROBES))
+        needed = math.ceil(min(max(wanted, variance / TOLERATED_ERROR**2), _MOST_PROBES))
         more = (probe_count or needed) - first
         if more > 0 and run.has_converged and _affordable(budget, more) >= len(run.steps):
             probes = signs(first + more, white)
@@ -184,7 +186,7 @@ class _Iterated:
         return miss / max(directions, 1)
 
     def _too_few_probes(self) -> str | None:
-        if self.error <= _TOLERATED_ERROR:
+        if self.error <= TOLERATED_ERROR:
             return None
         return (
             "The likelihood's gradient is estimated from random probes, which here may move the "

@@ -20,9 +20,9 @@ from ..._device import is_autocast, rounds_products
 from ..thresholds import THRESHOLDS
 from .forest import Forest
 from .interpolated_term import InterpolatedTerm, checked_rows, exact_rows, highest_order, raised
-from .iterative import Iterations
+from .iterative import TOLERATED_ERROR, Iterations
 from .memory import TooSlow, available_bytes
-from .solver import Evaluation, Hints, Solver, Task, Use, signs, unit_columns
+from .solver import Evaluation, Hints, Solver, Task, Use, signs
 from .terms import Covariance, SharedTerm, TiledTerm
 from .whitener import Whitener, whitener_for
 
@@ -36,18 +36,17 @@ _FLOAT32_ERROR = 2e-5
 _SHARED_ENTRIES, _MOST_LEVELS = 2**27, 2000
 # On a CPU, the entries that are kept take at most this many bytes. The rest are evaluated anew.
 _KEPT_BYTES = 4.5e9
+# A budget is that of one factor, but the derivatives that follow a factor cost this many more.
+_PATIENCE = 3
 # The whitener has so many entries for each row.
 _WHITENER_ENTRIES = 200
-# The diagonal of K^-1 is right to this share at so many rows, in the root mean square. A row that
-# is left out is then predicted within 0.02 standard deviations.
-_DIAGONAL_ERROR, _DIAGONAL_ROWS = 0.004, 32
 
 
 class Tree(Iterations):
     """``covariance`` has the interpolated ``terms``. Raises TooSlow if no order passes the check,
     or if one has more entries than the hints allow."""
 
-    is_linear = True
+    is_linear, gives_way_at = True, TOLERATED_ERROR
 
     def __init__(self, covariance: Covariance, hints: Hints) -> None:
         Solver.__init__(self, covariance, hints)
@@ -105,10 +104,6 @@ class Tree(Iterations):
             found = InterpolatedTerm(term, interpolation, room)
             errors = (found.times(probes.T).T[rows] - exact) * gains
             excess = math.sqrt(n * float(errors.square().mean())) / self._tolerance
-            if DEBUG:
-                print(
-                    f"   order {order} excess {excess / share:.2g} entries {interpolation.entries // n} {probes.dtype}"
-                )
             if excess <= (1 if order == highest_order(probes.dtype) else share):
                 return found
             order = raised(order, excess / share, probes.dtype)
@@ -124,31 +119,12 @@ class Tree(Iterations):
     ) -> Evaluation:
         n = len(columns)
         entries = sum(term.interpolation.entries for term in self.terms) + _WHITENER_ENTRIES * n
-        return super().evaluate(columns, budget * n * n / (2 * entries), probe_count, use)
-
-    def inverse_diagonal(self) -> Tensor:
-        """That of W^T W, for a whitener that is widened until it is near enough."""
-        noise, whitener = self.covariance.noise, self.whitener
-        rows = checked_rows(torch.arange(len(noise), device=noise.device), _DIAGONAL_ROWS)
-        solved = torch.cat([self.solve(each) for each in unit_columns(noise, rows)], dim=1)
-        exact = solved[rows].diagonal()
-        for widening in (2, 4, None):
-            found = whitener.diagonal()
-            if DEBUG:
-                print("   diagonal", (found[rows] / exact - 1).square().mean().sqrt())
-            if (found[rows] / exact - 1).square().mean() <= _DIAGONAL_ERROR**2:
-                return found
-            if widening:
-                whitener = whitener_for(self._local, self.hints.places, 1, widening, self._shared)
-        return super().inverse_diagonal()
+        return super().evaluate(
+            columns, _PATIENCE * budget * n * n / (2 * entries), probe_count, use
+        )
 
 
 def _first_order(squared_excess: float) -> int:
     """A guess, from the square of the norm at errors as large as the field, over the tolerance. It
     was fitted to fields of many kinds, most of which then pass."""
     return math.ceil(math.log(max(1.0, squared_excess), 16) + 0.8)
-
-
-import os
-
-DEBUG = os.environ.get("DEBUG")

@@ -122,10 +122,6 @@ class Whitener:
         nothing = self._rotated[:, :0]
         return Weights(nothing, nothing, nothing.new_ones(()), self.roots).diagonal()
 
-    def diagonal(self) -> Tensor:
-        """The diagonal of W^T W."""
-        return self.sparse_diagonal() - self.low_rank_part().square().sum(1)
-
     def _sparse_times(self, columns: Tensor) -> Tensor:
         """B columns."""
         columns = columns.to(self.roots[0].entries.dtype).contiguous()

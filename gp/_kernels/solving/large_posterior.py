@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._device import never_autocast
-from ..._engine.prediction.kriging import Known, NeighborhoodRule, Points
+from ..._engine.prediction.kriging import Known, Points
 from ..._engine.prediction.tree_kriging import TreeKriging
 from ..._engine.solvers.tree import Tree
 from .dense import Deferred, densify
@@ -35,7 +35,7 @@ class LargePosterior:
         n, places = len(noise), field.places()
         known = Known(Points(field.points[:n], places[:n]), noise, noise[:, None][:, :0])
         self._new = Points(field.points[n:], places[n:])
-        self._kriging = TreeKriging(field, known, NeighborhoodRule(None), tree)
+        self._kriging = TreeKriging(field, known, tree)
 
     @classmethod
     def of(cls, cross: Any, solver: Solver) -> "LargePosterior | None":
@@ -54,7 +54,7 @@ class LargePosterior:
         """``cross`` times the ``weights``, which are K^-1 times the residuals."""
         with torch.no_grad():
             residuals = self._kriging.solver.covariance.times(weights)
-            found = weights.new_tensor(self._kriging.products(self._new, weights, residuals))
+            found = self._kriging.products(self._new, weights, residuals)
         return self._tied(found, lambda: self._dense_cross() @ weights)
 
     def covariance(self, prior: Any) -> Deferred:
@@ -64,7 +64,9 @@ class LargePosterior:
     def explained_variances(self) -> Tensor:
         with torch.no_grad():
             prior = self._kriging.field.variance(self._new.inputs)
-            found = prior - prior.new_tensor(self._kriging.variances(self._new, lambda count: None))
+            found = prior - prior.new_tensor(
+                self._kriging.variances.at(self._new, lambda count: None)
+            )
         return self._tied(found, lambda: torch.mul(*self.halves()).sum(-2))
 
     def halves(self) -> tuple[Tensor, Tensor]:

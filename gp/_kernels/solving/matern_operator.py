@@ -106,14 +106,15 @@ class _Reader:
 
     def _kernel(self, kernel: Any, x1: Tensor, x2: Tensor) -> list[_Term] | None:
         """The terms of ``kernel.forward``."""
-        if type(kernel).__call__ is not kernels.Kernel.__call__ or "forward" in vars(kernel):
+        kind: Any = getattr(type(kernel), "_stands_for", type(kernel))  # for a private copy
+        if kind.__call__ is not kernels.Kernel.__call__ or "forward" in vars(kernel):
             return None
         if isinstance(kernel, OurKernel):
             return self._matern(kernel, x1, x2)
-        if type(kernel).forward is kernels.ScaleKernel.forward:
+        if kind.forward is kernels.ScaleKernel.forward:
             base = self._kernel(kernel.base_kernel, x1, x2)
             return base and self._scaled(base, kernel.outputscale.unsqueeze(-1).unsqueeze(-1))
-        if (combine := _COMBINATIONS.get(type(kernel).forward)) is None:
+        if (combine := _COMBINATIONS.get(kind.forward)) is None:
             return None
         return combine([self._kernel(each, *_columns(each, x1, x2)) for each in kernel.kernels])
 

@@ -27,6 +27,7 @@ from ..._engine.prediction.leave_out import (
     krige_folds,
     krige_folds_locally,
     krige_folds_on_trees,
+    precision_diagonal,
     precision_products,
 )
 from ..._engine.sites.blocks import Blocks
@@ -183,7 +184,7 @@ def _errors(
         solver, repeats = solver_of(field, known), by_fold.repeats
         products = solver.solve(known.values)
         if labels is None:
-            diagonal = solver.inverse_diagonal()
+            diagonal = precision_diagonal(field, known, solver)
         elif solver.is_linear:
             kriged = krige_folds_on_trees(field, known, labels, advance)
         else:

@@ -1,0 +1,146 @@
+"""Variances of kriging from all the sites of a large map, without a solve for each point.
+
+They come from ``pooled_neighborhoods``, which are doubled for each point until two sizes agree. A
+sample of the results is checked against solves, and if it fails, all start from larger ones.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..sites.neighbors import build_tree, nearest
+from ..solvers.interpolated_term import checked_rows
+from ..solvers.solver import Solver, unit_columns
+from ..solvers.terms import Field
+from ..thresholds import THRESHOLDS
+from .kriging import Factor, Known, Points, solver_of_sets, take
+from .pooled_neighborhoods import PooledNeighborhoods
+
+# Two sizes agree within the first share, and the larger then errs by about a third of it. A checked
+# variance errs by at most the second.
+_AGREEMENT, _CHECKED_ERROR = 0.03, 0.025
+# A site that is left out has its error of prediction times this share as the error of its mean.
+_DIAGONAL_ERROR = 2e-3
+# A variance is a difference, which a solve leaves uncertain by this share of the field's.
+SOLVED = 1e-11
+# So many solves cost little more than one. A third are for the points that are far from any site,
+# among a sample of so many.
+_CHECKED, _SAMPLE = 18, 2**14
+# After so many doublings, a point gets its own solve.
+_EXACT = 4
+# An empty pool has this many times the field's variance as its noise, so it tells nothing.
+_EMPTY = 1e12
+
+
+class PooledVariances:
+    """``solver`` is that of all the ``known`` sites. ``doublings`` served the latest points."""
+
+    def __init__(self, field: Field, known: Known, solver: Solver) -> None:
+        self._field, self._known, self._solver, self.doublings = field, known, solver, 0
+        self._built: dict[int, tuple[PooledNeighborhoods, Known]] = {}
+
+    def at(
+        self, new: Points, advance: Callable[[int], object], part: Field | None = None
+    ) -> np.ndarray:
+        """Those of the field, or of a ``part``, at ``new`` points."""
+        rows, self.doublings = self._checked_points(new), 0
+        exact = self.after(_EXACT, new[rows], part)
+        while self.doublings < _EXACT:
+            found = self._settled(new[rows], part, lambda count: None)
+            if self._agree(found, exact, _CHECKED_ERROR, new[rows], part).all():
+                break
+            self.doublings += 1
+        if len(rows) < len(new):
+            return self._settled(new, part, advance)
+        advance(len(new))
+        return exact
+
+    def _settled(
+        self, new: Points, part: Field | None, advance: Callable[[int], object]
+    ) -> np.ndarray:
+        found, rows = self.after(self.doublings, new, part, advance), np.arange(len(new))
+        other = self.after(self.doublings - 1, new, part) if self.doublings < _EXACT else found
+        for doublings in range(self.doublings + 1, _EXACT + 1):
+            rows = rows[~self._agree(other, found[rows], _AGREEMENT, new[rows], part)]
+            other, found[rows] = found[rows], self.after(doublings, new[rows], part)
+        return found
+
+    def _agree(
+        self, found: np.ndarray, better: np.ndarray, share: float, new: Points, part: Field | None
+    ) -> np.ndarray:
+        prior = (part or self._field).variance(new.inputs).cpu().numpy()
+        return np.abs(found - better) <= share * better + SOLVED * prior
+
+    def after(
+        self,
+        doublings: int,
+        new: Points,
+        part: Field | None = None,
+        advance: Callable[[int], object] = lambda count: None,
+    ) -> np.ndarray:
+        """The variances from one size of neighbourhood, unchecked."""
+        found = np.empty(len(new))
+        for factor, rows in self.factors(doublings, new) if len(new) else ():
+            found[rows] = factor.kriged(take(new.inputs, rows), part)[1].cpu().numpy()
+            advance(len(np.unique(rows)))
+        return found
+
+    def factors(self, doublings: int, new: Points) -> Iterator[tuple[Factor, np.ndarray]]:
+        if doublings == _EXACT:
+            exact = Factor(self._solver, self._field, self._known.points.inputs)
+            batches = np.array_split(np.arange(len(new)), -(-len(new) // _CHECKED))
+            yield from ((exact, rows) for rows in batches)
+            return
+        neighborhoods, pools = self._pools(doublings)
+        for sets, rows in neighborhoods.batches(new.places, new.inputs.device):
+            yield Factor.of(solver_of_sets(self._field, pools, sets)), rows
+
+    def _checked_points(self, new: Points) -> np.ndarray:
+        if len(new) <= _CHECKED:
+            return np.arange(len(new))
+        sample = np.random.default_rng(0).permutation(len(new))[:_SAMPLE]
+        gaps = nearest(build_tree(self._known.points.places), new.places[sample], 1)[0][:, 0]
+        ranks = len(sample) - np.geomspace(1, len(sample), _CHECKED // 3).round().astype(int)
+        return np.union1d(sample[gaps.argsort(kind="stable")[ranks]], sample[: 2 * _CHECKED // 3])
+
+    def _pools(self, doublings: int) -> tuple[PooledNeighborhoods, Known]:
+        if doublings not in self._built:
+            known, neighbors = (
+                self._known,
+                int((THRESHOLDS.whitener_neighbors + 2) * 2**doublings) - 2,
+            )
+            found = PooledNeighborhoods(known.points.places, known.noise.cpu().numpy(), neighbors)
+            points = known.points[found.pools.central]
+            most = _EMPTY * float(self._field.variance(points.inputs).max() + known.noise.max())
+            noise = known.noise.new_tensor(found.pools.noise.clip(max=most))
+            self._built[doublings] = found, Known(points, noise, noise[:, None][:, :0])
+        return self._built[doublings]
+
+    def precision_diagonal(self) -> Tensor:
+        """The diagonal of the inverse of the sites' covariance."""
+        noise = self._known.noise
+        rows = checked_rows(torch.arange(len(noise), device=noise.device), _CHECKED)
+        solved = torch.cat([self._solver.solve(each) for each in unit_columns(noise, rows)], dim=1)
+        for doublings in range(_EXACT):
+            shares = self._left_out(rows.cpu().numpy(), doublings) * solved[rows].diagonal()
+            if (shares - 1).abs().max() <= _DIAGONAL_ERROR:
+                return 1 / self._left_out(np.arange(len(noise)), doublings)
+        return self._solver.inverse_diagonal()
+
+    def _left_out(self, sites: np.ndarray, doublings: int) -> Tensor:
+        """The variance of each of some ``sites``' values, given all the others. For the pool at its
+        place, that is 1 / Q_ii. Any other rows at that place then add their precision."""
+        (neighborhoods, pools), noise = self._pools(doublings), take(self._known.noise, sites)
+        leaves, of_pool = neighborhoods.leaves[sites], torch.empty_like(noise)
+        for sets, rows in neighborhoods.batches(self._known.points.places[sites], noise.device):
+            units = noise.new_tensor(sets[:, :, None] == leaves[rows][:, None])
+            white = solver_of_sets(self._field, pools, sets).whiten(units)
+            of_pool[torch.as_tensor(rows, device=noise.device)] = 1 / white.square().sum(1)
+        pooled = take(pools.noise, leaves)
+        is_alone = torch.as_tensor(
+            np.bincount(neighborhoods.leaves)[leaves] == 1, device=noise.device
+        )
+        others = (1 / pooled - 1 / noise).clamp(min=0).masked_fill(is_alone, 0)
+        return noise + 1 / (1 / (of_pool - pooled).clamp(min=0) + others)
