@@ -15,9 +15,17 @@ from .cell_neighborhoods import CellNeighborhoods
 # With 256 near sites, a pool is opened if its radius is over this share of its distance from a
 # cell. The share falls with the root of their number. A set on a plane then has about 400 members.
 _ANGLE, _NEAR = 0.3, 256
-# A pool with this many times the sites that the near ones' density would give it is not screened,
-# and also tells the field's slope. So it is opened once more.
-_DENSE = 1.5
+# Those sites screen the others only if they surround the cell evenly. Where they leave a gap, the
+# angle narrows within the ball that they would fill if so many lay within the gap's radius.
+_IN_A_GAP = 4
+# A pool with this many times the sites that their density would give it also tells the field's
+# slope. So it is opened until its pieces have at most this share of it.
+_DENSE, _PIECE = 1.5, 0.5
+# A pool with under this share of that density is beyond a cluster, where each site counts. It is
+# opened if it has at most so many, and is within so many radii of their ball.
+_SPARSE, _FEW, _REACH = 0.6, 8, 6
+# The sites' dimension is judged at so many of them.
+_SAMPLE = 64
 
 
 class Pools(NamedTuple):
@@ -40,21 +48,32 @@ class PooledNeighborhoods(CellNeighborhoods):
         self._near = min(self._near, len(places))
         self.pools, self.leaves = _pooled(places, noise)
         self._first_child = 2 + np.cumsum(self.pools.children) - self.pools.children
+        # A ball of half the radius holds 2^-d of the sites, where d is 2 on the sphere.
+        tree, sample = self._trees[0], places[:: len(places) // _SAMPLE + 1]
+        halves = tree.query(sample, [self._near])[0][:, 0] / 2
+        inner = np.median(tree.query_ball_point(sample, halves, return_length=True))
+        self._dimension = max(2, round(np.log2(self._near / inner)))
 
     def _sets(self, centres: np.ndarray) -> np.ndarray:
-        pools, balls = self.pools, self._trees[0].query(centres, [self._near])[0][:, 0]
+        pools, tree, near, d = self.pools, self._trees[0], self._near, self._dimension
+        balls, axes = tree.query(centres, [near])[0][:, 0], np.eye(centres.shape[1])
+        steps = self._share * balls[:, None] * np.vstack([0 * axes[:1], axes, -axes])[:, None]
+        gaps = tree.query(centres + steps)[0].max(0) * (near / _IN_A_GAP) ** (1 / d)
         cell, pool, closed = np.arange(len(centres)), np.ones(len(centres), dtype=int), []
-        was_dense, d = np.zeros(len(centres), dtype=bool), centres.shape[1]
+        pieces = np.zeros(len(centres))  # for a pool inside one that the angle would close
         while len(cell):
+            ball, radii, sizes = balls[cell], pools.radii[pool], pools.sizes[pool]
             distances = np.linalg.norm(pools.centres[pool] - centres[cell], axis=1)
-            widest = _ANGLE * (_NEAR / self._near) ** 0.5 * (distances - self._share * balls[cell])
-            is_open = (pools.radii[pool] > widest) | (distances < balls[cell])
-            is_dense = pools.sizes[pool] * balls[cell] ** d > _DENSE * self._near * widest**d
-            is_dense &= ~(is_open | was_dense)
-            counts = pools.children[pool] * (is_open | is_dense)
+            widest = _ANGLE * (_NEAR / near) ** 0.5 * (distances - self._share * ball)
+            is_open = radii * np.maximum(distances, gaps[cell]) > widest * distances
+            is_sparse = sizes * ball**d < _SPARSE * near * radii**d
+            is_open |= (distances < ball) | is_sparse & (sizes <= _FEW) & (distances < _REACH * ball)
+            pieces = np.where((pieces > 0) | is_open, pieces, sizes * _PIECE * _NEAR / near)
+            is_open |= (sizes * ball**d > _DENSE * near * widest**d) & (sizes > pieces)
+            counts = pools.children[pool] * is_open
             closed.append(np.stack([cell, pool])[:, counts == 0])
             pool = np.repeat(self._first_child[pool], counts) + _ranks(counts)
-            cell, was_dense = np.repeat(cell, counts), np.repeat(is_dense, counts)
+            cell, pieces = np.repeat(cell, counts), np.repeat(pieces, counts)
         cell, pool = np.hstack(closed)
         order, counts = cell.argsort(kind="stable"), np.bincount(cell)
         sets = np.zeros((len(centres), counts.max()), dtype=int)

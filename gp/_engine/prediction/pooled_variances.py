@@ -1,7 +1,7 @@
 """Variances of kriging from all the sites of a large map, without a solve for each point.
 
-They come from ``pooled_neighborhoods``, which are doubled for each point until two sizes agree. A
-sample of the results is checked against solves, and if it fails, all start from larger ones.
+They come from ``pooled_neighborhoods``. Solves check the points where those are likeliest to err,
+and the neighbourhoods are doubled until they pass.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,16 +18,15 @@ from ..thresholds import THRESHOLDS
 from .kriging import Factor, Known, Points, solver_of_sets, take
 from .pooled_neighborhoods import PooledNeighborhoods
 
-# Two sizes agree within the first share, and the larger then errs by about a third of it. A checked
-# variance errs by at most the second.
-_AGREEMENT, _CHECKED_ERROR = 0.03, 0.025
+# A checked variance errs by at most this share.
+_CHECKED_ERROR = 0.03
 # A site that is left out has its error of prediction times this share as the error of its mean.
 _DIAGONAL_ERROR = 2e-3
 # A variance is a difference, which a solve leaves uncertain by this share of the field's.
 SOLVED = 1e-11
 # So many solves cost little more than one. A third are for the points that are far from any site,
-# among a sample of so many.
-_CHECKED, _SAMPLE = 18, 2**14
+# among so many. The rest are for those that a halved neighbourhood changes most, among so many.
+_CHECKED, _SEARCHED, _COMPARED = 18, 2**14, 256
 # After so many doublings, a point gets its own solve.
 _EXACT = 4
 # An empty pool has this many times the field's variance as its noise, so it tells nothing.
@@ -45,33 +44,18 @@ class PooledVariances:
         self, new: Points, advance: Callable[[int], object], part: Field | None = None
     ) -> np.ndarray:
         """Those of the field, or of a ``part``, at ``new`` points."""
-        rows, self.doublings = self._checked_points(new), 0
-        exact = self.after(_EXACT, new[rows], part)
+        if len(new) <= _CHECKED:
+            self.doublings = _EXACT
+            return self.after(_EXACT, new, part, advance)
+        checked, self.doublings = new[self._doubtful_points(new)], 0
+        exact = self.after(_EXACT, checked, part)
+        floor = SOLVED * (part or self._field).variance(checked.inputs).cpu().numpy()
         while self.doublings < _EXACT:
-            found = self._settled(new[rows], part, lambda count: None)
-            if self._agree(found, exact, _CHECKED_ERROR, new[rows], part).all():
+            errors = np.abs(self.after(self.doublings, checked, part) - exact)
+            if (errors <= _CHECKED_ERROR * exact + floor).all():
                 break
             self.doublings += 1
-        if len(rows) < len(new):
-            return self._settled(new, part, advance)
-        advance(len(new))
-        return exact
-
-    def _settled(
-        self, new: Points, part: Field | None, advance: Callable[[int], object]
-    ) -> np.ndarray:
-        found, rows = self.after(self.doublings, new, part, advance), np.arange(len(new))
-        other = self.after(self.doublings - 1, new, part) if self.doublings < _EXACT else found
-        for doublings in range(self.doublings + 1, _EXACT + 1):
-            rows = rows[~self._agree(other, found[rows], _AGREEMENT, new[rows], part)]
-            other, found[rows] = found[rows], self.after(doublings, new[rows], part)
-        return found
-
-    def _agree(
-        self, found: np.ndarray, better: np.ndarray, share: float, new: Points, part: Field | None
-    ) -> np.ndarray:
-        prior = (part or self._field).variance(new.inputs).cpu().numpy()
-        return np.abs(found - better) <= share * better + SOLVED * prior
+        return self.after(self.doublings, new, part, advance)
 
     def after(
         self,
@@ -97,13 +81,13 @@ class PooledVariances:
         for sets, rows in neighborhoods.batches(new.places, new.inputs.device):
             yield Factor.of(solver_of_sets(self._field, pools, sets)), rows
 
-    def _checked_points(self, new: Points) -> np.ndarray:
-        if len(new) <= _CHECKED:
-            return np.arange(len(new))
-        sample = np.random.default_rng(0).permutation(len(new))[:_SAMPLE]
+    def _doubtful_points(self, new: Points) -> np.ndarray:
+        sample = np.random.default_rng(0).permutation(len(new))[:_SEARCHED]
         gaps = nearest(build_tree(self._known.points.places), new.places[sample], 1)[0][:, 0]
         ranks = len(sample) - np.geomspace(1, len(sample), _CHECKED // 3).round().astype(int)
-        return np.union1d(sample[gaps.argsort(kind="stable")[ranks]], sample[: 2 * _CHECKED // 3])
+        halved, usual = (self.after(doublings, new[sample[:_COMPARED]]) for doublings in (-1, 0))
+        changed = np.abs(halved / usual - 1).argsort(kind="stable")[-2 * _CHECKED // 3 :]
+        return sample[np.union1d(gaps.argsort(kind="stable")[ranks], changed)]
 
     def _pools(self, doublings: int) -> tuple[PooledNeighborhoods, Known]:
         if doublings not in self._built:
