@@ -6,9 +6,11 @@ near sites screen them. So the variance of kriging is nearly that of all the sit
 Pools form a tree, and are opened as in Barnes and Hut (1986).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from .cell_neighborhoods import CellNeighborhoods
 
@@ -16,8 +18,9 @@ from .cell_neighborhoods import CellNeighborhoods
 # cell. The share falls with the root of their number. A set on a plane then has about 400 members.
 _ANGLE, _NEAR = 0.3, 256
 # Those sites screen the others only if they surround the cell evenly. Where they leave a gap, the
-# angle narrows within the ball that they would fill if so many lay within the gap's radius.
-_IN_A_GAP = 4
+# angle narrows within the ball that they would fill if so many lay within the gap's radius. That
+# ball shrinks until the set is at most so many times the near sites.
+_IN_A_GAP, _WIDEST = 4, 4
 # A pool with this many times the sites that their density would give it also tells the field's
 # slope. So it is opened until its pieces have at most this share of it.
 _DENSE, _PIECE = 1.5, 0.5
@@ -26,6 +29,8 @@ _DENSE, _PIECE = 1.5, 0.5
 _SPARSE, _FEW, _REACH = 0.6, 8, 6
 # The sites' dimension is judged at so many of them.
 _SAMPLE = 64
+# A set is padded to at most this many times its size, since its cost is cubic.
+_MOST_PADDED = 1.15
 
 
 class Pools(NamedTuple):
@@ -54,11 +59,36 @@ class PooledNeighborhoods(CellNeighborhoods):
         inner = np.median(tree.query_ball_point(sample, halves, return_length=True))
         self._dimension = max(2, round(np.log2(self._near / inner)))
 
+    def batches(
+        self, places: np.ndarray, device: torch.device
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for sets, rows in super().batches(places, device):
+            widths = np.count_nonzero(sets, axis=1)
+            kinds = np.log(widths.max() / widths) // np.log(_MOST_PADDED)
+            for is_alike in kinds == np.unique(kinds)[:, None]:
+                yield sets[is_alike, : widths[is_alike].max()], rows[is_alike]
+
     def _sets(self, centres: np.ndarray) -> np.ndarray:
-        pools, tree, near, d = self.pools, self._trees[0], self._near, self._dimension
-        balls, axes = tree.query(centres, [near])[0][:, 0], np.eye(centres.shape[1])
+        tree, axes = self._trees[0], np.eye(centres.shape[1])
+        balls = tree.query(centres, [self._near])[0][:, 0]
         steps = self._share * balls[:, None] * np.vstack([0 * axes[:1], axes, -axes])[:, None]
-        gaps = tree.query(centres + steps)[0].max(0) * (near / _IN_A_GAP) ** (1 / d)
+        gaps = tree.query(centres + steps)[0].max(0)
+        gaps *= (self._near / _IN_A_GAP) ** (1 / self._dimension)
+        while True:
+            cell, pool = self._closed(centres, balls, gaps)
+            counts = np.bincount(cell)
+            if not (is_wide := (counts > _WIDEST * self._near) & (gaps > balls) & (balls > 0)).any():
+                break
+            gaps[is_wide] *= 0.7
+        order = cell.argsort(kind="stable")
+        sets = np.zeros((len(centres), counts.max()), dtype=int)
+        sets[cell[order], _ranks(counts)] = pool[order]
+        return sets
+
+    def _closed(self, centres: np.ndarray, balls: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """The pairs of a cell and a pool of its set. ``balls`` has the radius of each cell's near
+        sites, and ``gaps`` that within which its angle narrows."""
+        pools, near, d = self.pools, self._near, self._dimension
         cell, pool, closed = np.arange(len(centres)), np.ones(len(centres), dtype=int), []
         pieces = np.zeros(len(centres))  # for a pool inside one that the angle would close
         while len(cell):
@@ -74,11 +104,7 @@ class PooledNeighborhoods(CellNeighborhoods):
             closed.append(np.stack([cell, pool])[:, counts == 0])
             pool = np.repeat(self._first_child[pool], counts) + _ranks(counts)
             cell, pieces = np.repeat(cell, counts), np.repeat(pieces, counts)
-        cell, pool = np.hstack(closed)
-        order, counts = cell.argsort(kind="stable"), np.bincount(cell)
-        sets = np.zeros((len(centres), counts.max()), dtype=int)
-        sets[cell[order], _ranks(counts)] = pool[order]
-        return sets
+        return np.hstack(closed)
 
 
 def _ranks(counts: np.ndarray) -> np.ndarray:

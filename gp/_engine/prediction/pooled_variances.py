@@ -18,14 +18,15 @@ from ..thresholds import THRESHOLDS
 from .kriging import Factor, Known, Points, solver_of_sets, take
 from .pooled_neighborhoods import PooledNeighborhoods
 
-# A checked variance errs by at most this share.
+# A checked variance errs by at most this share. A halved neighbourhood, which serves an even map in
+# half the time, has larger errors beside the checked ones, and so is held to half of it.
 _CHECKED_ERROR = 0.03
 # A site that is left out has its error of prediction times this share as the error of its mean.
 _DIAGONAL_ERROR = 2e-3
 # A variance is a difference, which a solve leaves uncertain by this share of the field's.
 SOLVED = 1e-11
 # So many solves cost little more than one. A third are for the points that are far from any site,
-# among so many. The rest are for those that a halved neighbourhood changes most, among so many.
+# among so many. The rest are for those that halving a neighbourhood changes most, among so many.
 _CHECKED, _SEARCHED, _COMPARED = 18, 2**14, 256
 # After so many doublings, a point gets its own solve.
 _EXACT = 4
@@ -47,12 +48,12 @@ class PooledVariances:
         if len(new) <= _CHECKED:
             self.doublings = _EXACT
             return self.after(_EXACT, new, part, advance)
-        checked, self.doublings = new[self._doubtful_points(new)], 0
+        checked, self.doublings = new[self._doubtful_points(new)], -1
         exact = self.after(_EXACT, checked, part)
         floor = SOLVED * (part or self._field).variance(checked.inputs).cpu().numpy()
         while self.doublings < _EXACT:
             errors = np.abs(self.after(self.doublings, checked, part) - exact)
-            if (errors <= _CHECKED_ERROR * exact + floor).all():
+            if (errors <= _CHECKED_ERROR * min(1, 2**self.doublings) * exact + floor).all():
                 break
             self.doublings += 1
         return self.after(self.doublings, new, part, advance)

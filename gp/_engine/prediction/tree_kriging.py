@@ -39,7 +39,8 @@ def kriging_for(
 
 
 class TreeKriging(Kriging):
-    """Its ``factors`` are of the pooled neighbourhoods that served the latest prediction."""
+    """Its ``factors`` are of the pooled neighbourhoods that served the latest prediction, and never
+    of halved ones: covariances between points need more sites than variances do."""
 
     solver: Tree
 
@@ -60,7 +61,7 @@ class TreeKriging(Kriging):
         return Kriged(self.interpolate(new, values, part), variance)
 
     def factors(self, new: Points) -> Iterator[tuple[Factor, np.ndarray]]:
-        return self.variances.factors(self.variances.doublings, new)
+        return self.variances.factors(max(0, self.variances.doublings), new)
 
     def interpolate(self, new: Points, values: Tensor, part: Field | None = None) -> np.ndarray:
         if self._solved is None or self._solved[0] is not values:
@@ -102,7 +103,8 @@ class TreeKriging(Kriging):
         variances = alphas.new_tensor(self.variances.after(0, checked))
         units = (variances + SOLVED * self.field.variance(checked.inputs)).sqrt()[:, None] * sizes
         grove = Forest(stays_raised=True).grove(term.factors, alphas)
-        order = max(each.interpolation.order for each in self.solver.terms)
+        # A solve magnifies the errors of products, so it took a higher order than these need.
+        order = max(1, *(each.interpolation.order - 1 for each in self.solver.terms))
         while True:
             interpolated = InterpolatedTerm(term, grove.interpolation(order, alphas), 0)
             found = interpolated.times(pad(alphas.T, (0, len(new)))).T

@@ -32,12 +32,17 @@ class Skeletons(NamedTuple):
 
 def skeletons(displacements: Tensor, tolerance: float) -> Skeletons:
     """The skeletons of boxes whose rows have ``displacements`` (boxes, rows, d), in radii."""
-    _, rows, d = displacements.shape
+    boxes, rows, d = displacements.shape
     # What lower degrees leave of u^k is Chebyshev's polynomial, of the size 2 (2 SEPARATION)^-k.
     degree = max(1, int(math.log(2 / tolerance, 2 * SEPARATION)))
     size = blocks_per_chunk(_IN_CACHE * rows * math.comb(degree + d, d), displacements.device)
     chunks = (_monomials(part / SEPARATION, degree) for part in displacements.split(size))
-    found = [_eliminated(chunk, tolerance) for chunk in chunks]
+    found = []
+    for chunk in chunks:
+        found.append(_eliminated(chunk, tolerance))
+        if found[-1].positions.shape[1] == rows:  # all boxes take the largest rank
+            every = torch.arange(rows, device=displacements.device).expand(boxes, -1)
+            return Skeletons(every, torch.diag_embed(displacements.new_ones(boxes, rows)))
     rank = max(each.positions.shape[1] for each in found)
     padded = (
         [torch.nn.functional.pad(tensor, (0, rank - tensor.shape[-1])) for tensor in each]
@@ -72,9 +77,8 @@ def _eliminated(rest: Tensor, tolerance: float) -> Skeletons:
         positions.append(position)
         multipliers.append(column / pivot[:, None])
         rest.addcmul_(rest[each, :, position][:, :, None], multipliers[-1][:, None], value=-1)
-    chosen, lower = torch.stack(positions, 1), torch.stack(multipliers, 2)
-    corner = lower[each[:, None], chosen]
-    basis = torch.linalg.solve_triangular(
-        corner, lower, upper=False, left=False, unitriangular=True
-    )
-    return Skeletons(chosen, basis)
+    chosen, upper = torch.stack(positions, 1), torch.stack(multipliers, 1)
+    corner = upper.gather(2, chosen[:, None].expand(-1, len(positions), -1))
+    # With MKL's threads, a solve from the left is four times as fast as one from the right.
+    basis = torch.linalg.solve_triangular(corner, upper, upper=True, unitriangular=True)
+    return Skeletons(chosen, basis.mT)
