@@ -17,6 +17,7 @@ from tests.devices import tasks
 from tests.devices.kernels import KERNELS
 from tests.devices.standin import DEVICE, compiling, count, launches, without_float64
 from tests.fitting.common import flat, simulate
+from tests.laws.paths import PATHS
 from tests.models.common import Model, field, train
 from tests.reference import COLUMNS, MPMATH, assert_close, derivative, slow
 
@@ -114,6 +115,32 @@ def test_the_iterative_solver(kind, has_float64):
         got = results(there)
     for pair in zip(got, results(here), strict=True):
         assert_same(*pair, 1e-3)
+
+
+@pytest.mark.parametrize("has_float64", [True, slow(False)])
+def test_a_tree(has_float64, monkeypatch):
+    def results(model):
+        x, y = model.train_inputs[0], model.train_targets
+        with gpytorch.settings.max_cholesky_size(0):
+            loss = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
+            loss.backward()
+            posterior = model.eval()(x[:40] + 0.01)
+            moments = posterior.mean, posterior.variance
+        held = {"sigma": 1.0, "nu": 1.1, "nugget": 0.1}
+        result = gp.fit_matern(x, y, fixed=held, init={"rho": 0.3})
+        left_out = result.cross_validate()
+        numbers = result.params["rho"], result.stderr["rho"], left_out.rmse
+        return loss, *(p.grad for p in model.parameters()), *moments, x.new_tensor(numbers)
+
+    for name, size in PATHS["tree"].thresholds.items():
+        monkeypatch.setattr(THRESHOLDS, name, size)
+    kernel = gpytorch.kernels.ScaleKernel(gp.LearnableMaternKernel())
+    here = Model(*(t.float() for t in field(100, 1.0, noise=0.1)), kernel)
+    there = copy.deepcopy(here).to(DEVICE)
+    with contextlib.nullcontext() if has_float64 else without_float64():
+        got = results(there)
+    for pair in zip(got, results(here), strict=True):
+        assert_same(*pair, 1e-2)
 
 
 @pytest.mark.parametrize("kind", ["exact", "vecchia"])

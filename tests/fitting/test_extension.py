@@ -101,7 +101,7 @@ def with_waves(case):
 
 
 @pytest.mark.filterwarnings("ignore::gp.FitWarning")
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("path", [path for path in PATHS if path != "tree"])  # it is not a Matérn
 def test_a_periodic_term_obeys_every_law_on_every_path(path, periodic):
     result = laws.check(with_waves(draw(["covariates"])), PATHS[path])
     assert_close(result.params["period"], 0.7, 0.15)

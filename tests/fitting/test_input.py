@@ -86,7 +86,10 @@ def changed(array, index, value):
         ({"x": X[:4], "y": Y[:4]}, "Too few points"),
         ({"x": [], "y": []}, "Too few points"),
         ({"x": changed(X, 11, X[2]), "nugget": False}, r"duplicate sites in rows \(2, 11\)"),
-        ({"x": np.arange(400_000), "y": np.arange(400_000) % 7}, "memory.*neighbors=30"),
+        (
+            {"x": np.arange(400_000), "y": np.arange(400_000) % 7, "neighbors": 400_000},
+            "memory.*neighbors=30",
+        ),
         ({"mean": "linear"}, "covariates"),
         ({"nu": 0}, "nu is 0"),
         ({"nugget": -1}, "nugget is -1"),

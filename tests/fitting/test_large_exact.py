@@ -163,8 +163,9 @@ def no_work(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
 
 
-def start_fit(sites, rows, **options):
-    x, y = np.arange(rows) % sites, np.random.default_rng(0).random(rows)
+def start_fit(sites, rows, columns=1, **options):
+    rng = np.random.default_rng(0)
+    x, y = rng.random((sites, columns))[np.arange(rows) % sites], rng.random(rows)
     recording = warnings.catch_warnings(record=True, action="always")
     with recording as caught, pytest.raises(InterruptedError):
         gp.fit_matern(x, y, **options)
@@ -174,9 +175,8 @@ def start_fit(sites, rows, **options):
 @pytest.mark.parametrize(
     ("sites", "options", "message"),
     [
-        (60_000, {}, "60,000 sites exactly may take about"),
+        (40_000, {"columns": 5}, "40,000 sites exactly may take about"),
         (5000, {"neighbors": 5000}, "3.4 GB"),
-        (5000, {"varying": "nu"}, "5,000 sites exactly needs"),
     ],
 )
 def test_a_slow_fit_warns_first(sites, options, message, no_work):
@@ -186,7 +186,7 @@ def test_a_slow_fit_warns_first(sites, options, message, no_work):
 
 
 @pytest.mark.parametrize(
-    ("sites", "options"), [(15_000, {}), (4999, {"varying": "nu"}), (60_000, {"neighbors": 30})]
+    ("sites", "options"), [(60_000, {}), (5000, {"varying": "nu"}), (60_000, {"neighbors": 30})]
 )
 def test_other_fits_do_not(sites, options, no_work):
     assert not start_fit(sites, 60_000, **options)

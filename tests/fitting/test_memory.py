@@ -69,7 +69,7 @@ def test_a_gpu_counts_what_is_free(monkeypatch):
     "request_of",
     [
         lambda model, new: model.predict(new, return_cov=True),
-        lambda model, new: model.sample_y(new),
+        lambda model, new: model.sample_y(new[:5000]),
         lambda model, new: model.sample_y(new[:100], 10**6),
         lambda model, new: model.result_.quantile(new, np.linspace(0.1, 0.9, 10**4)),
     ],

@@ -143,6 +143,37 @@ def test_folds(count, trees):
     assert_kriged(found.mean, found.variance, mean, np.diag(covariance))
 
 
+def test_groups_are_left_out_and_predicted(trees):
+    x, levels = layout("plane", 1000), np.arange(1040) % 25
+    rows = np.column_stack([np.vstack([x, layout("plane", 40, 1)]), levels])
+
+    def field(left, right):
+        return correlations(1.5, 0.2, left[:, :2], right[:, :2]) + (left[:, 2:] == right[:, 2]) / 4
+
+    dense = DenseMap(rows[:1000], field, 0.09)
+    fixed = {"sigma": 1.0, "rho": 0.2, "nu": 1.5, "nugget": 0.09, "group_sigma": 0.5}
+    result = gp.fit_matern(x, dense.y, mean="zero", groups=levels[:1000], fixed=fixed)
+    mean, covariance = dense.posterior(rows[1000:])
+    found = result.predict(rows[1000:, :2], groups=levels[1000:], nugget=False)
+    assert_kriged(*found, mean, np.diag(covariance))
+    precision, found = cho_solve(dense.factor, np.eye(1000)), result.cross_validate()
+    variance = 1 / np.diag(precision)
+    assert_kriged(found.mean, found.variance, dense.y - variance * (precision @ dense.y), variance)
+    assert trees
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "nu", "rho", "noise"), [("clusters", 1.5, 0.1, 0.2), ("tracks", 2.0, 0.1, 0.03)]
+)
+def test_variances_in_gaps_and_beside_clusters(kind, nu, rho, noise):
+    """Clusters here have more sites than a neighbourhood, and so hide the sparse ones."""
+    dense, result = held(nu, rho, noise, kind, 10_000)
+    new = np.random.default_rng(2).uniform(-0.1, 1.1, (2000, 2))
+    mean, covariance = dense.posterior(new)
+    assert_kriged(*result.predict(new, nugget=False), mean, np.diag(covariance))
+
+
 def test_the_order_follows_the_noise_and_mends_a_low_guess(trees, monkeypatch):
     monkeypatch.setattr(tree, "_first_order", lambda excess: 1)
     for noise in (0.5, 0.003):

@@ -113,6 +113,6 @@ def test_laplace_against_quadrature():
 
 def test_a_covariance_that_fits_in_no_memory_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda device: 16e9)
-    mll = likelihood_for(torch.rand(30_000, 2), torch.rand(30_000))
+    mll = likelihood_for(torch.rand(30_000, 5), torch.rand(30_000))
     with pytest.raises(ValueError, match="GB of memory.*VecchiaLikelihood"):
         gp.fit(mll)

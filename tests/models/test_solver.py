@@ -431,7 +431,7 @@ def test_a_solver_that_falls_short_goes_on_or_says_so(monkeypatch):
             with pytest.warns(gp.FitWarning, match="did not converge"):
                 model.eval()(torch.rand(2, 6, dtype=F64))
             monkeypatch.setattr(iterative, "_MOST_ITERATIONS", 100)
-            monkeypatch.setattr(iterative, "_TOLERATED_ERROR", 0.01)
+            monkeypatch.setattr(iterative, "TOLERATED_ERROR", 0.01)
             with pytest.warns(gp.FitWarning, match="random probes"):
                 mll(prior, y)
 

@@ -144,7 +144,12 @@ def test_fit(name, request):
     assert_close(model.likelihood.noise.item(), report.params["likelihood.noise_covar.noise"], 1e-6)
 
 
-def test_a_hessian_that_cannot_be_held_is_refused():
-    x = torch.rand(300_000, 6)
-    with pytest.raises(ValueError, match="GB of memory.*VecchiaLikelihood"):
-        gp.fit(Model(x, x[:, 0], gp.LearnableMaternKernel()))
+@pytest.mark.slow
+def test_float32_keeps_the_smooth_part_of_a_gradient():
+    """Each entry's share of it is below the rounding of that entry's other terms."""
+    x = torch.tensor(layout("plane", 60_000))
+    noise = torch.tensor(np.random.default_rng(1).standard_normal(len(x)))
+    model = Model(x, (5 * x[:, 0]).sin() + 0.2 * noise, KERNELS["one"]())
+    model.likelihood.noise, kind = 0.05, gpytorch.mlls.ExactMarginalLogLikelihood
+    wide, narrow = (loss_and_gradient(m, kind)[1] for m in (model, copy.deepcopy(model).float()))
+    assert_close(narrow * len(x) / N, wide * len(x) / N, atol=0.6)

@@ -109,7 +109,7 @@ class LargeLikelihood:
         matrix = FieldCovariance(covariance, part.sites.points, noise)
         most = min(_MOST_ENTRIES, _MOST_IN_A_ROW * len(noise))
         hints = Hints(self._places[number], forest=self._forests[number], is_search=True)
-        solver = kind(matrix, hints._replace(most_entries=most))
+        solver = kind(matrix, hints._replace(most_entries=most, may_narrow=True))
         budget = math.inf if self._probes else budget  # only the first evaluation is a trial
         use = Use.GRADIENT if kind.is_linear else Use.COMPARED  # see ``has_drifting_values``
         found = solver.evaluate(part.columns, budget, self._probes.get(number), use)

@@ -77,7 +77,9 @@ class PooledNeighborhoods(CellNeighborhoods):
         while True:
             cell, pool = self._closed(centres, balls, gaps)
             counts = np.bincount(cell)
-            if not (is_wide := (counts > _WIDEST * self._near) & (gaps > balls) & (balls > 0)).any():
+            if not (
+                is_wide := (counts > _WIDEST * self._near) & (gaps > balls) & (balls > 0)
+            ).any():
                 break
             gaps[is_wide] *= 0.7
         order = cell.argsort(kind="stable")
@@ -97,7 +99,9 @@ class PooledNeighborhoods(CellNeighborhoods):
             widest = _ANGLE * (_NEAR / near) ** 0.5 * (distances - self._share * ball)
             is_open = radii * np.maximum(distances, gaps[cell]) > widest * distances
             is_sparse = sizes * ball**d < _SPARSE * near * radii**d
-            is_open |= (distances < ball) | is_sparse & (sizes <= _FEW) & (distances < _REACH * ball)
+            is_open |= (distances < ball) | is_sparse & (sizes <= _FEW) & (
+                distances < _REACH * ball
+            )
             pieces = np.where((pieces > 0) | is_open, pieces, sizes * _PIECE * _NEAR / near)
             is_open |= (sizes * ball**d > _DENSE * near * widest**d) & (sizes > pieces)
             counts = pools.children[pool] * is_open

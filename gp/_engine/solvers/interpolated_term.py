@@ -31,7 +31,8 @@ class InterpolatedTerm(TiledTerm):
         for number, tile in enumerate(interpolation.tiles):
             if (entries := self._entries.get(number)) is None:
                 entries = self._evaluate(*interpolation.rows_and_columns(tile))
-                entries = entries.to(interpolation.dtype)
+                with torch.enable_grad():
+                    entries = entries.to(interpolation.dtype)
                 if entries.nbytes <= self._room:
                     self._entries[number], self._room = entries, self._room - entries.nbytes
             add_products(tile, entries, moments, sums)

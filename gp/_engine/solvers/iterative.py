@@ -168,8 +168,10 @@ class _Iterated:
         scaled, alphas = (
             each.to(probes.dtype) for each in (-of_squares * self.alphas, self.alphas)
         )
-        left = [scaled, -of_logdet * low_rank, half * probes, half * misses]
-        right = [alphas, low_rank, misses, probes]
+        # The smooth terms come first. They are so small that float32 would drop each one that was
+        # added to the others, and with the same sign in every entry.
+        left = [-of_logdet * low_rank, scaled, half * probes, half * misses]
+        right = [low_rank, alphas, misses, probes]
         return Weights(torch.cat(left, dim=1), torch.cat(right, dim=1), of_logdet, whitener.roots)
 
     def _score_variance(self, nodes: Tensor, shares: Tensor, probes: Tensor) -> float:

@@ -44,7 +44,8 @@ class Hints(NamedTuple):
     consecutive rows. A solver that ``may_add_jitter`` takes the least that a singular K needs.
     ``on_flaw`` hears of a solve that is not accurate, which otherwise raises NotPSDError. So
     many ``members`` of a batch share the memory. A tree comes from any ``forest``, has fewer digits
-    for a search than for predictions, and gives way if it needs more than the ``most_entries``."""
+    for a search than for predictions, and gives way if it needs more than the ``most_entries``. If
+    it ``may_narrow``, its products are in float32 where they pass its check."""
 
     places: np.ndarray
     outputs: int = 1
@@ -54,6 +55,7 @@ class Hints(NamedTuple):
     forest: Forest | None = None
     is_search: bool = False
     most_entries: float = math.inf
+    may_narrow: bool = False
 
 
 class Use(enum.Enum):

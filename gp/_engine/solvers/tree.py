@@ -30,8 +30,10 @@ from .whitener import Whitener, whitener_for
 # probes' own error in a log-likelihood. Predictions take a share of it where rounding allows.
 _TOLERANCE, _SHARE_FOR_SOLVES, _CHECKED_PROBES = 0.5, 1 / 32, 4
 # A row of a product in float32 errs by a tenth of this share of the variance. Where that should
-# pass the check, a search works in float32, which is twice as fast.
+# pass the check, products are in float32, which is twice as fast.
 _FLOAT32_ERROR = 2e-5
+# Where the entries are also evaluated in float32, it errs by a third of this share.
+_FLOAT32_ENTRIES_ERROR = 2e-4
 # Random effects are dense columns of the whitener, which may have so many entries: 1 GB.
 _SHARED_ENTRIES, _MOST_LEVELS = 2**27, 2000
 # On a CPU, the entries that are kept take at most this many bytes. The rest are evaluated anew.
@@ -53,13 +55,12 @@ class Tree(Iterations):
         self._stationary, self._shared = covariance.split(hints.places)
         noise, self._forest = covariance.noise, hints.forest or Forest()
         self._local, n = Covariance(self._stationary, noise), len(noise)
-        self._tolerance = _TOLERANCE * (n / 10_000) ** 0.25
+        self._tolerance = _tolerance(n)
         whitener = whitener_for(self._local, hints.places, shared=self._shared)
         self._gains, first = whitener.sparse_diagonal().sqrt(), torch.arange(1, device=noise.device)
         ratio = float(self._local.field(first, first) * self._gains.square().mean())
-        is_constant = not any(tensor.requires_grad for tensor in covariance.tensors)
         is_rounded = rounds_products(noise.device) or is_autocast(noise.device)
-        may_narrow = hints.is_search and is_constant and not is_rounded
+        may_narrow = hints.may_narrow and noise.dtype == torch.float64 and not is_rounded
         if may_narrow and _FLOAT32_ERROR * ratio * math.sqrt(n) < self._tolerance:
             with contextlib.suppress(TooSlow):
                 whitener.narrow()
@@ -122,6 +123,15 @@ class Tree(Iterations):
         return super().evaluate(
             columns, _PATIENCE * budget * n * n / (2 * entries), probe_count, use
         )
+
+
+def takes_float32_entries(n: int, ratio: float) -> bool:
+    """Whether they should pass the check, for this ``ratio`` of the variance to the noise."""
+    return _FLOAT32_ENTRIES_ERROR * ratio * math.sqrt(n) < _tolerance(n)
+
+
+def _tolerance(n: int) -> float:
+    return _TOLERANCE * (n / 10_000) ** 0.25
 
 
 def _first_order(squared_excess: float) -> int:

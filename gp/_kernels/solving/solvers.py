@@ -17,7 +17,7 @@ from ..._engine.solvers.choice import Choice, choices_for
 from ..._engine.solvers.linalg import is_transformed
 from ..._engine.solvers.memory import available_bytes
 from ..._engine.solvers.solver import Task
-from ..._engine.solvers.tree import Tree
+from ..._engine.solvers.tree import Tree, takes_float32_entries
 from ..._engine.solvers.whole import Whole
 from ..._engine.thresholds import THRESHOLDS
 from ..nearness import Inputs, inverse_lengths
@@ -175,8 +175,13 @@ def _suits_float32(parts: list[Any]) -> bool:
     if not (fields and noises) or any(part.dtype != torch.float32 for part in parts):
         return False
     with torch.no_grad():
-        rounding = torch.finfo(torch.float32).eps * fields[0].shape[-1] / _FLOAT32_ERROR
-        return bool((rounding * _diagonal(fields).amax(-1) <= _diagonal(noises).amin(-1)).all())
+        ratio = float((_diagonal(fields).amax(-1) / _diagonal(noises).amin(-1)).max())
+    shape = common_shape(part.shape for part in parts)
+    if not 0 <= torch.finfo(torch.float32).eps * shape[-1] * ratio <= _FLOAT32_ERROR:
+        return False
+    if takes_float32_entries(shape[-1], ratio):
+        return True
+    return not _choices(fields, shape, parts[0], True, None)[0].kind.is_linear
 
 
 def _among(part: LinearOperator, rows: Tensor) -> LinearOperator:

@@ -70,9 +70,7 @@ class System:
             return dense_log_density(covariance.dense(), columns.T)
         try:
             with self._solving():
-                self._solver = self._solver or kind(
-                    covariance, self._kept.hints._replace(is_search=True)
-                )
+                self._solver = self._solver or kind(covariance, self._likelihood_hints)
                 found = self._evaluated(self._solver, columns.detach(), budget)
         except (NotPSDError, TooSlow):
             if len(self.choices) == 1:
@@ -82,6 +80,12 @@ class System:
         if found.flaw:
             _warn_of(found.flaw)
         return _LogDensity.apply(self._solver.covariance, found, columns, *covariance.tensors)
+
+    @property
+    def _likelihood_hints(self) -> Hints:
+        is_narrow = all(each.points.dtype != torch.float64 for each in self.inputs)
+        may_narrow = is_narrow and self._kept_by_member is None  # differences need their digits
+        return self._kept.hints._replace(is_search=True, may_narrow=may_narrow)
 
     def _evaluated(self, solver: Solver, columns: Tensor, budget: float) -> Evaluation:
         if self._kept_by_member is None:
