@@ -30,6 +30,10 @@ def _separating(design: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
     return best.x if best.success and (signed @ best.x).max() >= _SEPARATED else None
 
 
+def is_separated(design: np.ndarray, sides: np.ndarray) -> bool:
+    return _separating(design, sides) is not None
+
+
 def runaway_directions(design: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Return, as orthonormal columns, the directions of beta that move only separated rows. If
     every row is separated there are none, since then the place of the boundary is what is

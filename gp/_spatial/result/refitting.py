@@ -11,6 +11,7 @@ from ..likelihood.profiled import Profiled
 from ..likelihood.propagation import Propagated
 from ..model.families.family import Normal
 from ..model.problem import Problem
+from ..model.separation import is_separated
 from ..reading.folds import Split
 from ..search.estimates import Estimates
 from ..search.inference import Inference
@@ -54,6 +55,9 @@ def _propagated(
     observations = EpObservations(problem, Normal(*estimates.pseudo_observations))
     neighbors, state = problem.options.neighbors, estimates.parameters(problem)
     likelihood = observations.likelihood(Team(), neighbors, estimates.metric, _GOAL, train)
+    rows, sides = problem.response_rows, problem.family.unbounded_sides(problem.responses)
+    if not is_separated(problem.design[rows[train[rows]]], sides[train[rows]]):
+        likelihood.ridge = _RIDGE  # a sample's prior would shrink a beta that is poorly known
     found = Propagated(problem, likelihood, problem.covariance(state), 1.0, _GOAL)
     found.remember()
     return problem.as_gaussian(observations.latest.sites, problem.observed & train[:, None]), found
