@@ -1,5 +1,6 @@
 """The default call on large maps, which takes a tree, beside 30 neighbours and beside GPBoost."""
 
+import pickle
 import time
 from functools import partial
 from pathlib import Path
@@ -119,18 +120,23 @@ def exact_draw(x: np.ndarray, nu: float, noise: float, rng: np.random.Generator)
 
 def run_fields(device: torch.device) -> None:
     """The dense fit takes a Cholesky factor. It starts from the tree's, and ends ten times nearer
-    to the maximum than it would by default."""
-    heading("ν, noise / σ", "dense ν", "ν off by, errors", "error / dense", "log-likelihood off by")
+    to the maximum than it would by default. Predictions are compared at the tree's estimates."""
+    estimates = "dense ν", "ν off by, errors", "error / dense", "log-likelihood off by"
+    heading("ν, noise / σ", *estimates, "worst mean, sd", "worst variance")
     for seed, (nu, noise) in enumerate(FIELDS):
         rng = np.random.default_rng(seed)
         x = rng.random((12_000, 2))
         x, y = torch.tensor(x, device=device), exact_draw(x, nu, noise, rng)
-        tree = quiet_fit(x, y)
+        tree, new = quiet_fit(x, y), rng.uniform(-0.05, 1.05, (1000, 2))
         with (
             mock.patch.multiple(THRESHOLDS, tree_sites=len(x), whitener_cost=len(x)),
             mock.patch.multiple(stages, _LARGE_TOLERANCE=0.002, DIRECT_PROBES=2560),
         ):
             dense = quiet_fit(x, y, init=tree.params)
+            exact = pickle.loads(pickle.dumps(tree)).predict(new, nugget=False, progress=False)
+        found = tree.predict(new, nugget=False, progress=False)
+        of_means = np.abs((found.mean - exact.mean) / exact.variance**0.5).max()
+        of_variances = np.abs(found.variance / exact.variance - 1).max()
         gap = abs(tree.params["nu"] - dense.params["nu"]) / dense.stderr["nu"]
         ratio = tree.stderr["nu"] / dense.stderr["nu"]
         row(
@@ -139,6 +145,8 @@ def run_fields(device: torch.device) -> None:
             f"{gap:.2f} ({at_most(gap, 0.2)})",
             f"{ratio:.2f} ({at_most(abs(ratio - 1), 0.1)} off)",
             f"{tree.log_likelihood - dense.log_likelihood:.2f}",
+            f"{of_means:.4f} ({at_most(of_means, 0.02)})",
+            f"{of_variances:.3f} ({at_most(of_variances, 0.05)})",
         )
 
 
