@@ -147,9 +147,9 @@ def test_fit(name, request):
 @pytest.mark.slow
 def test_float32_keeps_the_smooth_part_of_a_gradient():
     """Each entry's share of it is below the rounding of that entry's other terms."""
-    x = torch.tensor(layout("plane", 60_000))
+    x = torch.tensor(layout("plane", 60_000)).float().double()  # so both get the same probes
     noise = torch.tensor(np.random.default_rng(1).standard_normal(len(x)))
-    model = Model(x, (5 * x[:, 0]).sin() + 0.2 * noise, KERNELS["one"]())
+    model = Model(x, (5 * x[:, 0]).sin() + 0.05**0.5 * noise, KERNELS["one"]())
     model.likelihood.noise, kind = 0.05, gpytorch.mlls.ExactMarginalLogLikelihood
     wide, narrow = (loss_and_gradient(m, kind)[1] for m in (model, copy.deepcopy(model).float()))
-    assert_close(narrow * len(x) / N, wide * len(x) / N, atol=0.6)
+    assert_close(narrow * len(x) / N, wide * len(x) / N, atol=0.3)

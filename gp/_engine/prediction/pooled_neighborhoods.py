@@ -27,6 +27,9 @@ _DENSE, _PIECE = 1.5, 0.5
 # A pool with under this share of that density is beyond a cluster, where each site counts. It is
 # opened if it has at most so many, and is within so many radii of their ball.
 _SPARSE, _FEW, _REACH = 0.6, 8, 6
+# Cells are this much wider than without pools, which halves their number. Pools keep their angle
+# from a cell's edge, so that costs no accuracy.
+_CELL_WIDTH = 1.4
 # The sites' dimension is judged at so many of them.
 _SAMPLE = 64
 # A set is padded to at most this many times its size, since its cost is cubic.
@@ -49,7 +52,7 @@ class PooledNeighborhoods(CellNeighborhoods):
     the rows at its place."""
 
     def __init__(self, places: np.ndarray, noise: np.ndarray, neighbors: int) -> None:
-        super().__init__(places, neighbors, np.arange(len(places)), 1.0)
+        super().__init__(places, neighbors, np.arange(len(places)), _CELL_WIDTH)
         self._near = min(self._near, len(places))
         self.pools, self.leaves = _pooled(places, noise)
         self._first_child = 2 + np.cumsum(self.pools.children) - self.pools.children

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ..sites.neighbors import build_tree, nearest
 from ..solvers.interpolated_term import checked_rows
-from ..solvers.solver import Solver, unit_columns
+from ..solvers.solver import unit_columns
 from ..solvers.terms import Field
+from ..solvers.tree import Tree
 from ..thresholds import THRESHOLDS
 from .kriging import Factor, Known, Points, solver_of_sets, take
 from .pooled_neighborhoods import PooledNeighborhoods
@@ -21,6 +22,8 @@ from .pooled_neighborhoods import PooledNeighborhoods
 # A checked variance errs by at most this share. A halved neighbourhood, which serves an even map in
 # half the time, has larger errors beside the checked ones, and so is held to half of it.
 _CHECKED_ERROR = 0.03
+# The solves that check it have two more digits.
+_SOLVED_ERROR = _CHECKED_ERROR / 100
 # A site that is left out has its error of prediction times this share as the error of its mean.
 _DIAGONAL_ERROR = 2e-3
 # A variance is a difference, which a solve leaves uncertain by this share of the field's.
@@ -37,7 +40,7 @@ _EMPTY = 1e12
 class PooledVariances:
     """``solver`` is that of all the ``known`` sites. ``doublings`` served the latest points."""
 
-    def __init__(self, field: Field, known: Known, solver: Solver) -> None:
+    def __init__(self, field: Field, known: Known, solver: Tree) -> None:
         self._field, self._known, self._solver, self.doublings = field, known, solver, 0
         self._built: dict[int, tuple[PooledNeighborhoods, Known]] = {}
 
@@ -49,14 +52,22 @@ class PooledVariances:
             self.doublings = _EXACT
             return self.after(_EXACT, new, part, advance)
         checked, self.doublings = new[self._doubtful_points(new)], -1
-        exact = self.after(_EXACT, checked, part)
-        floor = SOLVED * (part or self._field).variance(checked.inputs).cpu().numpy()
+        exact, floor = self._solved(checked, part or self._field)
         while self.doublings < _EXACT:
             errors = np.abs(self.after(self.doublings, checked, part) - exact)
             if (errors <= _CHECKED_ERROR * min(1, 2**self.doublings) * exact + floor).all():
                 break
             self.doublings += 1
         return self.after(self.doublings, new, part, advance)
+
+    def _solved(self, new: Points, part: Field) -> tuple[np.ndarray, np.ndarray]:
+        """The variances by solves, and their errors from rounding. Conjugate gradients leave
+        c^T V^-1 c with the square of their residual as its error."""
+        prior, solver = part.variance(new.inputs).cpu().numpy(), self._solver
+        share = max(SOLVED, _SOLVED_ERROR * (self.after(-1, new, part) / prior).min())
+        white = solver.whitener.times(part.between(new.inputs, self._known.points.inputs).T)
+        explained = (white * solver.run(white, share**0.5).solutions).sum(0)
+        return prior - explained.cpu().numpy(), SOLVED * prior
 
     def after(
         self,
@@ -107,7 +118,9 @@ class PooledVariances:
         """The diagonal of the inverse of the sites' covariance."""
         noise = self._known.noise
         rows = checked_rows(torch.arange(len(noise), device=noise.device), _CHECKED)
-        solved = torch.cat([self._solver.solve(each) for each in unit_columns(noise, rows)], dim=1)
+        # A loose solve has twice its digits in its own row.
+        units = torch.cat(list(unit_columns(noise, rows)), dim=1)
+        solved = self._solver.solve(units, is_loose=True)
         for doublings in range(_EXACT):
             shares = self._left_out(rows.cpu().numpy(), doublings) * solved[rows].diagonal()
             if (shares - 1).abs().max() <= _DIAGONAL_ERROR:

@@ -100,7 +100,7 @@ class TreeKriging(Kriging):
     ) -> Tensor:
         assert term.factors is not None
         exact, checked = exact_rows(term, rows, alphas), new[rows.cpu().numpy() - len(alphas)]
-        variances = alphas.new_tensor(self.variances.after(0, checked))
+        variances = alphas.new_tensor(self.variances.after(-1, checked))
         units = (variances + SOLVED * self.field.variance(checked.inputs)).sqrt()[:, None] * sizes
         grove = Forest(stays_raised=True).grove(term.factors, alphas)
         # A solve magnifies the errors of products, so it took a higher order than these need.
