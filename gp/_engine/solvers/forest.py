@@ -42,6 +42,13 @@ class Forest:
     def __init__(self, stays_raised: bool = False) -> None:
         self._stays_raised, self._lock = stays_raised, threading.Lock()
         self._groves: dict[tuple[object, ...], Grove] = {}
+        self.serves_float32 = True
+
+    def give_up_float32(self) -> None:
+        """After a failed check, a search frees those trees and tries them no more."""
+        if self._stays_raised:
+            self.serves_float32 = False
+            self._groves = {k: each for k, each in self._groves.items() if torch.float32 not in k}
 
     def grove(self, factors: Sequence[np.ndarray], example: Tensor) -> Grove:
         """That of some ``factors``, for work in the type and on the device of ``example``."""

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..._device import like
 from .boxes import Boxes
+from .linalg import thin_product
 from .memory import blocks_per_chunk
 from .skeletons import skeletons
 from .weights import Weights
@@ -29,8 +30,6 @@ ORDER_GAIN = 4.0
 _LEVEL_GAIN, _LEAST_TOLERANCE = 1.7, 1e-12
 # A tile joins a box to this many others where it can, since small products run slowly.
 _PARTNERS = 4
-# Up to this many columns, the transposed product is twice as fast with MKL.
-_FEW_COLUMNS = 10
 
 
 class Tile(NamedTuple):
@@ -99,16 +98,10 @@ class Interpolation:
 def add_products(tile: Tile, entries: Tensor, moments: list[Tensor], sums: list[Tensor]) -> None:
     """Add a tile's ``entries``, and any mirror image, times the ``moments`` to the ``sums``."""
     level, total = moments[tile.level], sums[tile.level]
-    total.index_add_(0, tile.boxes, _times(entries, _of_partners(tile, level)))
+    total.index_add_(0, tile.boxes, thin_product(entries, _of_partners(tile, level)))
     if tile.mirrored:
-        products = _times(entries.mT, level.index_select(0, tile.boxes))
+        products = thin_product(entries.mT, level.index_select(0, tile.boxes))
         total.index_add_(0, tile.partners.flatten(), products.view(-1, *total.shape[1:]))
-
-
-def _times(matrices: Tensor, columns: Tensor) -> Tensor:
-    if columns.shape[-1] > _FEW_COLUMNS:
-        return matrices @ columns
-    return (columns.mT @ matrices.mT).mT.contiguous()
 
 
 def _of_partners(tile: Tile, moments: Tensor) -> Tensor:

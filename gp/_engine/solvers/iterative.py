@@ -44,8 +44,8 @@ _FIRST_SHARE = 1 / 3
 # From this many sites, a product with K is so dear that wider blocks repay themselves by the
 # iterations that they save.
 _MANY_SITES = 20_000
-# Columns are solved so many at a time, since each takes six vectors of work. On many rows, they
-# are as many as have so many entries, and at least so many.
+# Columns are solved about so many at a time, since each takes six vectors of work. On many rows,
+# they are as many as have so many entries, and at least so many.
 _COLUMNS_AT_ONCE, _ENTRIES_AT_ONCE, _LEAST_COLUMNS = 256, 2**21, 16
 
 
@@ -198,7 +198,7 @@ class _Iterated:
 
 def _in_batches(columns: Tensor) -> tuple[Tensor, ...]:
     most = min(_COLUMNS_AT_ONCE, max(_LEAST_COLUMNS, _ENTRIES_AT_ONCE // len(columns)))
-    return columns.tensor_split(max(1, math.ceil(columns.shape[1] / most)), dim=1)
+    return columns.tensor_split(max(1, round(columns.shape[1] / most)), dim=1)
 
 
 def _logs(run: Run, columns: slice = slice(None)) -> Tensor:

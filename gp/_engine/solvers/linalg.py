@@ -16,6 +16,8 @@ _LEAF = 192
 _MIRRORED_UP_TO = 300
 # A matrix is written as a difference of terms at most this many times its size: two digits lost.
 _MOST_CANCELLED = 100
+# Up to this many columns, the transposed product is two to eight times as fast with MKL.
+_FEW_COLUMNS = 11
 # Shares of the variance to add where a covariance is singular to rounding, least first. The first
 # is a thousand times an entry's error, which leaves a log-likelihood right to about 0.01.
 JITTERS = (1e-12, 1e-10, 1e-8)
@@ -139,6 +141,13 @@ def sandwich(inverse: Tensor, filling: Tensor, covariance: Tensor) -> Tensor:
         result.narrow(-2, *rows).narrow(-1, *rest).copy_(block)
         result.narrow(-2, *rest).narrow(-1, *rows).copy_(block.mT)
     return result
+
+
+def thin_product(matrices: Tensor, columns: Tensor) -> Tensor:
+    """matrices @ columns, which may be few."""
+    if columns.shape[-1] > _FEW_COLUMNS:
+        return matrices @ columns
+    return (columns.mT @ matrices.mT).mT.contiguous()
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

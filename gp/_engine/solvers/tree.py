@@ -26,14 +26,17 @@ from .solver import Evaluation, Hints, Solver, Task, Use, signs
 from .terms import Covariance, SharedTerm, TiledTerm
 from .whitener import Whitener, whitener_for
 
-# The bound on the norm at 10,000 rows. It grows with their fourth root, and so stays below the
-# probes' own error in a log-likelihood. Predictions take a share of it where rounding allows.
+# The bound on the norm at 10,000 rows. It grows with their root, which keeps a prediction's error
+# the same, and stays below the probes' own error in a log-likelihood. Predictions take a share of
+# it where rounding allows.
 _TOLERANCE, _SHARE_FOR_SOLVES, _CHECKED_PROBES = 0.5, 1 / 32, 4
-# A row of a product in float32 errs by a tenth of this share of the variance. Where that should
-# pass the check, products are in float32, which is twice as fast.
-_FLOAT32_ERROR = 2e-5
+# A row of a product in float32 errs by up to this share of the variance, times the root of its
+# length. Where that should pass the check, products are in float32, which is twice as fast.
+_FLOAT32_ERROR = 2e-7
 # Where the entries are also evaluated in float32, it errs by a third of this share.
-_FLOAT32_ENTRIES_ERROR = 2e-4
+_FLOAT32_ENTRIES_ERROR = 2e-6
+# A higher order that gains less than this in float32 has met the rounding.
+_LEAST_GAIN = 1.2
 # Random effects are dense columns of the whitener, which may have so many entries: 1 GB.
 _SHARED_ENTRIES, _MOST_LEVELS = 2**27, 2000
 # On a CPU, the entries that are kept take at most this many bytes. The rest are evaluated anew.
@@ -61,11 +64,16 @@ class Tree(Iterations):
         ratio = float(self._local.field(first, first) * self._gains.square().mean())
         is_rounded = rounds_products(noise.device) or is_autocast(noise.device)
         may_narrow = hints.may_narrow and noise.dtype == torch.float64 and not is_rounded
-        if may_narrow and _FLOAT32_ERROR * ratio * math.sqrt(n) < self._tolerance:
+        if (
+            may_narrow
+            and self._forest.serves_float32
+            and _FLOAT32_ERROR * ratio * n < self._tolerance
+        ):
             with contextlib.suppress(TooSlow):
                 whitener.narrow()
                 self._interpolate(whitener, noise.float())
                 return
+            self._forest.give_up_float32()
             whitener = whitener_for(self._local, hints.places, shared=self._shared)
         self._interpolate(whitener, noise)
 
@@ -98,7 +106,7 @@ class Tree(Iterations):
         share = 1.0 if self.hints.is_search else _SHARE_FOR_SOLVES
         ratio = float(term.between(rows[:1], rows[:1]) * gains.square().mean())
         order = max(grove.least_order, _first_order(n * ratio / (share * self._tolerance) ** 2))
-        order = min(order, highest_order(probes.dtype))
+        order, before = min(order, highest_order(probes.dtype)), math.inf
         while (
             interpolation := grove.interpolation(order, probes)
         ).entries <= self.hints.most_entries:
@@ -107,7 +115,9 @@ class Tree(Iterations):
             excess = math.sqrt(n * float(errors.square().mean())) / self._tolerance
             if excess <= (1 if order == highest_order(probes.dtype) else share):
                 return found
-            order = raised(order, excess / share, probes.dtype)
+            if probes.dtype == torch.float32 and _LEAST_GAIN * excess > before:
+                break
+            order, before = raised(order, excess / share, probes.dtype), excess
             del found
         raise TooSlow
 
@@ -127,11 +137,11 @@ class Tree(Iterations):
 
 def takes_float32_entries(n: int, ratio: float) -> bool:
     """Whether they should pass the check, for this ``ratio`` of the variance to the noise."""
-    return _FLOAT32_ENTRIES_ERROR * ratio * math.sqrt(n) < _tolerance(n)
+    return _FLOAT32_ENTRIES_ERROR * ratio * n < _tolerance(n)
 
 
 def _tolerance(n: int) -> float:
-    return _TOLERANCE * (n / 10_000) ** 0.25
+    return _TOLERANCE * math.sqrt(n / 10_000)
 
 
 def _first_order(squared_excess: float) -> int:

@@ -21,7 +21,7 @@ from ..._device import like, widen
 from ..sites.blocks import Blocks, Ordering, has_many_inputs
 from ..thresholds import THRESHOLDS
 from .conditionals import Conditionals
-from .linalg import cholesky
+from .linalg import cholesky, thin_product
 from .memory import blocks_per_chunk
 from .terms import Covariance
 from .weights import BlockRoots, Weights
@@ -125,20 +125,21 @@ class Whitener:
     def _sparse_times(self, columns: Tensor) -> Tensor:
         """B columns."""
         columns = columns.to(self.roots[0].entries.dtype).contiguous()
-        parts = (root.entries @ _rows_of(columns, root.sites) for root in self.roots)
+        parts = (thin_product(root.entries, _rows_of(columns, root.sites)) for root in self.roots)
         return torch.cat([part.flatten(0, 1) for part in parts])
 
     def _shrunk(self, columns: Tensor) -> Tensor:
         """(I + V V^T)^(-1/2) columns."""
         shares = 1 / (1 + self._values + (1 + self._values).sqrt())
-        return columns.addmm(self._rotated, shares[:, None] * (self._rotated.T @ columns), alpha=-1)
+        removed = shares[:, None] * thin_product(self._rotated.T, columns)
+        return columns.addmm(self._rotated, removed, alpha=-1)
 
     def _sparse_transposed_times(self, columns: Tensor) -> Tensor:
         """B^T columns."""
         total = columns.new_zeros(columns.shape)
         sizes = [root.entries.shape[:2].numel() for root in self.roots]
         for root, part in zip(self.roots, columns.split(sizes), strict=True):
-            by_site = root.entries.mT @ part.unflatten(0, root.entries.shape[:2])
+            by_site = thin_product(root.entries.mT, part.unflatten(0, root.entries.shape[:2]))
             total.index_add_(0, root.sites.flatten(), by_site.flatten(0, 1))
         return total
 
