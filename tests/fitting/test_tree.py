@@ -10,7 +10,7 @@ from scipy.linalg import cho_solve
 
 import gp
 from gp._engine.likelihood import large
-from gp._engine.solvers import memory, tree
+from gp._engine.solvers import iterative, memory, tree
 from gp._engine.solvers.boxes import Boxes
 from gp._engine.solvers.interpolation import Interpolation, add_products
 from gp._engine.thresholds import THRESHOLDS
@@ -228,6 +228,18 @@ def test_estimates_and_errors(name, request):
     assert abs(result.log_likelihood - whole.log_likelihood) < 4 * stated_error(result) + 0.1
     assert_close((flat(result.params) - flat(whole.params)) / flat(whole.stderr), 0, atol=0.2)
     assert_close(result.stderr["nu"], whole.stderr["nu"], 0.1)
+
+
+def test_few_probes_do_not_move_sigma_and_rho_along_their_ridge(request, monkeypatch):
+    """A poor whitener gives the probes as much noise here as they have on a large map."""
+    (x, y, _), whole = case("plain"), whole_fit("plain")
+    request.getfixturevalue("trees")
+    monkeypatch.setattr(THRESHOLDS, "whitener_neighbors", 2)
+    monkeypatch.setattr(iterative, "_MOST_PROBES", 15)
+    result = gp.fit_matern(x, y)
+    for name in ("sigma", "rho"):
+        assert abs(result.params[name] - whole.params[name]) < 0.1 * whole.stderr[name]
+        assert_close(result.stderr[name], whole.stderr[name], 0.1)
 
 
 @pytest.mark.slow

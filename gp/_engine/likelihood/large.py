@@ -11,6 +11,11 @@ Half the middle term is the average information. The trace is the mean of (K_j v
 over probes for which v w^T has the mean K^-1. Sums over entries of K_j are taken on the solver's
 trees. Without any, they are taken on blocks that cover the matrix, so any covariance that serves
 Vecchia's blocks serves here.
+
+A fit takes the derivative in a factor on all of K from its formula, (r n - Q) / 2 for Q = alpha^T K
+alpha. Probes miss that by an excess e in <W, K>, and miss the other derivatives alike. Along the
+ridge of sigma and rho those misses would cancel, and without the first they would move both by a
+standard error. So W loses e alpha alpha^T / Q, which removes the excess.
 """
 
 import functools
@@ -19,7 +24,7 @@ import math
 import operator
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -184,6 +189,13 @@ class LargePseudoLikelihood(LargeLikelihood):
         return (1 - alpha**2) / 2, np.ones(len(alpha)), alpha
 
 
+class _Reduced(NamedTuple):
+    gradient: Tensor  # <W, K_j>
+    products: Tensor  # K_j columns, as (n, j, columns)
+    total: Tensor  # <W, K>, unless the solver is direct
+    curvature: Tensor  # <W, K_jk>, if it was asked for
+
+
 class _Solved:
     """One part at one covariance. ``alphas`` is K^-1 times its columns."""
 
@@ -191,6 +203,7 @@ class _Solved:
         self._covariance, self.part, self._solver, self.found = covariance, part, solver, found
         self.alphas, self._twice = found.alphas, part.columns
         self._trees = {}
+        self._latest_share: tuple[np.ndarray, float] | None = None
         if isinstance(solver, Tree):
             parts = zip(covariance.stationary_parts, solver.terms, strict=True)
             self._trees = {each.factors: term.interpolation for each, term in parts}
@@ -228,18 +241,19 @@ class _Solved:
 
     def _reduce(
         self, covariance: Any, alpha: Tensor, columns: Tensor, with_curvature: bool = False
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return <W, K_j>, the products K_j ``columns`` as (n, j, columns), and <W, K_jk>."""
+    ) -> _Reduced:
         size, n = covariance.size, len(columns)
         gradient, curvature = alpha.new_zeros(size), alpha.new_zeros(size, size)
         products = alpha.new_zeros(n + 1, size, columns.shape[1])  # the last row takes the padding
-        total = self._weights(alpha)
+        whole, total = self._weights(alpha), alpha.new_zeros(())
         if self._trees:
-            sums = total, columns, curvature if with_curvature else None
+            sums = whole, columns, total, curvature if with_curvature else None
             for found in reductions_on_trees(covariance, self.part.sites, self._trees, *sums):
                 gradient[found.indices] += found.gradient
                 products[:n, found.indices] += found.products[:, 0].transpose(0, 1)
-        for rows, block, weights, part in self._blocks(covariance, total, columns):
+        for rows, block, weights, part in self._blocks(covariance, whole, columns):
+            if not self._solver.is_direct:
+                total += (weights * block.matrix(True)).sum()
             found = block.reductions(weights, part)
             j = torch.tensor(found.indices, device=alpha.device)
             gradient.index_add_(0, j, found.gradient)
@@ -249,7 +263,7 @@ class _Solved:
                 products.index_add_(0, rows.flatten(), share.index_add_(1, j, by_row))
             if with_curvature:
                 curvature += block.curvature(weights)
-        return gradient, products[:n], curvature
+        return _Reduced(gradient, products[:n], total, curvature)
 
     def _forms(self, left: Tensor, right: Tensor | None = None) -> Tensor:
         """Return the sum over the last axis of left_j^T K^-1 right_k, for (n, j, columns)."""
@@ -263,9 +277,21 @@ class _Solved:
             total[used[:, None], used] += torch.einsum("ijc,ikc->jk", *pair)
         return (total + total.T) / 2
 
+    def _share(self, mix: np.ndarray, total: Tensor | None = None) -> float:
+        """2 e / Q, from <W, K>. A Q below r n, as at a held sigma, counts as r n."""
+        if self._solver.is_direct:
+            return 0.0
+        if not (self._latest_share and np.array_equal(self._latest_share[0], mix)):
+            alpha, count = mixed(self.alphas, mix), self.part.replicates * len(self.alphas)
+            total = self._reduce(self._covariance, alpha, alpha).total if total is None else total
+            squares = float((alpha * mixed(self._twice, mix)).sum())
+            self._latest_share = mix, (2 * float(total) - count + squares) / max(squares, count)
+        return self._latest_share[1]
+
     def scores(self, mix: np.ndarray) -> Scores:
         alpha = mixed(self.alphas, mix)
-        gradient, products, _ = self._reduce(self._covariance, alpha, alpha)
+        gradient, products, total, _ = self._reduce(self._covariance, alpha, alpha)
+        gradient -= self._share(mix, total) / 2 * torch.einsum("ic,ijc->j", alpha, products)
         with_scale = torch.cat([products, mixed(self.part.columns, mix)[:, None]], dim=1)
         information = self._forms(with_scale).cpu().numpy() / 2
         return Scores(gradient.cpu().numpy(), information, np.zeros(len(gradient)))
@@ -278,7 +304,9 @@ class _Solved:
         v, w = self._solver.probes(count)
         alpha = mixed(self.alphas, mix)
         columns = [self.alphas, v] if w is v else [self.alphas, v.double(), w.double()]
-        gradient, products, curvature = self._reduce(covariance, alpha, torch.cat(columns, 1), True)
+        corrected = math.sqrt(1 + self._share(mix)) * alpha
+        found = self._reduce(covariance, corrected, torch.cat(columns, 1), True)
+        gradient, products, _, curvature = found
         of_data, *of_probes = products.split([each.shape[1] for each in columns], dim=2)
         gram = -folded_gram(self.alphas[None], of_data.movedim(1, 0)[:, None], terms)
         of_mix = mixed(of_data, mix)

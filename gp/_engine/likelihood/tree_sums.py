@@ -26,18 +26,21 @@ def reductions_on_trees(
     trees: dict[Factors, Interpolation],
     weights: Weights,
     columns: Tensor,
+    total: Tensor,
     curvature: Tensor | None,
 ) -> Iterator[Reductions]:
-    """Yield <G, K_j> and K_j ``columns`` as one block, and add <G, K_jk> to any ``curvature``. G is
-    the ``weights`` without their roots."""
+    """Yield <G, K_j> and K_j ``columns`` as one block. Add <G, K> to the ``total``, and <G, K_jk>
+    to any ``curvature``. G is the ``weights`` without their roots."""
     assert sites.points is not None
     for part, factors in covariance.stationary_parts:
         assert isinstance(part, Sum)
-        yield from _of_stationary(part, sites.points, trees[factors], weights, columns, curvature)
+        tree = trees[factors]
+        yield from _of_stationary(part, sites.points, tree, weights, columns, total, curvature)
     if covariance.effects:
-        yield from _of_effects(covariance.effects, sites.points, weights, columns)
+        yield from _of_effects(covariance.effects, sites.points, weights, columns, total)
     alone = torch.arange(len(columns), device=columns.device)[:, None]
     diagonal = replace(weights, roots=[]).diagonal()[:, None, None]
+    total += diagonal.flatten() @ sites.noise(covariance.parameters)
     found = covariance.on(replace(sites, points=None), alone).reductions(diagonal, columns[:, None])
     yield replace(found, products=found.products.transpose(1, 2))
 
@@ -48,6 +51,7 @@ def _of_stationary(
     tree: Interpolation,
     weights: Weights,
     columns: Tensor,
+    total: Tensor,
     curvature: Tensor | None,
 ) -> Iterator[Reductions]:
     (term,), moments = part.terms, list(tree.moments(columns))
@@ -55,6 +59,7 @@ def _of_stationary(
     for tile, on_tile in tree.on_tiles(weights):
         blocks = term.across(*(part.named(points[rows]) for rows in tree.rows_and_columns(tile)))
         wide = on_tile.to(gradient.dtype)
+        total += wide.view(-1) @ blocks.matrix(True).reshape(-1)
         for j, matrix in blocks.derivatives():
             if j not in sums:
                 sums[j] = [torch.zeros_like(each) for each in moments]
@@ -68,7 +73,7 @@ def _of_stationary(
 
 
 def _of_effects(
-    effects: Effects, points: Tensor, weights: Weights, columns: Tensor
+    effects: Effects, points: Tensor, weights: Weights, columns: Tensor, total: Tensor
 ) -> Iterator[Reductions]:
     loadings = split_points(points, effects.sizes)[1]
     for g, j in enumerate(effects.places.tolist()):
@@ -79,4 +84,6 @@ def _of_effects(
             )
             for each in (weights.left, weights.right, columns)
         )
-        yield Reductions([j], (left * right).sum()[None], (values * totals[levels])[None, None])
+        gradient = (left * right).sum()
+        total += effects.variances[g] * gradient
+        yield Reductions([j], gradient[None], (values * totals[levels])[None, None])
