@@ -63,7 +63,7 @@ SIGNATURES = {
     gp.VecchiaLikelihood: {"predict": "x_new"},
     gp.MaternFit: {
         "average": "points, regions, covariates=None, weights=None, *, nugget=True, "
-        "neighbors=None, progress=None, groups=None",
+        "neighbors=None, progress=None, groups=None, offset=None",
         "compare": "nu",
         "confint": "name='nu', level=0.95",
         "cross_validate": "folds=None, *, progress=None, variable=None",

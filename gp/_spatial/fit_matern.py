@@ -19,9 +19,10 @@ from .model.given_values import with_fixed
 from .model.options import Options
 from .model.problem import Problem
 from .model.responses import checked
+from .model.space_and_time import with_degrees_on_the_sphere, with_time_apart
 from .model.structure import is_a_list, with_structure
 from .reading.dataset import Data
-from .reading.x_columns import planar_degrees, read_components, warn_of_mixed_units
+from .reading.x_columns import read_components
 from .result.matern_fit import MaternFit
 from .search.estimates import Estimates
 from .search.maximize import maximize
@@ -69,7 +70,8 @@ def fit_matern(
     a ``transform``, that sum is on the link's scale. Work is in float64, on the device of ``x``.
 
     :param x: Sites, (n,) or (n, d): a list, array, tensor, dict, frame of pandas, polars, Arrow or
-        xarray, or GeoPandas or shapely points. Dates and times count in days.
+        xarray, or GeoPandas or shapely points. Dates and times count in days. Columns named as
+        longitude and latitude go on the sphere, where distances are in kilometres.
     :param y: Responses, (n,), or (n, replicates) for independent fields with one mean. NaN, NA
         or a mask means not observed.
     :param mean: "constant" or "zero".
@@ -79,7 +81,8 @@ def fit_matern(
     :param nu: A number fixes the smoothness, which is otherwise estimated within [0.02, 50]. With
         components or several variables, it may be a number or None for each.
     :param anisotropy: "axes" for a range on each axis; "full" for rotated axes too; or a label for
-        each column, such as [0, 0, 1], where equal labels share a range.
+        each column, such as [0, 0, 1], where equal labels share a range. By default all columns
+        share one, except that each date or duration has its own.
     :param method: "newton", "fisher" or "bfgs". Under each, standard errors come from the Hessian.
         That is exact for Gaussian values. For counts, censored values and a learned power it is a
         difference of gradients, which is right to about 1%.
@@ -151,11 +154,12 @@ def fit_matern(
         transform=transform,
         variables=data.y.shape[1] if joint else None,
     )
-    options = with_structure(data, options, separable, columns, nu)
+    data, options, notes = with_degrees_on_the_sphere(data, replace(options, columns=columns))
+    options = with_structure(data, with_time_apart(data, options), separable, nu)
     if fixed is not None:
         options = with_fixed(data, options, fixed)
-    data, options, notes = checked(data, options)
-    notes += planar_degrees(data.x_columns, data.x)
+    data, options, about_responses = checked(data, options)
+    notes += about_responses
     options = replace(options, many_inputs=has_many_inputs(data.x[data.observed.any(1)]))
     device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
 
@@ -169,7 +173,6 @@ def fit_matern(
     with team(distributed, device) as ranks:
         ranks.check_same(_checksum(data, repr((options, init))))
         problem, estimates = posed(options), None
-        warn_of_mixed_units(data.x_columns, problem.geometry.groups, problem.axes)
         with contextlib.suppress(*(TooSlow, TooLarge) if neighbors is None else ()):
             estimates = by_any_solver(problem, search)
         if estimates is None:

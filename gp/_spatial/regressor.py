@@ -12,7 +12,6 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .._arguments import as_count
-from .._warnings import warn
 from .fit_matern import fit_matern
 from .model.families import FAMILIES
 from .model.options import Options
@@ -29,7 +28,10 @@ _MIN_ROWS = 3
 # The range of a column that is constant in training. Over it, no input changes a prediction.
 _ENDLESS = 1e100
 _DEFAULTS = {"trials": 1, "offset": 0}
-_ROUTING = "call sklearn.set_config(enable_metadata_routing=True), and keep scoring=None"
+_ROUTING = (
+    "In cross-validation, call sklearn.set_config(enable_metadata_routing=True), and keep "
+    "scoring=None. cross_val_predict cannot pass it on: use result_.cross_validate instead"
+)
 
 
 class MaternRegressor(RegressorMixin, BaseEstimator):
@@ -204,16 +206,13 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         These are of new observations. As for ``GaussianProcessRegressor`` with a ``WhiteKernel``,
         they include the nugget and leave out known noise. They also include the uncertainty of an
         estimated mean. For the field alone, call ``result_.predict(X, nugget=False)``.
+
+        After a fit with ``trials`` or ``offset``, pass those, unless they are the same in all rows.
         """
         if return_std and return_cov:  # of the type that GaussianProcessRegressor raises
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         sites = self._sites(X)
-        if name := self._left_out(trials, offset):
-            warn(
-                f"The fit had {name}, and predict has none, so it assumes {_DEFAULTS[name]}. Pass "
-                f"{name}={_DEFAULTS[name]} if that is meant. In cross-validation, {_ROUTING}."
-            )
-        predictive = self.result_._predictive(sites, trials=trials, offset=offset)
+        predictive = self.result_._predictive(sites, **self._efforts(trials, offset))
         if return_cov:
             return predictive.covariance()
         mean, variance = predictive.moments(self.progress)
@@ -222,26 +221,26 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, *, trials: Any = None, offset: Any = None
     ) -> float:
-        """Return the R^2 of ``predict``. After a fit with ``trials`` or ``offset``, pass those."""
-        check_is_fitted(self)
-        if name := self._left_out(trials, offset):
-            raise ValueError(
-                f"The fit had {name}, so y cannot be scored without. Pass {name}=. In "
-                f"cross-validation, {_ROUTING}."
-            )
+        """Return the R^2 of ``predict``, with the same ``trials`` and ``offset``."""
         # A subclass's predict may take no more than X.
         given = {k: v for k, v in (("trials", trials), ("offset", offset)) if v is not None}
         mean = self.predict(X, **given)
         y, weights = self._responses(_on_host(y)), _on_host(sample_weight)
         return float(r2_score(y, mean, sample_weight=weights))
 
-    def _left_out(self, trials: Any, offset: Any) -> str | None:
-        """Name an argument that mattered to the fit, and is missing now."""
+    def _efforts(self, trials: Any, offset: Any) -> dict[str, Any]:
+        """Return both arguments. One that is left out has the value of all the fit's rows."""
         data: Data = self.result_._problem.data
-        for (name, default), given in zip(_DEFAULTS.items(), (trials, offset), strict=True):
-            if given is None and (data.at_cells(getattr(data, name), default) != default).any():
-                return name
-        return None
+        given = {"trials": trials, "offset": offset}
+        for name, default in _DEFAULTS.items():
+            if given[name] is None and getattr(data, name) is not None:
+                if np.ptp(fitted := data.at_cells(getattr(data, name), default)):
+                    raise ValueError(
+                        f"The fit had {name} that differed between rows, so new rows need it too. "
+                        f"Pass {name}=, which is {default} for one unit of effort. {_ROUTING}."
+                    )
+                given[name] = fitted[0]
+        return given
 
     def sample_y(
         self,
@@ -257,9 +256,8 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         sites, draws = self._sites(X), as_count(n_samples, "n_samples")
         if isinstance(random_state, np.random.RandomState):
             random_state = random_state.randint(2**31, size=4)
-        return self.result_.simulate(
-            sites, draws=draws, seed=random_state, trials=trials, offset=offset
-        )
+        efforts = self._efforts(trials, offset)
+        return self.result_.simulate(sites, draws=draws, seed=random_state, **efforts)
 
     def _sites(self, X: Any) -> Any:
         check_is_fitted(self)

@@ -117,7 +117,8 @@ def test_the_iterative_solver(kind, has_float64):
         assert_same(*pair, 1e-3)
 
 
-@pytest.mark.parametrize("has_float64", [True, slow(False)])
+@pytest.mark.slow
+@pytest.mark.parametrize("has_float64", [True, False])
 def test_a_tree(has_float64, monkeypatch):
     def results(model):
         x, y = model.train_inputs[0], model.train_targets

@@ -2,7 +2,6 @@
 
 import datetime
 import pickle
-import warnings
 import zoneinfo
 
 import numpy as np
@@ -84,12 +83,14 @@ def test_dates_as_covariates():
 @pytest.mark.filterwarnings("ignore:.*(standard error|bound):gp.FitWarning")
 def test_space_and_time():
     x = pd.DataFrame({"east": X[:, 0], "north": X[:, 1], "when": NAIVE})
-    with pytest.warns(gp.FitWarning, match=r"mixed.*\['space', 'space', 'time'\]"):
-        result = gp.fit_matern(x, FIELD + Y, nu=1.0)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "One range")
-        assert "east, north, when (days)" in pickle.loads(pickle.dumps(result)).summary()
-        summary = gp.fit_matern(x, FIELD + Y, nu=1.0, anisotropy=[0, 0, 1]).summary()
+    result = gp.fit_matern(x, FIELD + Y, nu=1.0)
+    plain = gp.fit_matern(np.c_[X[:, :2], DAYS], FIELD + Y, nu=1.0, anisotropy=[0, 0, 1])
+    assert_close(result.log_likelihood, plain.log_likelihood, 1e-8)
+    shared = gp.fit_matern(x, FIELD + Y, nu=1.0, anisotropy=[0, 0, 0])
+    assert "east, north, when (days)" in shared.summary()
+    apart = gp.fit_matern(x, FIELD + Y, nu=1.0, components=[["east", "north"], ["when"]])
+    assert apart.params["rho"].shape == (2,)
+    summary = pickle.loads(pickle.dumps(result)).summary()
     assert "  east, north\n" in summary and "  when (days)\n" in summary
 
 

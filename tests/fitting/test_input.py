@@ -142,18 +142,18 @@ def test_a_mask_inside_a_list(x):
 TABLE = pd.DataFrame({"east": X[:, 0], "north": X[:, 1], "depth": COVARIATE[:, 0], "y": Y})
 
 
-def test_rows_in_another_order_are_paired_by_position_with_a_warning():
+def test_rows_in_another_order_are_refused():
     x, shuffled = TABLE[["east", "north"]], TABLE.sort_values("depth")
-    with pytest.warns(gp.FitWarning, match="x and covariates .* different orders") as caught:
-        result = gp.fit_matern(x, TABLE.y, covariates=shuffled[["depth"]])
-    assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match="x and covariates .* different orders"):
+        gp.fit_matern(x, TABLE.y, covariates=shuffled[["depth"]])
+    result = gp.fit_matern(x, TABLE.y, covariates=shuffled[["depth"]].set_axis(x.index))
     by_position = gp.fit_matern(X, Y, covariates=shuffled.depth.to_numpy())
     assert result.log_likelihood == by_position.log_likelihood
-    with pytest.warns(gp.FitWarning, match="x_new and covariates .* different orders"):
+    with pytest.raises(ValueError, match="x_new and covariates .* different orders"):
         result.predict(x, shuffled.depth)
-    with pytest.warns(gp.FitWarning, match="y and covariates"):
+    with pytest.raises(ValueError, match="y and covariates"):
         gp.fit_matern(X, shuffled.y, covariates=TABLE.depth)
-    with pytest.warns(gp.FitWarning, match="longitude and latitude"):
+    with pytest.raises(ValueError, match="longitude and latitude"):
         gp.lonlat_to_xyz(TABLE.depth, shuffled.depth)
     with warnings.catch_warnings(action="error"):
         result.predict(x[:3], TABLE.depth[5:8])  # other labels say nothing about the order
@@ -162,6 +162,7 @@ def test_rows_in_another_order_are_paired_by_position_with_a_warning():
 @pytest.mark.parametrize("fitted", ["depth", ["depth"]])
 def test_a_series_of_another_name(fitted):
     result = gp.fit_matern(X, Y, covariates=TABLE[fitted])
-    with pytest.warns(gp.FitWarning, match="'east', but the fit was made with 'depth'"):
-        got = result.predict(X, TABLE.east)
+    with pytest.raises(ValueError, match="'east', but the fit was made with 'depth'"):
+        result.predict(X, TABLE.east)
+    got = result.predict(X, TABLE.east.rename("depth"))
     assert_close(got.mean, result.predict(X, X[:, 0]).mean)

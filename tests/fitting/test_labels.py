@@ -116,23 +116,24 @@ def test_rasters_that_do_not_fit(result, raster, message):
         result.predict(GRID, raster)
 
 
-def test_labels_that_cannot_be_followed_warn(result):
+def test_labels_that_cannot_be_followed_are_refused(result):
     curved = GRID.drop_vars(["north", "east"]).assign_coords(depth=DATASET.wet.variable)
     for grid, raster, message in [
         (GRID, STACK.assign_coords(layer=["wet", "other"]), "named 'wet'.* with 'height'"),
-        (GRID, STACK.rename(north="row").assign_coords(row=[0, 1]), "paired by position"),
-        (MESH, STACK.assign_coords(north=NORTH + 3.1), "paired by position"),
+        (GRID, STACK.rename(north="row").assign_coords(row=[0, 1]), "to pair by position"),
+        (MESH, STACK.assign_coords(north=NORTH + 3.1), "to pair by position"),
         (curved, STACK.assign_coords(depth=DATASET.wet.variable[::-1]), "coordinate 'depth'"),
     ]:
-        with pytest.warns(gp.FitWarning, match=message):
-            assert_close(result.predict(grid, raster), result.predict(MESH, LAYERS), 1e-12)
+        with pytest.raises(ValueError, match=message):
+            result.predict(grid, raster)
+        assert_close(result.predict(grid, raster.values), result.predict(MESH, LAYERS), 1e-12)
 
 
-def test_a_flattened_raster_in_another_order_warns(result):
+def test_a_flattened_raster_in_another_order_is_refused(result):
     cells = STACK.stack(cell=["north", "east"])
     expected = result.predict(MESH, LAYERS).mean.ravel()
     assert_close(result.predict(MESH.reshape(4, 2), cells).mean, expected, 1e-12)
-    with pytest.warns(gp.FitWarning, match="differ in their coordinate"):
+    with pytest.raises(ValueError, match="differ in their coordinate"):
         result.predict(MESH.reshape(4, 2), cells.isel(cell=BACK))
 
 
@@ -180,23 +181,22 @@ def test_one_number_for_the_noise():
             fit(noise=bad)
 
 
-def test_every_argument_warns_of_another_order(result):
+def test_every_argument_refuses_another_order(result):
     blocks = SITES.east // 5
     for folds in (blocks[SHUFFLE], blocks[SHUFFLE].to_frame(), blocks[SHUFFLE].to_xarray()):
-        with pytest.warns(gp.FitWarning, match="x and folds .* different orders"):
-            got = result.cross_validate(folds)
-        assert got.rmse == result.cross_validate(blocks.to_numpy()[SHUFFLE]).rmse
+        with pytest.raises(ValueError, match="x and folds .* different orders"):
+            result.cross_validate(folds)
     assert result.cross_validate(blocks).rmse == result.cross_validate(blocks.tolist()).rmse
-    with pytest.warns(gp.FitWarning, match="x and noise"):
+    with pytest.raises(ValueError, match="x and noise"):
         fit(noise=(0.01 * SITES.east)[SHUFFLE])
-    with pytest.warns(gp.FitWarning, match=r"x_new and covariates\['wet'\]"):
+    with pytest.raises(ValueError, match=r"x_new and covariates\['wet'\]"):
         result.predict(SITES, {"height": TABLE.height, "wet": TABLE.wet[SHUFFLE]})
 
 
 def test_numbered_columns(plain):
     frame = pd.DataFrame(X, columns=[3, 7])
     assert_close(fit(frame).predict(frame[[7, 3]]), plain.predict(X), 1e-12)
-    with pytest.warns(gp.FitWarning, match="named 1, but the fit was made with 0"):
+    with pytest.raises(ValueError, match="named 1, but the fit was made with 0"):
         plain.predict(pd.DataFrame(X)[[1, 0]])
 
 
@@ -232,15 +232,8 @@ def test_longitude_and_latitude_by_their_names():
     named = GRID.assign_coords(axis=["lon", "lat"]).isel(axis=BACK)
     for new in (xr.Dataset(coords=degrees), named, shapely.points(MESH)):
         assert_close(result.predict(new).mean, expected, 1e-12)
-    with pytest.warns(gp.FitWarning, match="swapped"):
+    with pytest.raises(ValueError, match="swapped"):
         gp.lonlat_to_xyz(pd.Series(NORTH, name="lat"), pd.Series(EAST, name="lon"))
-
-
-def test_plain_degrees_get_a_hint(plain):
-    with pytest.warns(gp.FitWarning, match="'decimalLongitude' and 'LAT' .* planar"):
-        result = fit(SITES.set_axis(["decimalLongitude", "LAT"], axis=1))
-    assert_same_fit(result, plain)
-    assert not fit(SITES.set_axis(["along", "lateral"], axis=1)).messages
 
 
 @pytest.mark.parametrize("convert", [list, np.array, pd.Series, shapely.MultiPoint])

@@ -31,14 +31,14 @@ def test_coefficients_follow_columns_and_levels(mean, hand_on):
     assert_close(trend(later), trend(earlier), 1e-12)
 
 
-def test_a_level_may_be_absent_and_other_names_warn():
+def test_a_level_may_be_absent_and_other_names_are_refused():
     earlier = gp.fit_matern(X, Y[:, 0], covariates=TABLE, fixed=HELD)
     rows, held = SOIL != "sand", earlier.params
     later = gp.fit_matern(X[rows], Y[rows, 0], covariates=TABLE[rows], fixed=held)
     assert_close(
         later.predict(X[rows], TABLE[rows], component="trend").mean, trend(earlier)[rows], 1e-12
     )
-    with pytest.warns(gp.FitWarning, match="paired by position"):
+    with pytest.raises(ValueError, match="other names .* np.array"):
         gp.fit_matern(X, Y[:, 0], covariates=TABLE.rename(columns={"height": "depth"}), fixed=held)
 
 

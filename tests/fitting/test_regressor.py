@@ -14,7 +14,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
-from sklearn.model_selection import GridSearchCV, KFold, cross_validate
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_validate
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -259,8 +259,22 @@ def test_offsets_reach_the_score_or_it_says_so():
     assert_close(found["test_score"], expected, 1e-9)
     with pytest.raises(ValueError, match="enable_metadata_routing"):
         model.score(X, y)
-    with pytest.warns(gp.FitWarning, match="The fit had offset"):
-        model.predict(X)
+    with (
+        sklearn.config_context(enable_metadata_routing=True),
+        pytest.raises(ValueError, match="cross_val_predict cannot"),
+    ):
+        cross_val_predict(model, X, y, params={"offset": offset}, cv=3)
+
+
+@pytest.mark.parametrize(("family", "name"), [("poisson", "offset"), ("binomial", "trials")])
+def test_an_effort_that_all_rows_share_carries_over(family, name):
+    y, expected = np.random.default_rng(0).binomial(5, 0.6, len(X)), []
+    model = gp.MaternRegressor(family=family, fixed=HELD)
+    for train, test in KFold(2).split(X):
+        result = gp.fit_matern(X[train], y[train], family=family, fixed=HELD, **{name: 5})
+        expected += list(result.predict(X[test], **{name: 5}).mean)
+    found = cross_val_predict(model, X, y, params={name: np.full(len(X), 5)}, cv=2)
+    assert_close(found, expected, 1e-9)
 
 
 @pytest.mark.parametrize("options", [{}, {"neighbors": 30}])
@@ -270,11 +284,11 @@ def test_a_constant_column_is_ignored(options):
     assert_close(found, model.fit(X, Y).predict(NEW), 1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:One range spans")
 def test_dates_and_classes():
     days = np.round(X[:, 1])
     table = pd.DataFrame({"east": X[:, 0], "day": pd.to_datetime(days, unit="D")})
     model, present = gp.MaternRegressor(family="binomial", fixed=HELD), np.median(Y) < Y
-    expected = model.fit(np.c_[X[:, 0], days], present).score(np.c_[X[:, 0], days], present)
+    plain, apart = np.c_[X[:, 0], days], clone(model).set_params(anisotropy="axes")
+    expected = apart.fit(plain, present).score(plain, present)
     for y in (np.where(present, "yes", "no"), 2 * present - 1):
         assert_close(model.fit(table, y).score(table, y), expected, 1e-9)

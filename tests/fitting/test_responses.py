@@ -94,12 +94,11 @@ def test_single_trials_have_no_nugget_and_noise_has_no_field():
 
 
 @pytest.mark.parametrize("name", ["trials", "offset", "censored"])
-def test_arguments_in_another_order_warn(name, monkeypatch):
-    monkeypatch.delattr(fit_matern, "maximize")
+def test_arguments_in_another_order_are_refused(name):
     table = pd.DataFrame({"y": Y, "trials": 99, "offset": 0.1, "censored": False})
     family = "gaussian" if name == "censored" else "binomial"
     options = {"trials": 99 if name == "offset" else None, name: table[name][::-1]}
-    with pytest.warns(gp.FitWarning, match=f"y and {name} hold"), pytest.raises(NameError):
+    with pytest.raises(ValueError, match=f"y and {name} hold"):
         gp.fit_matern(X, table.y, family=family, **options)
 
 

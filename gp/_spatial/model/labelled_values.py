@@ -78,5 +78,5 @@ def _from_names(values: Any, parameter: Parameter) -> Any:
         remedy = f"Use {names}, or pass" if names else "Pass"
         raise ValueError(f"fixed[{parameter.name!r}] has the names {keys}. {remedy} an array.")
     if any(isinstance(key, str) for key in keys) and names:
-        parameter.warn_of_positions()
+        parameter.refuse_names()
     return values

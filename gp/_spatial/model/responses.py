@@ -1,5 +1,6 @@
 """The checks of the responses and of the arguments that describe them, made before any work."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,13 @@ from .options import Options
 from .standardised import responses_of
 from .terms import terms_of
 from .terms.mean import Coefficients
+from .trend import spread
+
+# Columns of y are on unlike scales if their spreads differ by this factor, or their means by so
+# many spreads. Replicates do neither, unless their range is far longer than the region.
+_UNLIKE_SPREADS, _UNLIKE_MEANS = 10, 30
+# Fewer values than this say little of a spread.
+_FOR_A_SPREAD = 8
 
 
 def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
@@ -31,6 +39,8 @@ def checked(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
         data = replace(data, y=np.where(data.trials == 0, np.nan, data.y))
     responses = responses_of(data)
     _check_level(data, options, family, responses)
+    if not options.joint:
+        _check_replicates(data, family, responses)
     if "nugget" not in options.fixed and family.why_no_nugget(responses):
         options = replace(options, fixed={**options.fixed, "nugget": 0.0})
     for term in terms_of(data, options):
@@ -62,6 +72,30 @@ def _check_level(data: Data, options: Options, family: Family, responses: Respon
             "their level is infinite, and they say nothing of a field. Check the column, or add "
             "sites."
         )
+
+
+def _check_replicates(data: Data, family: Family, responses: Responses) -> None:
+    """Refuse different variables. Names that differ only in numbers, like days, are replicates."""
+    if len({re.sub(r"[\d\W_]", "", name) for name in data.y_names or []}) < 2:
+        return
+    values, owners = family.approximate(responses).mean, np.nonzero(data.observed)[1]
+    columns = {name: values[owners == k] for k, name in enumerate(data.y_labels)}
+    columns = {name: v for name, v in columns.items() if len(v) >= _FOR_A_SPREAD and np.ptp(v)}
+    if not columns:
+        return
+    means, spreads = np.array([(v.mean(), spread(v - v.mean())) for v in columns.values()]).T
+    if spreads.max() > _UNLIKE_SPREADS * spreads.min():
+        unlike, what = spreads, "spreads"
+    elif np.ptp(means) > _UNLIKE_MEANS * spreads.max():
+        unlike, what = means, "levels"
+    else:
+        return
+    low, high = (list(columns)[k] for k in (unlike.argmin(), unlike.argmax()))
+    raise ValueError(
+        f"Columns {low!r} and {high!r} of y have very different {what}, but would be fitted as "
+        "replicates, with one mean and one variance. For different variables, pass joint=True or "
+        "fit each alone. For replicates, pass y as a plain array."
+    )
 
 
 def _check_arguments(data: Data, options: Options, family: Family) -> None:

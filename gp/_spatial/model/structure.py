@@ -17,10 +17,8 @@ def is_a_list(components: Any) -> bool:
     return isinstance(components, list | tuple) or bool(getattr(components, "ndim", 0))
 
 
-def with_structure(
-    data: Data, options: Options, separable: Any, columns: list[list[int]] | None, nu: Any
-) -> Options:
-    """Add ``separable`` with any ``nu`` that it holds, and the ``columns`` of each component."""
+def with_structure(data: Data, options: Options, separable: Any, nu: Any) -> Options:
+    """Add ``separable`` with any ``nu`` that it holds, and check the columns of each component."""
     if not is_flag(separable):
         raise ValueError(f"separable is {separable!r}. Pass True or False.")
     if separable and not options.anisotropy:
@@ -28,6 +26,7 @@ def with_structure(
             "separable=True needs the groups of columns to multiply over. Pass anisotropy='axes', "
             "or a label for each column, such as anisotropy=['space', 'space', 'time']."
         )
+    columns = options.columns
     if columns and all(len(each) == data.x.shape[1] for each in columns):
         columns = None
     options = replace(options, separable=bool(separable), columns=columns)

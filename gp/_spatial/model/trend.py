@@ -10,6 +10,8 @@ from ..reading.dataset import Data
 _COLLINEAR, _CONSTANT_ULPS = 1e-7, 16
 # An error names the columns that have at least this share in such a combination.
 _INVOLVED = 1e-5
+# Powers of values that are this many spreads from zero are nearly collinear.
+_FAR_FROM_ZERO = 10
 
 
 class Trend:
@@ -66,10 +68,13 @@ class Trend:
         if not others or is_noise(sizes[-1], 0, column):
             what = "the same in every row, like the constant mean" if intercept else "all zero"
             return f"The covariates are collinear: column {last!r} is {what}. Drop it."
+        remedy = "Drop one of them, or merge levels."
+        if abs(column.mean()) > _FAR_FROM_ZERO * spread(column - column.mean()):
+            remedy += " If they are powers or products, centre the values before you multiply."
         return (
             f"The covariates are collinear: column {last!r} repeats, in whole or in part, a "
             f"combination of {'the constant mean and ' * intercept}columns "
-            f"{listing(map(repr, dict.fromkeys(others)))}. Drop one of them, or merge levels."
+            f"{listing(map(repr, dict.fromkeys(others)))}. {remedy}"
         )
 
 

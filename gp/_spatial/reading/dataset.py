@@ -56,6 +56,8 @@ class Data:
     # The encoded ``groups``, which have two columns for each of the ``groupings``.
     groups: np.ndarray | None = None
     groupings: list[Grouping] = dataclasses.field(default_factory=list)
+    # The name and the place of a column of longitude, and then of latitude, that became chords.
+    angles: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def read(

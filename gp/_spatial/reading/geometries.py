@@ -61,6 +61,10 @@ class Crs:
         return on_sphere(longitude + self.meridian, latitude, EARTH_RADIUS_KM)
 
 
+# What plain columns of longitude and latitude are taken to be in.
+PLAIN_DEGREES = Crs("OGC:CRS84", "WGS 84", "degree", 1.0)
+
+
 def declares_crs(points: Any) -> bool:
     """Return whether the points state a CRS, if only None. GeoPandas does, and shapely cannot."""
     return is_from(points, "pandas", "Series") and points.dtype.name == "geometry"

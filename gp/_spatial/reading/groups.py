@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._listing import listing
+from ..._warnings import warn
 from .bad_cells import refuse_cells
 from .column_kinds import Column, in_words, is_missing, read_column
 from .days import TIME_KINDS
@@ -79,7 +80,7 @@ def read_new_groups(
     for g, grouping in enumerate(groupings):
         given, slope = entries.get(grouping.label, (np.full(count, np.nan), None))
         column = _labels(given, grouping.label)
-        _check_kind(column, grouping)
+        _check_labels(column, grouping)
         codes.append(_numbered(column, groupings, g))
         loadings.append(_new_loadings(grouping, slope, rows, covariates))
     return np.column_stack([*codes, *loadings])
@@ -174,13 +175,20 @@ def _as_level(number: float, kind: str) -> Level:
     return bool(number) if kind == "boolean" else int(number) if number % 1 == 0 else number
 
 
-def _check_kind(column: Column, grouping: Grouping) -> None:
-    """Refuse 2001 for "2001", which would pass for a new level."""
+def _check_labels(column: Column, grouping: Grouping) -> None:
+    """Refuse 2001 for "2001", and warn of other spellings: both would pass for new levels."""
     ours, theirs = ({isinstance(each, str) for each in c.levels} for c in (grouping, column))
     if not column.is_blank and ours.isdisjoint(theirs):
         raise ValueError(
             f"groups has labels such as {column.levels[0]!r} in column {grouping.label!r}, but the "
             f"fit's are such as {grouping.levels[0]!r}. Convert them."
+        )
+    given = [column.levels[int(k)] for k in np.unique(column.values[~np.isnan(column.values)])]
+    if given and set(given).isdisjoint(grouping.levels):
+        warn(
+            f"No label in column {grouping.label!r} of groups is a level of the fit, so all count "
+            f"as new: it has {listing(map(repr, given))}, and the fit "
+            f"{listing(map(repr, grouping.levels))}. Check their spelling."
         )
 
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._warnings import warn
 from .axis_names import angle_direction
 from .bad_cells import refuse_cells
 from .rasters import is_raster
@@ -32,7 +31,10 @@ def lonlat_to_xyz(longitude: Any, latitude: Any, radius: float = EARTH_RADIUS_KM
     if any(len(table.columns) != 1 for table in tables.values()):
         raise ValueError("Pass longitude and latitude as one column each, or as two grids.")
     if [angle_direction(table.labels[0]) for table in tables.values()] == ["north", "east"]:
-        warn("By their names, longitude and latitude are swapped. Pass the longitude first.")
+        raise ValueError(
+            "By their names, longitude and latitude are swapped. Pass the longitude first, or "
+            "plain arrays if the names are wrong."
+        )
     angles = {name: with_gaps(table, name) for name, table in tables.items()}
     if len(rows.shape) < 2:  # a grid may have gaps
         for name, table in tables.items():

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._listing import listing
-from ..._warnings import warn
 from .axis_names import angle_direction, east_and_north
 from .bad_cells import refuse_cells
 from .column_kinds import read_column
@@ -102,7 +101,10 @@ def read_grid(
         table = read_per_row(covariates, "covariates", rows, labels, scalar=True)
         table = _matched(table, "covariates", encodings, data.covariate_names is not None)
         design = _encoded(table, encodings, "covariates", ~np.isnan(sites).any(1))
-    further = {name: read_at_points(values, name, rows, columns) for name, values in given.items()}
+    further = {
+        name: read_at_points(values, name, rows, [0] if name == "weights" else columns)
+        for name, values in given.items()
+    }
     if data.groupings and needs_effects:
         further["groups"] = read_new_groups(groups, rows, data.groupings, design)
     elif data.groupings:
@@ -139,16 +141,18 @@ def _sites(data: Data, x_new: Any) -> tuple[np.ndarray, Rows]:
             )
         return sites, rows
     assert data.crs
-    angles = [Encoding("longitude", "planar"), Encoding("latitude", "planar")]
-    axes = axes[:first] + angles + axes[chords.stop :]
-    sites = _encoded_sites(_with_angles_named(table), data, axes)
-    before, longitude, latitude, after = np.hsplit(sites, [first, first + 1, first + 2])
-    return np.hstack([before, data.crs.chords(longitude[:, 0], latitude[:, 0]), after]), rows
+    angles = data.angles or {"longitude": first, "latitude": first + 1}
+    axes, pair = axes[:first] + axes[chords.stop :], list(angles.values())
+    for label in sorted(angles, key=angles.__getitem__):
+        axes.insert(angles[label], Encoding(label, "planar"))
+    sites = _encoded_sites(_with_angles_named(table, list(angles)), data, axes)
+    before, after = np.hsplit(np.delete(sites, pair, axis=1), [first])
+    return np.hstack([before, data.crs.chords(*sites[:, pair].T), after]), rows
 
 
-def _with_angles_named(table: Table) -> Table:
+def _with_angles_named(table: Table, labels: list[str]) -> Table:
     pair = east_and_north(table.labels, angle_direction)
-    names = dict(zip(pair, ("longitude", "latitude"), strict=False))
+    names = dict(zip(pair, labels, strict=False))
     return replace(table, labels=[names.get(k, label) for k, label in enumerate(table.labels)])
 
 
@@ -183,11 +187,10 @@ def _matched(table: Table, name: str, encodings: list[Encoding], named: bool) ->
     for found, expected in zip(table.labels, fitted, strict=True):
         are_names = isinstance(found, str) and isinstance(expected, str)
         if found != expected and (is_shuffled or are_names):
-            warn(
+            raise ValueError(
                 f"A column of {name} is named {found!r}, but the fit was made with {expected!r}. "
-                "It is used in its place; rename it if that is meant."
+                "Rename it, or pass a plain array, whose columns are paired by position."
             )
-            break
     return table
 
 

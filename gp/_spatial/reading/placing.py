@@ -1,4 +1,4 @@
-"""Decide which of a fit's columns new points fill, and along which of them a grid's axes run."""
+"""Place new points: the columns of a fit that they fill, and those that a grid's axes run along."""
 
 import sys
 from collections.abc import Hashable, Sequence
@@ -10,7 +10,7 @@ from ..._warnings import warn
 from .axis_names import east_and_north
 from .dataset import Data
 from .encodings import Encoding
-from .geometries import coordinates, declares_crs, is_geometry
+from .geometries import coordinates, is_geometry
 from .rasters import Axis
 from .sphere import in_degrees
 from .tables import Table
@@ -18,6 +18,8 @@ from .tables import Table
 # A coordinate is constant across an axis if it changes by less than this share of its range, which
 # allows for angles that come back from chords.
 _CONSTANT = 1e-9
+# A point is far if it lies outside the data by so many times their width. No forecast goes so far.
+_FAR = 3
 
 
 def with_coordinates(table: Table, data: Data, axes: list[Encoding]) -> Table:
@@ -35,8 +37,6 @@ def with_coordinates(table: Table, data: Data, axes: list[Encoding]) -> Table:
     pair = planar_pair(axes, table.names or ())
     located = coordinates(points, data.crs, "x_new")
     labels = [axes[k].label for k in pair]
-    if not (data.on_sphere or (data.crs and declares_crs(points))):
-        _warn_if_far(np.column_stack(located), data, pair, labels)
     # Attributes that are named like the coordinates may be in another CRS.
     dropped = [label for label in labels if isinstance(label, str)]
     kept = [k for k, label in enumerate(table.labels) if k != places[0] and label not in dropped]
@@ -50,32 +50,40 @@ def with_coordinates(table: Table, data: Data, axes: list[Encoding]) -> Table:
 def planar_pair(axes: list[Encoding], given: Sequence[str] = ()) -> list[int]:
     """Return the indices of the two columns that points fill: those that came from points; or else
     those named for east and north; or else the two not ``given``; or else the first two."""
-    if pair := [k for k, axis in enumerate(axes) if axis.kind == "planar"]:
-        return pair
     labels = [axis.label for axis in axes]
+    if pair := [k for k, axis in enumerate(axes) if axis.kind == "planar"]:
+        return [pair[k] for k in east_and_north([labels[k] for k in pair])]
     lacking = [k for k, label in enumerate(labels) if label not in given]
     return east_and_north(labels) or (lacking if len(lacking) == 2 else [0, 1])
 
 
-def _warn_if_far(points: np.ndarray, data: Data, pair: list[int], labels: list[str | int]) -> None:
-    """Warn if points without a CRS are all further from the data than the data are wide."""
-    sites = data.x[data.observed.any(1)][:, pair]
-    low, high = sites.min(0), sites.max(0)
-    width = (high - low).max()
-    low, high, swapped = low - width, high + width, points[:, ::-1]
-    if ((low <= points) & (points <= high)).all(1).any() or np.isnan(points).all():
+def warn_if_far(data: Data, points: np.ndarray) -> None:
+    """Warn if no encoded point is near the data, as when metres meet kilometres."""
+    sites, axes = data.x[data.observed.any(1)], data.x_columns
+    low, high, is_time = sites.min(0), sites.max(0), np.array([axis.in_days for axis in axes])
+    widths = np.where(is_time, high - low, (high - low)[~is_time].max(initial=0))
+    reach = np.where(widths > 0, _FAR * widths, np.inf)
+
+    def are_inside(points: np.ndarray) -> np.ndarray:
+        return (low - reach <= points) & (points <= high + reach)
+
+    if not len(points) or are_inside(points).all(1).any():
         return
-    if ((low <= swapped) & (swapped <= high)).all(1).any():
-        warn(
-            f"The points of x_new went into columns {labels[0]!r} and {labels[1]!r}, where they "
-            "are far from the data, and would be near if swapped. Pass plain coordinates in the "
-            "fit's order."
-        )
+    k, swapped = int(are_inside(points).mean(0).argmin()), points.copy()
+    if len(axes) > 1 and not data.on_sphere:
+        pair = planar_pair(axes)
+        swapped[:, pair] = points[:, pair[::-1]]
+    if are_inside(swapped).all(1).any():
+        remedy = "They would be near if swapped: pass the coordinates in the fit's order"
     elif data.crs:
-        warn(
-            f"The points of x_new have no CRS and were taken to be in {data.crs.name}, where they "
-            "are far from the data. Pass a GeoSeries with their CRS."
-        )
+        remedy = f"Points without a CRS are taken to be in {data.crs.name}: check their units"
+    else:
+        remedy = "Check their units"
+    warn(
+        "All the new points are far from the data, which may say nothing of the field there. In "
+        f"column {axes[k].label!r} they run from {points[:, k].min():.6g} to "
+        f"{points[:, k].max():.6g}, and the data from {low[k]:.6g} to {high[k]:.6g}. {remedy}."
+    )
 
 
 def inferred_axes(data: Data, sites: np.ndarray, axes: list[Axis]) -> list[Axis]:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..._listing import listing
-from ..._warnings import warn
 from .axis_names import direction
 from .column_kinds import is_from
 
@@ -80,7 +79,7 @@ def aligned(raster: Any, name: str, axes: list[Axis], owner: str, labels: Sequen
             raster = _sorted_along(raster, dim, axis, name, owner)
     raster = raster.transpose(*dims, *layers)
     if axes:
-        _warn_if_aux_coords_differ(axes[0].aux_coords, _aux_coords(raster), name, owner)
+        _check_aux_coords(axes[0].aux_coords, _aux_coords(raster), name, owner)
     return raster
 
 
@@ -109,17 +108,13 @@ def _paired_dimensions(
 
 def _sorted_along(raster: Any, dim: Hashable, axis: Axis, name: str, owner: str) -> Any:
     places = _indexer(raster.indexes[dim], axis)
-    if places is not None:
-        return raster.isel({dim: places})
-    differ = (
-        f"The coordinates of {name} along {dim!r} are {listing(raster.indexes[dim])}, but the "
-        f"points of {owner} have {listing(axis.coords)}"
-    )
-    remedy = "Put both on one grid with .interp or .reindex, or pass .values to pair by position."
-    if (axis.declared and dim == axis.name) or raster.sizes[dim] != axis.size:
-        raise ValueError(f"{differ}. {remedy}")
-    warn(f"{differ}, and the cells are paired by position. {remedy}")
-    return raster
+    if places is None:
+        raise ValueError(
+            f"The coordinates of {name} along {dim!r} are {listing(raster.indexes[dim])}, but the "
+            f"points of {owner} have {listing(axis.coords)}. Put both on one grid with .interp or "
+            ".reindex, or pass .values to pair by position."
+        )
+    return raster.isel({dim: places})
 
 
 def _indexer(index: Any, axis: Axis) -> np.ndarray | slice | None:
@@ -145,18 +140,17 @@ def _indexer(index: Any, axis: Axis) -> np.ndarray | slice | None:
     return places if index.is_unique and not is_absent.any() else None
 
 
-def _warn_if_aux_coords_differ(
+def _check_aux_coords(
     ours: dict[Hashable, np.ndarray], theirs: dict[Hashable, np.ndarray], name: str, owner: str
 ) -> None:
     for label in ours.keys() & theirs.keys():
         a, b = ours[label].squeeze(), theirs[label].squeeze()
-        if a.shape != b.shape:
+        if a.shape != b.shape or not a.ndim:  # one value says nothing of an order
             continue
         are_numbers = a.dtype.kind == b.dtype.kind == "f"
         differ = np.abs(a - b) > _SAME_VALUE * np.abs(a) if are_numbers else (a != b) & (a == a)
         if differ.any():
-            warn(
-                f"{owner} and {name} differ in their coordinate {label!r}, which is no dimension, "
-                "so their cells are paired by position. Put them in the same order."
+            raise ValueError(
+                f"{owner} and {name} differ in their coordinate {label!r}, which is no dimension. "
+                "Put their cells in the same order, or pass .values to pair by position."
             )
-            return

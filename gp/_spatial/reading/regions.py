@@ -9,7 +9,7 @@ import numpy as np
 from ..._listing import listing
 from .column_kinds import is_from, is_missing
 from .dataset import Data
-from .geometries import check_crs, declares_crs, is_geometry, shapes_in
+from .geometries import PLAIN_DEGREES, check_crs, declares_crs, is_geometry, shapes_in
 from .new_points import Grid
 from .placing import inferred_axes, planar_pair
 from .rows import read_labels
@@ -83,7 +83,7 @@ def _positions(polygons: Any, data: Data, sites: np.ndarray) -> list[np.ndarray]
         check_crs(target, crs, "regions")
     if chords:
         east, north = np.round(in_degrees(sites[:, chords]), _DECIMALS)
-        source = source or "OGC:CRS84"
+        source = source or PLAIN_DEGREES.wkt
         if crs and crs.degrees:
             east, north = (east - crs.meridian) / crs.degrees, north / crs.degrees
     elif sites.shape[1] < 2:

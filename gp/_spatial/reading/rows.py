@@ -1,7 +1,7 @@
 """Read points, and pair with them by one rule the arguments that have a value for each.
 
 xarray's arrays are aligned with the points by their coordinates, and columns by their names. All
-else is paired by position, with a warning if its labels say otherwise.
+else is paired by position, and refused if its labels say otherwise.
 """
 
 import sys
@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._warnings import warn
 from .column_kinds import is_from
 from .geometries import is_geometry
 from .rasters import Axis, aligned, axes_of, is_raster, layer_dimension
@@ -126,10 +125,10 @@ def _check_order(values: Any, name: str, rows: Rows) -> None:
     if first is None:
         rows.orders[name] = [content, order]
     elif rows.orders[first][1] != order:
-        warn(
-            f"The indexes of {first} and {name} hold the same labels in different orders, and "
-            "their rows are paired by position. To pair them by label, pass "
-            f"{name}.loc[{first}.index]."
+        raise ValueError(
+            f"The indexes of {first} and {name} hold the same labels in different orders. To pair "
+            f"their rows by label, pass {name}.loc[{first}.index]; or by position, "
+            f"{name}.set_axis({first}.index) or a plain array."
         )
 
 

@@ -15,8 +15,12 @@ _BULGE_SHARE = 0.01
 _FIRST_ROWS = 16
 
 
+def are_beyond_degrees(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    return (np.abs(latitude) > 90) | (np.abs(longitude) > _MAX_LONGITUDE)
+
+
 def check_degrees(longitude: np.ndarray, latitude: np.ndarray) -> None:
-    if (outside := (np.abs(latitude) > 90) | (np.abs(longitude) > _MAX_LONGITUDE)).any():
+    if (outside := are_beyond_degrees(longitude, latitude)).any():
         raise ValueError(
             f"Row {outside.argmax()} has a latitude beyond 90 or a longitude beyond "
             f"{_MAX_LONGITUDE} degrees. Pass degrees, longitude first."

@@ -1,6 +1,5 @@
 """Read the columns of x (numbers, times and points), and check which may share a range."""
 
-import itertools
 import numbers
 from typing import Any
 
@@ -8,15 +7,19 @@ import numpy as np
 
 from ..._arguments import is_flag
 from ..._listing import listing
-from ..._warnings import warn
 from .axis_names import angle_direction, east_and_north
 from .column_kinds import Column, read_column
 from .days import TIME_KINDS
 from .encodings import Encoding
 from .geometries import Crs, coordinates, is_geometry, warn_of_heights
+from .sphere import are_beyond_degrees
 from .tables import Table
 
 POINT_KINDS = ("planar", "chord")
+CHORDS = ["chord x", "chord y", "chord z"]
+# Radians and standardised values have root mean squares below these. As degrees they would be open
+# sea on the equator, where a plane serves as well as a sphere.
+_RESCALED_LONGITUDE, _RESCALED_LATITUDE = 4.0, 1.6
 
 
 def read_coordinates(table: Table) -> tuple[list[Column], list[Any], Crs | None]:
@@ -39,7 +42,7 @@ def read_coordinates(table: Table) -> tuple[list[Column], list[Any], Crs | None]
     warn_of_heights(points)
     if crs and crs.degrees:
         columns[place:place] = [Column("chord", axis) for axis in crs.chords(*located).T]
-        labels[place:place] = ["chord x", "chord y", "chord z"]
+        labels[place:place] = CHORDS
     else:
         columns[place:place] = [Column("planar", axis) for axis in located]
         labels[place:place] = ["x", "y"]
@@ -95,32 +98,18 @@ def _place(name: Any, labels: list[Any], component: int) -> int:
     )
 
 
-def warn_of_mixed_units(axes: list[Encoding], groups: list[int], masks: np.ndarray) -> None:
-    """``masks`` marks the columns that each field depends on."""
-    for group, mask in itertools.product(sorted(set(groups)), masks):
-        shared = list(itertools.compress(axes, mask & np.equal(groups, group)))
-        times = [repr(axis.label) for axis in shared if axis.in_days]
-        others = [repr(axis.label) for axis in shared if not axis.in_days]
-        if times and others:
-            warn(
-                f"One range spans columns {listing(times)} of x, in days, and {listing(others)}, "
-                "so days and the units of those are mixed in one distance. Give time a range of "
-                f"its own with anisotropy={_space_and_time(axes)}."
-            )
-            return
-
-
-def planar_degrees(axes: list[Encoding], x: np.ndarray) -> list[str]:
-    """Return a message, in a list, if two plain columns look like longitude and latitude."""
+def degree_columns(axes: list[Encoding], sites: np.ndarray) -> list[int]:
+    """Return the places of two plain columns with the names and the values of longitude and
+    latitude, in that order, or else []."""
     pair = east_and_north([axis.label for axis in axes], angle_direction)
-    if not pair or (np.abs(x[:, pair[1]]) > 90).any():
+    if not (pair and len(sites)) or any(axes[k].kind != "number" for k in pair):
         return []
-    longitude, latitude = (axes[k].label for k in pair)
-    return [
-        f"Columns {longitude!r} and {latitude!r} of x are fitted as planar coordinates, although a "
-        "degree of longitude shrinks towards the poles. For distances on the Earth, pass "
-        "gp.lonlat_to_xyz(longitude, latitude), or GeoPandas points with a CRS."
-    ]
+    return [] if are_beyond_degrees(*sites[:, pair].T).any() else pair
+
+
+def are_rescaled(longitude: np.ndarray, latitude: np.ndarray) -> bool:
+    east, north = np.sqrt(np.square([longitude, latitude]).mean(1))
+    return bool(east < _RESCALED_LONGITUDE and north < _RESCALED_LATITUDE)
 
 
 def _space_and_time(axes: list[Encoding]) -> list[str]:

@@ -17,7 +17,9 @@ from ..._warnings import warn
 from ..model.families.family import Family, Normal
 from ..model.problem import Problem
 from ..model.series import hermite_series
+from ..reading.cell_areas import cell_areas
 from ..reading.new_points import Grid, read_grid
+from ..reading.placing import warn_if_far
 from ..reading.regions import Regions, read_regions
 from .prediction import Predictor, like
 
@@ -43,7 +45,9 @@ def average(
     **further: Any,
 ) -> Averages:
     """``nuggets`` has a variance for each column of y, on the scale that ``predictor`` gives."""
-    grid = read_grid(problem.data, points, covariates, [0], **further)
+    variables = problem.data.y_labels if problem.n_variables > 1 else [0]
+    grid = read_grid(problem.data, points, covariates, variables, **further)
+    warn_if_far(problem.data, grid.sites)
     labels, rows, numbers = _complete(read_regions(regions, problem.data, grid), grid)
     counts = np.bincount(numbers, minlength=len(labels))
     if not counts.all():
@@ -53,8 +57,8 @@ def average(
         warn("Under a negative power the mean of y is infinite, so the medians are averaged.")
     if family.moments_caveat() or family.is_identity:  # noise moves no median, and no plain mean
         nuggets = 0 * nuggets
-    weights = grid.further.get("weights")
-    shares = 1 / counts[numbers] if weights is None else weights[rows, 0]
+    shares, shape = _shares(problem, grid, rows, numbers), (len(grid.sites), len(problem.y_scales))
+    offset = np.broadcast_to(grid.further.get("offset", 0.0), shape)
     order = tree_order(predictor.places(grid.sites[rows]), numbers)
     rows, numbers, shares = rows[order], numbers[order], shares[order]
     totals = np.zeros((2, len(labels), problem.data.y.shape[1]))
@@ -62,7 +66,7 @@ def average(
         found = predictor.errors(grid.points.take(rows), False, bar.update)
         for columns, latent, errors in found:
             noisy = latent.variance + nuggets[columns]
-            flat = Normal(latent.mean.ravel(), noisy.ravel())
+            flat = Normal((latent.mean + offset[rows][:, columns]).ravel(), noisy.ravel())
             mean, series = hermite_series(family, flat, np.ones(len(flat.mean)))
             series = series.reshape(-1, *latent.mean.shape)
             orders = np.arange(1, len(series) + 1)[:, None, None]
@@ -78,6 +82,16 @@ def average(
     return result
 
 
+def _shares(problem: Problem, grid: Grid, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """What each of the grid's ``rows`` counts for in its region."""
+    if (weights := grid.further.get("weights")) is not None:
+        return weights[rows, 0]
+    is_located = ~np.isnan(grid.every_site).any(1)
+    areas = cell_areas(problem.data, grid.every_site[is_located])
+    areas = areas[grid.present.ravel()[is_located]][rows]
+    return areas / np.bincount(numbers, areas)[numbers]
+
+
 def _complete(regions: Regions, grid: Grid) -> Regions:
     """Keep only the points that lack nothing, numbered as in ``grid.sites``."""
     present = grid.present.ravel()
@@ -86,7 +100,8 @@ def _complete(regions: Regions, grid: Grid) -> Regions:
         labels = regions.labels[np.unique(regions.numbers[~kept])].tolist()
         warn(
             f"{(~kept).sum():,} points of the regions {listing(map(repr, labels))} lack a "
-            "coordinate, a covariate or a weight, and are left out. Fill those in if they count."
+            "coordinate, a covariate, an offset or a weight, and are left out. Fill those in if "
+            "they count."
         )
     rows = (np.cumsum(present) - 1)[regions.points[kept]]
     return Regions(regions.labels, rows, regions.numbers[kept])

@@ -237,9 +237,11 @@ class MaternFit:
         neighbors: int | None = None,
         progress: bool | None = None,
         groups: Any = None,
+        offset: Any = None,
     ) -> Averages:
         """Estimate what a census of each region would find: the mean over its ``points``, with a
-        variance that includes the correlation between them.
+        variance that includes the correlation between them. The cells of a grid of longitudes and
+        latitudes count by their areas, and any other points equally.
 
         The nugget's noise averages out, but under a family or a transform it changes the mean.
         ``nugget=False`` leaves that out, and averages what ``predict(nugget=False)`` describes.
@@ -247,13 +249,13 @@ class MaternFit:
         ``regions`` has a label for each point, where a missing one means none; or is GeoPandas or
         shapely polygons. With ``weights``, one number or one for each point, the result is the
         total of weight times value. Its ``mean`` and ``variance`` follow its ``regions``: the
-        sorted labels, or the polygons' index. ``groups`` is as in :meth:`predict`.
+        sorted labels, or the polygons' index. ``groups`` and ``offset`` are as in :meth:`predict`.
         """
         problem, family = self._problem, self._estimates.family(self._problem)
         gains = problem.y_scales**family.unit_exponent
         nuggets = np.ravel(self.params["nugget"] if nugget else 0.0) / gains**2
         predictor = self._predictor(neighbors)
-        further = {"weights": weights, "groups": groups}
+        further = {"weights": weights, "groups": groups, "offset": offset}
         return average(
             problem, family, predictor, nuggets, points, regions, covariates, progress, **further
         )

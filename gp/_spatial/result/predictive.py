@@ -15,7 +15,8 @@ from ..model.families.family import Family, Normal, refuse
 from ..model.families.gaussian import Gaussian
 from ..model.problem import Problem
 from ..model.series import hermite_series
-from ..reading.new_points import read_grid
+from ..reading.new_points import NewPoints, read_grid
+from ..reading.placing import warn_if_far
 from ..reading.tables import as_cells
 from .prediction import Component, Predictor, like
 
@@ -47,7 +48,7 @@ class Predictive:
         self._x_new, self._nugget = x_new, bool(nugget) and component is None
         self._component = _component(problem, self._family, component, further["offset"])
         columns = problem.data.y_labels if problem.n_variables > 1 else [0]
-        self._columns = problem.data.y.shape[1]
+        self._data, self._columns = problem.data, problem.data.y.shape[1]
         needs_trend = not isinstance(self._component, int)
         self._grid = read_grid(
             problem.data,
@@ -76,7 +77,7 @@ class Predictive:
             raise ValueError("trials or offset has missing values. Pass one for every point.")
         m, remedy = len(grid.sites), "Pass fewer points, or return_std=True"
         _check_room(_FOR_A_COVARIANCE * m * m, f"The covariance of {m:,} points", remedy)
-        ((_, latent, errors),) = self._predictor.errors(grid.points, self._nugget)
+        ((_, latent, errors),) = self._predictor.errors(self._kriged_points(), self._nugget)
         flat = self._flat(Normal(latent.mean + grid.further.get("offset", 0), latent.variance))
         if caveat := family.moments_caveat():
             warn(caveat)
@@ -121,7 +122,8 @@ class Predictive:
         values = self._grid.present.size * self._columns * count
         _check_room(_FOR_DRAWS * values, f"Drawing {values:,} values", "Pass fewer points or draws")
         rng = np.random.default_rng(seed)
-        f = self._predictor.simulate(self._grid.points, count, conditional, self._nugget, rng)
+        points = self._kriged_points() if conditional else self._grid.points
+        f = self._predictor.simulate(points, count, conditional, self._nugget, rng)
         offset, trials = (
             self._per_value("offset", 0, f.shape),
             self._per_value("trials", 1, f.shape),
@@ -129,9 +131,13 @@ class Predictive:
         found = self._family.sample(f.ravel() + offset, trials, self._nugget, rng)
         return self._output(found.reshape(f.shape), 1)
 
+    def _kriged_points(self) -> NewPoints:
+        warn_if_far(self._data, self._grid.sites)
+        return self._grid.points
+
     def _latent(self, progress: bool | None) -> Normal:
-        grid = self._grid
-        mean, variance = self._predictor.at(grid.points, self._nugget, progress, self._component)
+        grid, points = self._grid, self._kriged_points()
+        mean, variance = self._predictor.at(points, self._nugget, progress, self._component)
         return Normal(mean + grid.further.get("offset", 0), variance)
 
     def _flat(self, latent: Normal) -> tuple[Normal, np.ndarray]:

@@ -150,6 +150,9 @@ def _check_encodings(data: Data) -> None:
     found = len(kinds), len(data.covariate_terms), kinds.count("chord"), kinds.count("levels")
     if found != (data.x.shape[1], data.covariates.shape[1], 3 if data.on_sphere else 0, 0):
         raise ValueError("The encodings do not fit the columns.")
+    places = set(data.angles.values()) & set(range(len(kinds) - 1))
+    if data.angles and not (data.on_sphere and len(places) == len(data.angles) == 2):
+        raise ValueError("The angles do not fit the columns.")
     if data.effects.shape != (len(data.x), 2 * len(data.groupings)):
         raise ValueError("The groupings do not fit the groups.")
 

@@ -1,5 +1,6 @@
 """The field of one variable: a sum of stationary Matérn components."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,6 +15,7 @@ from ...._arguments import as_positive
 from ...._engine.covariances.geometry import Geometry
 from ...._engine.covariances.matern import MaternSum
 from ...._engine.covariances.parameters import Parameters
+from ...._listing import listing
 from ...reading.dataset import Data
 from ...reading.x_columns import check_anisotropy
 from ..options import Options
@@ -29,6 +31,8 @@ _LONGEST_START, _START_STEP = 0.7, 4.7
 _LEAST_SHARE = 1e-3
 # A column that a field does not depend on keeps this share of its distances, to break ties.
 _IDLE_SHARE = 1e-4
+# At so many ranges, an exponential correlation is under 0.02.
+_UNCORRELATED = 4
 
 
 class MaternFields(Term):
@@ -66,6 +70,24 @@ class MaternFields(Term):
     ) -> MaternSum:
         axes = standard.axes if standard.options.columns else None
         return self.covariance_type(state, wanted, standard.geometry, standard.fused, axes=axes)
+
+    def approached_bounds(
+        self, standard: Standardised, state: Parameters, vague: list[str]
+    ) -> tuple[list[str], list[str]]:
+        """Look for columns along which not even neighbours are correlated."""
+        ranges, fixed = self.ranges, self.options.fixed
+        if ranges.count == 1 or ranges.is_rotated:
+            return [], []
+        logs, spacings = state.shape[:, : ranges.count], standard.range_spacings
+        is_short = np.isfinite(spacings) & (logs < np.log(spacings / _UNCORRELATED))
+        is_short &= state.variance[:, None] > 0
+        names = itertools.compress(ranges.indices, is_short[ranges.used])
+        if not (short := [name for name in names if name not in fixed]):
+            return [], []
+        return [], [
+            f"Along {listing(short)}, the fit leaves neighbouring sites uncorrelated. A Matérn "
+            "correlation cannot be negative, so it does so too where neighbours compete."
+        ]
 
     def transforms(self, standard: Standardised, state: Parameters) -> np.ndarray:
         """Return each field's linear map to the distances that say which sites are near."""

@@ -173,7 +173,7 @@ class Ranges(GroupParameter):
         return math.log(_SHORTEST_RANGE_SHARE * standard.spacing), math.log(_LONGEST_RANGE)
 
     def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
-        if standard.has_many_ranges and state.vector()[entry.place] < 0:
+        if self.count > 1 and state.vector()[entry.place] < 0:
             return ran_to_a_bound(entry)
         return super().bound_message(standard, state, entry)
 
@@ -282,9 +282,9 @@ class Smoothness(GroupParameter):
     def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
         if state.vector()[entry.place] > 1:
             return (
-                f"{entry.name} ran to its bound, {NU_BOUNDS[1]:g}, and has no standard error: the "
-                "data are as smooth as under a Gaussian kernel. The others are those of the model "
-                "with nu fixed."
+                f"{entry.name} ran to its bound, {NU_BOUNDS[1]:g}, and is not determined: a "
+                "Gaussian kernel fits best, but rough fields may fit nearly as well, as "
+                f"confint({entry.name!r}) shows. The other errors are those with it fixed there."
             )
         return super().bound_message(standard, state, entry)
 

@@ -51,8 +51,7 @@ class Coefficients(Parameter):
         order = list(range(len(names)))
         if all(isinstance(label, str) for label in names + labels):
             if sorted(labels) != sorted(names):
-                self.warn_of_positions()
-                return array
+                self.refuse_names()
             order = list(map(names.index, labels))
         if len(order) != len(now):
             return array
@@ -60,8 +59,7 @@ class Coefficients(Parameter):
         for k, (_, levels, baseline) in zip(order, now, strict=True):
             effects, (_, known, had_baseline) = parts[k], earlier[k]
             if bool(levels) != bool(known) or not set(levels) <= set(known):
-                self.warn_of_positions()
-                return array
+                self.refuse_names()
             if had_baseline:
                 effects = np.concatenate([0 * constant, effects], axis=-1)
             if levels:

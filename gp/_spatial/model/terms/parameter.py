@@ -6,14 +6,13 @@ import enum
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
 
 from ...._arguments import as_positive
 from ...._engine.covariances.parameters import Parameters
-from ...._warnings import warn
 from ...reading.dataset import Data
 from ..options import Options
 from ..standardised import Standardised
@@ -139,16 +138,14 @@ class Parameter:
 
     def paired(self, array: np.ndarray, axis: int, earlier: list[Any], now: list[Any]) -> Any:
         """Put an axis of another fit's array, labelled ``earlier``, in the order of ``now``."""
-        if all(label in earlier for label in now):
-            return array.take([earlier.index(label) for label in now], axis)
-        self.warn_of_positions()
-        return array
+        if not all(label in earlier for label in now):
+            self.refuse_names()
+        return array.take([earlier.index(label) for label in now], axis)
 
-    def warn_of_positions(self) -> None:
-        warn(
-            f"fixed[{self.name!r}] has other names than this fit's columns or levels, so its "
-            "entries are paired by position. If that is meant, pass "
-            f"np.array(params[{self.name!r}])."
+    def refuse_names(self) -> NoReturn:
+        raise ValueError(
+            f"fixed[{self.name!r}] has other names than this fit's columns or levels. Rename "
+            f"those, or pass np.array(params[{self.name!r}]), which is paired by position."
         )
 
     # Between the data's units and the state. ``Term`` describes ``hold`` and ``report``.
