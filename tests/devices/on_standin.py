@@ -96,24 +96,26 @@ def test_likelihoods(kind):
         )
 
 
+def without_a_factor(model, points=4):
+    """The loss, its gradient, and the predictions at so many points."""
+    x, y = model.train_inputs[0], model.train_targets
+    with gpytorch.settings.max_cholesky_size(0):
+        loss = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
+        loss.backward()
+        posterior = model.eval()(x[:points] + 0.01)
+        return loss, *(p.grad for p in model.parameters()), posterior.mean, posterior.variance
+
+
 @pytest.mark.parametrize("kind", ["tiled", "stored"])
 @pytest.mark.parametrize("has_float64", [True, False])
 def test_the_iterative_solver(kind, has_float64):
-    def results(model):
-        x, y = model.train_inputs[0], model.train_targets
-        with gpytorch.settings.max_cholesky_size(0):
-            loss = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
-            loss.backward()
-            posterior = model.eval()(x[:4] + 0.01)
-            return loss, *(p.grad for p in model.parameters()), posterior.mean, posterior.variance
-
     kernel = gpytorch.kernels.ScaleKernel(gp.LearnableMaternKernel())
     kernel = kernel if kind == "tiled" else gpytorch.kernels.ConstantKernel() + kernel
     here = Model(*(t.float() for t in field(100, 1.0)), kernel)
     there = copy.deepcopy(here).to(DEVICE)
     with contextlib.nullcontext() if has_float64 else without_float64():
-        got = results(there)
-    for pair in zip(got, results(here), strict=True):
+        got = without_a_factor(there)
+    for pair in zip(got, without_a_factor(here), strict=True):
         assert_same(*pair, 1e-3)
 
 
@@ -122,16 +124,12 @@ def test_the_iterative_solver(kind, has_float64):
 def test_a_tree(has_float64, monkeypatch):
     def results(model):
         x, y = model.train_inputs[0], model.train_targets
-        with gpytorch.settings.max_cholesky_size(0):
-            loss = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
-            loss.backward()
-            posterior = model.eval()(x[:40] + 0.01)
-            moments = posterior.mean, posterior.variance
+        of_the_swap = without_a_factor(model, 40)
         held = {"sigma": 1.0, "nu": 1.1, "nugget": 0.1}
         result = gp.fit_matern(x, y, fixed=held, init={"rho": 0.3})
         left_out = result.cross_validate()
         numbers = result.params["rho"], result.stderr["rho"], left_out.rmse
-        return loss, *(p.grad for p in model.parameters()), *moments, x.new_tensor(numbers)
+        return *of_the_swap, x.new_tensor(numbers)
 
     for name, size in PATHS["tree"].thresholds.items():
         monkeypatch.setattr(THRESHOLDS, name, size)
