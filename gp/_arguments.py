@@ -32,7 +32,13 @@ def as_positive(value: Any, name: str, zero: bool = False) -> float:
     return number
 
 
-def as_count(value: Any, name: str) -> int:
-    if is_flag(value) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"{name} is {value!r}. Pass a whole number from 1 up.")
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    if is_flag(value) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}. Pass a whole number from {least} up.")
     return int(value)
+
+
+def as_level(level: Any) -> float:
+    if is_flag(level) or not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level is {level!r}. Pass a probability, such as 0.95.")
+    return float(level)

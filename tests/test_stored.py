@@ -59,7 +59,7 @@ def test_format_2_gives_what_it_gave(name):
     row = pd.DataFrame({"east": [2.0], "day": [pd.Timestamp("2020-01-04")], "soil": ["sand"]})
     new = stored.get("new") or (row[["east", "day"]], row[["soil"]])
     assert result.summary() == stored["summary"]
-    for got, expected in zip(result.predict(*new), stored["prediction"], strict=True):
+    for got, expected in zip(result.predict(*new, plug_in=True), stored["prediction"], strict=True):
         assert_close(got, expected, 1e-8)
 
 
@@ -78,10 +78,10 @@ def test_each_kind_of_fit_of_format_2(name):
     opened, stored = gp.load_fit(STORED / f"format_2/{name}.npz"), EACH_KIND[name]
     result = pickle.loads(pickle.dumps(opened))  # in today's format
     assert opened.summary() == result.summary() == stored["summary"]
-    assert_close(result.predict(*stored["new"]), stored["prediction"], 1e-8)
-    left_out = result.cross_validate()
+    assert_close(result.predict(*stored["new"], plug_in=True), stored["prediction"], 1e-8)
+    left_out = result.cross_validate(plug_in=True)
     assert_close([left_out.rmse, left_out.crps], stored["leave_one_out"], 1e-8)
-    assert_close(result.cross_validate(3).crps, stored["three_folds"], 1e-8)
+    assert_close(result.cross_validate(3, plug_in=True).crps, stored["three_folds"], 1e-8)
     # This evaluates the likelihood again near the estimate, and compares it with the stored one.
     nu, statistic = stored["compare"]
     assert_close(result.compare(nu).statistic, statistic, atol=1e-5)
@@ -122,8 +122,8 @@ def test_results_pickled_with_format_2(objects_of_format_2):
 def test_each_kind_of_fit_of_format_3(name):
     result, stored = gp.load_fit(STORED / f"format_3/{name}.npz"), FORMAT_3[name]
     assert result.summary() == stored["summary"]
-    assert_close(result.predict(*stored["new"]), stored["prediction"], 1e-8)
-    assert_close(result.cross_validate().log_score, stored["log_score"], 1e-6)
+    assert_close(result.predict(*stored["new"], plug_in=True), stored["prediction"], 1e-8)
+    assert_close(result.cross_validate(plug_in=True).log_score, stored["log_score"], 1e-6)
     assert_close(result.compare(1.0).statistic, stored["compare"], atol=1e-3)
 
 
@@ -132,7 +132,7 @@ def test_replicates_and_known_noise_of_format_3(name):
     result, stored = gp.load_fit(STORED / f"format_3/{name}.npz"), MORE_OF_FORMAT_3[name]
     assert result.summary() == stored["summary"]
     if "prediction" in stored:
-        assert_close(result.predict(stored["new"]), stored["prediction"], 1e-8)
+        assert_close(result.predict(stored["new"], plug_in=True), stored["prediction"], 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -214,9 +214,11 @@ def test_each_kind_of_fit_of_format_4(name):
     stored = (FORMAT_4 | MORE_OF_FORMAT_4)[name]
     assert result.summary() == stored["summary"]
     assert_close(
-        result.predict(*stored["new"], groups=stored["groups"]), stored["prediction"], 1e-8
+        result.predict(*stored["new"], groups=stored["groups"], plug_in=True),
+        stored["prediction"],
+        1e-8,
     )
-    assert_close(result.cross_validate().log_score, stored["log_score"], 1e-6)
+    assert_close(result.cross_validate(plug_in=True).log_score, stored["log_score"], 1e-6)
     assert_close(result.compare(1.0).statistic, stored["compare"], atol=1e-3)
 
 

@@ -15,7 +15,7 @@ LIKELIHOOD = dict.fromkeys(("nll", "gradient", "hessian", "fisher"), "theta=None
 SCALE = "trials=None, offset=None, link=False"
 FORECAST = (
     f"covariates=None, *, nugget=True, neighbors=None, progress=None, {SCALE}, component=None, "
-    "groups=None"
+    "groups=None, plug_in=False"
 )
 SIGNATURES = {
     torch_besselk: {
@@ -63,23 +63,28 @@ SIGNATURES = {
     gp.VecchiaLikelihood: {"predict": "x_new"},
     gp.MaternFit: {
         "average": "points, regions, covariates=None, weights=None, *, nugget=True, "
-        "neighbors=None, progress=None, groups=None, offset=None",
+        "neighbors=None, progress=None, groups=None, offset=None, plug_in=False",
+        "coefficients": "level=0.95",
         "compare": "nu",
+        "contrast": "weights, level=0.95",
         "confint": "name='nu', level=0.95",
-        "cross_validate": "folds=None, *, progress=None, variable=None",
+        "cross_validate": "folds=None, *, progress=None, variable=None, plug_in=False",
         "exceedance": f"x_new, threshold, {FORECAST}",
         "group_effects": None,
         "local": "x_new",
         "model": None,
-        "plot_map": "*, replicate=0, progress=None",
+        "plot_map": "x_new=None, covariates=None, *, region=None, label=None, groups=None, "
+        "offset=None, replicate=0, progress=None",
+        "plot_residuals": "seed=0",
         "plot_profile": "rho=None, nu=None, *, ax=None, progress=None, variable=None",
         "plot_variogram": "bins=15, *, ax=None",
         "predict": f"x_new, {FORECAST}",
         "profile": "rho, nu, *, progress=None, variable=None",
         "quantile": f"x_new, q, {FORECAST}",
+        "residuals": "seed=0",
         "save": "path",
         "simulate": "x_new, covariates=None, *, draws=1, conditional=True, nugget=True, "
-        f"neighbors=None, seed=None, {SCALE}, groups=None",
+        f"neighbors=None, seed=None, {SCALE}, groups=None, plug_in=False",
         "summary": "",
     },
     gp.MaternRegressor: {

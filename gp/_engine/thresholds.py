@@ -40,6 +40,12 @@ class Thresholds:
     wide_neighborhood: int = 94
     # From this many sites, pilot fits are cheaper than the iterations that they save.
     pilots: int = 400
+    # Predictions sample the parameters' posterior on fewer responses than this, in under a second.
+    sampled: int = 200
+    # On fewer than these they correct to second order, which costs a few exact factors. Beyond,
+    # that would show beside the fit's time, and add under 1% to a variance on a map.
+    corrected: int = 2000
+    corrected_on_blocks: int = 600
 
 
 THRESHOLDS = Thresholds()

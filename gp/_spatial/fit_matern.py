@@ -94,8 +94,9 @@ def fit_matern(
     :param progress: None shows a bar on long work in a terminal or notebook.
     :param distributed: Share a Vecchia fit between the ranks of ``torch.distributed``.
     :param components: The field is a sum of this many. Above 1, sigma, rho and nu gain a first
-        axis, shortest range first. Or it lists, for each component, the names or numbers of the
-        columns of x that it depends on, such as [["x", "y"], ["depth"]]; they keep that order.
+        axis, shortest range first. With 0 there is no field, which leaves a mixed model. Or it
+        lists, for each component, the names or numbers of the columns of x that it depends on, such
+        as [["x", "y"], ["depth"]]; they keep that order.
     :param noise: Known variances, shaped like y, (n,) or one number, which are added to the nugget.
     :param varying: Any of "sigma", "rho" and "nu", which then change smoothly with place.
     :param fused: Use compiled kernels. None does so where the size of the problem repays compiling.
@@ -160,7 +161,8 @@ def fit_matern(
         options = with_fixed(data, options, fixed)
     data, options, about_responses = checked(data, options)
     notes += about_responses
-    options = replace(options, many_inputs=has_many_inputs(data.x[data.observed.any(1)]))
+    many_inputs = bool(options.components) and has_many_inputs(data.x[data.observed.any(1)])
+    options = replace(options, many_inputs=many_inputs)
     device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
 
     def posed(options: Options) -> Problem:

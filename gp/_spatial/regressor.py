@@ -43,7 +43,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
 
     :ivar result_: The ``MaternFit``, with standard errors, intervals and simulation.
     :ivar nu_: ``result_.params["nu"]``: a number, or an array with one for each component. If nu
-        varies with place, ``result_.local`` gives its values.
+        varies with place, ``result_.local`` gives its values. With no field it is NaN.
     :ivar n_features_in_: The number of columns of X.
     :ivar feature_names_in_: Their names, if X had any.
     """
@@ -150,7 +150,7 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
             X, y, noise=noise, trials=trials, offset=offset, censored=censored, **options
         )
         validate_data(self, X, skip_check_array=True)  # records the columns' number and names
-        self.result_, self.nu_ = result, copy.copy(result.params["nu"])
+        self.result_, self.nu_ = result, copy.copy(result.params.get("nu", np.nan))
         return self
 
     def _with_idle_ranges(self, X: Any) -> Any:
@@ -204,15 +204,19 @@ class MaternRegressor(RegressorMixin, BaseEstimator):
         """Predict the mean of y, (m,), and its standard deviation or its covariance, (m, m).
 
         These are of new observations. As for ``GaussianProcessRegressor`` with a ``WhiteKernel``,
-        they include the nugget and leave out known noise. They also include the uncertainty of an
-        estimated mean. For the field alone, call ``result_.predict(X, nugget=False)``.
+        they include the nugget and leave out known noise. They also include the uncertainty of the
+        mean and of the other parameters. For the field alone, call
+        ``result_.predict(X, nugget=False)``.
 
         After a fit with ``trials`` or ``offset``, pass those, unless they are the same in all rows.
         """
         if return_std and return_cov:  # of the type that GaussianProcessRegressor raises
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         sites = self._sites(X)
-        predictive = self.result_._predictive(sites, **self._efforts(trials, offset))
+        # A Gaussian mean does not need the parameters' uncertainty.
+        plug_in = self.result_._problem.family.is_identity and not (return_std or return_cov)
+        efforts = self._efforts(trials, offset)
+        predictive = self.result_._predictive(sites, plug_in=plug_in, **efforts)
         if return_cov:
             return predictive.covariance()
         mean, variance = predictive.moments(self.progress)

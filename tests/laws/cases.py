@@ -77,9 +77,10 @@ class Case:
     def fit(self, **changes):
         return gp.fit_matern(self.x, self.y, **self.arguments | changes)
 
-    def predict(self, result, **keywords):
+    def predict(self, result, plug_in=True, **keywords):
         """The means and the variances, each with a column for each of y's."""
-        found = result.predict(self.new, self.new_covariates, groups=self.new_groups, **keywords)
+        keywords |= {"groups": self.new_groups, "plug_in": plug_in}
+        found = result.predict(self.new, self.new_covariates, **keywords)
         return np.reshape(found, (2, len(self.new), -1))
 
     def on(self, path):

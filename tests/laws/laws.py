@@ -191,7 +191,7 @@ def averages_agree_with_predictions_and_draws(case, result):
     groups = {"groups": case.new_groups}
     assert_close(
         result.average(points, regions, table, **groups).mean.ravel(),
-        case.predict(result)[0].mean(0),
+        case.predict(result, plug_in=False)[0].mean(0),
         1e-6,
         1e-9,
     )
@@ -204,13 +204,33 @@ def averages_agree_with_predictions_and_draws(case, result):
     assert (np.abs(squares.mean(0) - 1) < 5 * squares.std(0) / 200 + case.path.share).all()
 
 
+def uncertainty_changes_only_the_variance(case, result):
+    """It is wider on the whole, and the same for the rows in another order."""
+    known, widened = (case.predict(result, each, link=True) for each in (True, False))
+    assert np.array_equal(widened[0], known[0])
+    assert 0.9 < np.median(widened[1] / known[1]) < 5
+    shuffled = case.rows(np.random.default_rng(0).permutation(len(case.x))).fit(init=result.params)
+    if not case.get("varying"):  # whose variation is no part of init
+        again = case.predict(shuffled, False, link=True)
+        assert_same_predictions(again, widened, 2 * searched(case), case.path)
+
+
+def checks_and_tests_are_served(case, result):
+    residuals = result.residuals().reshape(case.y.shape)
+    assert np.array_equal(np.isnan(residuals), np.isnan(case.y))
+    assert abs(np.nanmean(residuals)) < 0.4 and 0.6 < np.nanstd(residuals) < 1.4
+    table = result.coefficients()
+    assert np.array_equal(table["estimate"], np.ravel(result.params["beta"]))
+    assert (table["stderr"] > 0).all() and (table["df"] > 0).all()
+
+
 def cross_validation_is_refitting(case, result):
     folds = np.arange(len(case.x)) % 4 == 0
     refit, tested = case.rows(~folds).fit(fixed=_without_beta(result)), case.rows(folds)
     given = {name: tested.get(name) for name in ("trials", "offset") if name in case.arguments}
     expected = tested.at_its_own_rows()
     expected = expected.predict(refit, **given)
-    found = result.cross_validate(folds)
+    found = result.cross_validate(folds, plug_in=True)
     got = np.reshape([found.mean, found.variance], (2, *case.y.shape))[:, folds]
     # Only cross-validation knows a row's known noise, and that a gap's row is the same sample.
     seen, share = ~np.isnan(tested.y), share_of(case, 10)
@@ -223,7 +243,8 @@ def cross_validation_is_refitting(case, result):
 
 def leaving_one_out_is_a_fold_of_one(case, result):
     """Under EP only the fold is propagated again, which moves it a little."""
-    found = result.cross_validate(), result.cross_validate(np.arange(len(case.x)).clip(max=3))
+    both = None, np.arange(len(case.x)).clip(max=3)
+    found = [result.cross_validate(folds, plug_in=True) for folds in both]
     got, expected = (np.reshape([f.mean, f.variance], (2, *case.y.shape))[:, :3] for f in found)
     seen = ~np.isnan(case.y[:3])
     assert_same_predictions(got[:, seen], expected[:, seen], share_of(case, 40), case.path)
@@ -235,7 +256,7 @@ def forward_validation_is_refitting(case, result):
     refit, tested = case.rows(train).fit(fixed=_without_beta(result)), case.rows(test)
     given = {name: tested.get(name) for name in ("trials", "offset") if name in case.arguments}
     expected = tested.at_its_own_rows()
-    found = result.cross_validate([(train, test)])
+    found = result.cross_validate([(train, test)], plug_in=True)
     got = np.reshape([found.mean, found.variance], (2, *case.y.shape))
     assert np.isnan(got[:, :38]).all()
     if "noise" not in case.arguments:
@@ -264,6 +285,8 @@ LAWS = [
     all_neighbours_change_nothing,
     holding_an_estimate_changes_nothing,
     averages_agree_with_predictions_and_draws,
+    uncertainty_changes_only_the_variance,
+    checks_and_tests_are_served,
     cross_validation_is_refitting,
     leaving_one_out_is_a_fold_of_one,
     forward_validation_is_refitting,

@@ -1,9 +1,9 @@
 """How the errors of kriging at different new points are correlated.
 
-With w_i the weights that predict point i from its sites S, and l_i how that prediction moves with
-each independent error in the mean's coefficients,
+With w_i the weights that predict point i from its sites S, g_i a gain on that error, and l_i how
+the prediction moves with each independent error in the mean's coefficients and the parameters,
 
-    Cov(e_i, e_j) = K(i, j) - w_i^T K(S, j) + l_i . l_j.
+    Cov(e_i, e_j) = g_i g_j (K(i, j) - w_i^T K(S, j)) + l_i . l_j.
 
 It is exact if S is all the sites. Otherwise it takes the sites outside S for screened, as the
 prediction does.
@@ -31,6 +31,7 @@ class Errors:
     kriging: Kriging
     points: Points
     variance: np.ndarray
+    gain: np.ndarray
     loadings: np.ndarray
 
     def groups(self) -> Iterator[tuple[np.ndarray, Correlator]]:
@@ -52,6 +53,8 @@ class Errors:
             matrix = field.between(left, right)
             w = take(weights, group.searchsorted(rows))
             matrix.addmm_(w, field.between(sites, right), alpha=-1)
+            gains = [inputs.new_tensor(self.gain[each]) for each in (rows, others)]
+            matrix.mul_(gains[0][:, None]).mul_(gains[1])
             loadings = inputs.new_tensor(self.loadings[rows])
             matrix.addmm_(loadings, inputs.new_tensor(self.loadings[others].T))
             scales = [inputs.new_tensor(self.variance[each] ** -0.5) for each in (rows, others)]

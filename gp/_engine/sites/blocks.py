@@ -110,6 +110,9 @@ class Ordering:
     def __init__(self, places: np.ndarray, variables: np.ndarray | None = None) -> None:
         self._places, self._variables = places, variables
 
+    def __len__(self) -> int:
+        return len(self._places)
+
     @cached_property
     def _ordered(self) -> tuple[np.ndarray, np.ndarray]:
         return ordering(self._places, self._variables)

@@ -12,7 +12,7 @@ def check_combinations(data: Data, options: Options) -> None:
     full = "anisotropy='full'", options.anisotropy == "full"
     varying, joint = ("varying", options.varying), ("joint=True", options.joint)
     family = f"family={options.family!r}", "joint" not in family_named(options.family).takes
-    censored, components = ("censored", data.is_censored), ("components", options.components > 1)
+    censored, components = ("censored", data.is_censored), ("components", options.components != 1)
     # An option, those that are not served with it, and the remedy. Each is a name and its value.
     unserved = [
         (("separable=True", options.separable), [full, varying, joint], _LEAVE_OUT),

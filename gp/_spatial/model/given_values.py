@@ -23,7 +23,8 @@ def with_fixed(data: Data, options: Options, fixed: Any) -> Options:
     in_order = paired(fixed, parameters) if isinstance(fixed, Mapping) else fixed
     given = by_name(parameters, in_order, "fixed")
     # A fit with nugget=False reports any jitter that it needed as its nugget.
-    jitter = 2 * JITTERS[-1] * max(given.get(name, 0) for name in parameters["sigma"].indices) ** 2
+    sigmas = [value for name, value in given.items() if name.startswith("sigma")]
+    jitter = 2 * JITTERS[-1] * max(sigmas, default=0) ** 2
     for name, value in given.items():
         stem = name.partition("[")[0]
         other = options.fixed.get(name, options.fixed.get(stem, value))

@@ -11,7 +11,7 @@ import torch
 from ..._arguments import as_count, as_positive, is_flag
 from ..._engine.covariances.varying import QUANTITIES
 from ..._engine.prediction.kriging import NeighborhoodRule
-from ..._engine.sites.blocks import Blocks, Ordering
+from ..._engine.sites.blocks import Blocks, Ordering, independent_sites
 from ..._optimize.minimize import check_method
 from ..reading.dataset import Data
 
@@ -76,18 +76,22 @@ class Options:
                 f"mean is {mean!r}. Pass 'constant' or 'zero', and trends as covariates."
             )
         check_method(method)
-        components = as_count(components, "components")
+        components = as_count(components, "components", least=0)
         if components > _MOST_COMPONENTS:
             raise ValueError(
                 f"components is {components:,}, and the limit is {_MOST_COMPONENTS:,}. Pass a few: "
                 "each must have a scale or columns of its own."
             )
+        if not components:
+            _refuse_a_field(nu=nu, anisotropy=anisotropy, varying=varying or None)
         fixed = fixed_orders(nu, variables or components)
         if not is_flag(nugget):
             fixed["nugget"] = as_positive(nugget, "nugget", zero=True)
         elif not nugget:
             fixed["nugget"] = 0.0
         count = None if neighbors is None else as_count(neighbors, "neighbors")
+        if not components:  # then a row needs no other, and the fewest are exact at any size
+            count = 1
         return cls(
             mean,
             fixed,
@@ -113,7 +117,7 @@ class Options:
         is_sound &= all(map(math.isfinite, self.fixed.values()))
         is_sound &= all(0 < scale < math.inf for scale in self.y_scales or [])
         axes = self.axes(data.x.shape[1])
-        if not (is_sound and len(axes) == self.components and axes.any(1).all()):
+        if not (is_sound and len(axes) == max(1, self.components) and axes.any(1).all()):
             raise ValueError(f"{self} are not the options of a fit.")
 
     def held(self, name: str) -> list[float]:
@@ -124,8 +128,9 @@ class Options:
         return data.y.shape[1] if self.joint else 1
 
     def n_fields(self, data: Data) -> int:
-        """Count the sets of sigma, rho and nu: one for each variable, or for each component."""
-        return data.y.shape[1] if self.joint else self.components
+        """Count the sets of sigma, rho and nu: one for each variable, or for each component. A
+        state has one even where the model has none."""
+        return data.y.shape[1] if self.joint else max(1, self.components)
 
     def variable_names(self, data: Data) -> list[str]:
         """Return the names that a summary shows. A single variable needs none."""
@@ -140,6 +145,8 @@ class Options:
     def blocks(self, order: Ordering, neighbors: int | None) -> list[Blocks]:
         """Choose which rows are conditioned on which. A pilot with other ``neighbors`` than the
         fit's only gives a start, and does without knots at repeated sites."""
+        if not self.components:
+            return independent_sites(len(order))
         knots = self.knots(neighbors)
         if neighbors and self.single_sites:
             return order.single_sites(neighbors)
@@ -151,7 +158,7 @@ class Options:
 
     def axes(self, columns: int) -> np.ndarray:
         """Mark the columns that each component depends on: (components, columns)."""
-        chosen = self.columns or [list(range(columns))] * self.components
+        chosen = self.columns or [list(range(columns))] * max(1, self.components)
         return np.array([np.isin(range(columns), each) for each in chosen])
 
     def groups(self, columns: int) -> list[int]:
@@ -164,6 +171,12 @@ class Options:
                 "one label a column."
             )
         return self.anisotropy
+
+
+def _refuse_a_field(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(f"{name} has no meaning with components=0. Leave it out.")
 
 
 def _as_list(value: Any) -> list[Any] | None:

@@ -19,7 +19,8 @@ def with_time_apart(data: Data, options: Options) -> Options:
     """Unless the user has chosen the ranges, no date or duration shares one with another column."""
     is_time = np.array([column.in_days for column in data.x_columns])
     axes = options.axes(len(is_time))
-    if options.anisotropy or not ((axes & is_time).any(1) & (axes.sum(1) > 1)).any():
+    is_shared = ((axes & is_time).any(1) & (axes.sum(1) > 1)).any()
+    if options.anisotropy or not (is_shared and options.components):
         return options
     labels = [k if in_days else -1 for k, in_days in enumerate(is_time)]
     return replace(options, anisotropy=Options.read(anisotropy=labels).anisotropy)

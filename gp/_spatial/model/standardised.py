@@ -102,7 +102,7 @@ class Standardised(ABC):
         self.is_searched = self.estimated > self.p or self.fits_variation
         if self.n < max(2 + self.is_searched, self.p + 1) or self.count <= self.estimated:
             has_rows = self.n >= max(3, self.p + 1)
-            free = [name for name in ("nu", "nugget") if counts[name]]
+            free = [name for name in ("nu", "nugget") if counts.get(name)]
             helps = has_rows and self.count > self.estimated - sum(counts[name] for name in free)
             remedy = f", or fix {' and '.join(free)}" if helps else ""
             raise ValueError(
@@ -224,8 +224,9 @@ class Standardised(ABC):
             raise ValueError(f"In column {self.data.y_labels[v]!r} of y: {error}") from None
 
     def held(self, name: str) -> np.ndarray:
-        """Return a parameter's entries in a row, with NaN for those that are estimated."""
-        return np.array([self.options.fixed.get(k, np.nan) for k in self._names[name]])
+        """Return a parameter's entries in a row, with NaN for those that are estimated. One that
+        the model lacks is not held either."""
+        return np.array([self.options.fixed.get(k, np.nan) for k in self._names.get(name, [name])])
 
     def holds(self, name: str, how_many: Callable[[Any], bool] = all) -> bool:
         return how_many(~np.isnan(self.held(name)))

@@ -21,6 +21,8 @@ def with_structure(data: Data, options: Options, separable: Any, nu: Any) -> Opt
     """Add ``separable`` with any ``nu`` that it holds, and check the columns of each component."""
     if not is_flag(separable):
         raise ValueError(f"separable is {separable!r}. Pass True or False.")
+    if separable and not options.components:
+        raise ValueError("separable has no meaning with components=0. Leave it out.")
     if separable and not options.anisotropy:
         raise ValueError(
             "separable=True needs the groups of columns to multiply over. Pass anisotropy='axes', "

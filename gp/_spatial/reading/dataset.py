@@ -38,7 +38,7 @@ class Data:
     covariates: np.ndarray
     x_names: list[str] | None = None
     covariate_names: list[str] | None = None
-    # The names of x and of the covariates, where they came as a Series.
+    # The names of x, of the covariates and of y, where they came as a Series.
     series_names: dict[str, str | None] = dataclasses.field(default_factory=dict)
     noise: np.ndarray | None = None
     duplicates: np.ndarray | None = None
@@ -103,7 +103,7 @@ class Data:
             design,
             points.names,
             table.names if table else None,
-            {"x_new": series_name(x), "covariates": series_name(covariates)},
+            {"x_new": series_name(x), "covariates": series_name(covariates), "y": series_name(y)},
             x_encodings=x_encodings,
             covariate_encodings=encodings,
             crs=crs,

@@ -62,6 +62,10 @@ class Encoding:
         return self.kind in TIME_KINDS
 
     @property
+    def is_a_factor(self) -> bool:
+        return self.kind in ("levels", "boolean")
+
+    @property
     def terms(self) -> list[str | int]:
         """A label for each encoded column."""
         if self.kind == "levels":

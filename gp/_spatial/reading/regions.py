@@ -13,11 +13,13 @@ from .geometries import PLAIN_DEGREES, check_crs, declares_crs, is_geometry, sha
 from .new_points import Grid
 from .placing import inferred_axes, planar_pair
 from .rows import read_labels
-from .sphere import in_degrees
+from .sphere import in_degrees, on_sphere
 from .tables import as_cells
 
 # Degrees that come back from chords are rounded, so that a point on an edge stays on it.
 _DECIMALS = 10
+# An edge that is straight in one CRS is followed in another at so many points across the polygons.
+_EDGE_POINTS = 200
 
 
 class Regions(NamedTuple):
@@ -29,15 +31,51 @@ class Regions(NamedTuple):
     numbers: np.ndarray
 
 
-def read_regions(regions: Any, data: Data, grid: Grid) -> Regions:
+def _as_polygons(regions: Any) -> Any:
+    """Return any polygons as an array of them, and anything else as it is."""
     if is_from(regions, "geopandas", "GeoDataFrame"):
-        regions = regions.geometry
-    elif is_from(regions, "shapely", "Geometry"):
-        regions = [regions]
+        return regions.geometry
+    regions = [regions] if is_from(regions, "shapely", "Geometry") else regions
     is_list = isinstance(regions, list | tuple)
     if is_list and any(is_from(region, "shapely", "Geometry") for region in regions):
-        regions = as_cells(regions, "regions")
-    if is_geometry(regions):
+        return as_cells(regions, "regions")
+    return regions
+
+
+def _polygons(region: Any) -> Any:
+    if not is_geometry(polygons := _as_polygons(region)):
+        raise ValueError(
+            "region holds no polygons. Pass GeoPandas or shapely ones. For a mask, pass a grid as "
+            "x_new, with NaN in the cells to leave out."
+        )
+    return polygons
+
+
+def is_in_polygons(region: Any, data: Data, sites: np.ndarray) -> np.ndarray:
+    return np.isin(np.arange(len(sites)), _by_polygons(_polygons(region), data, sites).points)
+
+
+def polygon_corners(region: Any, data: Data) -> np.ndarray:
+    """Return points along the polygons' edges, as encoded sites. Other columns are 0."""
+    polygons, chords = _polygons(region), data.sphere_columns
+    _by_polygons(polygons, data, data.x[:0])  # which checks them
+    shapely, shapes = sys.modules["shapely"], shapes_in(polygons).ravel()
+    width = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).max()
+    east, north = shapely.get_coordinates(shapely.segmentize(shapes, width / _EDGE_POINTS)).T
+    if (target := polygons.array.crs if declares_crs(polygons) else None) is not None:
+        own = PLAIN_DEGREES.wkt if chords else data.crs and data.crs.wkt
+        convert = sys.modules["pyproj"].Transformer.from_crs(target, own, always_xy=True)
+        east, north = convert.transform(east, north)
+    corners = np.zeros((len(east), data.x.shape[1]))
+    if chords:
+        corners[:, chords] = on_sphere(east, north, 1.0)
+    else:
+        corners[:, planar_pair(data.x_columns)] = np.column_stack([east, north])
+    return corners
+
+
+def read_regions(regions: Any, data: Data, grid: Grid) -> Regions:
+    if is_geometry(regions := _as_polygons(regions)):
         return _by_polygons(regions, data, grid.every_site)
     rows = replace(grid.rows, axes=inferred_axes(data, grid.every_site, grid.rows.axes))
     given = read_labels(regions, "regions", rows, scalar=True)

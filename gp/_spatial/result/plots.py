@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..reading.dataset import Data
+
 
 def pyplot() -> Any:
     try:
@@ -15,6 +17,13 @@ def pyplot() -> Any:
 
 def axes_or_new(ax: Any) -> Any:
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def variable_name(data: Data, variable: int, count: int) -> str:
+    """Name one of ``count`` variables. Replicates' own names are not that of their variable."""
+    if data.y_names and len(data.y_names) == count:
+        return data.y_names[variable]
+    return data.series_names.get("y") or ("y" if count == 1 else f"variable {variable}")
 
 
 def draw_profile(

@@ -1,19 +1,16 @@
-"""Universal kriging and simulation from a fit, on the link's scale and without any offset.
-
-The prediction is x^T beta plus the kriged residuals. An error in beta moves it by x less the kriged
-design, which adds to its variance, as errors in any random effects do.
-"""
+"""Prediction and simulation from a fit, on the link's scale and without any offset."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._device import float64_device
+from ..._engine.covariances.parameters import Parameters
 from ..._engine.covariances.varying import QUANTITIES
 from ..._engine.prediction.effects import draw_effects
 from ..._engine.prediction.errors import Errors
@@ -22,7 +19,7 @@ from ..._engine.prediction.simulation import draw_errors, draw_field
 from ..._engine.sites.neighbors import build_tree, nearest
 from ..._engine.solvers.memory import check_numbers
 from ..._optimize.progress import progress_bar
-from ..likelihood.patterns import Pattern, patterns_of
+from ..likelihood.patterns import patterns_of
 from ..model.families.family import Normal
 from ..model.neighbor_metric import neighbor_metric
 from ..model.problem import Problem
@@ -30,32 +27,16 @@ from ..model.separation import given_directions
 from ..model.units import as_params
 from ..reading.new_points import NewPoints, read_sites
 from ..search.estimates import Estimates
-from .pattern_kriging import PatternKriging
+from ..search.uncertainty import Uncertainty
+from .state_kriging import Component, Kriged, Model, StateKriging
 
 # Basis functions are evaluated at so many points at a time, since each point has a row of them all.
 _BASIS_POINTS = 2**14
 # In units of the sites' spread, a new point this near a site is that site.
 _SAME_SITE = 1e-9
-# Each point has a number for each level of the effects. So many are held at a time: 512 MB.
-_LEVEL_ENTRIES = 2**26
-
-# One field of a sum by its number, "trend" for the mean alone, or None for everything.
-Component = int | str | None
-
-
-class _Kriged(NamedTuple):
-    """Predictions, their variance at a known beta and known effects, and how they move with each
-    independent error in those."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    with_beta: np.ndarray
-    with_effects: np.ndarray
-
-    @property
-    def total_variance(self) -> np.ndarray:
-        moves = self.with_beta, self.with_effects
-        return self.variance + sum(np.einsum("ij,ij->i", each, each) for each in moves)
+# Each point has a number for each level of the effects, and for each other state and replicate. So
+# many are held at a time: 512 MB.
+_LOADING_ENTRIES = 2**26
 
 
 class Predictor:
@@ -71,64 +52,70 @@ class Predictor:
         problem: Problem,
         estimates: Estimates,
         neighbors: int | None,
+        uncertainty: Uncertainty,
         runaway: np.ndarray | None = None,
     ) -> None:
-        self._problem, self._beta = problem, estimates.beta
+        self._problem, self._uncertainty = problem, uncertainty
         self._rule = NeighborhoodRule(neighbors, problem.options.many_inputs)
         runaway = problem.runaway_directions() if runaway is None else runaway
-        covariance = estimates.beta_covariance
-        self._beta_root = given_directions(covariance, runaway) @ np.linalg.cholesky(covariance)
-        self._state = estimates.parameters(problem)
-        self._field = problem.covariance(self._state)
-        self._metric = neighbor_metric(problem, self._state)
+        covariance, state = estimates.beta_covariance, estimates.parameters(problem)
+        root = given_directions(covariance, runaway) @ np.linalg.cholesky(covariance)
+        self._model, self._metric = (
+            Model(state, estimates.beta, root),
+            neighbor_metric(problem, state),
+        )
+        nuggets = [sample.departure.state.nugget for sample in uncertainty.samples]
+        self.nugget = float(uncertainty.mean_of(state.nugget, nuggets))  # standardised
         self._patterns = patterns_of(problem)
-        self._kept: PatternKriging | None = None
+        self._kept: StateKriging | None = None
 
-    def _krigings(self) -> Iterator[tuple[list[int], PatternKriging]]:
+    def _krigings(self) -> Iterator[tuple[list[int], StateKriging]]:
         """A factorisation is kept only if it is the only one, so that memory stays bounded."""
         for pattern in self._patterns:
-            kriging = self._kept or self._kriging(pattern)
+            kriging = self._kept or StateKriging(
+                self._problem, pattern, self._model, self._metric, self._rule, self._uncertainty
+            )
             self._kept = kriging if len(self._patterns) == 1 else None
             yield pattern.replicates, kriging
 
-    def _kriging(self, pattern: Pattern) -> PatternKriging:
-        known = pattern.known_values(self._state, self._beta, self._metric)
-        return PatternKriging(self._problem, pattern, self._field, known, self._rule)
-
     def _krige(
         self,
-        kriging: PatternKriging,
+        kriging: StateKriging,
         new: Points,
         design: np.ndarray,
         advance: Callable[[int], object],
         component: Component = None,
-    ) -> _Kriged:
-        problem, state, levels = self._problem, self._state, sum(self._problem.levels)
+    ) -> Kriged:
+        levels = sum(self._problem.levels)
         task = f"Predicting jointly at {len(new):,} points with {levels:,} levels"
         check_numbers(3 * len(new) * levels, torch.device("cpu"), task, "Pass fewer points")
-        design = 0 * design if isinstance(component, int) else design
-        # The fields of several variables are together one component.
-        is_kept = [c // problem.n_variables == component for c in range(problem.n_fields)]
-        if component is None:
-            values, variance, with_effects = kriging.predict(new, advance, None)
-        elif (kept := state.variance * is_kept).any():
-            part = problem.covariance(replace(state, variance=kept))
-            part = replace(part, terms=part.terms[:1])
-            values, variance, with_effects = kriging.predict(new, advance, part)
-        else:
-            values = np.zeros((len(new), kriging.kriging.known.values.shape[1]))
-            variance, with_effects = np.zeros(len(new)), values[:, :0]
-        residuals, kriged_design = np.hsplit(values, [values.shape[1] - problem.p])
-        mean = residuals + (design @ self._beta)[:, None]
-        return _Kriged(mean, variance, (design - kriged_design) @ self._beta_root, with_effects)
+        return kriging.krige(new, design, advance, component)
+
+    def nuggets(self) -> np.ndarray:
+        """Return the variance of the noise in each column of y."""
+        problem, k = self._problem, self._problem.n_variables
+
+        def of_noise(state: Parameters) -> np.ndarray:
+            """A joint fit's noise belongs to a sample."""
+            rows = problem.sites[[0] * k], np.arange(k)
+            both = (
+                self.points(*rows, np.full(k, s), problem.data.effects[[0] * k]) for s in (0, -1)
+            )
+            noisy, plain = (problem.covariance(state).variance(each.inputs) for each in both)
+            return (noisy - plain).cpu().numpy() + state.nugget
+
+        at_samples = [of_noise(sample.departure.state) for sample in self._uncertainty.samples]
+        nuggets = self._uncertainty.mean_of(of_noise(self._model.state), at_samples)
+        return np.repeat(nuggets * problem.variable_units**2, problem.replicates)
 
     def effects(self) -> Normal:
         """Return the effect of each level for standardised loadings, (levels, replicates)."""
         problem = self._problem
         found = Normal(*np.empty((2, sum(problem.levels), problem.replicates)))
         for replicates, kriging in self._krigings():
-            mean, of_design = np.hsplit(kriging.posterior.mean.numpy(), [len(replicates)])
-            moves = np.hstack([kriging.posterior.root.numpy(), of_design @ self._beta_root])
+            posterior = kriging.factored.posterior
+            mean, of_design = np.hsplit(posterior.mean.numpy(), [len(replicates)])
+            moves = np.hstack([posterior.root.numpy(), of_design @ self._model.beta_root])
             found.mean[:, replicates] = mean
             found.variance[:, replicates] = np.square(moves).sum(1, keepdims=True)
         unit = problem.variable_units[0]
@@ -160,14 +147,15 @@ class Predictor:
     ) -> Prediction:
         problem = self._problem
         mean, variance = np.empty((2, len(new), problem.replicates))
-        batches = 1 + len(new) * sum(problem.levels) // _LEVEL_ENTRIES
+        loadings = sum(problem.levels) + 3 * len(self._uncertainty.roots) * problem.replicates
+        batches = 1 + len(new) * loadings // _LOADING_ENTRIES
         with progress_bar(progress, "Predicting", len(new) * len(self._patterns)) as bar:
             for replicates, kriging in self._krigings() if len(new) else ():
                 for rows in np.array_split(np.arange(len(new)), batches):
                     found = self._krige(kriging, new[rows], design[rows], bar.update, component)
                     mean[rows[:, None], replicates] = found.mean
-                    variance[rows[:, None], replicates] = found.total_variance[:, None]
-        return Prediction(mean, variance + self._state.nugget * nugget)
+                    variance[rows[:, None], replicates] = found.variance[:, None]
+        return Prediction(mean, variance + self.nugget * nugget)
 
     @property
     def passes(self) -> int:
@@ -187,11 +175,11 @@ class Predictor:
                 chosen = np.arange(v, len(rows), self._problem.n_variables)
                 new = rows[chosen]
                 found = self._krige(kriging, new, designs[chosen], advance)
-                variance = found.total_variance + self._state.nugget * nugget
+                variance = found.variance + self.nugget * nugget
                 scaled = np.broadcast_to(variable.unit**2 * variance[:, None], found.mean.shape)
                 latent = Normal(variable.restore(found.mean, points.covariates), scaled)
-                loadings = np.hstack([found.with_beta, found.with_effects])
-                errors = Errors(kriging.kriging, kriging.of_the_field(new), variance, loadings)
+                factored, sites = kriging.factored, kriging.factored.of_the_field(new)
+                errors = Errors(factored.kriging, sites, variance, found.gain, found.loadings)
                 yield [v + r for r in replicates], latent, errors
 
     def simulate(
@@ -202,34 +190,35 @@ class Predictor:
         nugget: bool,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Unconditional draws take the estimated mean as known."""
+        """Unconditional draws take the estimates as known."""
         problem, (new, design) = self._problem, self._rows(points, nugget)
         # Blocks of near points would lose the effects that far ones share, so those are apart.
         sites = replace(new, inputs=new.inputs[:, : new.inputs.shape[1] - points.effects.shape[1]])
         total = np.empty((len(new), problem.replicates if conditional else 1, draws))
         if len(new) and conditional:
-            beta_errors = rng.standard_normal((problem.p, draws))
+            beta_errors, p = rng.standard_normal((problem.p, draws)), problem.p
             for replicates, kriging in self._krigings():
-                found = self._krige(kriging, new, design, lambda count: None)
-                count, levels = len(replicates) * draws, found.with_effects.shape[1]
-                errors = draw_errors(kriging.kriging, sites, count, rng)
-                errors += found.with_effects @ rng.standard_normal((levels, count))
-                errors += self._new_effects(kriging.of_the_field(new), count, rng)
-                shared = found.mean[..., None] + (found.with_beta @ beta_errors)[:, None]
+                found, factored = (
+                    self._krige(kriging, new, design, lambda _: None),
+                    kriging.factored,
+                )
+                count, others = len(replicates) * draws, found.loadings[:, p:]
+                errors = draw_errors(factored.kriging, sites, count, rng)
+                of_others = others @ rng.standard_normal((others.shape[1], count))
+                errors += _new_effects(
+                    factored.kriging.field, factored.of_the_field(new), count, rng
+                )
+                errors = found.gain[:, None] * errors + of_others
+                shared = found.mean[..., None] + (found.loadings[:, :p] @ beta_errors)[:, None]
                 total[:, replicates] = shared + errors.reshape(len(new), -1, draws)
         elif len(new):
-            field = draw_field(self._field, sites, self._rule, draws, rng).cpu().numpy()
-            total[:, 0] = (
-                (design @ self._beta)[:, None] + field + self._new_effects(new, draws, rng)
-            )
+            field, mean = problem.covariance(self._model.state), design @ self._model.beta
+            drawn = draw_field(field, sites, self._rule, draws, rng).cpu().numpy()
+            total[:, 0] = mean[:, None] + drawn + _new_effects(field, new, draws, rng)
         if nugget:
-            total += np.sqrt(self._state.nugget) * rng.standard_normal(total.shape)
+            total += np.sqrt(self.nugget) * rng.standard_normal(total.shape)
         shape = len(points.sites), problem.n_variables * total.shape[1], draws
         return self._restored(total.reshape(shape), points.covariates)
-
-    def _new_effects(self, new: Points, draws: int, rng: np.random.Generator) -> Any:
-        effects = self._field.effects
-        return draw_effects(effects, new.inputs, draws, rng) if effects else 0
 
     def _rows(self, points: NewPoints, nugget: bool) -> tuple[Points, np.ndarray]:
         """Return the standardised rows of new points, and their design."""
@@ -277,6 +266,10 @@ class Predictor:
     def places(self, sites: np.ndarray) -> np.ndarray:
         """Put encoded points in coordinates that say which are near."""
         return self._problem.standard_sites(sites) @ self._metric.T
+
+
+def _new_effects(field: Any, new: Points, draws: int, rng: np.random.Generator) -> Any:
+    return draw_effects(field.effects, new.inputs, draws, rng) if field.effects else 0
 
 
 def local_values(

@@ -18,7 +18,8 @@ from ..model.series import hermite_series
 from ..reading.new_points import NewPoints, read_grid
 from ..reading.placing import warn_if_far
 from ..reading.tables import as_cells
-from .prediction import Component, Predictor, like
+from .prediction import Predictor, like
+from .state_kriging import Component
 
 # Arrays of the result's size that are held at once: for a whole covariance, draws and quantiles.
 _FOR_A_COVARIANCE, _FOR_DRAWS, _FOR_QUANTILES = 5, 7, 3
@@ -179,10 +180,8 @@ def _component(problem: Problem, family: Family, component: Any, offset: Any) ->
         return component
     is_number = isinstance(component, numbers.Integral) and not is_flag(component)
     if not (is_number and -count <= component < count):
-        raise ValueError(
-            f"component is {component!r}. Pass 'trend' for the mean alone, or the number of a "
-            f"field, from 0 to {count - 1}."
-        )
+        fields = f", or the number of a field, from 0 to {count - 1}" * bool(count)
+        raise ValueError(f"component is {component!r}. Pass 'trend' for the mean alone{fields}.")
     if not family.is_identity:
         raise ValueError(
             "The components add up on the link's scale, and not on that of y. Pass link=True."

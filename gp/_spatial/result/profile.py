@@ -8,6 +8,7 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
+from ..._arguments import as_level
 from ..._engine.covariances.parameters import Parameters
 from ..._engine.solvers.memory import TooSlow
 from ..._listing import listing
@@ -21,7 +22,7 @@ from ..search.stages import PROFILE_TOLERANCE, by_any_solver
 from ..search.starts import shortened
 
 # Refits may beat the fit by rounding; by more than this, it was a local optimum.
-_BETTER = 0.01
+BETTER = 0.01
 # A smoother field than the fitted one may need a range this many times shorter to be factorised.
 _SHORTER = 7.0
 # A search over powers starts with a step that changes the power, or log sigma, by this much, and
@@ -30,8 +31,8 @@ _POWER_STEP, _STEP_SHARE, _ORIGIN = 0.1, 0.05, 1e4
 
 
 class LikelihoodRatio(NamedTuple):
-    """The result of :meth:`MaternFit.compare`. Its ``statistic`` is twice the log-likelihood lost
-    by fixing nu, and its ``p_value`` is the upper tail of that under chi-squared."""
+    """The result of :meth:`MaternFit.compare`. Its ``statistic`` is twice the log-likelihood that
+    the smaller model loses, and its ``p_value`` is that of the test of the smaller model."""
 
     statistic: float
     p_value: float
@@ -113,7 +114,7 @@ class Profiler:
                 f"The fit with {described} did not converge, most likely because its "
                 "covariance is singular. Fit with a nugget fixed at a small positive value."
             )
-        if -loss > max(_BETTER, 4 * self._stage.plan.tolerance * bool(self._stage.large)):
+        if -loss > max(BETTER, 4 * self._stage.plan.tolerance * bool(self._stage.large)):
             warn(
                 f"The fit with {described} is better than the estimate, which is a local optimum "
                 "or on a bound, and is still the one compared with. Fit again from another init."
@@ -152,9 +153,7 @@ class Profiler:
 
     def interval(self, name: str, level: float) -> tuple[float, float]:
         entry = self._entry(name)
-        if not 0 < level < 1:
-            raise ValueError(f"level is {level}. Pass a probability, such as 0.95.")
-        critical = float(scipy.special.ndtri((1 + level) / 2))
+        critical = float(scipy.special.ndtri((1 + as_level(level)) / 2))
         return self._end(entry, critical, -1), self._end(entry, critical, 1)
 
     def _end(self, entry: Entry, critical: float, side: int) -> float:
@@ -183,7 +182,7 @@ class Profiler:
         self, rho: np.ndarray, nu: np.ndarray, variable: int, progress: bool | None
     ) -> np.ndarray:
         """Return the profile log-likelihood on a grid of one variable's rho and nu."""
-        if self._problem.options.anisotropy or self._problem.options.components > 1:
+        if self._problem.options.anisotropy or self._problem.options.components != 1:
             raise ValueError(
                 "The surface over rho and nu needs a single range: an isotropic fit with one "
                 "component. Use confint for one parameter at a time."

@@ -16,6 +16,7 @@ from ..reading.folds import Split
 from ..search.estimates import Estimates
 from ..search.inference import Inference
 from ..search.stages import by_any_solver
+from ..search.uncertainty import Uncertainty
 from .prediction import Predictor
 
 # EP without the test rows ends within about a hundredth of each value's standard deviation.
@@ -27,6 +28,7 @@ _RIDGE = 1e-8
 def predict_splits(
     problem: Problem,
     estimates: Estimates,
+    uncertainty: Uncertainty,
     splits: Iterable[Split],
     advance: Callable[[int], object],
 ) -> Normal:
@@ -36,7 +38,7 @@ def predict_splits(
         gaussian, fit = (_propagated if problem.is_latent else _profiled)(problem, estimates, train)
         refitted = replace(estimates, beta=fit.beta, beta_covariance=fit.beta_covariance)
         runaway = problem.runaway_directions(train)
-        predictor = Predictor(gaussian, refitted, problem.options.neighbors, runaway)
+        predictor = Predictor(gaussian, refitted, problem.options.neighbors, uncertainty, runaway)
         rows, variables = problem.rows[test], problem.variable_index[test]
         new = predictor.points(problem.sites[test], variables, rows, problem.data.effects[rows])
         latent.mean[test], latent.variance[test] = predictor.standardised(

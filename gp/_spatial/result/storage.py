@@ -20,6 +20,7 @@ from ..reading.encodings import Encoding
 from ..reading.geometries import Crs
 from ..reading.groups import Grouping
 from ..search.estimates import Estimates
+from ..search.notes import FACTOR_TESTS
 from .archive import read_arrays, read_header
 
 FORMAT, VERSION = "torch-besselk fit", 5
@@ -79,9 +80,8 @@ def from_bytes(content: bytes, source: str) -> tuple[Problem, Estimates]:
             for key, array in read_arrays(content, _MEMBERS).items():
                 section, field = key.split(".")
                 header[section][field] = array
-            # Format 5 dropped an option that the data imply. Its new ones default to the old ways.
-            header["options"].pop("has_groups", None)
-            for migrate in (_migrate_from_1, _migrate_from_2, _migrate_from_3)[version - 1 :]:
+            migrations = _migrate_from_1, _migrate_from_2, _migrate_from_3, _migrate_from_4
+            for migrate in migrations[version - 1 :]:
                 migrate(header)
             _restore_encodings(header["data"])
             records = (
@@ -134,6 +134,14 @@ def _migrate_from_3(header: dict[str, Any]) -> None:
         observed &= ~data["copies"]
     stored_places = np.cumsum(observed.T).reshape(observed.T.shape).T - 1
     estimates["stand_ins"] = estimates["stand_ins"][:, stored_places[observed]]
+
+
+def _migrate_from_4(header: dict[str, Any]) -> None:
+    """Format 4 had an option that the data imply. Its notes had a heading and indented lines for
+    chi-squared tests of factors, which rejected far too often and give way to today's."""
+    header["options"].pop("has_groups", None)
+    notes = [note for note in header["estimates"].get("notes", []) if not note.startswith("  ")]
+    header["estimates"]["notes"] = [FACTOR_TESTS if n.startswith("Wald") else n for n in notes]
 
 
 def _restore_encodings(fields: dict[str, Any]) -> None:

@@ -12,6 +12,8 @@ from ..model.families.family import Family
 from ..model.problem import Problem
 from ..reading.dataset import Data
 from ..search.estimates import Estimates
+from ..search.notes import FACTOR_TESTS
+from .contrasts import Contrasts
 
 _NAME_WIDTH = 10
 # An array with more entries than this is set in columns, on lines of this width, so that thirty
@@ -28,14 +30,15 @@ class _Entry(NamedTuple):
     column: str  # of x or of the covariates, if it belongs to one
 
 
-def summarise(problem: Problem, estimates: Estimates) -> str:
+def summarise(problem: Problem, estimates: Estimates, contrasts: Contrasts) -> str:
     lines = [
         _title(problem),
         *_about_the_responses(problem, estimates.family(problem)),
         *_about_the_data(problem),
         *_table(problem, estimates),
-        *estimates.notes,
     ]
+    for note in estimates.notes:
+        lines += [note, *(contrasts.factor_tests() if note == FACTOR_TESTS else ())]
     status = "converged in" if estimates.converged else "NOT CONVERGED after"
     status += f" {estimates.iterations} iterations ({problem.options.method})"
     lines.append(
@@ -87,7 +90,8 @@ def _title(problem: Problem) -> str:
     options, model = problem.options, problem.field.title(problem)
     if problem.replicates > 1:
         model += f" x {problem.replicates} replicates"
-    kind = f"Vecchia ({options.neighbors} neighbours)" if options.neighbors else "exact"
+    is_exact = not (options.neighbors and options.components)
+    kind = "exact" if is_exact else f"Vecchia ({options.neighbors} neighbours)"
     kind += " REML" if options.reml else " maximum likelihood"
     if problem.is_latent:
         kind = f"{kind.removeprefix('exact ')} by expectation propagation"

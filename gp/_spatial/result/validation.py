@@ -15,6 +15,7 @@ little.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ from ..model.separation import given_directions
 from ..reading.folds import Split, read_folds
 from ..search.estimates import Estimates
 from ..search.stages import is_on_a_tree
+from ..search.uncertainty import Uncertainty
 from .refitting import predict_splits
 from .scores import CrossValidation, scored, side_by_side
 
@@ -64,19 +66,51 @@ class _Errors(NamedTuple):
 
 
 def cross_validate(
-    problem: Problem, estimates: Estimates, folds: Any, variable: int | None, progress: bool | None
+    problem: Problem,
+    estimates: Estimates,
+    uncertainty: Uncertainty,
+    folds: Any,
+    variable: int | None,
+    progress: bool | None,
 ) -> CrossValidation:
+    latent = held_out(problem, estimates, uncertainty, folds, variable, progress)
+    family, results = estimates.family(problem), []
+    for v, each in enumerate(problem.variables):
+        if variable in (None, v):
+            of_rows = latent.take(problem.response_variables == v)
+            results.append(scored(each.data, family, of_rows, each.y_scale))
+    return results[0] if len(results) == 1 else side_by_side(results)
+
+
+def held_out(
+    problem: Problem,
+    estimates: Estimates,
+    uncertainty: Uncertainty,
+    folds: Any,
+    variable: int | None,
+    progress: bool | None,
+) -> Normal:
+    """Predict each response from the other folds, on the link's scale. One that is not tested, or
+    cannot be, has the mean NaN."""
     is_tested = np.full(problem.n, True) if variable is None else problem.variable_index == variable
     labels = _labels(problem, folds, is_tested)
     if isinstance(labels, np.ndarray) and _needs_refitting(problem):
         labels = [Split(labels != fold, labels == fold) for fold in range(labels.max() + 1)]
     with progress_bar(progress, "Cross-validating", problem.count) as bar:
         if isinstance(labels, list):
-            mean, variance = predict_splits(problem, estimates, labels, bar.update)
+            mean, variance = predict_splits(problem, estimates, uncertainty, labels, bar.update)
             undetermined = _undetermined(problem, labels)
         else:
             gaussian = estimates.gaussian(problem)
-            (mean, variance), undetermined = _by_kriging(gaussian, estimates, labels, bar.update)
+            found, undetermined = _by_kriging(gaussian, estimates, labels, bar.update)
+
+            def at(state: Parameters) -> Normal:
+                other = replace(estimates, state=state.vector())
+                return _by_kriging(gaussian, other, labels, lambda count: None)[0]
+
+            known = np.zeros(problem.y.shape)
+            known[problem.observed] = problem.known_noise  # which no parameter moves
+            mean, variance = uncertainty.widened(found, at, known)
     if len(rows := np.unique(problem.rows[undetermined & is_tested])):
         warn(
             f"Rows {listing(rows)} (counting from 0) are not scored: the other folds say nothing "
@@ -84,13 +118,7 @@ def cross_validate(
         )
     mean[undetermined] = np.nan
     unit, cells = problem.row_units[problem.response_rows], problem.observed
-    latent = Normal(problem.base + unit * mean[cells], unit**2 * variance[cells])
-    family, results = estimates.family(problem), []
-    for v, each in enumerate(problem.variables):
-        if variable in (None, v):
-            of_rows = latent.take(problem.response_variables == v)
-            results.append(scored(each.data, family, of_rows, each.y_scale))
-    return results[0] if len(results) == 1 else side_by_side(results)
+    return Normal(problem.base + unit * mean[cells], unit**2 * variance[cells])
 
 
 def _rule(problem: Problem) -> NeighborhoodRule:

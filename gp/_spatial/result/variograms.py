@@ -90,7 +90,7 @@ def _draw_pair(ax: Any, problem: Problem, estimates: Estimates, i: int, j: int, 
         sites = np.outer(np.append(0, lags), np.linalg.inv(metric)[:, 0])
         curve = _semivariances(between(sites, sites))[0, 1:]
     legend = f"Matérn, ν = {', '.join(f'{nu:.3g}' for nu in orders)}"
-    ax.plot(lags, unit * (curve + state.nugget), label=legend)
+    ax.plot(lags, unit * (curve + state.nugget), label=legend if len(orders) else "no field")
     ax.set(xlabel="distance / ρ" if options.anisotropy else "distance", ylabel="semivariance")
     ax.set(xlim=(0, None), ylim=(0 if i == j else None, None))
     ax.legend()

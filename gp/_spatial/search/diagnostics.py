@@ -23,6 +23,10 @@ _FLAT = 10.0
 _DETERMINED = 1.0
 # An eigenvalue below this share of the largest is lost in its rounding.
 _ROUNDING = 1e-13
+WHITE_NOISE_MESSAGE = (
+    "The data cannot be told from white noise, the boundary of the model, where rho and nu mean "
+    "nothing. No standard errors are given for the covariance's parameters."
+)
 _UNSETTLED = "expectation propagation did not settle. Pass more neighbors, or fix nu"
 
 
@@ -68,10 +72,7 @@ def diagnose(
     idle = _idle_ranges(problem, state, on_bound)
     remarks = [e.parameter.bound_message(problem, state, e) for e in on_bound if e not in idle]
     if is_white_noise(inference, found):
-        result.messages.append(
-            "The data cannot be told from white noise, the boundary of the model, where rho and nu "
-            "mean nothing. No standard errors are given for the covariance's parameters."
-        )
+        result.messages.append(WHITE_NOISE_MESSAGE)
         _hold_the_covariance(found, derivatives, result)
     elif None in remarks:
         result.messages.append(

@@ -92,11 +92,12 @@ def conclude(
             values[row] = problem.options.fixed[entry.name]  # to the last digit
     beta = beta_in_data_units(problem, state, end.beta)[0]
     covariance = _covariance(found, diagnostics, state, jacobian, source)
-    notes = comparisons(problem, beta, covariance[len(values) :, len(values) :])
+    converged = bool(found.search.converged and not interrupted and not problem.separation)
+    notes = comparisons(problem, converged)
     varies = bool(problem.options.varying)
     return Estimates(
         log_likelihood=inference.log_likelihood(end.value + change / 2),
-        converged=bool(found.search.converged and not interrupted and not problem.separation),
+        converged=converged,
         iterations=found.search.iterations,
         at_bound=diagnostics.at_bound,
         messages=messages + diagnostics.messages,

@@ -46,16 +46,18 @@ class MultistageFit:
         self, inference: Inference, init: Mapping[str, Any], starts: list[Parameters]
     ) -> None:
         self.inference, self.problem, self.starts = inference, inference.problem, starts
-        problem, self._has_init = self.problem, bool(init)
+        problem = self.problem
         self.has_ranges = "rho" in init or problem.holds("rho")
         check_resources(problem, inference.observations.most_sites)
-        self._plans = inference.plans(with_pilots=problem.is_searched and not init)
+        # Whether the starts are near enough that neither pilots nor other starts are needed.
+        self._has_starts = bool(init) or not problem.options.components
+        self._plans = inference.plans(with_pilots=problem.is_searched and not self._has_starts)
         self.metric = np.eye(len(problem.centre))
         if self.has_ranges:
             start = with_held(problem, starts[0], problem.options.fixed)[0]
             self.metric = neighbor_metric(problem, start)
         self.stage = self._next_stage()
-        self._has_tried_orders = self._has_init or not problem.has_many_ranges
+        self._has_tried_orders = self._has_starts or not problem.has_many_ranges
         # The best search of the final likelihood so far, which an interrupted fit returns.
         self.best: LocalSearch | None = None
 
@@ -84,7 +86,7 @@ class MultistageFit:
         elif first.value == math.inf:
             first = self._better_conditioned(fixed)
         contest = Contest(stage, fixed, firsts, self._contained)
-        return challenged(contest, self.run(first), [] if self._has_init else rules)
+        return challenged(contest, self.run(first), [] if self._has_starts else rules)
 
     def _contained(self, fixed: Mapping[str, float]) -> LocalSearch:
         return self._from_the_starts(fixed, proposals.OWN_RULES)

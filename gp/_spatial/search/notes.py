@@ -1,11 +1,4 @@
-"""Lines for a fit's summary: how its numbers were made, and a Wald test of each factor.
-
-For a factor's coefficients b with the covariance C, the statistic is b^T C^-1 b. If its levels are
-alike, that is chi-squared, with a degree of freedom for each coefficient.
-"""
-
-import numpy as np
-from scipy.special import chdtrc
+"""Lines for a fit's summary, which say how its numbers were made."""
 
 from ..._engine.sites.blocks import USUAL_NEIGHBORS, widest_block
 from ..model.problem import Problem
@@ -14,6 +7,9 @@ ON_BLOCKS = (
     f"No exact fit is practical at this size, so this is the fit of neighbors={USUAL_NEIGHBORS}. A "
     "larger number is more accurate"
 )
+MEAN_OF_NO_FIELD = "beta, its errors and its tests are those of the model with no field"
+# The tests follow this line. They are made when a summary first needs them.
+FACTOR_TESTS = "Tests that a factor's levels are alike:"
 _REML_CAVEAT = (
     "Under REML, the log-likelihood and the AIC compare only fits with the same covariates. To "
     "choose among covariates, pass reml=False"
@@ -37,28 +33,8 @@ def about_the_method(problem: Problem, is_large: bool, error: float) -> list[str
     return []
 
 
-def comparisons(problem: Problem, beta: np.ndarray, covariance: np.ndarray) -> list[str]:
-    """Return the Wald tests, and any caveat on comparing fits."""
-    lines, first, data = [], 0, problem.data
-    for label in data.y_labels[: problem.n_variables]:
-        variable = f" for {label}" if problem.n_variables > 1 else ""
-        first += problem.options.mean == "constant"
-        for column in data.covariate_columns:
-            terms, first = np.arange(first, first + len(column.terms)), first + len(column.terms)
-            if column.kind not in ("levels", "boolean"):
-                continue
-            # Without a baseline, each level is compared with the first.
-            contrasts = np.eye(len(terms))
-            if column.kind == "levels" and not column.baseline:
-                contrasts = contrasts[1:] - contrasts[0]
-            matrix = contrasts @ covariance[np.ix_(terms, terms)] @ contrasts.T
-            if matrix.size and np.isfinite(matrix).all():
-                effects = contrasts @ beta[terms]
-                statistic, count = effects @ np.linalg.solve(matrix, effects), len(effects)
-                lines.append(
-                    f"  {column.label}{variable}: chi-squared {statistic:.4g} on {count} df, "
-                    f"p = {chdtrc(count, statistic):.2g}"
-                )
-    if lines:
-        lines.insert(0, "Wald tests that a factor's levels are alike:")
-    return [_REML_CAVEAT, *lines] if problem.options.reml else lines
+def comparisons(problem: Problem, converged: bool) -> list[str]:
+    """Return any caveat on comparing fits, and the heading of any tests."""
+    has_factors = any(column.is_a_factor for column in problem.data.covariate_columns)
+    has_tests = has_factors and converged and not problem.holds("beta")
+    return [_REML_CAVEAT] * problem.options.reml + [FACTOR_TESTS] * has_tests

@@ -1,7 +1,8 @@
 """The negative log-likelihood in the coordinates that are searched.
 
-One field's variance is the scale s, and the other variances are ratios to it. The coordinates have
-the layout of a state, and each parameter declares its kind of ``Coordinate``:
+One field's variance is the scale s, and the other variances are ratios to it. With no field, it
+is the nugget or 1. The coordinates have the layout of a state, and each parameter declares its
+kind of ``Coordinate``:
 
     the scale      log s, which is profiled out unless some variance is held above zero
     VARIANCE       log(ratio + offset): a logarithm while the ratio matters, and 0 at a finite bound
@@ -99,6 +100,8 @@ class Objective:
         self.offset = settings.offset or offset
         rank = np.where(self._held.variance & (state.variance > 0), np.inf, state.variance)
         self._scale_place = int(self._layout.variance[rank.argmax()])
+        if self._profiled and not self.problem.options.components:
+            self._scale_place = int(self._layout.nugget)
         is_scale = np.arange(len(self.estimated)) == self._scale_place
         self.is_ratio = self._is_variance & self.estimated & ~is_scale
         self._moves = self._is_absolute & ~is_scale
@@ -209,10 +212,14 @@ class Objective:
             del self._known[next(iter(self._known))]
         return self._known[key]
 
-    def state(self, z: np.ndarray) -> Parameters:
-        values = self._relative(z)[0]
-        values[self._is_variance] *= self.nll(z).scale
+    def state(self, z: np.ndarray, scale: float | None = None) -> Parameters:
+        """A given ``scale`` replaces one that is profiled."""
+        values, searched = self._relative(z)
+        values[self._is_variance] *= searched or scale or self.nll(z).scale
         return self._start.with_vector(np.where(self.estimated, values, self._start.vector()))
+
+    def scale_of(self, state: Parameters) -> float:
+        return float(state.vector()[self._scale_place])
 
     def expansion(self, z: np.ndarray, order: int) -> Expansion:
         nll, wanted = self.nll(z, with_gradient=order == 1), None

@@ -28,6 +28,8 @@ def _value_without_field(inference: Inference, found: LocalSearch) -> float:
     problem, state = inference.problem, found.state
     if not inference.settings.has_one_nugget:  # each variable is tested alone
         return math.inf
+    if not problem.options.components:
+        return math.inf
     if problem.holds("sigma", any) or (problem.holds("rho", any) and problem.holds("nugget")):
         return math.inf  # the held values rule it out
     has_repeats = len(np.unique(problem.sites, axis=0)) < problem.n

@@ -7,6 +7,7 @@ from .groups import RandomEffects
 from .matern import MaternFields
 from .mean import LinearMean
 from .multivariate import MultivariateMatern
+from .no_field import NoField
 from .nugget import Nugget
 from .parameter import Parameter
 from .separable import SeparableFields
@@ -19,6 +20,7 @@ TERMS: list[type[Term]] = [
     SeparableFields,
     MultivariateMatern,
     VaryingFields,
+    NoField,
     Nugget,
     RandomEffects,
     FamilyTerm,

@@ -49,7 +49,8 @@ class MaternFields(Term):
 
     @classmethod
     def applies(cls, data: Data, options: Options) -> bool:
-        return not (options.joint or options.separable or options.varying)
+        is_plain = not (options.joint or options.separable or options.varying)
+        return is_plain and options.components > 0
 
     def title(self, standard: Standardised) -> str:
         count = standard.options.components

@@ -16,6 +16,7 @@ from ...reading.encodings import Encoding
 from ..options import Options
 from ..standardised import Standardised
 from .parameter import AxisLabels, Coordinate, Entry, Index, Parameter, ProfilePath, ran_to_a_bound
+from .prior import LENGTH, ORDER, Prior
 
 # Below 0.02 the field is all but white; at 50 its correlation is within 0.005 of the Gaussian.
 NU_BOUNDS = (0.02, 50.0)
@@ -172,6 +173,12 @@ class Ranges(GroupParameter):
     def bounds(self, standard: Standardised) -> tuple[float, float]:
         return math.log(_SHORTEST_RANGE_SHARE * standard.spacing), math.log(_LONGEST_RANGE)
 
+    def prior(self, estimate: float) -> Prior:
+        """Each of several ranges is longer and less sure. Then together they hold a smooth field
+        back no more than a single one does."""
+        root = math.sqrt(self.used.sum(1).max())
+        return LENGTH._replace(centre=LENGTH.centre + math.log(root), width=LENGTH.width * root)
+
     def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
         if self.count > 1 and state.vector()[entry.place] < 0:
             return ran_to_a_bound(entry)
@@ -278,6 +285,9 @@ class Smoothness(GroupParameter):
 
     def bounds(self, standard: Standardised) -> tuple[float, float]:
         return NU_BOUNDS
+
+    def prior(self, estimate: float) -> Prior:
+        return ORDER
 
     def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
         if state.vector()[entry.place] > 1:

@@ -33,6 +33,7 @@ from ..standardised import Standardised
 from .matern import MaternFields
 from .nugget import NuggetVariance
 from .parameter import AxisLabels, Coordinate, Entry, Index, Parameter, ProfilePath
+from .prior import ANGLE, NUGGET, Prior
 
 # A correlation matrix that was printed and typed in again is valid to within this.
 _ROUNDING = 1e-6
@@ -51,6 +52,9 @@ class Nuggets(NuggetVariance):
 
     def component(self, index: Index) -> int:
         return index[0]
+
+    def prior(self, estimate: float) -> Prior:
+        return NUGGET._replace(sign=math.copysign(1, estimate))
 
     def hold(
         self,
@@ -134,6 +138,9 @@ class Correlations(Parameter):
 
     def is_held_as_given(self, standard: Standardised) -> bool:
         return standard.holds(self.name)
+
+    def prior(self, estimate: float) -> Prior:
+        return ANGLE._replace(centre=math.pi * round(estimate / math.pi))
 
     def has_profile(self, entry: Entry) -> bool:
         return self.indices[entry.name][0] == 0

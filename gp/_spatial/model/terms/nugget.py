@@ -13,6 +13,7 @@ from ...reading.dataset import Data
 from ..options import Options
 from ..standardised import Standardised
 from .parameter import LOG_REACH, Coordinate, Entry, Parameter, ProfilePath
+from .prior import NUGGET, Prior
 from .term import Term
 
 # The nugget starts with these shares of the field's variance: little noise, and much.
@@ -41,6 +42,9 @@ class NuggetVariance(Parameter):
     ) -> None:
         values[standard.layout.nugget] *= standard.field_units[0] ** 2
         jacobian[standard.layout.nugget] *= standard.field_units[0] ** 2
+
+    def prior(self, estimate: float) -> Prior:
+        return NUGGET
 
     def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
         if state.vector()[entry.place] == 0:

@@ -16,6 +16,7 @@ from ...._engine.covariances.parameters import Parameters
 from ...reading.dataset import Data
 from ..options import Options
 from ..standardised import Standardised
+from .prior import LENGTH, PLAIN, VARIANCE, Prior
 
 # A profile interval is open on a side where it still holds at e to this times the estimate.
 LOG_REACH = math.log(1e4)
@@ -183,6 +184,12 @@ class Parameter:
     def bounds(self, standard: Standardised) -> tuple[float, float] | None:
         """Return the bounds of its values in a state. The search bounds variances itself."""
         return None
+
+    def prior(self, estimate: float) -> Prior:
+        """Return the prior of an entry's coordinate. Where coordinates differ but mean the same, it
+        lies around those nearest the ``estimate``, which is a value of the state."""
+        kinds = {Coordinate.PLAIN: PLAIN, Coordinate.VARIANCE: VARIANCE}
+        return kinds.get(self.coordinate, LENGTH)
 
     def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
         """Say what it means that the entry ended on a bound. None means that the model there is
