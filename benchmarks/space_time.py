@@ -143,11 +143,11 @@ def biomass_index(tows: pd.DataFrame, grid: pd.DataFrame, yearly: dict) -> None:
     result, seconds = quiet_fit(tows[["X", "Y", "year"]], tows.density, **options)
     cells = pd.concat([grid.assign(year=year) for year in np.unique(tows.year)], ignore_index=True)
     with warnings.catch_warnings(action="ignore", category=gp.FitWarning):
-        total = result.average(
-            cells[["X", "Y", "year"]], cells.year, covariates(cells), CELL_AREA / 1e3
-        )
-    spread = np.sqrt(np.log1p(total.variance / total.mean**2))
-    ends = [total.mean * np.exp(z * spread - spread**2 / 2) for z in (-1.96, 1.96)]
+        new, table = cells[["X", "Y", "year"]], covariates(cells)
+        total = result.average(new, cells.year, table, CELL_AREA / 1e3)
+        draws = result.simulate(new, table, draws=1000, nugget=False, seed=0)
+    totals = CELL_AREA / 1e3 * draws.reshape(len(total.mean), len(grid), -1).sum(1)
+    ends = np.exp(result.params["nugget"] / 2) * np.quantile(totals, [0.025, 0.975], axis=1)
     heading(
         f"Biomass, t (fitted in {seconds:.0f} s)", "index", "95% interval", "mean density × area"
     )

@@ -200,7 +200,8 @@ def test_pickles_of_format_3():
         assert_close(objects[name].nll(), stored[name], 1e-10)
     with_tasks = torch.column_stack([points, torch.arange(2)])
     assert_close(objects["joint_model"](with_tasks).mean, stored["joint_model"], 1e-8)
-    assert_close(objects["regressor"].predict(stored["points"]), stored["regressor"], 1e-8)
+    mean = objects["regressor"].result_.predict(stored["points"], plug_in=True).mean
+    assert_close(mean, stored["regressor"], 1e-8)
     assert objects["regressor"].get_params()["transform"] == "log"
     assert_close(objects["averages"], stored["averages"])
     assert objects["averages"].regions.tolist() == ["east", "west"]

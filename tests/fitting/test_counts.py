@@ -96,7 +96,7 @@ def test_predictions_are_on_the_scale_of_the_counts(kind):
     case, result = fitted(kind)
     further = {"trials": [5, 12, 40]} if kind == "binomial" else {"offset": [0.0, 1.0, -1.0]}
     mean, variance = dense_latent(case, result.params, NEW, NEW_COVARIATE)
-    link = result.predict(NEW, NEW_COVARIATE, link=True, **further)
+    link = result.predict(NEW, NEW_COVARIATE, link=True, plug_in=True, **further)
     assert_close(link, [mean + further.get("offset", 0), variance], atol=1e-3)
 
     at_new = type(case)(NEW, None, None, {"family": case.options["family"], **further})
@@ -107,13 +107,15 @@ def test_predictions_are_on_the_scale_of_the_counts(kind):
         np.exp(at_new.log_density(result.params, f, np.full(3, k))) @ weights for k in counts
     ]
     below = np.cumsum(chances, axis=0)
-    assert_close(result.exceedance(NEW, 3, NEW_COVARIATE, **further), 1 - below[3], atol=1e-5)
-    quantiles = result.quantile(NEW, [0.1, 0.5, 0.9], NEW_COVARIATE, **further)
+    assert_close(
+        result.exceedance(NEW, 3, NEW_COVARIATE, plug_in=True, **further), 1 - below[3], atol=1e-5
+    )
+    quantiles = result.quantile(NEW, [0.1, 0.5, 0.9], NEW_COVARIATE, plug_in=True, **further)
     assert quantiles.tolist() == (below[..., None] < [0.1, 0.5, 0.9]).sum(0).tolist()
-    moments = result.predict(NEW, NEW_COVARIATE, **further)
+    moments = result.predict(NEW, NEW_COVARIATE, plug_in=True, **further)
     assert_close(moments.mean[0], (counts @ chances)[0], 1e-3)
     assert_close(moments.variance[0], (counts**2 @ chances - (counts @ chances) ** 2)[0], 1e-2)
-    draws = result.simulate(NEW, NEW_COVARIATE, draws=20_000, seed=0, **further)
+    draws = result.simulate(NEW, NEW_COVARIATE, draws=20_000, seed=0, plug_in=True, **further)
     assert (draws == draws.round()).all()
     assert_close((draws > 3).mean(1), 1 - below[3], atol=0.015)
 
@@ -135,7 +137,7 @@ def test_a_prevalence_has_no_noise_of_its_own():
 
 def test_folds_do_not_see_their_own_responses():
     (case, result), folds = fitted("poisson"), np.arange(60) % 2
-    found, latents = result.cross_validate(folds), np.empty((2, 60))
+    found, latents = result.cross_validate(folds, plug_in=True), np.empty((2, 60))
     for fold in (0, 1):
         out, params = folds == fold, dict(result.params)
         for _ in range(6):  # beta is estimated again
@@ -153,7 +155,7 @@ def test_folds_do_not_see_their_own_responses():
 @pytest.mark.parametrize("kind", ["presence", "binomial"])
 def test_leave_one_out_scores(kind):
     case, result = fitted(kind)
-    found, (_, z, s) = result.cross_validate(), case.propagate(result.params)
+    found, (_, z, s) = result.cross_validate(plug_in=True), case.propagate(result.params)
     design = with_constant(case.covariate)
     precision = np.linalg.inv(case.prior(result.params)[1] + np.diag(s) + 1e5 * design @ design.T)
     spread = 1 / np.diag(precision)

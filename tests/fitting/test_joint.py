@@ -148,22 +148,25 @@ def test_cokriging_at_new_sites_and_of_a_rows_missing_value(nugget):
     wanted[:2, 0] = wanted[-2:] = True
     mean, covariance = cokrige(result.params, x, y, wanted, nugget)
     at, cells = x[wanted.any(1)], wanted[wanted.any(1)]
-    found = result.predict(at, nugget=nugget)
+    found = result.predict(at, nugget=nugget, plug_in=True)
     assert_close([found.mean[cells], found.variance[cells]], [mean, np.diag(covariance)], 1e-8)
     draws, sd = (
-        result.simulate(at, draws=20_000, nugget=nugget, seed=0)[cells],
+        result.simulate(at, draws=20_000, nugget=nugget, seed=0, plug_in=True)[cells],
         np.sqrt(np.diag(covariance)),
     )
     assert_close(np.cov(draws) / np.outer(sd, sd), covariance / np.outer(sd, sd), atol=0.04)
     assert_close((draws.mean(1) - mean) / sd, np.zeros(6), atol=0.04)
     for threshold in ([3, 100], {"cheap": 100, "dear": 3}):
         chances = stats.norm.sf([3, 100], found.mean, np.sqrt(found.variance))
-        assert_close(result.exceedance(at, threshold, nugget=nugget), chances, 1e-10)
+        assert_close(result.exceedance(at, threshold, nugget=nugget, plug_in=True), chances, 1e-10)
 
 
 def test_cross_validation_of_whole_rows_and_of_one_variable():
     result, folds = fitted(), np.arange(80) % 4
-    rows, dear = result.cross_validate(), result.cross_validate(folds, variable="dear")
+    rows, dear = (
+        result.cross_validate(plug_in=True),
+        result.cross_validate(folds, variable="dear", plug_in=True),
+    )
     wanted = np.zeros(Y.shape, dtype=bool)
     wanted[20] = True
     mean, covariance = cokrige(result.params, X, Y, wanted)
@@ -173,7 +176,7 @@ def test_cross_validation_of_whole_rows_and_of_one_variable():
     assert_close([dear.mean[12::4], dear.variance[12::4]], [mean, np.diag(covariance)], 1e-8)
     assert_close(rows.rmse, np.sqrt(np.nanmean((rows.mean - Y) ** 2, axis=0)), 1e-12)
     with pytest.raises(ValueError, match="Pass one of .'dear', 'cheap'."):
-        result.cross_validate(variable="other")
+        result.cross_validate(variable="other", plug_in=True)
 
 
 @pytest.mark.slow

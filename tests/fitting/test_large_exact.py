@@ -105,9 +105,15 @@ def test_estimates_errors_and_predictions(name, solver, monkeypatch):
     folds = np.arange(len(x)) % 3
 
     def outputs(fit):
-        checks = [fit.cross_validate(each) for each in (None, folds)[solver != "factor" :]]
-        regions = fit.average(new, np.zeros(5), covariates)
-        moments = [fit.predict(new, covariates), regions, *((c.mean, c.variance) for c in checks)]
+        checks = [
+            fit.cross_validate(each, plug_in=True) for each in (None, folds)[solver != "factor" :]
+        ]
+        regions = fit.average(new, np.zeros(5), covariates, plug_in=True)
+        moments = [
+            fit.predict(new, covariates, plug_in=True),
+            regions,
+            *((c.mean, c.variance) for c in checks),
+        ]
         return np.concatenate([np.ravel(each) for each in moments])
 
     got = outputs(result)

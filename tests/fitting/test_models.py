@@ -134,7 +134,7 @@ def test_predictions_and_draws_against_a_bordered_system(everything):
     matrix += np.diag(noise[rows, replicates] + params["nugget"])
     design = with_constant(covariate[rows])
     system = np.block([[matrix, design], [design.T, np.zeros((2, 2))]])
-    got = result.predict(new, new_covariate, nugget=False)
+    got = result.predict(new, new_covariate, nugget=False, plug_in=True)
     for replicate in (0, 3):
         cross = covariance(params, x[rows], new) * (replicates == replicate)[:, None]
         sides = np.vstack([cross, with_constant(new_covariate).T])
@@ -142,7 +142,7 @@ def test_predictions_and_draws_against_a_bordered_system(everything):
         assert_close(got.mean[:, replicate], weights[:-2].T @ y[rows, replicates], 1e-9)
         variance = np.square(params["sigma"]).sum() - (sides * weights).sum(0)
         assert_close(got.variance[:, replicate], variance, 1e-9)
-    draws = result.simulate(new, new_covariate, draws=5000, nugget=False, seed=0)
+    draws = result.simulate(new, new_covariate, draws=5000, nugget=False, seed=0, plug_in=True)
     assert_close((draws.mean(-1) - got.mean) / np.sqrt(got.variance), 0, atol=0.06)
     assert_close(draws.var(-1), got.variance, 0.08)
 
@@ -182,7 +182,7 @@ def test_every_way_to_mark_a_gap():
     for responses in [*marked, torch.tensor(with_nan), np.column_stack([with_nan, y * np.nan])]:
         result = gp.fit_matern(x, responses, nu=1.0)
         assert_close(flat(result.params), expected, 1e-9)
-    prior = result.predict(x[:2], nugget=False)  # of the replicate that has no data
+    prior = result.predict(x[:2], nugget=False, plug_in=True)  # of the replicate that has no data
     assert_close(prior.mean[:, 1], result.params["beta"][0], 1e-12)
     assert_close(
         prior.variance[:, 1], result.params["sigma"] ** 2 + result.stderr["beta"][0] ** 2, 0.2
@@ -205,7 +205,7 @@ ONES = np.ones(40)
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        *(({"components": bad}, "components is") for bad in (0, 1.5, True, "2")),
+        *(({"components": bad}, "components is") for bad in (-1, 1.5, True, "2")),
         ({"components": 2, "nu": [1, 2, 3]}, "nu has 3 values"),
         ({"components": 2, "nu": [1, -2]}, r"nu\[1\] is -2"),
         ({"components": 2, "init": {"nu": 1}}, "needs a rho"),

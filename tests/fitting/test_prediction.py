@@ -32,7 +32,7 @@ def universal_kriging(params, new=NEW, new_covariate=NEW_COVARIATE):
 @pytest.mark.parametrize("nugget", [False, True])
 def test_prediction(result, neighbors, nugget):
     mean, joint = universal_kriging(result.params)
-    got = result.predict(NEW, NEW_COVARIATE, nugget=nugget, neighbors=neighbors)
+    got = result.predict(NEW, NEW_COVARIATE, nugget=nugget, neighbors=neighbors, plug_in=True)
     assert_close(got.mean, mean, 1e-9)
     assert_close(got.variance, joint.diagonal() + nugget * result.params["nugget"], 1e-9)
 
@@ -45,11 +45,13 @@ def test_simulation(result, neighbors, conditional):
         mean = with_constant(NEW_COVARIATE) @ result.params["beta"]
         joint = covariance(result.params, NEW, NEW)
     options = {"conditional": conditional, "neighbors": neighbors, "nugget": False, "seed": 0}
-    draws = result.simulate(NEW, NEW_COVARIATE, draws=20_000, **options)
+    draws = result.simulate(NEW, NEW_COVARIATE, draws=20_000, plug_in=True, **options)
     spread = np.sqrt(joint.diagonal())
     assert_close((draws.mean(1) - mean) / spread, 0, atol=0.03)
     assert_close((np.cov(draws) - joint) / np.outer(spread, spread), 0, atol=0.04)
-    assert np.array_equal(draws, result.simulate(NEW, NEW_COVARIATE, draws=20_000, **options))
+    assert np.array_equal(
+        draws, result.simulate(NEW, NEW_COVARIATE, draws=20_000, plug_in=True, **options)
+    )
 
 
 def test_many_points_in_blocks(result, monkeypatch):
@@ -57,8 +59,12 @@ def test_many_points_in_blocks(result, monkeypatch):
     mean, joint = universal_kriging(result.params, new, np.ones((1500, 1)))
     monkeypatch.setattr(kriging, "CROSS_ENTRIES", 2**14)
     monkeypatch.setattr(result, "_predictors", {})
-    assert_close(result.predict(new, np.ones(1500), nugget=False).variance, joint.diagonal(), 1e-9)
-    got = result.predict(new, np.ones(1500), nugget=False, neighbors=1)
+    assert_close(
+        result.predict(new, np.ones(1500), nugget=False, plug_in=True).variance,
+        joint.diagonal(),
+        1e-9,
+    )
+    got = result.predict(new, np.ones(1500), nugget=False, neighbors=1, plug_in=True)
     assert np.sqrt(np.mean((got.mean - mean) ** 2 / joint.diagonal())) < 0.15
     assert np.sqrt(np.mean((got.variance / joint.diagonal() - 1) ** 2)) < 0.08
 

@@ -81,14 +81,15 @@ def test_it_agrees_with_a_gaussian_process_regressor(noise):
         field + WhiteKernel(params["nugget"]), alpha=0 if noise is None else noise, optimizer=None
     ).fit(x, y)
     assert_close(model.result_.log_likelihood, peer.log_marginal_likelihood_value_, 1e-10)
+    held = gp.MaternRegressor(mean="zero", fixed=params).fit(x, y, noise)
     for sites in (NEW, x):
-        assert_close(model.predict(sites, True), peer.predict(sites, True), atol=1e-9)
+        assert_close(held.predict(sites, True), peer.predict(sites, True), atol=1e-9)
     assert_close(model.score(x, y), peer.score(x, y), 1e-9)
 
 
 def test_the_deviation_includes_the_error_of_the_mean():
-    model = gp.MaternRegressor().fit(X, Y)
-    params = model.result_.params
+    params = {"sigma": 2.0, "rho": 3.0, "nu": 1.1, "nugget": 0.3}
+    model = gp.MaternRegressor(fixed=params).fit(X, Y)
     # Ordinary kriging, with a Lagrange multiplier.
     system = np.pad(covariance(params, X, X) + params["nugget"] * np.eye(len(X)), (0, 1))
     system[-1, :-1] = system[:-1, -1] = 1

@@ -57,7 +57,10 @@ def test_leaving_one_out_is_that_of_the_dense_model_with_knots(monkeypatch):
     monkeypatch.setattr(leave_out, "_SLAB_ENTRIES", 1000)  # several passes
     x, y = table(150, [1.0] * 6)
     result = gp.fit_matern(x, y[:, 0] - 3, mean="zero", nu=1.2, nugget=0.05, neighbors=2)
-    precision, found = np.linalg.inv(implied(result, x, 2)(result.params)), result.cross_validate()
+    precision, found = (
+        np.linalg.inv(implied(result, x, 2)(result.params)),
+        result.cross_validate(plug_in=True),
+    )
     assert_close(found.variance, 1 / np.diag(precision), 1e-7)
     assert_close(y[:, 0] - 3 - found.mean, precision @ (y[:, 0] - 3) * found.variance, atol=1e-7)
 

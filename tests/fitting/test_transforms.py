@@ -158,9 +158,11 @@ def test_results_on_the_links_scale_are_of_the_transform_of_y_itself():
     result = gp.fit_matern(X, 50 * Y, transform="boxcox")
     fixed = {name: result.params[name] for name in ("sigma", "rho", "nu", "nugget")}
     held = gp.fit_matern(X, 50 * Y, transform=result.params["power"], fixed=fixed)
-    assert_close(result.predict(NEW, link=True), held.predict(NEW, link=True), 1e-6)
+    assert_close(result.predict(NEW, link=True, plug_in=True), held.predict(NEW, link=True), 1e-6)
     assert_close(result.model(torch.tensor(NEW)).mean, held.predict(NEW, link=True).mean, 1e-6)
-    assert_close(result.exceedance(NEW, 200), held.exceedance(NEW, 200), 1e-6)
-    assert_close(result.cross_validate().log_score, held.cross_validate().log_score, 1e-6)
+    assert_close(result.exceedance(NEW, 200, plug_in=True), held.exceedance(NEW, 200), 1e-6)
+    assert_close(
+        result.cross_validate(plug_in=True).log_score, held.cross_validate().log_score, 1e-6
+    )
     lines = (each.plot_variogram().lines[0].get_ydata() for each in (result, held))
     assert_close(*lines, 1e-6)

@@ -41,7 +41,7 @@ def test_with_gaps_repeats_and_known_noise(options):
     result = gp.fit_matern(x, y, covariates=covariate, noise=noise, **options)
     blocks = np.nan_to_num(x[:, 0] // 4)
     for given, folds in [(None, np.arange(76)), (blocks, blocks), (np.arange(76) % 4,) * 2]:
-        got = result.cross_validate(given)
+        got = result.cross_validate(given, plug_in=True)
         expected = left_out(result.params, x, y, with_constant(covariate), folds, noise)
         assert_close([got.mean, got.variance], expected, 1e-7)
 
@@ -49,7 +49,7 @@ def test_with_gaps_repeats_and_known_noise(options):
 def test_scores_and_ways_to_name_folds():
     x, y, _ = simulate(n=30, replicates=1)
     result = gp.fit_matern(x, y, mean="zero", nugget=False)
-    got = pickle.loads(pickle.dumps(result.cross_validate()))
+    got = pickle.loads(pickle.dumps(result.cross_validate(plug_in=True)))
     assert_close(
         [got.mean, got.variance], left_out(result.params, x, y, x[:, :0], np.arange(30)), 1e-8
     )
@@ -62,12 +62,21 @@ def test_scores_and_ways_to_name_folds():
     assert got.coverage == np.mean(np.abs(y - got.mean) < 1.959964 * sd)
     words = np.array(["west", "middle", "east"])[(x[:, 0] // 3.4).astype(int)]
     for folds in (words, words.tolist(), pd.Series(words, dtype="category")):
-        assert result.cross_validate(folds).rmse == result.cross_validate(x[:, 0] // 3.4).rmse
-    assert result.cross_validate(30).rmse == got.rmse != result.cross_validate(3).rmse
-    assert result.cross_validate(3).rmse == result.cross_validate(3).rmse
+        assert (
+            result.cross_validate(folds, plug_in=True).rmse
+            == result.cross_validate(x[:, 0] // 3.4, plug_in=True).rmse
+        )
+    assert (
+        result.cross_validate(30, plug_in=True).rmse
+        == got.rmse
+        != result.cross_validate(3, plug_in=True).rmse
+    )
+    assert (
+        result.cross_validate(3, plug_in=True).rmse == result.cross_validate(3, plug_in=True).rmse
+    )
     for bad in (1, 31, 2.5, True, "blocks", np.zeros(30), words[1:], [None, *words[1:]]):
         with pytest.raises(ValueError, match="fold"):
-            result.cross_validate(bad)
+            result.cross_validate(bad, plug_in=True)
 
 
 @pytest.fixture(scope="module")
@@ -137,6 +146,7 @@ def test_maps_of_a_line_and_of_a_globe_in_time():
     )
     image = globe.plot_map()[0].images[0]
     assert_close(image.get_extent(), [lon.min(), lon.max(), lat.min(), lat.max()], 1e-12)
-    corner = np.append(gp.lonlat_to_xyz([lon.min()], [lat.min()]), 24.5)
-    assert_close(image.get_array()[0, 0], globe.predict([corner]).mean[0], 1e-9)
+    middle = [[np.linspace(each.min(), each.max(), 120)[k]] for each, k in ((lon, 70), (lat, 50))]
+    point = np.append(gp.lonlat_to_xyz(*middle), 24.5)
+    assert_close(image.get_array()[50, 70], globe.predict([point]).mean[0], 1e-9)
     plt.close("all")

@@ -51,7 +51,9 @@ class PooledVariances:
         if len(new) <= _CHECKED:
             self.doublings = _EXACT
             return self.after(_EXACT, new, part, advance)
-        checked, self.doublings = new[self._doubtful_points(new)], -1
+        checked = new[self._doubtful_points(new)]
+        # Halved neighbourhoods err more at a few points, which only the time of a fine grid repays.
+        self.doublings = -1 if len(new) > len(self._known.points) else 0
         exact, floor = self._solved(checked, part or self._field)
         while self.doublings < _EXACT:
             errors = np.abs(self.after(self.doublings, checked, part) - exact)

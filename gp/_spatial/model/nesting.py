@@ -79,9 +79,9 @@ def _held_by(small: Problem, large: Problem) -> dict[str, float | None]:
     """The value at which the smaller model holds each entry of the larger one, or None if it is
     free there. Entries that it does not have are left out, but for variances, which are 0."""
     held: dict[str, float | None] = {name: small.options.fixed.get(name) for name in small.names}
-    shared = _shared_groupings(small, large)
+    shared = _shared_effects(small, large)
     for name, parameter in large.parameters.items():
-        if name == "group_sigma":
+        if any(term.levels and parameter in term.parameters for term in large.terms):
             held = {key: value for key, value in held.items() if not key.startswith(name)}
             for k, entry in enumerate(parameter.indices):
                 ours = f"{name}[{shared.index(k)}]" if k in shared else None
@@ -110,8 +110,8 @@ def _family_bounds(small: Problem, large: Problem) -> int:
     return 0
 
 
-def _shared_groupings(small: Problem, large: Problem) -> list[int]:
-    """Return the number, in the larger model, of each grouping of the smaller one."""
+def _shared_effects(small: Problem, large: Problem) -> list[int]:
+    """Return the number, in the larger model, of each set of effects of the smaller one."""
 
     def described(problem: Problem) -> list[Any]:
         found = []

@@ -65,7 +65,10 @@ class Plane:
         import matplotlib.dates
 
         if self.is_spherical:
-            ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)", aspect=self.aspect)
+            ax.set(xlabel="longitude", ylabel="latitude", aspect=self.aspect)
+            ax.locator_params(nbins=5)
+            ax.xaxis.set_major_formatter(lambda at, _: _in_degrees((at + 180) % 360 - 180, "EW"))
+            ax.yaxis.set_major_formatter(lambda at, _: _in_degrees(at, "NS"))
             return
         for axis, k in zip((ax.xaxis, ax.yaxis), self.shown, strict=False):
             axis.set_label_text(self._name(k) + self._unit(k))
@@ -96,3 +99,8 @@ class Plane:
             return f"{value:.6g}{self._unit(k)}"
         time = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=round(86_400 * value))
         return str(time).removesuffix(" 00:00:00") + self._unit(k)
+
+
+def _in_degrees(angle: float, sides: str) -> str:
+    size = round(abs(angle), 6)
+    return f"{size:.9g}°{sides[int(angle < 0)] if size % 180 else ''}"

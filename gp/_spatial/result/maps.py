@@ -43,6 +43,7 @@ class _Cells:
     places: np.ndarray
     present: np.ndarray
     held: list[str]
+    is_even: bool = False  # whether the grid is known to have equal steps
 
 
 class _Panel(NamedTuple):
@@ -124,7 +125,7 @@ def _own_cells(problem: Problem, plane: Plane, region: Any) -> _Cells:
     held += ["no offset"] * (data.offset is not None)
     held += ["new levels of the groups"] * bool(problem.levels)
     new = NewPoints.unlabelled(data, points[present], covariates)
-    return _Cells(new, 0.0, places, present.reshape(places.shape[:-1]), held)
+    return _Cells(new, 0.0, places, present.reshape(places.shape[:-1]), held, True)
 
 
 def _are_near(sites: np.ndarray, points: np.ndarray, plane: Plane) -> np.ndarray:
@@ -152,7 +153,7 @@ def _given_cells(
         values, held = _covariates(problem, points.sites)
         points = points._replace(covariates=values)
     held += ["no offset"] * (data.offset is not None and further["offset"] is None)
-    held += ["new levels of the groups"] * bool(problem.levels and further["groups"] is None)
+    held += ["new levels of the groups"] * bool(problem.levels and _has_no_level(problem, points))
     places, present = plane.of(grid.every_site), grid.present.copy()
     present[grid.present] = kept
     if len(np.unique(places[present.ravel()], axis=0)) < len(np.unique(points.sites, axis=0)):
@@ -163,6 +164,10 @@ def _given_cells(
     if present.ndim == places.shape[1] == 2 and np.isfinite(places).all():
         return _Cells(points, offset, places.reshape(*present.shape, 2), present, held)
     return _Cells(points, offset, places, present.ravel(), held)
+
+
+def _has_no_level(problem: Problem, points: NewPoints) -> bool:
+    return bool((points.effects[:, : len(problem.levels)] >= sum(problem.levels)).all())
 
 
 def _covariates(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -200,7 +205,10 @@ def _draw(ax: Any, cells: _Cells, panel: _Panel) -> None:
         style["norm"] = "log"
     east, north = places[cells.present].T
     (columns, across), (rows, up) = map(_lattice, (east, north))
-    if min(len(columns), len(rows)) > 1 and len(east) >= _LEAST_FILL * len(columns) * len(rows):
+    if cells.is_even:
+        ends = list(places[[0, -1], [0, -1]].T.ravel())
+        drawn = ax.imshow(values, origin="lower", extent=ends, **style)
+    elif min(len(columns), len(rows)) > 1 and len(east) >= _LEAST_FILL * len(columns) * len(rows):
         image = np.full((len(rows), len(columns)), np.nan)
         image[up, across] = panel.values
         ends = [np.array([1.5, -0.5]) @ a[at] for a in (columns, rows) for at in ([0, 1], [-1, -2])]

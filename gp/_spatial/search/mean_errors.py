@@ -25,7 +25,7 @@ from ..._engine.sites.blocks import USUAL_NEIGHBORS
 from ..._engine.thresholds import THRESHOLDS
 from ..model.problem import Problem
 from .estimates import Estimates
-from .posterior import Departure, Posterior
+from .posterior import Departure, Posterior, has_a_free_dispersion
 from .uncertainty import STEP, Sample, samples_of, size_of, steps_from
 
 
@@ -50,8 +50,7 @@ class MeanErrors:
         samples, steps, has_free_scale = [Sample(1.0, known)], list[Departure](), False
         if problem.is_searched:
             samples, steps, has_free_scale = _states(problem, estimates)
-        family = problem.family
-        if family.has_own_noise and not all(problem.holds(each.name) for each in family.parameters):
+        if has_a_free_dispersion(problem):
             # No state moves a dispersion. It is taken for a scale, as in a quasi-likelihood.
             root, has_free_scale = root * np.sqrt(problem.count / freedom), True
         self._of_the_scale = 2 / freedom * has_free_scale

@@ -42,6 +42,11 @@ class Departure(NamedTuple):
     gain: np.ndarray
 
 
+def has_a_free_dispersion(problem: Problem) -> bool:
+    family = problem.family
+    return family.has_own_noise and not all(problem.holds(each.name) for each in family.parameters)
+
+
 class Posterior:
     """An objective for ``minimize``, on the blocks of ``neighbors`` or exactly. ``estimate`` has
     the fit's scores. If ``averaged``, the average information stands for Fisher's."""
@@ -66,6 +71,8 @@ class Posterior:
         scales = np.zeros(state.variation.shape[:2])
         scales = scales if estimates.prior_scales is None else estimates.prior_scales
         self._held.family[:] = self._held.variation[scales == 0] = True
+        if has_a_free_dispersion(problem) and not state.nugget:
+            self._held = replace(self._held, nugget=True)  # it could grow only if that one shrank
         self._objective = objective = self._objective_of(problem)
         self._prior = self._priors(scales)
         self.estimate = self._prior.scores(objective.rebase(self._state, _OFFSET))
