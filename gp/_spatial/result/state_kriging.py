@@ -14,12 +14,14 @@ import torch
 
 from ..._engine.covariances.parameters import Parameters
 from ..._engine.covariances.sum import Sum
-from ..._engine.prediction.cell_neighborhoods import CROSS_ENTRIES
 from ..._engine.prediction.kriging import NeighborhoodRule, Points, solver_of
 from ..likelihood.patterns import Pattern
 from ..model.problem import Problem
 from ..search.uncertainty import Uncertainty
 from .pattern_kriging import PatternKriging
+
+# Covariances that only multiply a vector are formed so many at a time, to stay near the cache.
+_PRODUCT_ENTRIES = 2**20
 
 # One field of a sum by its number, "trend" for the mean alone, or None for everything.
 Component = int | str | None
@@ -105,7 +107,7 @@ class _Residuals:
         part = _field_of(self._problem, self._state, component)
         if not (field := self._field if component is None else part):
             return np.zeros((len(new), self._solved.shape[1]))
-        chunks = new.inputs.split(CROSS_ENTRIES // len(self._sites) + 1)
+        chunks = new.inputs.split(_PRODUCT_ENTRIES // len(self._sites) + 1)
         found = [field.between(chunk, self._sites) @ self._solved for chunk in chunks]
         return torch.cat(found).cpu().numpy()
 

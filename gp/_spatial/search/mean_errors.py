@@ -28,6 +28,10 @@ from .estimates import Estimates
 from .posterior import Departure, Posterior, has_a_free_dispersion
 from .uncertainty import STEP, Sample, samples_of, size_of, steps_from
 
+# The spread of 2 degrees of freedom. That of a mean under a long range can be far greater, but its
+# tails are then nothing like Student's, whose interval at 0.2 would be a million errors wide.
+_WIDEST = 1.0
+
 
 class FTest(NamedTuple):
     statistic: float
@@ -72,7 +76,10 @@ class MeanErrors:
         of_traces, of_squares = (np.tensordot(self._spread_weights, each, 1) for each in traces)
         spread = (of_traces + 2 * of_squares) / (q * (q + 2))
         mean *= ((1 + of_squares / q) / (1 + spread))[..., None, None]
-        moves, spread = combinations @ self._shifts, spread + self._of_the_scale
+        moves, spread = (
+            combinations @ self._shifts,
+            np.minimum(spread, _WIDEST) + self._of_the_scale,
+        )
         # Beyond this many degrees of freedom, the spread is only rounding.
         freedom = np.where(spread > 1e-12, 2 / np.maximum(spread, 1e-12), np.inf)
         return mean + moves @ moves.mT, freedom
@@ -89,7 +96,7 @@ def _states(problem: Problem, estimates: Estimates) -> tuple[list[Sample], list[
     with no field takes steps at any size, since those are exact in a balanced design."""
     size, options = size_of(problem, estimates), problem.options
     if options.components and size < THRESHOLDS.sampled:
-        posterior = Posterior(problem, estimates, None, averaged=False)
+        posterior = Posterior(problem, estimates, options.neighbors, averaged=False)
         return samples_of(posterior, posterior.mode()), [], posterior.is_profiled
     neighbors = options.neighbors or (USUAL_NEIGHBORS if size > THRESHOLDS.corrected else None)
     posterior = Posterior(problem, estimates, neighbors, averaged=False)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 import scipy.special
+from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.covariances.parameters import Parameters
 from ..._engine.thresholds import THRESHOLDS
@@ -28,17 +29,21 @@ from ..model.terms.parameter import Coordinate
 from .estimates import Estimates
 from .posterior import Departure, Posterior
 
-# Each sample costs a prediction. So many put a variance within about 3% of what 300 give.
+# Each sample costs a prediction. So many put a typical variance within 3% of what 300 give.
 _SAMPLES = 32
+# Where they are about to fade out, this share of them is left.
+_FEWEST = 0.3
 # They spread this much wider than the curvature at the mode says, to reach skewed tails.
 _WIDER = 1.1
 # A sample of less weight than this is not worth its prediction.
 _LEAST_WEIGHT = 1e-9
-# Weights are flattened until the samples are worth this many equal ones. Then they are cut to this
-# multiple of their mean, or one sample in a heavy tail would decide the variance (Ionides, 2008).
-_LEAST_EFFECTIVE, _HEAVIEST = 8, 3.0
+# Weights are flattened until the samples are worth this share of equal ones. Then they are cut to
+# this multiple of their mean, or one sample in a heavy tail would rule (Ionides, 2008).
+_LEAST_EFFECTIVE, _HEAVIEST = 0.25, 3.0
 # A step is this share of a standard error: short enough for a derivative, and far above rounding.
 STEP = 0.02
+# A covariance that varies with place is dear, and takes only so many of the best determined steps.
+_VARYING_STEPS = 8
 # A direction in which the data have less than this share of the prior's information moves nothing.
 _LEAST_INFORMATION = 0.05
 
@@ -89,19 +94,30 @@ def uncertainty_of(problem: Problem, estimates: Estimates) -> Uncertainty:
     # A variance on so many degrees of freedom has this mean over its restricted estimate.
     scale = freedom / max(1, freedom - 2)
     own = scale * (1 if problem.options.reml else problem.count / freedom)
-    found = Uncertainty((1 - sampled) * (own if _has_a_free_variance(problem) else 1))
-    if not corrected:
-        return found
-    posterior = Posterior(problem, estimates, None, averaged=not sampled)
+    own = own if _has_a_free_variance(problem) else 1.0
+    found = Uncertainty((1 - sampled) * own, scale=scale)
+    try:
+        return _with_states(found, problem, estimates, sampled, corrected) if corrected else found
+    except NotPSDError:  # a search that stalled may have ended on the edge of singular covariances
+        return Uncertainty(own)
+
+
+def _with_states(
+    found: Uncertainty, problem: Problem, estimates: Estimates, sampled: float, corrected: float
+) -> Uncertainty:
+    posterior = Posterior(problem, estimates, problem.options.neighbors, averaged=not sampled)
     if sampled < 1:
-        steps = tuple(map(posterior.state, steps_from(posterior, posterior.estimate, True)))
+        most = _VARYING_STEPS if problem.fits_variation else None
+        steps = tuple(map(posterior.state, steps_from(posterior, posterior.estimate, True)[:most]))
         found = found._replace(steps=steps, step_weight=2 * (corrected - sampled) / STEP**2)
     if sampled:
         mode = posterior.mode()
+        # As their share falls and their predictions get dearer, fewer samples serve.
+        samples = samples_of(posterior, mode, _FEWEST + (1 - _FEWEST) * sampled**2)
         found = found._replace(
             typical=_on_the_way(estimates.parameters(problem), posterior.departure(mode), sampled),
-            samples=tuple(Sample(sampled * w, each) for w, each in samples_of(posterior, mode)),
-            scale=scale if posterior.is_profiled else 1.0,
+            samples=tuple(Sample(sampled * w, each) for w, each in samples),
+            scale=found.scale if posterior.is_profiled else 1.0,
         )
     return found
 
@@ -130,7 +146,8 @@ def _has_a_free_variance(problem: Problem) -> bool:
 
 
 def steps_from(posterior: Posterior, centre: np.ndarray, expected: bool) -> list[np.ndarray]:
-    """Return a step along each axis of the information, of which the prior's is the least."""
+    """Return a step along each axis of the information, the best determined first, and no
+    more of them than there would be samples. None is longer than the prior allows."""
     if not len(centre):
         return []
     curvatures, axes = np.linalg.eigh(posterior.curvature(centre, expected))
@@ -143,19 +160,22 @@ def steps_from(posterior: Posterior, centre: np.ndarray, expected: bool) -> list
     return ends
 
 
-def samples_of(posterior: Posterior, mode: np.ndarray) -> list[Sample]:
-    """Sample by importance, from a normal distribution around the mode."""
+def samples_of(posterior: Posterior, mode: np.ndarray, kept: float = 1.0) -> list[Sample]:
+    """Sample by importance, from a normal distribution around the mode. Only the share ``kept`` of
+    the points serves, of which the last pair counts in part."""
     curvatures, axes = np.linalg.eigh(posterior.curvature(mode, True))
     normals, found, log_weights = _normals(len(mode))[:, posterior.ranks(mode)], [], []
-    for normal in normals if len(mode) else ():
+    parts = (kept * _SAMPLES / 2 - np.arange(_SAMPLES) // 2).clip(0, 1) * bool(len(mode))
+    for normal, part in zip(normals[parts > 0], parts, strict=False):
         point = mode + axes @ (_WIDER / np.sqrt(curvatures.clip(min=1)) * (normal @ axes))
         if (value := value_or_inf(posterior, point)) < math.inf:
-            found.append(posterior.departure(point))
+            found.append(Sample(part, posterior.departure(point)))
             log_weights.append(normal @ normal / 2 - value)
     if not found:  # there is no parameter but a scale, or all lie beyond a singular edge
         return [Sample(1.0, posterior.departure(mode))]
-    weights = _flattened(np.array(log_weights))
-    return [Sample(w, each) for w, each in zip(weights, found, strict=True) if w > _LEAST_WEIGHT]
+    weights = _flattened(np.array(log_weights), np.array([each.weight for each in found]))
+    pairs = zip(weights, found, strict=True)
+    return [each._replace(weight=weight) for weight, each in pairs if weight > _LEAST_WEIGHT]
 
 
 def _normals(count: int) -> np.ndarray:
@@ -164,19 +184,20 @@ def _normals(count: int) -> np.ndarray:
     drawn = np.random.default_rng(0).standard_normal((_SAMPLES // 2, count))
     left, _, right = np.linalg.svd(drawn, full_matrices=False)
     half = math.sqrt(max(drawn.shape)) * left @ right
-    return np.vstack([half, -half])
+    return np.stack([half, -half], axis=1).reshape(_SAMPLES, count)
 
 
-def _flattened(log_weights: np.ndarray) -> np.ndarray:
-    """Return the weights, to the greatest power up to 1 that leaves enough effective samples."""
-    least = min(_LEAST_EFFECTIVE, len(log_weights) / 2)
+def _flattened(log_weights: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Return the weights, to the greatest power up to 1 that leaves enough effective samples. Each
+    sample counts for its one of ``parts``."""
 
     def to_the(log_power: float) -> np.ndarray:
-        return scipy.special.softmax(math.exp(log_power) * log_weights)
+        weights = np.exp(math.exp(log_power) * (log_weights - log_weights.max()))
+        return weights / np.average(weights, weights=parts)
 
     def surplus(log_power: float) -> float:
-        return 1 / np.square(to_the(log_power)).sum() - least
+        return 1 / np.average(to_the(log_power) ** 2, weights=parts) - _LEAST_EFFECTIVE
 
-    weights = to_the(0 if surplus(0) >= 0 else scipy.optimize.brentq(surplus, -100, 0))
-    weights = weights.clip(max=_HEAVIEST / len(weights))
+    power = 0 if surplus(0) >= 0 else scipy.optimize.brentq(surplus, -100, 0)
+    weights = parts * to_the(power).clip(max=_HEAVIEST)
     return weights / weights.sum()

@@ -13,10 +13,11 @@ from ...._engine.covariances.parameters import Parameters
 from ...._listing import listing
 from ...reading.dataset import Data
 from ...reading.encodings import Encoding
+from ..families import family_of
 from ..options import Options
 from ..standardised import Standardised
 from .parameter import AxisLabels, Coordinate, Entry, Index, Parameter, ProfilePath, ran_to_a_bound
-from .prior import LENGTH, ORDER, Prior
+from .prior import HIDDEN_ORDER, LENGTH, ORDER, Prior
 
 # Below 0.02 the field is all but white; at 50 its correlation is within 0.005 of the Gaussian.
 NU_BOUNDS = (0.02, 50.0)
@@ -287,7 +288,7 @@ class Smoothness(GroupParameter):
         return NU_BOUNDS
 
     def prior(self, estimate: float) -> Prior:
-        return ORDER
+        return HIDDEN_ORDER if family_of(self.options).has_own_noise else ORDER
 
     def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:
         if state.vector()[entry.place] > 1:

@@ -46,5 +46,7 @@ VARIANCE = Prior(0.0, 1.6, 1.1)  # 0.002 to 500 times the largest field's, or th
 NUGGET = VARIANCE._replace(centre=math.log(0.1))  # 0.0002 to 50 times the largest field's variance
 LENGTH = Prior(math.log(0.7), 0.9, 0.9)  # 0.04 to 12 times the sites' root mean square distance
 ORDER = Prior(math.log(1.2), 0.65, 1.1)  # 0.1 to 15
+# Under counts and amounts, published surveys have orders near 0.4, and the data show little of it.
+HIDDEN_ORDER = ORDER._replace(centre=math.log(0.7))  # 0.06 to 9
 PLAIN = Prior(0.0, 1.0, 0.5)  # -2.3 to 2.3
 ANGLE = Prior(0.0, 0.6, NORMAL_TAILS)  # the angle of a correlation from -0.92 to 0.92
