@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all check-triton bench accuracy notebooks docs
+.PHONY: demo test test-all check-gpu check-triton bench accuracy notebooks docs
 
 demo: .venv/has-plot
 	$(BIN)/python examples/elevation.py
@@ -16,6 +16,11 @@ test: .venv/has-test
 # Also the slow tests, among which are the laws on every pair of options.
 test-all: test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 -m slow
+
+# Checks and times the library on a GPU, with the packages that $(PYTHON) already has.
+# Without a GPU: make check-gpu PYTHON=.venv/bin/python ARGS="--device cpu --quick"
+check-gpu:
+	$(PYTHON) -m tools.check_gpu $(ARGS)
 
 # The fused kernels as CUDA code, checked without a GPU. Triton stays out of the environment.
 check-triton: .venv/has-test build/triton

@@ -104,6 +104,7 @@ ON_DATA = {
     "satellite-choice": satellite.run_choice,
     "satellite": satellite.run,
 }
+OPTIONAL = "botorch", "chebax", "gpboost", "jax", "matplotlib"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -119,8 +120,13 @@ if __name__ == "__main__":
     print(describe_machine(arguments.device))
     print("SciPy's kv and scikit-learn's kernel use one thread; whole fits use as many as torch.")
     for name in names:
-        with watch_for_contention():
-            if name in ON_DATA:
-                ON_DATA[name](arguments.data)
-            else:
-                SECTIONS[name](arguments.device)
+        try:
+            with watch_for_contention():
+                if name in ON_DATA:
+                    ON_DATA[name](arguments.data)
+                else:
+                    SECTIONS[name](arguments.device)
+        except ModuleNotFoundError as error:
+            if error.name not in OPTIONAL:
+                raise
+            print(f"\nThe rest of `{name}` is skipped: it needs {error.name}.", flush=True)

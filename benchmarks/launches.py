@@ -17,6 +17,13 @@ def report() -> None:
         for name, task in by.items():
             counts = (standin.count(task(size)) for size in sizes)
             row(name, *(f"{count.launches:,} and {count.syncs}" for count in counts))
+    heading("Task", "launches and synchronisations")
+    for name, task in {
+        "A step at 2,000 points": tasks.step(1),
+        "The same for a batch of four": tasks.step(4),
+        "A matrix of 10,000 points and its gradient": tasks.large_matrix(10_000),
+    }.items():
+        row(name, "{:,} and {}".format(*standin.count(task)))
 
 
 def run(device: torch.device) -> None:

@@ -7,12 +7,16 @@ import torch
 
 # On a CPU, a few float64 temporaries of this length stay in cache and still fill two threads.
 _CPU_CHUNK = 2**17
-# An accelerator needs long kernels to hide its launches; this is 32 MB a temporary.
-_ACCELERATOR_CHUNK = 2**22
+# An accelerator needs long kernels to hide its launches; this is 128 MB a temporary. A smaller card
+# takes one element for so many bytes of its memory, which is 32 MB a temporary in 8 GB.
+_ACCELERATOR_CHUNK, _BYTES_AN_ELEMENT = 2**24, 2**11
 
 
 def chunk_size(device: torch.device) -> int:
     """How many elements to work on at a time."""
+    if device.type in ("cuda", "xpu") and (backend := getattr(torch, device.type)).is_available():
+        memory = backend.get_device_properties(device).total_memory
+        return min(_ACCELERATOR_CHUNK, int(memory) // _BYTES_AN_ELEMENT)
     if device.type != "cpu":
         return _ACCELERATOR_CHUNK
     _keep_temporaries_mapped()

@@ -9,6 +9,8 @@ class Thresholds:
     whole_matrix: int = 3000
     # Up to this many, autograd through a factor costs less than a whitener and a few iterations.
     always_factorised: int = 1500
+    # The same on an accelerator. That is 1e12 operations, which take it well under a second.
+    factorised_on_accelerators: int = 10_000
     # A factor, or the tiles of K, may take this share of the memory. A result may hold two at once.
     memory_share: float = 0.45
     # A whitener costs as much as this many products of K with a column.

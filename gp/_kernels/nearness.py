@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from gpytorch import kernels
@@ -14,6 +15,11 @@ _UNREAD = -1.0
 # Ratios of lengthscales are rounded to this many steps an octave, so that training seldom changes
 # which points are near. A finer choice makes no better whitener.
 _STEPS_PER_OCTAVE = 2
+# Learned points have moved far at this share of their spread. Older neighbours only make a poorer
+# whitener, which costs iterations and no accuracy.
+_MOVED_FAR = 0.05
+# Each kernel has its own, so that one model's training does not change another's.
+_ANCHORS: WeakKeyDictionary[Any, Tensor] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,20 @@ class Inputs:
         aligned = ((0,) * len(own) + index)[len(index) :]
         chosen = tuple(int(k) % size for k, size in zip(aligned, own, strict=True))
         return replace(self, points=self.points[chosen])
+
+
+def anchored(kernel: Any, points: Tensor) -> Tensor:
+    """The ``kernel``'s points, or if those are learned, its earlier ones until they have moved far.
+    Which points are near then stays the same, and need not be found on the host at every step."""
+    if not points.requires_grad:
+        return points
+    points, earlier = points.detach(), _ANCHORS.get(kernel)
+    if earlier is not None and (earlier.shape, earlier.device) == (points.shape, points.device):
+        moves, spreads = (each.var(-2).sum(-1) for each in (points - earlier, points))
+        if (moves <= _MOVED_FAR**2 * spreads).all():
+            return earlier
+    _ANCHORS[kernel] = points.clone()
+    return points
 
 
 def places_of(inputs: list[Inputs], rows: int) -> tuple[np.ndarray, int]:

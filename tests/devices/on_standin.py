@@ -15,7 +15,7 @@ import torch_besselk as tb
 from gp._engine.thresholds import THRESHOLDS
 from tests.devices import tasks
 from tests.devices.kernels import KERNELS
-from tests.devices.standin import DEVICE, compiling, count, launches, without_float64
+from tests.devices.target import DEVICE, compiling, count, launches, without_float64
 from tests.fitting.common import flat, simulate
 from tests.laws.paths import PATHS
 from tests.models.common import Model, field, train
@@ -328,6 +328,17 @@ def test_costs_do_not_grow(name):
 def test_a_warm_fused_step_never_waits_for_the_host(orders, d, dtype):
     assert count(tasks.matrices(orders, dtype=dtype, d=d)).syncs == 0
     assert [n for name, n in launches.items() if name.endswith(("_values", "_sums"))] == [1, 1]
+
+
+@pytest.mark.slow
+def test_a_batchs_members_are_solved_together():
+    one, four = (count(tasks.step(members)) for members in (1, 4))
+    assert 0 < four.launches <= 1.3 * one.launches and four.syncs <= one.syncs
+
+
+@pytest.mark.slow
+def test_a_large_matrix_and_its_gradient_take_few_launches():
+    assert 0 < count(tasks.large_matrix(10_000)).launches <= 500
 
 
 def test_a_fused_function_takes_few_launches():

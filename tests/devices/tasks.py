@@ -7,7 +7,7 @@ import torch
 
 import gp
 import torch_besselk as tb
-from tests.devices.standin import DEVICE
+from tests.devices.target import DEVICE
 from tests.models.common import Model
 
 
@@ -57,6 +57,20 @@ def matrices(count, fused=True, dtype=torch.float32, d=2):
     )
     x, weights = rand(count, 12, d).to(dtype), rand(count, 12, 12).to(dtype)
     return lambda: torch.autograd.grad(kernel(x).to_dense(), list(kernel.parameters()), weights)
+
+
+def step(members, n=2000):
+    """The loss and its gradient for a batch of models, in float32 and with default settings."""
+    batch, x = torch.Size([members]), rand(members, n, 2).float()
+    kernel = gp.LearnableMaternKernel(batch_shape=batch)
+    model = Model(x, x.sum(-1).sin(), gpytorch.kernels.ScaleKernel(kernel, batch_shape=batch))
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model).to(DEVICE)
+    return lambda: mll(model(x), model.train_targets).sum().backward()
+
+
+def large_matrix(n):
+    kernel, x = gp.LearnableMaternKernel().to(DEVICE), rand(n, 2).float()
+    return lambda: kernel(x).to_dense().sum().backward()
 
 
 BY_ORDERS = {

@@ -2,11 +2,9 @@
 
 import pickle
 
-import geopandas
 import numpy as np
 import pandas as pd
 import pytest
-import shapely
 import torch
 import xarray
 from scipy.special import expit
@@ -16,6 +14,9 @@ from gp._engine.prediction import regions as engine
 from tests.fitting import test_joint as joint
 from tests.fitting.common import covariance, simulate, with_constant
 from tests.reference import assert_close, scipy_multivariate_matern
+
+geopandas = pytest.importorskip("geopandas")
+shapely = pytest.importorskip("shapely")
 
 X, Y, COVARIATE = simulate(replicates=1)
 HELD = {"sigma": 2.0, "rho": 3.0, "nu": 1.1, "nugget": 0.3}

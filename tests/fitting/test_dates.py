@@ -6,12 +6,13 @@ import zoneinfo
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 
 import gp
 from tests.fitting.common import flat, simulate
 from tests.reference import assert_close
+
+pl = pytest.importorskip("polars")
 
 X, FIELD, _ = simulate(n=50, replicates=1)
 DAYS = np.arange(50) * 3.0

@@ -1,6 +1,5 @@
 """Rows that are copies to within rounding, against the same data without them."""
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,12 +38,14 @@ def test_the_seam_and_poles_of_a_global_grid():
     sites, params = gp.lonlat_to_xyz(*places.T), {"sigma": 1, "rho": 8000, "nu": 1.5}
     matrix = covariance(params, sites, sites) + 0.1 * np.eye(len(sites))
     y = np.linalg.cholesky(matrix) @ np.random.default_rng(0).standard_normal(len(sites))
+    gpd = pytest.importorskip("geopandas")
     for x in (gpd.GeoSeries.from_xy(lon, lat, crs=4326), gp.lonlat_to_xyz(lon, lat)):
         assert_counted_once({"x": x, "y": y[place], "nu": 1.5}, {"x": sites, "y": y, "nu": 1.5})
 
 
 @pytest.mark.parametrize("options", [{}, {"nugget": 0.2}, {"noise": 0.05}, {"neighbors": 5}])
 def test_a_round_trip_with_replicates_gaps_and_covariates(options):
+    gpd = pytest.importorskip("geopandas")
     points = gpd.GeoSeries.from_xy(*UTM.T, crs=32633)
     back = points[:8].to_crs(4326).to_crs(32633)
     y = np.where(np.arange(120).reshape(60, 2) % 7 == 0, np.nan, Y)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import torch
 from scipy import optimize, stats
@@ -310,7 +309,7 @@ LABELS = {
     "categories": lambda codes: pd.Series(pd.Categorical(codes, np.arange(20)), name="plot"),
     "cell ids": lambda codes: codes + 2**60,
     "dates": lambda codes: np.datetime64("2020-01-01", "ns") + codes.astype("m8[D]"),
-    "polars": lambda codes: pl.DataFrame({"plot": codes}),
+    "polars": lambda codes: pytest.importorskip("polars").DataFrame({"plot": codes}),
     "tensor": torch.tensor,
 }
 

@@ -2,20 +2,21 @@
 
 import pickle
 
-import geopandas as gpd
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
-import shapely
 import xarray as xr
 from sklearn import model_selection
 
 import gp
 from tests.fitting.common import flat, simulate
 from tests.reference import assert_close
+
+gpd = pytest.importorskip("geopandas")
+pl = pytest.importorskip("polars")
+pa = pytest.importorskip("pyarrow")
+shapely = pytest.importorskip("shapely")
 
 # A warning where all is in order is a fault too.
 pytestmark = pytest.mark.filterwarnings("error::gp.FitWarning")

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import torch
 
 import gp
 from tests.fitting.common import flat, simulate
 from tests.reference import assert_close
+
+pl = pytest.importorskip("polars")
 
 X, FIELD, DEPTH = simulate(n=60, replicates=1)
 DEPTH, CODE = DEPTH[:, 0], np.arange(60) % 3

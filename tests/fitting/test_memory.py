@@ -1,7 +1,9 @@
 import math
 import os
+from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 import torch
 
@@ -55,6 +57,14 @@ def test_a_mount_with_a_space_in_its_name(tmp_path):
 
 def test_no_control_groups(tmp_path):
     assert _memory.cgroup_limit(tmp_path) == math.inf
+
+
+def test_a_system_without_sysconf_has_its_own_memory(monkeypatch):
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setattr(psutil, "LINUX", False)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=1e8))
+    with pytest.raises(ValueError, match="there are 0.1 GB"):
+        _memory.check_memory(10_000, 1, torch.device("cpu"), "Fitting")
 
 
 def test_a_gpu_counts_what_is_free(monkeypatch):

@@ -3,7 +3,6 @@
 import pickle
 import sys
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +10,8 @@ import pytest
 import gp
 from tests.fitting.common import flat, simulate
 from tests.reference import assert_close
+
+gpd = pytest.importorskip("geopandas")
 
 X, Y, _ = simulate(n=50, replicates=1)
 LON, LAT = X[:, 0], X[:, 1] + 42

@@ -3,7 +3,6 @@
 import pickle
 import warnings
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,6 +38,7 @@ def kriged(longitude, latitude):
 
 def test_named_degrees_are_on_the_sphere(globe):
     lon, lat = np.array([-100.0, 260, 179]), np.array([40.0, 40, -5])
+    gpd = pytest.importorskip("geopandas")
     points = gpd.GeoSeries.from_xy(lon, lat, crs=4326)
     named = pd.DataFrame({"longitude": lon, "other": 1, "latitude": lat})
     for result in (globe, pickle.loads(pickle.dumps(globe))):

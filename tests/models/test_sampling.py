@@ -1,18 +1,19 @@
 """The kernel's setter, as Pyro uses it."""
 
-import pyro
 import pytest
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import ScaleKernel
 from gpytorch.priors import GammaPrior
-from pyro.infer.mcmc.util import initialize_model
-from pyro.ops.integrator import potential_grad
 from scipy.spatial.distance import cdist
 
 from gp import LearnableMaternKernel
 from tests.models.common import Model, eye, field, plain_matern, plain_nll, squares
 from tests.reference import assert_close, double, scipy_matern
+
+pyro = pytest.importorskip("pyro")
+initialize_model = pytest.importorskip("pyro.infer.mcmc.util").initialize_model
+potential_grad = pytest.importorskip("pyro.ops.integrator").potential_grad
 
 X, Y = field(15, 1.0)
 

@@ -16,9 +16,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gp
 from gp._engine.solvers import iterative, terms, whitener
+from gp._engine.solvers.whitener import _blocks_and_knots
 from gp._engine.thresholds import THRESHOLDS
 from gp._kernels.solving import system
-from tests.models.common import Custom, Model, centred, likelihood_of, train
+from tests.models.common import Custom, Model, centred, field, likelihood_of, train
 from tests.reference import assert_close, assert_matrix_close, scipy_matern, slow
 from torch_besselk import matern_matrix
 
@@ -451,3 +452,17 @@ def test_awkward_data():
         loss_and_gradient(Model(x.index_fill(0, torch.tensor([5]), torch.inf), y, scaled()))
     with pytest.raises(RuntimeError, match="targets hold NaN"):
         loss_and_gradient(Model(x, y.index_fill(0, torch.tensor([5]), torch.nan), scaled()))
+
+
+def test_learned_points_are_ordered_again_only_when_they_have_moved_far():
+    layer = torch.nn.Linear(2, 2, bias=False)
+    torch.nn.init.eye_(layer.weight)
+    model = Model(*field(100, 1.0), gp.LearnableMaternKernel(), features=layer)
+    mll, orderings = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model), []
+    _blocks_and_knots.cache_clear()
+    for shear in 0.0, 0.01, 0.02, 0.5:
+        layer.weight.data[0, 1] = shear
+        with gpytorch.settings.max_cholesky_size(0):
+            mll(model(*model.train_inputs), model.train_targets)
+        orderings.append(_blocks_and_knots.cache_info().misses)
+    assert orderings == [1, 1, 1, 2]

@@ -14,7 +14,6 @@ from .._device import without_autocast
 _OPTIONS: dict[str, Any] = {
     "assert_indirect_indexing": False,  # every index into a table has been clamped
     "cpp.dynamic_threads": True,
-    "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-adds, as on a GPU
     "max_fusion_size": 1000,  # a long polynomial would otherwise be cut into several kernels
     "compile_threads": 1,  # a pool of workers would outlive the call
 }
@@ -77,7 +76,7 @@ class Kernel:
             if key in self._compiled or key[0] in _failed_devices:
                 return
             try:
-                options = _vector_width(key[0]) | self._options
+                options = _for_the_processor(key[0]) | self._options
                 compiled = torch.compile(twin, fullgraph=True, dynamic=False, options=options)
                 compiled(*(_plain(_example(t, axes), axes) for t, axes in pairs), *constants)
             except Exception as error:  # its types are private, and differ between versions
@@ -108,14 +107,17 @@ def _warn_of_eager(error: Exception, remedy: str) -> None:
     )
 
 
-def _vector_width(device: torch.device) -> dict[str, int]:
-    """The CPU's vector width as an option, so that it enters the key of torch's disk cache. Loops
-    cached on a processor with wider vectors would skip entries on this one."""
+def _for_the_processor(device: torch.device) -> dict[str, Any]:
+    """A CPU takes fused multiply-adds, as a GPU does. Its vector width is an option so that it
+    enters the key of torch's disk cache: loops cached for wider vectors would skip entries."""
     if device.type != "cpu":
         return {}
+    from torch._inductor import config
     from torch._inductor.cpu_vec_isa import pick_vec_isa
 
-    return {"cpp.simdlen": pick_vec_isa().bit_width()}
+    flag = "cpp.enable_floating_point_contract_flag"  # a bool in older torch, and later a word
+    contract = True if config.get_type(flag) is bool else "fast"  # type: ignore[attr-defined]
+    return {"cpp.simdlen": pick_vec_isa().bit_width(), flag: contract}
 
 
 def _example(tensor: Tensor, axes: Axes) -> Tensor:

@@ -34,11 +34,11 @@ from torch import Tensor
 from ..covariances.covariance import BlockCovariance
 from ..solvers.choice import Choice
 from ..solvers.forest import Forest
+from ..solvers.memory import cover_width
 from ..solvers.solver import Evaluation, Hints, Solver, Use
 from ..solvers.terms import FieldCovariance
 from ..solvers.tree import Tree
 from ..solvers.weights import Weights
-from ..thresholds import THRESHOLDS
 from .block_sums import BlockLikelihood, Part, folded_gram, mixed
 from .totals import Derivatives, Scores, Sums
 from .tree_sums import reductions_on_trees
@@ -55,15 +55,18 @@ _MOST_ENTRIES, _MOST_IN_A_ROW = 3e9, 15_000
 _SAME = 1e-11
 # Products are solved so many columns at a time, which bounds the copies.
 _COLUMNS = 256
+_CPU = torch.device("cpu")
 
 
-def cover(n: int) -> Iterator[tuple[np.ndarray, int]]:
+def cover(n: int, device: torch.device = _CPU) -> Iterator[tuple[np.ndarray, int]]:
     """Yield sets of rows, with weights that add up to 1 for every pair of rows. Rows from n on pad.
 
     The rows form q^2 groups, for a prime q, which are the points (x, y) of an affine plane. Two
     groups lie on exactly one of its lines, and one group on q + 1, of which q are subtracted.
     """
-    least = max(2, math.ceil(n / THRESHOLDS.cover_width))
+    if (least := math.ceil(n / cover_width(device))) == 1:
+        yield np.arange(n)[None], 1
+        return
     q = next(p for p in itertools.count(least) if all(p % k for k in range(2, p)))
     size, x = math.ceil(n / q**2), np.arange(q)
     groups = np.arange(q * q * size).reshape(q, q, size)
@@ -229,7 +232,7 @@ class _Solved:
         """Yield rows, the covariance on them, and their shares of W and of the ``columns``. The
         blocks of W's roots have no share of the columns, and so no rows."""
         n, sites = len(columns), self.part.sites
-        for indices, share in () if self._trees else cover(n):
+        for indices, share in () if self._trees else cover(n, columns.device):
             rows = torch.as_tensor(indices, device=columns.device)
             is_real, rows = (rows < n)[..., None], rows % n
             matrix = (weights.left[rows] * (share * is_real)) @ (weights.right[rows] * is_real).mT

@@ -41,4 +41,5 @@ class Repeats:
         # Each group's deviations sum to zero, so one running sum serves them all.
         deviations = columns[rows] - self.means(columns)[group]
         i = columns.new_tensor(self._rank[self._rank > 0])[:, None]
-        return (deviations.cumsum(0)[later - 1] - i * deviations[later]) / (i * (i + 1)).sqrt()
+        sums = deviations.cpu().cumsum(0).to(deviations)  # CUDA's is not deterministic
+        return (sums[later - 1] - i * deviations[later]) / (i * (i + 1)).sqrt()

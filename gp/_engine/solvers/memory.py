@@ -6,18 +6,21 @@ import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+import psutil
 import torch
 
 from ..thresholds import THRESHOLDS
 
-# Windows does not say how much it has; this still refuses hopeless sizes.
-_UNKNOWN_BYTES = 64e9
 # Smaller requests are not worth the files that the check reads.
 _ALWAYS_FITS = 1e6
 _PROCESS = Path("/proc/self")
 # Matrix entries in a chunk of blocks: enough to hide the torch calls and the table, and about
 # 100 MB of working memory on a CPU.
 CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**20, 2**24
+# An accelerator's strips are so many times a CPU's, to hide their launches.
+_TALLER_STRIPS = 8
+# A block of derivatives holds about so many matrices, with the indices of its pairs.
+_BLOCK_MATRICES = 12
 
 
 class TooLarge(ValueError):
@@ -33,10 +36,20 @@ def blocks_per_chunk(entries: int, device: torch.device) -> int:
     return max(1, (CPU_ENTRIES if device.type == "cpu" else _ACCELERATOR_ENTRIES) // entries)
 
 
+def strip_height(device: torch.device) -> int:
+    return THRESHOLDS.strip_height * (1 if device.type == "cpu" else _TALLER_STRIPS)
+
+
+def cover_width(device: torch.device) -> int:
+    """The width of a block of derivatives. An accelerator's is as wide as there is room for."""
+    if device.type == "cpu":
+        return THRESHOLDS.cover_width
+    room = THRESHOLDS.memory_share * available_bytes(device) / (8 * _BLOCK_MATRICES)
+    return max(THRESHOLDS.cover_width, int(math.sqrt(room)))
+
+
 def half_matrix_fits(n: int, device: torch.device) -> bool:
-    return 4 * n * (n + THRESHOLDS.strip_height) <= THRESHOLDS.memory_share * available_bytes(
-        device
-    )
+    return 4 * n * (n + strip_height(device)) <= THRESHOLDS.memory_share * available_bytes(device)
 
 
 def check_memory(n: int, matrices: int, device: torch.device, task: str) -> None:
@@ -62,22 +75,20 @@ def available_bytes(device: torch.device) -> float:
         # What torch has reserved and does not use is free to us, though not to the driver.
         cached = backend.memory_reserved(device) - backend.memory_allocated(device)
         return backend.mem_get_info(device)[0] + cached
-    if not hasattr(os, "sysconf"):
-        return _UNKNOWN_BYTES
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min(physical, cgroup_limit(_PROCESS), _left_under_ulimit())
+    # What other programs use is not taken off, or the same call would choose different solvers.
+    return min(psutil.virtual_memory().total, cgroup_limit(_PROCESS), _left_under_ulimit())
 
 
 def _left_under_ulimit() -> float:
     """The bytes left under ``ulimit -v`` and ``-d``, which count all the gigabytes mapped."""
-    import resource  # Windows has none
+    if not psutil.LINUX:  # no other system enforces them
+        return math.inf
+    import resource
 
-    statm = _PROCESS / "statm"
-    pages = statm.read_text().split() if statm.exists() else ["0"] * 7
-    left = [math.inf]
-    for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
+    held, left = psutil.Process().memory_info(), [math.inf]
+    for kind, used in ((resource.RLIMIT_AS, held.vms), (resource.RLIMIT_DATA, held.data)):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            left.append(max(0, limit - int(used) * resource.getpagesize()))
+            left.append(max(0, limit - used))
     return min(left)
 
 

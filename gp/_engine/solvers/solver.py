@@ -38,6 +38,13 @@ class Task(NamedTuple):
     stationary_inputs: int = 0
     levels: int = 0
 
+    @property
+    def suits_a_batched_factor(self) -> bool:
+        """On an accelerator, a factor serves a whole batch in a few launches, where iterations take
+        hundreds for each member, and wait for the host between them."""
+        is_small = self.n <= THRESHOLDS.factorised_on_accelerators
+        return bool(self.graph_fits) and is_small and self.device.type != "cpu"
+
 
 class Hints(NamedTuple):
     """Rows that are near in ``places`` are the most correlated, and each place has ``outputs``

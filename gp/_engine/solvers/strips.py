@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..thresholds import THRESHOLDS
 from .linalg import JITTERS, LEAST_PIVOT
-from .memory import half_matrix_fits
+from .memory import half_matrix_fits, strip_height
 from .solver import DirectSolver, Hints, Task
 from .terms import Covariance
 
@@ -24,8 +24,9 @@ Strip = Callable[[int, int], Tensor]
 class Strips(DirectSolver):
     def __init__(self, covariance: Covariance, hints: Hints) -> None:
         super().__init__(covariance, hints)
+        height = strip_height(covariance.noise.device)
         factorise = with_least_jitter if hints.may_add_jitter else StripCholesky
-        self._factor = factorise(covariance.strip, len(covariance))
+        self._factor = factorise(covariance.strip, len(covariance), height=height)
         self.logdet = covariance.noise.new_tensor(self._factor.logdet)
 
     @classmethod
@@ -49,23 +50,31 @@ class Strips(DirectSolver):
         return self._factor.unwhiten(columns)
 
 
-def with_least_jitter(strip: Strip, n: int) -> "StripCholesky":
+def with_least_jitter(strip: Strip, n: int, height: int | None = None) -> "StripCholesky":
     for jitter in (0, *JITTERS[:-1]):
         with contextlib.suppress(NotPSDError):
-            return StripCholesky(strip, n, jitter, LEAST_PIVOT)
-    return StripCholesky(strip, n, JITTERS[-1])
+            return StripCholesky(strip, n, jitter, LEAST_PIVOT, height)
+    return StripCholesky(strip, n, JITTERS[-1], height=height)
 
 
 class StripCholesky:
     """The diagonal grows by the share ``jitter``. A pivot below ``least_pivot`` times its diagonal
-    entry counts as singular."""
+    entry counts as singular. Strips have a CPU's ``height`` by default."""
 
-    def __init__(self, strip: Strip, n: int, jitter: float = 0, least_pivot: float = 0) -> None:
+    def __init__(
+        self,
+        strip: Strip,
+        n: int,
+        jitter: float = 0,
+        least_pivot: float = 0,
+        height: int | None = None,
+    ) -> None:
+        height = height or THRESHOLDS.strip_height
         # For each strip: its rows, what lies left of the diagonal, and the triangle on it.
         self._strips: list[tuple[slice, Tensor, Tensor]] = []
         self.logdet = 0.0
-        for start in range(0, n, THRESHOLDS.strip_height):
-            rows = slice(start, min(start + THRESHOLDS.strip_height, n))
+        for start in range(0, n, height):
+            rows = slice(start, min(start + height, n))
             whole = strip(rows.start, rows.stop)
             whole.diagonal(start).mul_(1 + jitter)
             left, corner = self._substitute(whole[:, :start].T).T, whole[:, start:]

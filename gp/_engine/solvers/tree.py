@@ -93,7 +93,8 @@ class Tree(Iterations):
         is_map = 0 < task.stationary_inputs < THRESHOLDS.many_inputs
         # A model's predictions often need their covariances or gradients, and so a solve for each.
         least = THRESHOLDS.tree_sites * (2 if task.graph_fits and not task.is_search else 1)
-        return is_map and has_few_levels and task.n > least and not task.needs_whole
+        is_whole = task.needs_whole or task.suits_a_batched_factor
+        return is_map and has_few_levels and task.n > least and not is_whole
 
     def _checked(self, term: TiledTerm, probes: Tensor, room: float) -> InterpolatedTerm:
         """The ``term`` at an order that passes the check."""

@@ -33,6 +33,7 @@ class Whole(DirectSolver):
     @classmethod
     def leaves(cls, task: Task) -> float:
         is_dear = task.graph_fits and task.n > THRESHOLDS.always_factorised
+        is_dear = is_dear and not task.suits_a_batched_factor
         return cls.cost(task) if is_dear else 0.0
 
     def whiten(self, columns: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from ..._engine.solvers.solver import Task
 from ..._engine.solvers.tree import Tree, takes_float32_entries
 from ..._engine.solvers.whole import Whole
 from ..._engine.thresholds import THRESHOLDS
-from ..nearness import Inputs, inverse_lengths
+from ..nearness import Inputs, anchored, inverse_lengths
 from .dense import common_shape, dense_sum, densify, summands
 from .exact_covariance import evaluated
 from .factors import LIKELIHOOD_MATRICES, SOLVE_MATRICES, check_room, dense_log_density, root
@@ -197,7 +197,7 @@ def _kernel_inputs(covariance: LinearOperator, rows: Tensor | None) -> list[Inpu
     found = []
     for part in parts_of(covariance):
         if isinstance(part, LazyEvaluatedKernelTensor) and part.is_square:
-            x, count = part.x1.detach(), part.shape[-1]
+            x, count = anchored(part.kernel, part.x1), part.shape[-1]
             inverse = inverse_lengths(part.kernel, x.shape[-1])
             if rows is not None and len(rows) == count:
                 x = x.repeat_interleave(count // x.shape[-2], -2)[..., rows, :]

@@ -34,12 +34,17 @@ def check_resources(problem: Problem, sites: int) -> None:
         _check_blocks(problem, sites)
 
 
+def _is_on_a_cpu(problem: Problem) -> bool:
+    """The times here are a CPU's. On another device, only memory limits a fit."""
+    return problem.device.type == "cpu"
+
+
 def _check_levels(problem: Problem) -> None:
     levels, remedy = sum(problem.levels), "Merge levels, or drop a column of groups"
     matrices = _MATRICES + _MATRICES_PER_PARAMETER * len(problem.blank().vector())
     task = f"Fitting effects for {levels:,} levels"
     check_numbers(matrices * levels**2, problem.device, task, remedy)
-    if levels >= _SLOW_SITES and problem.options.neighbors:
+    if levels >= _SLOW_SITES and problem.options.neighbors and _is_on_a_cpu(problem):
         warn(f"{task} may take minutes or hours: the time grows with their cube. {remedy}.")
 
 
@@ -49,7 +54,7 @@ def _check_large(problem: Problem, n: int, choices: list[Choice]) -> None:
     vectors = _VECTORS_ON_A_TREE if choices[0].kind.is_linear else _VECTORS
     check_numbers(vectors * n, problem.device, f"Fitting {n:,} points exactly", _REMEDY)
     minutes = core_seconds(problem, n, choices) / 60 / torch.get_num_threads()
-    if minutes > _SLOW_MINUTES and not choices[0].kind.is_linear:
+    if minutes > _SLOW_MINUTES and _is_on_a_cpu(problem) and not choices[0].kind.is_linear:
         warn(
             f"Fitting {n:,} sites exactly may take about {minutes:,.0f} minutes on this processor. "
             f"{_REMEDY}, which is far faster."
@@ -62,10 +67,11 @@ def _check_blocks(problem: Problem, sites: int) -> None:
     matrices = _MATRICES + _MATRICES_PER_PARAMETER * problem.n_fields * (problem.geometry.size + 2)
     if options.varying:
         matrices += _MATRICES_WHERE_VARYING * options.components
-    if options.neighbors is None and widest >= _SLOW_SITES:
+    is_slow = widest >= _SLOW_SITES and _is_on_a_cpu(problem)
+    if options.neighbors is None and is_slow:
         raise TooSlow
     check_memory(widest, matrices, problem.device, "Fitting")
-    if widest >= _SLOW_SITES:
+    if is_slow:
         how = "exactly" if widest == sites else f"in exact blocks of {widest:,}"
         how += f", as neighbors={options.neighbors} implies,"
         warn(
