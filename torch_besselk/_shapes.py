@@ -6,6 +6,11 @@ from torch import Tensor
 
 def broadcast_shape(*shapes: torch.Size) -> torch.Size:
     """``torch.broadcast_shapes`` at a tenth of its cost, which shows in small training steps."""
+    return torch.Size(broadcast_sizes(*shapes))
+
+
+def broadcast_sizes(*shapes: torch.Size) -> list[int]:
+    """The same for compiled code, in which torch 2.6 cannot make a ``torch.Size``."""
     rank = max([len(shape) for shape in shapes])
     result = [1] * rank
     for shape in shapes:
@@ -17,7 +22,7 @@ def broadcast_shape(*shapes: torch.Size) -> torch.Size:
                     f"The shapes {[tuple(s) for s in shapes]} do not broadcast. "
                     "Align the arguments' dimensions with unsqueeze."
                 )
-    return torch.Size(result)
+    return result
 
 
 def check_points(x1: object, x2: object) -> None:

@@ -161,7 +161,7 @@ def test_it_runs_eagerly_once_torch_stops_recompiling(stopped, monkeypatch):
     threads = torch.get_num_threads()
     try:
         torch.set_num_threads(threads + 1)
-        with torch._dynamo.config.patch(recompile_limit=1), pytest.warns(match="run eagerly"):
+        with torch._dynamo.config.patch(cache_size_limit=1), pytest.warns(match="run eagerly"):
             if stopped == "_values_kernel":
                 matrix = matern_matrix(*inputs[:3], lengthscale=inputs[3], fused=True)
             got = matrix, *torch.autograd.grad(matrix, inputs, weights)

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shapes import broadcast_shape
+from .._shapes import broadcast_sizes
 
 # dtype -> (integer type of the same width, mantissa bits, exponent bias)
 FORMATS = {torch.float64: (torch.int64, 52, 1023), torch.float32: (torch.int32, 23, 127)}
@@ -116,7 +116,7 @@ def look_up(
     """Each piece's polynomial at ``place``, by Horner's rule. ``coefficients`` is (powers, ...,
     pieces) and broadcasts against all but the last dimension of ``piece``. torch gathers fastest,
     and in parallel, along such rows."""
-    shape = broadcast_shape(coefficients.shape[1:-1], piece.shape[:-1])
+    shape = broadcast_sizes(coefficients.shape[1:-1], piece.shape[:-1])
     table, piece = coefficients.expand(-1, *shape, -1), piece.expand(*shape, -1)
     if (compiling := torch.compiler.is_compiling()) or piece.numel() <= _GATHERED_AT_ONCE:
         total, *terms = table.gather(-1, piece.expand(len(table), *piece.shape)).unbind()[::-1]

@@ -37,6 +37,11 @@ class Plane:
         if is_a_map and len(self.shown) == 2 and not self._columns[self.shown[1]].in_days:
             self.aspect = "equal"
 
+    @property
+    def unit(self) -> str:
+        """That of distances, in brackets, if it is known."""
+        return " (km)" if self.is_spherical and self._crs else self._unit(self.shown[0])
+
     def of(self, points: np.ndarray) -> np.ndarray:
         """Return the coordinates of encoded points."""
         if not self.is_spherical:

@@ -84,7 +84,7 @@ def draw_maps(
         first += f" of {problem.data.y_labels[column]}" if k > 1 else ""
         panels.append(_Panel(first, name, scale * mean, "viridis", is_skewed))
         panels.append(_Panel(second, name, scale * np.sqrt(variance), "magma", is_skewed))
-    panels += _variations(problem, estimates, cells.points.sites)
+    panels += _variations(problem, estimates, cells.points.sites, plane.unit)
     columns = 2 if k > 1 else min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure = plt.figure(figsize=(4.8 * columns, 3.9 * rows), layout="constrained")
@@ -180,14 +180,18 @@ def _covariates(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, list[
     return values, [] if is_trend.all() else ["the covariates at their means"]
 
 
-def _variations(problem: Problem, estimates: Estimates, sites: np.ndarray) -> list[_Panel]:
+def _variations(
+    problem: Problem, estimates: Estimates, sites: np.ndarray, unit: str
+) -> list[_Panel]:
     options, panels = problem.options, []
     local = local_values(problem, estimates, sites) if options.varying else {}
     for c in np.flatnonzero(estimates.parameters(problem).variance):
         for name in options.varying:
             title = _SYMBOLS[name] + (f" of component {c}" if options.components > 1 else "")
             values = np.exp(np.log(local[name][c]).mean(1))
-            panels.append(_Panel(title, _MEANINGS[name], values, "cividis"))
+            panels.append(
+                _Panel(title, _MEANINGS[name] + unit * (name == "rho"), values, "cividis")
+            )
     return panels
 
 
