@@ -127,3 +127,18 @@ def test_components_with_no_column_in_common_have_their_own_units():
     for given in ("fixed", "init"):
         again = gp.fit_matern(metres, y, **model, **{given: {"rho": rho}})
         assert_close(again.log_likelihood, found.log_likelihood, atol=1e-4)
+
+
+@pytest.mark.parametrize("components", [[[0, 1], [0, 1, 2]], 2])
+def test_draws_by_blocks_keep_a_lasting_field_between_years(components, monkeypatch):
+    monkeypatch.setattr(THRESHOLDS, "tree_sites", 1000)
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.random((400, 2)), rng.integers(8, size=400)])
+    new = np.column_stack([np.tile(rng.random((700, 2)), (2, 1)), np.repeat([0, 7], 700)])
+    fixed = {"sigma": [2, 1], "rho": [[0.1, 1e6], [0.03, 0.05]], "nu": 0.4, "nugget": 0.1}
+    options = {"anisotropy": [0, 0, 1], "components": components, "fixed": fixed}
+    result = gp.fit_matern(x, rng.standard_normal(400), **options)
+    draws = result.simulate(new, draws=300, nugget=False, seed=0)
+    assert_close((draws.var(1) / result.predict(new, nugget=False).variance).mean(), 1, 0.03)
+    fields = result.simulate(new, draws=300, nugget=False, conditional=False, seed=0)
+    assert_close(np.square(fields[:700] - fields[700:]).mean(), 2, 0.05)  # the yearly fields alone

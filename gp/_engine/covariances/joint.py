@@ -22,7 +22,7 @@ from .matern import Component, MaternSum
 from .pairs import pairs_of
 from .parameters import Parameters
 from .task_groups import TaskGroups
-from .term import Columns, TermBlocks
+from .term import Columns, Term, TermBlocks
 
 # The step of a second difference. It only guides a search, so it need not be accurate.
 _STEP = 1e-3
@@ -54,6 +54,9 @@ class JointMatern(MaternSum):
 
     def stationary_parts(self) -> None:
         return None
+
+    def unlike_parts(self) -> list[tuple[Term, np.ndarray]]:
+        return []  # the variables are not independent
 
     def _table(self, parameters: Parameters) -> Tensor:
         return pair_table(self.geometry, parameters)

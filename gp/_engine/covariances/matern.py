@@ -49,9 +49,19 @@ class MaternSum(Term):
             alike[self._factors(c)].append(c)
         return [(replace(self, only=tuple(some)), factors) for factors, some in alike.items()]
 
-    def _factors(self, c: int) -> Factors:
+    def unlike_parts(self) -> list[tuple[Term, np.ndarray]]:
+        if len(self.present) == 1 or (self.axes is None and self.geometry.size == 1):
+            return []
+        maps = [self.geometry.transform(self.parameters.shape[c]) for c in self.present]
+        pairs = zip(self.present, maps, strict=True)
+        return [(replace(self, only=(c,)), a[list(self._axes(c))]) for c, a in pairs]
+
+    def _axes(self, c: int) -> tuple[int, ...]:
         every = range(len(self.geometry.groups))
-        return (tuple(k for k in every if self.axes is None or self.axes[c, k]),)
+        return tuple(k for k in every if self.axes is None or self.axes[c, k])
+
+    def _factors(self, c: int) -> Factors:
+        return (self._axes(c),)
 
     def on(self, points: Columns) -> TermBlocks:
         sites = points["sites"]

@@ -50,6 +50,13 @@ class Sum:
         parts = [] if None in each else [part for parts in each for part in parts or ()]
         return [Stationary(replace(self, terms=[term]), factors) for term, factors in parts]
 
+    @property
+    def unlike_parts(self) -> list[tuple["Sum", np.ndarray]]:
+        """The field's, as in ``Term``, unless it has further terms."""
+        first, *others = (term for term in self.terms if term is not self.effects)
+        parts = [] if others else first.unlike_parts()
+        return [(replace(self, terms=[part]), transform) for part, transform in parts]
+
     def shared(self, points: Tensor) -> Tensor | None:
         if not self.effects or self.effects.reads not in self.named(points):
             return None

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 from torch import Tensor
 
 from ..solvers.terms import Factors
@@ -52,6 +53,11 @@ class Term(ABC):
     def stationary_parts(self) -> list[tuple["Term", Factors]] | None:
         """The term as a sum of ``Stationary`` ones, which have ``across``, or None if it is not."""
         return None
+
+    def unlike_parts(self) -> list[tuple["Term", np.ndarray]]:
+        """The term as a sum of parts that differ in which sites are near, each with the linear map
+        that says so. There are none if one map serves the whole."""
+        return []
 
     def across(self, left: Columns, right: Columns) -> TermBlocks:
         """The term on rectangular blocks."""

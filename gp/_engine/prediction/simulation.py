@@ -1,9 +1,12 @@
 """Joint draws of a field with mean zero, and of the errors of its kriging."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..covariances.sum import Sum
 from ..sites.blocks import Blocks, Ordering, widest_block
 from ..sites.neighbors import build_tree, nearest
 from ..sites.repeats import Repeats
@@ -21,13 +24,35 @@ _CONDITIONING_ERRORS = 500
 def draw_field(
     field: Field, points: Points, rule: NeighborhoodRule, draws: int, rng: np.random.Generator
 ) -> Tensor:
-    """Draws of the field, (points, draws). Each response set r in turn is drawn given its
-    conditioning set c, as z_r = L_rc L_cc^-1 z_c + L_rr e, with e ~ N(0, I)."""
+    """Draws of the field, (points, draws). Blocks that suit one component can miss what another
+    shares, as a lasting field does between years. So those are drawn apart, on their own blocks."""
     inputs, rule = points.inputs, rule.for_draws(len(points))
     if rule.neighbors is None:
         check_memory(len(points), 6, inputs.device, "Simulating")
         return _draw_exactly(field.between(inputs, inputs), draws, rng)
-    repeats = Repeats(inputs.cpu().numpy())
+    if not (isinstance(field, Sum) and (parts := field.unlike_parts)):
+        return _draw_by_blocks(field, points, inputs.cpu().numpy(), rule, draws, rng)
+    sites, total = (
+        inputs[:, field.columns["sites"]].cpu().numpy(),
+        inputs.new_zeros(len(inputs), draws),
+    )
+    for part, transform in parts:
+        own = replace(points, places=sites @ transform.T)
+        total += _draw_by_blocks(part, own, own.places, rule, draws, rng)
+    return total
+
+
+def _draw_by_blocks(
+    field: Field,
+    points: Points,
+    keys: np.ndarray,
+    rule: NeighborhoodRule,
+    draws: int,
+    rng: np.random.Generator,
+) -> Tensor:
+    """Points with equal ``keys`` have one value. Each response set r in turn is drawn given its
+    conditioning set c, as z_r = L_rc L_cc^-1 z_c + L_rr e, with e ~ N(0, I)."""
+    inputs, repeats = points.inputs, Repeats(keys)
     distinct = points[repeats.first]
     z = inputs.new_zeros(len(distinct), draws)
     for level in _levels(distinct, rule):
