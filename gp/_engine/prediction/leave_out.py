@@ -106,6 +106,11 @@ def krige_folds_locally(
     return result
 
 
+def suits_trees(folds: np.ndarray) -> bool:
+    """Whether the folds are few, or the sites too many for one wide neighbourhood."""
+    return len(np.unique(folds)) <= _FEW_FOLDS or NeighborhoodRule(_WIDE).is_local(len(folds))
+
+
 def krige_folds_on_trees(
     field: Field, known: Known, folds: np.ndarray, advance: Callable[[int], object]
 ) -> Kriged:

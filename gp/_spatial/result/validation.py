@@ -30,6 +30,7 @@ from ..._engine.prediction.leave_out import (
     krige_folds_on_trees,
     precision_diagonal,
     precision_products,
+    suits_trees,
 )
 from ..._engine.sites.blocks import Blocks
 from ..._engine.sites.repeats import Repeats
@@ -213,7 +214,7 @@ def _errors(
         products = solver.solve(known.values)
         if labels is None:
             diagonal = precision_diagonal(field, known, solver)
-        elif solver.is_linear:
+        elif solver.is_linear and suits_trees(labels):
             kriged = krige_folds_on_trees(field, known, labels, advance)
         else:
             kriged = krige_folds(solver, known, products, labels, advance)

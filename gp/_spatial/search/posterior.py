@@ -49,12 +49,15 @@ def has_a_free_dispersion(problem: Problem) -> bool:
 
 class Posterior:
     """An objective for ``minimize``, on the blocks of ``neighbors`` or exactly. ``estimate`` has
-    the fit's scores. If ``averaged``, the average information stands for Fisher's."""
+    the scores of the ``fitted`` state. If ``averaged``, the information is the average one."""
 
     def __init__(
         self, problem: Problem, estimates: Estimates, neighbors: int | None, averaged: bool
     ) -> None:
-        self._estimates, fitted = estimates, estimates.parameters(problem)
+        fitted = estimates.parameters(problem)
+        for term in problem.terms:
+            fitted = term.canonical(fitted)
+        self._estimates, self.fitted = estimates, fitted
         options = replace(problem.options, reml=True, neighbors=neighbors)
         self._problem = problem = estimates.gaussian(problem).replaced(options=options)
         blocks = Observations(problem).likelihood(neighbors, estimates.metric)
@@ -76,9 +79,7 @@ class Posterior:
         self._objective = objective = self._objective_of(problem)
         self._prior = self._priors(scales)
         self.estimate = self._prior.scores(objective.rebase(self._state, _OFFSET))
-        is_signed = self._prior.sign != 0
-        self.lower = self._prior.scores(np.where(is_signed, 0, objective.lower))
-        self.upper = self._prior.scores(np.where(is_signed, np.inf, objective.upper))
+        self.lower, self.upper = map(self._prior.scores, (objective.lower, objective.upper))
         self.is_profiled = bool((objective.estimated & ~objective.searched).any())
         self._tilt = np.zeros(len(self.estimate))
 
@@ -89,11 +90,11 @@ class Posterior:
 
     def _priors(self, scales: np.ndarray) -> Prior:
         """A variation has the normal prior that its fit chose, with these ``scales``."""
-        problem, values = self._problem, self._state.vector()
-        table = np.tile(Prior(0.0, 1.0, NORMAL_TAILS), (len(values), 1))
+        problem, count = self._problem, len(self._state.vector())
+        table = np.tile(Prior(0.0, 1.0, NORMAL_TAILS), (count, 1))
         table[problem.layout.variation, 1] = scales[..., None]
         for entry in problem.entries:
-            table[entry.place] = entry.parameter.prior(values[entry.place])
+            table[entry.place] = entry.parameter.prior()
         return Prior(*table[self._objective.searched].T)
 
     def ranks(self, u: np.ndarray) -> np.ndarray:

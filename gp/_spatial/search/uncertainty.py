@@ -115,7 +115,7 @@ def _with_states(
         # As their share falls and their predictions get dearer, fewer samples serve.
         samples = samples_of(posterior, mode, _FEWEST + (1 - _FEWEST) * sampled**2)
         found = found._replace(
-            typical=_on_the_way(estimates.parameters(problem), posterior.departure(mode), sampled),
+            typical=_on_the_way(posterior.fitted, posterior.departure(mode), sampled),
             samples=tuple(Sample(sampled * w, each) for w, each in samples),
             scale=found.scale if posterior.is_profiled else 1.0,
         )

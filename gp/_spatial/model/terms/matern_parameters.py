@@ -174,7 +174,7 @@ class Ranges(GroupParameter):
     def bounds(self, standard: Standardised) -> tuple[float, float]:
         return math.log(_SHORTEST_RANGE_SHARE * standard.spacing), math.log(_LONGEST_RANGE)
 
-    def prior(self, estimate: float) -> Prior:
+    def prior(self) -> Prior:
         """Each of several ranges is longer and less sure. Then together they hold a smooth field
         back no more than a single one does."""
         root = math.sqrt(self.used.sum(1).max())
@@ -287,7 +287,7 @@ class Smoothness(GroupParameter):
     def bounds(self, standard: Standardised) -> tuple[float, float]:
         return NU_BOUNDS
 
-    def prior(self, estimate: float) -> Prior:
+    def prior(self) -> Prior:
         return HIDDEN_ORDER if family_of(self.options).has_own_noise else ORDER
 
     def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:

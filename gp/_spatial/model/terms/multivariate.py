@@ -53,8 +53,8 @@ class Nuggets(NuggetVariance):
     def component(self, index: Index) -> int:
         return index[0]
 
-    def prior(self, estimate: float) -> Prior:
-        return NUGGET._replace(sign=math.copysign(1, estimate))
+    def prior(self) -> Prior:
+        return NUGGET._replace(is_asinh=True)
 
     def hold(
         self,
@@ -139,8 +139,8 @@ class Correlations(Parameter):
     def is_held_as_given(self, standard: Standardised) -> bool:
         return standard.holds(self.name)
 
-    def prior(self, estimate: float) -> Prior:
-        return ANGLE._replace(centre=math.pi * round(estimate / math.pi))
+    def prior(self) -> Prior:
+        return ANGLE
 
     def has_profile(self, entry: Entry) -> bool:
         return self.indices[entry.name][0] == 0
@@ -200,6 +200,16 @@ class MultivariateMatern(MaternFields):
     def with_jitter(self, state: Parameters, jitter: float, scale: float) -> Parameters:
         """Each variable's jitter follows its own variance, or a search could evade it."""
         return replace(state, coupling=np.append(state.coupling[:-1], max(0.0, jitter)))
+
+    def canonical(self, state: Parameters) -> Parameters:
+        """Each noise is positive, and each angle within a quarter turn of 0."""
+        found, signs = state.with_vector(state.vector()), _noise_signs(state)
+        noise, held_noise, angles, noise_angles, _ = Coupling.of(found)
+        noise[:], held_noise[:] = np.abs(noise), np.abs(held_noise)
+        for each, flips in (angles, 1), (noise_angles, np.outer(signs, signs)):
+            matrix = correlation_matrix(torch.from_numpy(each), self._count).numpy()
+            each[:] = correlation_angles(flips * matrix)
+        return found
 
     def has_held_noise(self, state: Parameters) -> bool:
         return bool(Coupling.of(state).held_noise.any())

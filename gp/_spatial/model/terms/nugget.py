@@ -43,7 +43,7 @@ class NuggetVariance(Parameter):
         values[standard.layout.nugget] *= standard.field_units[0] ** 2
         jacobian[standard.layout.nugget] *= standard.field_units[0] ** 2
 
-    def prior(self, estimate: float) -> Prior:
+    def prior(self) -> Prior:
         return NUGGET
 
     def bound_message(self, standard: Standardised, state: Parameters, entry: Entry) -> str | None:

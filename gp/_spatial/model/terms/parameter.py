@@ -185,9 +185,8 @@ class Parameter:
         """Return the bounds of its values in a state. The search bounds variances itself."""
         return None
 
-    def prior(self, estimate: float) -> Prior:
-        """Return the prior of an entry's coordinate. Where coordinates differ but mean the same, it
-        lies around those nearest the ``estimate``, which is a value of the state."""
+    def prior(self) -> Prior:
+        """Return the prior of each entry's coordinate, in a state that is ``canonical``."""
         kinds = {Coordinate.PLAIN: PLAIN, Coordinate.VARIANCE: VARIANCE}
         return kinds.get(self.coordinate, LENGTH)
 

@@ -18,25 +18,24 @@ NORMAL_TAILS = 1e-3
 
 
 class Prior(NamedTuple):
-    """Each field is one number, or one for each coordinate. With a ``sign``, the coordinate is
-    sign asinh(exp(t / 2)), where t is the logarithm of a variance's ratio."""
+    """Each field is one number, or one for each coordinate. If it ``is_asinh``, the coordinate is
+    asinh(exp(t / 2)), where t is the logarithm of a variance's ratio."""
 
     centre: Any
     width: Any
     tails: Any
-    sign: Any = 0.0
+    is_asinh: Any = False
 
     def coordinates(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the coordinates that have these scores, and their derivatives in them."""
         t = self.centre + self.width * np.sinh(self.tails * scores) / self.tails
-        slopes = self.width * np.cosh(self.tails * scores)
-        root = np.exp(np.abs(self.sign) * t / 2)
-        signed = self.sign * np.array([np.arcsinh(root), slopes * root / (2 * np.hypot(1, root))])
-        return np.where(self.sign, signed[0], t), np.where(self.sign, signed[1], slopes)
+        slopes, root = self.width * np.cosh(self.tails * scores), np.exp(self.is_asinh * t / 2)
+        shares = np.where(self.is_asinh, root / (2 * np.hypot(1, root)), 1)
+        return np.where(self.is_asinh, np.arcsinh(root), t), shares * slopes
 
     def scores(self, coordinates: np.ndarray) -> np.ndarray:
-        sizes = np.abs(coordinates).clip(1e-10, 20)  # ratios from 1e-20 to 1e17
-        t = np.where(self.sign, 2 * np.log(np.sinh(sizes)), coordinates)
+        sizes = coordinates.clip(1e-10, 20)  # ratios from 1e-20 to 1e17
+        t = np.where(self.is_asinh, 2 * np.log(np.sinh(sizes)), coordinates)
         return np.arcsinh(self.tails * (t - self.centre) / self.width) / self.tails
 
 

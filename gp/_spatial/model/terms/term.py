@@ -57,6 +57,10 @@ class Term:
         """Add noise of this share of the variance ``scale``, or remove it if it is negative."""
         return state
 
+    def canonical(self, state: Parameters) -> Parameters:
+        """Where several states mean the same, return the one that the priors describe."""
+        return state
+
     def hold(
         self,
         standard: Standardised,
