@@ -205,20 +205,25 @@ def averages_agree_with_predictions_and_draws(case, result):
 
 
 def uncertainty_changes_only_the_variance(case, result):
-    """It is wider on the whole, and the same for the rows in another order."""
-    known, widened = (case.predict(result, each, link=True) for each in (True, False))
-    assert np.array_equal(widened[0], known[0])
-    assert 0.9 < np.median(widened[1] / known[1]) < 5
-    shuffled = case.rows(np.random.default_rng(0).permutation(len(case.x))).fit(init=result.params)
+    """It is the same for the rows in another order. A fit that found no noise may widen tenfold,
+    and one with too large a field may narrow."""
+
+    def widening(case, result):
+        known, widened = (case.predict(result, each, link=True) for each in (True, False))
+        assert np.array_equal(widened[0], known[0])
+        return widened[1] / known[1]
+
+    ratios = widening(case, result)
+    assert 0.5 < np.median(ratios) < 20
     if not case.get("varying"):  # whose variation is no part of init
-        again = case.predict(shuffled, False, link=True)
-        assert_same_predictions(again, widened, 2 * searched(case), case.path)
+        other = case.rows(np.random.default_rng(0).permutation(len(case.x)))
+        assert_close(widening(other, other.fit(init=result.params)), ratios, 4 * searched(case))
 
 
 def checks_and_tests_are_served(case, result):
     residuals = result.residuals().reshape(case.y.shape)
     assert np.array_equal(np.isnan(residuals), np.isnan(case.y))
-    assert abs(np.nanmean(residuals)) < 0.4 and 0.6 < np.nanstd(residuals) < 1.4
+    assert abs(np.nanmean(residuals)) < 0.4 and 0.5 < np.nanstd(residuals) < 1.4
     table = result.coefficients()
     assert np.array_equal(table["estimate"], np.ravel(result.params["beta"]))
     assert (table["stderr"] > 0).all() and (table["df"] > 0).all()

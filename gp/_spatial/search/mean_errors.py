@@ -96,10 +96,10 @@ def _states(problem: Problem, estimates: Estimates) -> tuple[list[Sample], list[
     with no field takes steps at any size, since those are exact in a balanced design."""
     size, options = size_of(problem, estimates), problem.options
     if options.components and size < THRESHOLDS.sampled:
-        posterior = Posterior(problem, estimates, options.neighbors, averaged=False)
+        posterior = Posterior(problem, estimates, options.neighbors, is_sampled=True)
         return samples_of(posterior, posterior.mode()), [], posterior.is_profiled
     neighbors = options.neighbors or (USUAL_NEIGHBORS if size > THRESHOLDS.corrected else None)
-    posterior = Posterior(problem, estimates, neighbors, averaged=False)
+    posterior = Posterior(problem, estimates, neighbors)
     centre = posterior.estimate
     if options.components or not options.reml:
         posterior.align(options.reml)

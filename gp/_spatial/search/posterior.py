@@ -49,10 +49,19 @@ def has_a_free_dispersion(problem: Problem) -> bool:
 
 class Posterior:
     """An objective for ``minimize``, on the blocks of ``neighbors`` or exactly. ``estimate`` has
-    the scores of the ``fitted`` state. If ``averaged``, the information is the average one."""
+    the scores of the ``fitted`` state. If ``averaged``, the information is the average one.
+
+    One that ``is_sampled`` holds any variation with place. Its dozens of coefficients form curved
+    ridges, which points from a normal distribution would all miss.
+    """
 
     def __init__(
-        self, problem: Problem, estimates: Estimates, neighbors: int | None, averaged: bool
+        self,
+        problem: Problem,
+        estimates: Estimates,
+        neighbors: int | None,
+        averaged: bool = False,
+        is_sampled: bool = False,
     ) -> None:
         fitted = estimates.parameters(problem)
         for term in problem.terms:
@@ -72,7 +81,7 @@ class Posterior:
         state = problem.with_jitter(fitted, -estimates.jitter, fitted.variance.max())
         self._state, self._held = with_held(problem, state, options.fixed)
         scales = np.zeros(state.variation.shape[:2])
-        scales = scales if estimates.prior_scales is None else estimates.prior_scales
+        scales = scales if estimates.prior_scales is None or is_sampled else estimates.prior_scales
         self._held.family[:] = self._held.variation[scales == 0] = True
         if has_a_free_dispersion(problem) and not state.nugget:
             self._held = replace(self._held, nugget=True)  # it could grow only if that one shrank

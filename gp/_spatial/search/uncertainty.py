@@ -105,12 +105,14 @@ def uncertainty_of(problem: Problem, estimates: Estimates) -> Uncertainty:
 def _with_states(
     found: Uncertainty, problem: Problem, estimates: Estimates, sampled: float, corrected: float
 ) -> Uncertainty:
-    posterior = Posterior(problem, estimates, problem.options.neighbors, averaged=not sampled)
+    neighbors = problem.options.neighbors
     if sampled < 1:
+        posterior = Posterior(problem, estimates, neighbors, averaged=not sampled)
         most = _VARYING_STEPS if problem.fits_variation else None
         steps = tuple(map(posterior.state, steps_from(posterior, posterior.estimate, True)[:most]))
         found = found._replace(steps=steps, step_weight=2 * (corrected - sampled) / STEP**2)
     if sampled:
+        posterior = Posterior(problem, estimates, neighbors, is_sampled=True)
         mode = posterior.mode()
         # As their share falls and their predictions get dearer, fewer samples serve.
         samples = samples_of(posterior, mode, _FEWEST + (1 - _FEWEST) * sampled**2)
