@@ -223,6 +223,11 @@ class Standardised(ABC):
                 raise
             raise ValueError(f"In column {self.data.y_labels[v]!r} of y: {error}") from None
 
+    @property
+    def variable_labels(self) -> list[Any]:
+        """The columns of an argument at new points: one for each variable, none for a replicate."""
+        return self.data.y_labels if self.n_variables > 1 else [0]
+
     def held(self, name: str) -> np.ndarray:
         """Return a parameter's entries in a row, with NaN for those that are estimated. One that
         the model lacks is not held either."""

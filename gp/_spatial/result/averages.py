@@ -45,8 +45,7 @@ def average(
     **further: Any,
 ) -> Averages:
     """``nuggets`` has a variance for each column of y, on the scale that ``predictor`` gives."""
-    variables = problem.data.y_labels if problem.n_variables > 1 else [0]
-    grid = read_grid(problem.data, points, covariates, variables, **further)
+    grid = read_grid(problem.data, points, covariates, problem.variable_labels, **further)
     warn_if_far(problem.data, grid.sites)
     labels, rows, numbers = _complete(read_regions(regions, problem.data, grid), grid)
     counts = np.bincount(numbers, minlength=len(labels))

@@ -28,9 +28,8 @@ class Contrasts:
         self._problem, self._estimates = problem, estimates
         beta = problem.parameters["beta"]
         self._beta = estimates.values[len(estimates.values) - len(beta.indices) :]
-        self._to_beta = beta_in_data_units(problem, estimates.parameters(problem), estimates.beta)[
-            1
-        ]
+        state = estimates.parameters(problem)
+        self._to_beta = beta_in_data_units(problem, state, estimates.beta)[1]
         self._variables = problem.options.variable_names(problem.data) or [""]
         terms = ["constant"] * (problem.options.mean == "constant") + problem.data.covariate_terms
         self._names = [_name(variable, term) for variable in self._variables for term in terms]

@@ -13,7 +13,7 @@ from ..reading.placing import warn_if_far
 from ..reading.regions import is_in_polygons, polygon_corners
 from ..search.estimates import Estimates
 from .map_view import Plane
-from .plots import pyplot, variable_name
+from .plots import is_skewed, pyplot, variable_name
 from .prediction import Predictor, local_values
 
 # Cells along each side of a map, and points along a line.
@@ -76,14 +76,14 @@ def draw_maps(
     if not cells.present.any():
         raise ValueError("No point is left to map. Check that region holds some, and their gaps.")
     family, predicted = estimates.family(problem), predictor.at(cells.points, False, progress)
-    panels, is_skewed = [], not (family.is_identity or "trials" in family.takes)
+    panels, skewed = [], is_skewed(family)
     for column, name in enumerate(labels, replicate):
         latent = Normal((predicted.mean + cells.offset)[:, column], predicted.variance[:, column])
         mean, variance = family.moments(latent, np.ones(len(latent.mean)), False)
         (first, second), scale = family.map_titles(), problem.y_scales[column]
         first += f" of {problem.data.y_labels[column]}" if k > 1 else ""
-        panels.append(_Panel(first, name, scale * mean, "viridis", is_skewed))
-        panels.append(_Panel(second, name, scale * np.sqrt(variance), "magma", is_skewed))
+        panels.append(_Panel(first, name, scale * mean, "viridis", skewed))
+        panels.append(_Panel(second, name, scale * np.sqrt(variance), "magma", skewed))
     panels += _variations(problem, estimates, cells.points.sites, plane.unit)
     columns = 2 if k > 1 else min(len(panels), 3)
     rows = -(-len(panels) // columns)
@@ -141,8 +141,7 @@ def _are_near(sites: np.ndarray, points: np.ndarray, plane: Plane) -> np.ndarray
 def _given_cells(
     problem: Problem, plane: Plane, region: Any, x_new: Any, covariates: Any, **further: Any
 ) -> _Cells:
-    data = problem.data
-    columns = data.y_labels if problem.n_variables > 1 else [0]
+    data, columns = problem.data, problem.variable_labels
     grid = read_grid(data, x_new, covariates, columns, needs_trend=False, **further)
     warn_if_far(data, grid.sites)
     kept = np.ones(len(grid.sites), dtype=bool)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.families.family import Family
 from ..reading.dataset import Data
 
 
@@ -24,6 +25,11 @@ def variable_name(data: Data, variable: int, count: int) -> str:
     if data.y_names and len(data.y_names) == count:
         return data.y_names[variable]
     return data.series_names.get("y") or ("y" if count == 1 else f"variable {variable}")
+
+
+def is_skewed(family: Family) -> bool:
+    """Whether its means are rates or amounts, which suit a logarithmic scale."""
+    return not (family.is_identity or "trials" in family.takes)
 
 
 def draw_profile(

@@ -48,7 +48,7 @@ class Predictive:
         self._scales = np.ones(len(problem.y_scales)) if link else problem.y_scales
         self._x_new, self._nugget = x_new, bool(nugget) and component is None
         self._component = _component(problem, self._family, component, further["offset"])
-        columns = problem.data.y_labels if problem.n_variables > 1 else [0]
+        columns = problem.variable_labels
         self._data, self._columns = problem.data, problem.data.y.shape[1]
         needs_trend = not isinstance(self._component, int)
         self._grid = read_grid(

@@ -12,7 +12,7 @@ from scipy.special import betaincinv, log_ndtr, ndtri, ndtri_exp
 from ..model.families.family import Family, Normal, Responses
 from ..model.problem import Problem
 from .map_view import Plane
-from .plots import pyplot, variable_name
+from .plots import is_skewed, pyplot, variable_name
 
 # A family's tails are right to about this, so no residual of one is beyond 7.
 _LEAST_TAIL = 1e-12
@@ -66,11 +66,7 @@ def draw_residuals(problem: Problem, family: Family, latent: Normal, seed: Any) 
         predicted = problem.y_scales[v] * family.moments(latent.take(rows), trials, True).mean
         against.axhline(0, color="0.6", linewidth=0.8)
         against.plot(predicted, z, ".")
-        scale = (
-            "linear"
-            if family.is_identity or "trials" in family.takes or predicted.min() <= 0
-            else "log"
-        )
+        scale = "linear" if not is_skewed(family) or predicted.min() <= 0 else "log"
         against.set(xlabel=f"leave-one-out prediction of {name}", ylabel="residual", xscale=scale)
         _draw_on_the_map(on_the_map, plane, places[rows], z)
     return axes[0] if k == 1 else axes

@@ -162,8 +162,10 @@ def large_solvers(problem: Problem, n: int) -> list[Choice]:
 
 def is_practical(problem: Problem, n: int, choices: list[Choice]) -> bool:
     """An accelerator's speed is unknown, so there a fit is practical if its factor has room."""
-    if choices[0].kind.is_linear or problem.device.type != "cpu":
-        return choices[0].kind.is_linear or choices[-1].kind.is_direct
+    if choices[0].kind.is_linear:
+        return True
+    if problem.device.type != "cpu":
+        return choices[-1].kind.is_direct
     return core_seconds(problem, n, choices) <= _PRACTICAL_SECONDS
 
 

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
-import scipy.special
 from linear_operator.utils.errors import NotPSDError
 
 from ..._engine.covariances.parameters import Parameters
