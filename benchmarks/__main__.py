@@ -50,6 +50,7 @@ SECTIONS = {
     "objectives": approximate_models.run,
     "gradients": swap.run_gradients,
     "small": small_models.run,
+    "variational": small_models.run_variational,
     "regret": optimisation.run,
     "prior-choice": optimisation.run_choice,
     "launches": launches.run,

@@ -44,6 +44,14 @@ def float64_device(device: torch.device) -> torch.device:
     return device if has_float64(device) else torch.device("cpu")
 
 
+def product_type(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """``dtype`` itself, unless the user lets float32 products round to fewer digits."""
+    backend = torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda
+    precision = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+    is_exact = (precision or torch.get_float32_matmul_precision()) in ("ieee", "none", "highest")
+    return dtype if is_exact or not has_float64(device) else torch.float64
+
+
 def without_autocast() -> contextlib.AbstractContextManager[object]:
     """A context in which autocast is off on every device."""
     return torch._C._DisableAutocast()  # type: ignore[return-value]

@@ -1,4 +1,4 @@
-"""Many small matrices, which take the expansion, and float32 work that stays in float32."""
+"""Many small matrices, which take the expansion or blended tables, and distances in float32."""
 
 import math
 
@@ -9,9 +9,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.reference import assert_close, assert_matrix_close, double, load, scipy_matern
 from torch_besselk import matern_correlation, matern_matrix
-from torch_besselk._tables import expansion
+from torch_besselk._tables import distances, expansion
 
 TYPES = [torch.float64, torch.float32]
+
+
+@pytest.fixture(params=["as on a CPU", "as on a GPU"])
+def either_products(request, monkeypatch):
+    if request.param == "as on a GPU":
+        monkeypatch.setattr(distances, "_WIDENED_ON", ())
 
 
 def with_derivatives(nu, r):
@@ -54,9 +60,28 @@ def test_limits():
     assert_close(got, expected, 1e-15)
 
 
-@pytest.mark.parametrize(("orders", "n"), [(16, 12), (17, 12), (17, 62), (17, 63), (400, 30)])
-def test_batches_on_both_sides_of_each_threshold(orders, n):
-    nu, x = torch.linspace(0.3, 9, orders), torch.rand(orders, n, 2)
+@pytest.mark.parametrize("entries", [16, 300, 2**14])
+def test_blended_tables_against_the_direct_methods(entries, monkeypatch):
+    monkeypatch.setattr(expansion, "correlation", None)
+    edges = torch.tensor([1 / 64, 0.5, 0.75, 1, 1.5, 2, 3, 128])
+    nu = torch.cat([edges, edges * (1 - 2**-23), edges * 1.17])
+    r = torch.logspace(-4.5, 1.5, entries).repeat(len(nu), 1)
+    got, eps = with_derivatives(nu, r), torch.finfo(torch.float32).eps
+    wide = [t.double().requires_grad_() for t in (nu, r)]
+    value = matern_correlation(wide[0][:, None], wide[1])
+    in_nu, in_r = torch.autograd.grad(value.sum(), wide)
+    assert_close(got[0], value, atol=3 * eps)
+    assert_close(got[1] * nu, in_nu * nu, atol=2 * eps * entries)
+    assert_close(got[2], in_r, 50 * eps, 10 * eps)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize(
+    ("orders", "n"),
+    [(16, 12), (17, 5), (17, 6), (17, 62), (17, 63), (17, 180), (17, 181), (8, 512), (9, 513)],
+)
+def test_batches_on_both_sides_of_each_threshold(orders, n, dtype):
+    nu, x = torch.linspace(0.3, 9, orders, dtype=dtype), torch.rand(orders, n, 2, dtype=dtype)
     matrix = matern_matrix(nu, x, lengthscale=0.5)
     assert (matrix == matrix.mT).all() and (matrix.diagonal(dim1=1, dim2=2) == 1).all()
     for k in (0, orders // 2, -1):
@@ -69,7 +94,7 @@ def clusters(n, d, width):
 
 @pytest.mark.parametrize("width", [1e-3, 0.1, 0.4, 3])
 @pytest.mark.parametrize(("n", "m"), [(300, None), (600, None), (200, 150)])
-def test_clusters_in_float32_keep_their_digits(n, m, width):
+def test_clusters_in_float32_keep_their_digits(n, m, width, either_products):
     x, scale = clusters(n + (m or 0), 40, width), (1 + torch.rand(40)) * 4 * width
     inputs = [scale, x[:n], x[n:]][: 3 if m else 1]
     wide = [t.requires_grad_().detach().double().requires_grad_() for t in inputs]
@@ -84,7 +109,24 @@ def test_clusters_in_float32_keep_their_digits(n, m, width):
         assert_matrix_close(*pair, 1e-5)
 
 
-def test_distances_keep_their_digits_when_products_may_round():
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_all_but_coincident_points_in_float32_keep_their_digits(symmetric, either_products):
+    x = torch.randn(600, 6)
+    x[:4], x[4:8] = x[-4:], x[-4:] * (1 + torch.tensor([[2e-7], [1e-5], [2e-4], [4e-4]]))
+    other, scale = x if symmetric else x[-100:], torch.ones(6, requires_grad=True)
+    wide = scale.detach().double().requires_grad_()
+    r = ((x.double()[:, None] - other.double()) / wide).norm(dim=-1)
+    got, weights = matern_matrix(0.1, x, other, lengthscale=scale), (r < 0.01).double()
+    assert_close(got[:8], scipy_matern(0.1, r[:8].detach().numpy()), atol=5e-7)
+    expected = matern_correlation(0.1, r[r > 0]) @ weights[r > 0]
+    gradients = (
+        torch.autograd.grad(got, scale, weights.float()),
+        torch.autograd.grad(expected, wide),
+    )
+    assert_matrix_close(gradients[0][0], gradients[1][0], 1e-5)
+
+
+def test_distances_keep_their_digits_when_products_may_round(either_products):
     x, before = clusters(300, 40, 0.4), torch.get_float32_matmul_precision()
     try:
         torch.set_float32_matmul_precision("medium")
@@ -111,8 +153,9 @@ def float64_numbers_written(nu, x):
     return sum(written)
 
 
-def test_float32_work_stays_in_float32():
-    assert float64_numbers_written(torch.linspace(0.5, 3, 256), torch.rand(256, 32, 2)) == 0
+def test_float32_work_stays_in_float32_as_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(distances, "_WIDENED_ON", ())
+    assert float64_numbers_written(torch.linspace(0.5, 3, 256), torch.rand(256, 32, 2)) < 256 * 50
     # One order has one table, whose size is bounded.
     assert 0 < float64_numbers_written(torch.tensor(1.3), torch.rand(1500, 20)) < 1500**2 / 10
 
@@ -120,6 +163,17 @@ def test_float32_work_stays_in_float32():
 def dense_three_halves(x, scale):
     z = math.sqrt(3) * ((x[:, None] - x) / scale.unsqueeze(-2)).square().sum(-1).add(1e-300).sqrt()
     return (1 + z) * torch.exp(-z)
+
+
+@pytest.mark.parametrize(("n", "d"), [(1, 2), (2, 2), (7, 12), (8, 12), (40, 13)])
+def test_pairs_of_a_batch_with_unlike_weights_on_each_side(n, d):
+    x = torch.rand(3, n, d, dtype=torch.float64)
+    scale = (1 + torch.rand(1, d, dtype=torch.float64)).requires_grad_()
+    got = matern_matrix(1.5, x, lengthscale=scale)
+    expected = torch.stack([dense_three_halves(each, scale) for each in x])
+    assert_close(got, expected, atol=1e-14)
+    weights = torch.rand_like(got)
+    assert_close(*(torch.autograd.grad(m, scale, weights)[0] for m in (got, expected)), atol=1e-11)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (3, 1, 5)])

@@ -14,19 +14,19 @@ from torch import Tensor
 
 from .._device import widen, without_autocast
 from .._tables import fused, fused_stack
-from .._tables.blocks import cut, entries_per_strip, triangle
+from .._tables.blocks import cut, entries_per_strip
 from .._tables.distances import AdjointSums, Centrings, Products, bounds
 from .._tables.expansion import Expansion
-from .._tables.kept_lags import kept_lags
-from .._tables.mixture import MixtureTable, Reuse, read_extremes, tabulable
+from .._tables.mixture import MixtureTable, Reuse, can_blend, read_extremes, tabulable
+from .._tables.pairs import pair_distances, picked, places
 from .._tables.pieces import positive_range
 from .curvature import ParameterGradients
 from .distance import squared_distances
 from .partials import differentiable, is_transformed
 
 # The expansion's torch calls cost as much as building so many tables. Beyond that, a table for each
-# order repays itself from so many entries an order.
-_FEW_TABLES, _WORTH_A_TABLE = 16, 2000
+# order repays itself from so many entries an order, or from far fewer if it is blended.
+_FEW_TABLES, _WORTH_A_TABLE, _WORTH_A_BLEND = 16, 2000, 16
 # On a CPU, a compiled look-up takes half the expansion's time. From so many entries of one order,
 # that repays building a table.
 _WORTH_A_FUSED_TABLE = 2**19
@@ -36,6 +36,9 @@ _WORTH_PRODUCTS = 2**15
 _MOST_KEPT_STRIPS = 16
 # Below this many entries, gathering half of a symmetric matrix costs more than it saves.
 _WORTH_HALVING = 2000
+# Strips skip nearly half of a larger matrix too, and need no indices. Beyond the second number, a
+# batch's pairs leave a CPU's cache.
+_MOST_PAIRED, _MOST_PAIRED_ENTRIES = 512, 2**21
 
 
 def composed_matrix(nu: Tensor, x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
@@ -77,13 +80,16 @@ class _Task:
     def table(self, q_range: Tensor, entries: int) -> MixtureTable | Expansion | None:
         """A source of the derivatives that will be wanted, or None if a distance is undefined, or
         is infinite and would give a gradient 0 * inf. Those are left to the composed matrix."""
-        extremes, entries = read_extremes(self.nu, q_range), entries // self.nu.numel()
+        members = self.nu.numel()
+        extremes, entries = read_extremes(self.nu, q_range), entries // members
         orders = [(0, 0), *[(1, 0)] * self.needs_nu, *[(0, 1)] * self.needs_q]
         if math.isnan(extremes.greatest_q) or (len(orders) > 1 and extremes.greatest_q == math.inf):
             return None
-        if not tabulable(extremes) or (self.nu.numel() > _FEW_TABLES and entries < _WORTH_A_TABLE):
+        is_blended = can_blend(extremes, members, entries, self.x1)
+        least = _WORTH_A_BLEND if is_blended else _WORTH_A_TABLE
+        if not tabulable(extremes) or (members > _FEW_TABLES and entries < least):
             return Expansion(self.narrow_nu, orders)
-        reuse: Reuse = "similar" if self.entries <= entries_per_strip(self.x1) else None
+        reuse: Reuse = "similar" if entries <= entries_per_strip(self.x1) else None
         nu = widen(self.nu).unsqueeze(-1)
         return MixtureTable(nu, orders, extremes, entries, self.x1, None, reuse)
 
@@ -113,16 +119,15 @@ class _AtOnce:
         self._distances = task.points.distances(slice(None), slice(None))
         whole = self._distances.squares
         q = whole.flatten(-2).unsqueeze(-2)
-        halved = task.symmetric and task.entries > _WORTH_HALVING
-        if halved:
-            lower, mirror = triangle(whole.shape[-1], whole.device)
-            q = q.gather(-1, lower.expand(*q.shape[:-1], -1))
+        n = whole.shape[-1]
+        if halved := task.symmetric and task.entries > _WORTH_HALVING and n <= _MOST_PAIRED:
+            q = picked(q, places(n, q.device).forward)
         if (table := task.table(positive_range([q]), q.numel())) is None:
             return None
-        found = table.together(q)
+        found = table(q, slice(None))
         if halved:
-            found = found.gather(-1, mirror.expand(*found.shape[:-1], -1))
-        values, *self._derivatives = found.view(-1, *whole.shape).unbind()
+            found = [picked(each, places(n, q.device).pair) for each in found]
+        values, *self._derivatives = (each.view(whole.shape) for each in found)
         return values.clamp(0, 1)
 
     def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None]:
@@ -133,38 +138,38 @@ class _AtOnce:
         return grad_nu, _adjoint(task, self._distances, grad * self._derivatives[-1])
 
 
-class _FromKeptLags:
-    """The plan for training on a small symmetric matrix, whose points stay from step to step."""
+class _ByPairs:
+    """The plan for symmetric matrices of few points, which does all its work on half of each."""
 
     def __init__(self, task: _Task) -> None:
         self._task = task
 
     def values(self) -> Tensor | None:
         task, n = self._task, self._task.x2.shape[-2]
-        if (lags := kept_lags(task.x2)) is None:
+        distances = pair_distances(task.x2, task.lengthscale, task.needs_nu or task.needs_scale)
+        if distances is None:
             return None
-        self._squares, self._weights = lags.squares, (lags.units / task.lengthscale).square()
-        q = (self._weights @ lags.squares).expand(*task.x1.shape[:-2], 1, -1)
+        q = distances.squares.expand(*task.x1.shape[:-2], 1, -1)
         if (table := task.table(positive_range([q]), q.numel())) is None:
             return None
-        found = table.together(q)
-        self._derivatives, (self._lower, mirror) = found[1:], triangle(n, q.device)
-        return found[0].clamp(0, 1).index_select(-1, mirror).view(*q.shape[:-2], n, n)
+        values, *self._derivatives = table(q, slice(None))
+        self._distances, self._places = distances, places(n, q.device)
+        return picked(values.clamp(0, 1), self._places.pair).view(*q.shape[:-2], n, n)
 
     def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None]:
         """The diagonal counts twice, where both derivatives add nothing."""
-        folded = (grad + grad.mT).reshape(*grad.shape[:-2], 1, -1).index_select(-1, self._lower)
-        task = self._task
+        task, flat = self._task, grad.reshape(*grad.shape[:-2], 1, -1)
+        folded = picked(flat, self._places.forward) + picked(flat, self._places.backward)
         grad_nu = (folded * self._derivatives[0]).sum((-2, -1)) if task.needs_nu else None
         if not task.needs_scale:
             return grad_nu, None
-        sums = (folded * self._derivatives[-1]) @ self._squares.T
-        return grad_nu, AdjointSums(sums * self._weights, None, None)
+        sums = self._distances.by_axis(folded * self._derivatives[-1])
+        return grad_nu, AdjointSums(sums, None, None)
 
 
 class _InStrips:
-    """The plan for a large matrix. It keeps the table, and finds the distances twice unless they
-    are few and dear."""
+    """The plan for a large matrix. It keeps the table, and finds the distances twice. If they are
+    few and dear, it keeps them and their derivatives."""
 
     def __init__(self, task: _Task) -> None:
         self._task, self._points = task, task.points
@@ -185,17 +190,22 @@ class _InStrips:
         entries = sum(part.numel() for part in parts)
         if (table := task.table(torch.stack([least.amin(), greatest.amax()]), entries)) is None:
             return None
-        for strip, part in zip(self._strips, parts, strict=True):
-            strip.store(matrix, table(part, slice(1))[0])
-        self._table = table
+        self._table, self._derivatives = table, []
+        for strip, part, kept in zip(self._strips, parts, self._kept, strict=True):
+            values, *derivatives = table(part, slice(None if kept else 1))
+            strip.store(matrix, values)
+            self._derivatives.append(derivatives)
         return matrix
 
     def gradients(self, grad: Tensor) -> tuple[Tensor | None, AdjointSums | None]:
         task = self._task
         grad_nu, adjoints = [], []
-        for strip, kept in zip(self._strips, self._kept, strict=True):
+        for strip, kept, known in zip(self._strips, self._kept, self._derivatives, strict=True):
             found = kept or self._points.distances(strip.rows, strip.columns)
-            folded, derivatives = strip.fold(grad), self._table(found.squares, slice(1, None))
+            folded, derivatives = (
+                strip.fold(grad),
+                known or self._table(found.squares, slice(1, None)),
+            )
             if task.needs_nu:
                 grad_nu.append((folded * derivatives[0]).sum((-2, -1)))
             if task.needs_q:
@@ -303,8 +313,9 @@ class BlockwiseMatrix(torch.autograd.Function):
         task = _Task(aligned, whole, x2.detach(), lengthscale.detach(), symmetric, x1 is x2, *needs)
         is_small = task.entries <= entries_per_strip(x1)
         plans: list[_Plan] = [_AtOnce(task) if is_small else _InStrips(task)]
-        if is_small and symmetric and any(needs):
-            plans.insert(0, _FromKeptLags(task))
+        is_paired = symmetric and x1.shape[-2] <= _MOST_PAIRED
+        if is_paired and (is_small or task.entries <= _MOST_PAIRED_ENTRIES):
+            plans.insert(0, _ByPairs(task))
         if fuse:
             plans = [_FusedByTable(task), _Fused(task), *plans]
         with without_autocast():

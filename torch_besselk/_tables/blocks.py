@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._cache import cached
 from .._device import chunk_size
 
 # The mirror image of a narrower strip is written a fraction of a cache line at a time.
@@ -61,13 +60,3 @@ def cut(matrix: Tensor, symmetric: bool) -> list[Strip]:
         strips.append(Strip(slice(start, min(n, start + rows)), symmetric))
         start += rows
     return strips
-
-
-@cached
-def triangle(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The indices of a flattened symmetric matrix's entries on and below the diagonal, and each
-    entry's place among those."""
-    index = torch.arange(n, device=device)
-    low, high = torch.minimum(index[:, None], index), torch.maximum(index[:, None], index)
-    rows, columns = torch.tril_indices(n, n, device=device)
-    return rows * n + columns, (high * (high + 1) // 2 + low).view(-1)

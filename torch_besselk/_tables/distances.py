@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._device import chunk_size, has_float64
+from .._device import chunk_size, product_type
 from .pieces import positive_range
 
 # Up to this many dimensions, differences cost no more than a matrix product and its check.
@@ -18,6 +18,10 @@ _FEW_DIMENSIONS = 3
 # |a|^2 + |b|^2 - 2 a.b errs by an ulp or two of its terms. Where it is under this share of them, it
 # would lose more than three bits, or two of float32's few, and the differences are taken instead.
 _NEAR = {torch.float64: 1 / 8, torch.float32: 1 / 3}
+# In float64, a pair keeps all the digits of float32 down to this share of one point's term.
+_NEAR_IF_WIDENED = 2.0**-24
+# On these devices, float64 costs less than looking for the pairs at which float32 would fail.
+_WIDENED_ON = ("cpu",)
 # A second product costs as much as the differences of this share of the pairs. In fewer dimensions
 # than the second number, differences are cheap, and many pairs are near without any clusters.
 _NEAR_SHARE, _CLUSTERED_FROM = 1 / 32, 12
@@ -88,18 +92,6 @@ class _Pairs(NamedTuple):
     entry: Tensor
 
 
-def product_type(points: Tensor) -> torch.dtype:
-    """The points' own type, unless the user lets float32 products round to fewer digits."""
-    backend = torch.backends.mkldnn if points.device.type == "cpu" else torch.backends.cuda
-    precision = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
-    is_rounded = (precision or torch.get_float32_matmul_precision()) not in (
-        "ieee",
-        "none",
-        "highest",
-    )
-    return torch.float64 if is_rounded and has_float64(points.device) else points.dtype
-
-
 class _Centred:
     """Squared distances |a|^2 + |b|^2 - 2 a.b between scaled points about a centre, and the pairs
     that are ``far`` enough apart for that. NaN counts as near."""
@@ -110,18 +102,19 @@ class _Centred:
         self.squares = torch.baddbmm(norms, a, b.mT, alpha=-2)
         self.far = self.squares > norms.mul_(_NEAR[a.dtype])
 
-    def adjoint(self, weights: Tensor, rows: bool, columns: bool) -> list[Any]:
-        """The sums over the far pairs S of ``weights``. With R and C its row and column sums,
 
-        sum_j S u = R a - S b,      sum_i S u = S^T a - C b,
-        sum_ij S u^2 = R.a^2 + C.b^2 - 2 a.S b.
-        """
-        a, b, far = self.a, self.b, weights * self.far
-        row_sums, column_sums, far_b = far.sum(2, keepdim=True), far.sum(1).unsqueeze(2), far @ b
-        squares = (a * (row_sums * a - 2 * far_b)).sum(1) + (column_sums * b * b).sum(1)
-        by_row = (row_sums * a - far_b).flatten(0, 1) if rows else None
-        by_column = (far.mT @ a - column_sums * b).flatten(0, 1) if columns else None
-        return [squares, by_row, by_column]
+def _product_sums(a: Tensor, b: Tensor, weights: Tensor, rows: bool, columns: bool) -> list[Any]:
+    """The sums for centred points, with S = ``weights``. For its row and column sums R and C,
+
+    sum_j S u = R a - S b,      sum_i S u = S^T a - C b,
+    sum_ij S u^2 = R.a^2 + C.b^2 - 2 a.S b.
+    """
+    row_sums, column_sums = weights.sum(2, keepdim=True), weights.sum(1).unsqueeze(2)
+    weighted_b = weights @ b
+    squares = (a * (row_sums * a - 2 * weighted_b)).sum(1) + (column_sums * b * b).sum(1)
+    by_row = (row_sums * a - weighted_b).flatten(0, 1) if rows else None
+    by_column = (weights.mT @ a - column_sums * b).flatten(0, 1) if columns else None
+    return [squares, by_row, by_column]
 
 
 class Centrings:
@@ -134,7 +127,8 @@ class Centrings:
     @cached_property
     def inputs(self) -> list[Tensor]:
         """The points and the lengthscale, with one axis for the batch."""
-        (*batch, _, d), dtype = self.given[0].shape, product_type(self.given[0])
+        (*batch, _, d), own, device = (x1 := self.given[0]).shape, x1.dtype, x1.device
+        dtype = torch.float64 if device.type in _WIDENED_ON else product_type(own, device)
         return [t.to(dtype).expand(*batch, -1, d).reshape(-1, t.shape[-2], d) for t in self.given]
 
     @cached_property
@@ -143,6 +137,14 @@ class Centrings:
         centre = x2.mean(1, keepdim=True)
         b = (x2 - centre).div_(scale)
         return b if self.symmetric else (x1 - centre).div_(scale), b
+
+    @cached_property
+    def extended(self) -> tuple[Tensor, Tensor]:
+        """The rows (a, |a|^2, 1) and (-2 b, 1, |b|^2), whose products are the squared distances."""
+        a, b = self.about_the_mean
+        left, right = ((t * t).sum(2, keepdim=True) for t in (a, b))
+        ones = torch.ones_like
+        return torch.cat([a, left, ones(left)], 2), torch.cat([-2 * b, ones(right), right], 2)
 
     @cached_property
     def about_clusters(self) -> list[Tensor]:
@@ -182,34 +184,57 @@ def _candidates(tensor: Tensor, dim: int) -> Tensor:
 
 
 class Products:
-    """A strip's squared distances, by matrix products about the points' mean. If that leaves many
-    near pairs, a second product is about the means of their clusters, and serves the pairs that
-    share one. Pairs that are still near take their differences."""
+    """A strip's squared distances, by matrix products about the points' mean. Pairs that are too
+    near for that take their differences."""
 
     def __init__(self, points: Centrings, rows: slice, columns: slice) -> None:
         self._like, (x1, x2, scale) = points.given[0], points.inputs
-        self._inputs = [x1[:, rows], x2[:, columns], scale]
-        batch, d, (a, b) = self._like.shape[:-2], x1.shape[-1], points.about_the_mean
-        self._levels = [_Centred(a[:, rows], b[:, columns])]
-        q, far = self._levels[0].squares, self._levels[0].far
-        sample = _candidates(far, 2)
-        if d >= _CLUSTERED_FROM and sample.count_nonzero() < (1 - _NEAR_SHARE) * sample.numel():
+        self._inputs, self._symmetric = [x1[:, rows], x2[:, columns], scale], points.symmetric
+        a, b = points.about_the_mean
+        self._centred, self._levels = (a[:, rows], b[:, columns]), list[_Centred]()
+        by_products = self._in_own_type if x1.dtype == self._like.dtype else self._widened
+        q, index = by_products(points, rows, columns)
+        size = max(1, chunk_size(q.device) // x1.shape[-1])
+        self._near = [self._rows_of(part) for part in index.split(size)] if len(index) else []
+        for near_pairs in self._near:
+            u = self._differences(near_pairs)
+            q.view(-1).index_copy_(0, near_pairs.entry, (u * u).sum(1).to(q.dtype))
+        self.squares = q.view(*self._like.shape[:-2], *q.shape[1:])
+
+    def _widened(self, points: Centrings, rows: slice, columns: slice) -> tuple[Tensor, Tensor]:
+        """The distances, and the indices of the near pairs. Those all but coincide, so most rows
+        have none."""
+        left, right = points.extended
+        q = (left[:, rows] @ right[:, columns].mT).to(self._like.dtype)
+        norms, diagonal = left[:, rows, -2], q.diagonal(dim1=1, dim2=2)
+        limits = (_NEAR_IF_WIDENED * norms).to(q.dtype)
+        if self._symmetric:
+            diagonal.fill_(torch.inf)
+        places = (q.amin(2) > limits).logical_not_().nonzero()
+        member, row = places.unbind(1)
+        found = (q[member, row] > limits[member, row, None]).logical_not_().nonzero()
+        if self._symmetric:
+            diagonal.zero_()
+        return q, torch.cat([places[found[:, 0]], found[:, 1:]], 1)
+
+    def _in_own_type(self, points: Centrings, rows: slice, columns: slice) -> tuple[Tensor, Tensor]:
+        """The distances, and the indices of the near pairs. If one product leaves many, a second is
+        about the means of their clusters, and serves the pairs that share one."""
+        self._levels.append(first := _Centred(*self._centred))
+        q, far, sample = first.squares, first.far, _candidates(first.far, 2)
+        is_wide = first.a.shape[-1] >= _CLUSTERED_FROM
+        if is_wide and sample.count_nonzero() < (1 - _NEAR_SHARE) * sample.numel():
             a, b, row_labels, column_labels = points.about_clusters
             self._levels.append(second := _Centred(a[:, rows], b[:, columns]))
             second.far &= row_labels[:, rows] == column_labels[:, columns].mT
             torch.where(second.far, second.squares, q, out=q)
-            far, self._levels[0].far = far | second.far, far > second.far
+            far, first.far = far | second.far, far > second.far
             del second.squares
         near = ~far
-        if points.symmetric:  # a point is at 0 from itself, unless it is not finite
+        if self._symmetric:  # a point is at 0 from itself, unless it is not finite
             near.diagonal(dim1=1, dim2=2).zero_()
             q.diagonal(dim1=1, dim2=2).mul_(0).abs_()
-        index, size = near.nonzero(), max(1, chunk_size(q.device) // d)
-        self._near = [self._rows_of(part) for part in index.split(size)] if len(index) else []
-        for near_pairs in self._near:
-            u = self._differences(near_pairs)
-            q.view(-1).index_copy_(0, near_pairs.entry, (u * u).sum(1))
-        self.squares = q.view(*batch, *q.shape[1:]).to(self._like.dtype)
+        return q, near.nonzero()
 
     def _rows_of(self, index: Tensor) -> _Pairs:
         member, i, j = index.unbind(1)
@@ -224,12 +249,19 @@ class Products:
 
     def adjoint(self, weights: Tensor, rows: bool, columns: bool) -> AdjointSums:
         """The sums for S = ``weights``."""
-        first, batch = self._levels[0], self._like.shape[:-2]
-        weights = weights.reshape(first.far.shape).to(first.a.dtype)
-        by_level = zip(
-            *(each.adjoint(weights, rows, columns) for each in self._levels), strict=True
-        )
-        totals: list[Any] = [None if a is None else sum(b, a) for a, *b in by_level]
+        (a, b), batch = self._centred, self._like.shape[:-2]
+        weights = weights.reshape(*a.shape[:2], b.shape[1])
+        if len(self._levels) > 1:
+            parts = [(each.a, each.b, weights * each.far) for each in self._levels]
+        else:
+            far = weights.to(a.dtype, copy=True, memory_format=torch.contiguous_format)
+            if self._symmetric:
+                far.diagonal(dim1=1, dim2=2).zero_()
+            for pairs in self._near:
+                far.view(-1).index_fill_(0, pairs.entry, 0)
+            parts = [(a, b, far)]
+        by_level = zip(*(_product_sums(*part, rows, columns) for part in parts), strict=True)
+        totals: list[Any] = [None if one is None else sum(rest, one) for one, *rest in by_level]
         squares, by_row, by_column = totals
         for pairs in self._near:
             u = self._differences(pairs)
@@ -243,6 +275,6 @@ class Products:
         def shaped(sums: Any) -> Any:
             if sums is None:
                 return None
-            return sums.reshape(*batch, -1, first.a.shape[-1]).to(self._like.dtype)
+            return sums.reshape(*batch, -1, a.shape[-1]).to(self._like.dtype)
 
         return AdjointSums(shaped(squares), shaped(by_row), shaped(by_column))

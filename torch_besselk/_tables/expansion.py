@@ -125,9 +125,6 @@ class Expansion:
         self._places = [a + 2 * b for a, b in orders]  # in the result of ``correlation``
         self._rows = coefficients(table(nu.dtype, nu.device), nu.reshape(-1)).view(*nu.shape, -1)
 
-    def together(self, q: Tensor) -> Tensor:
-        return torch.stack(self(q, slice(None)))
-
     def __call__(self, q: Tensor, which: slice) -> list[Tensor]:
         found = correlation(self._rows, q, any(self._places[which]))
         return [found[place] for place in self._places[which]]

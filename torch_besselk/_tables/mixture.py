@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from .._cache import cached
 from .._device import chunk_size
@@ -46,10 +47,19 @@ _LISTED_ORDERS, _ROUNDING = 16, 4
 # Over half an octave of orders, this degree reaches rounding. It does so for the derivative in q,
 # which goes as q^(nu - 1), only down to the given octave of q.
 _BLEND_DEGREE, _LEAST_BLENDED_OCTAVE = 14, -32
-# A coefficient of a blended table costs about this many multiply-adds, as it is not in cache.
-_BLEND_COST = 160
-# This changes only a distance of 0 to a node, and gives that node all the weight.
-_OFF_A_NODE = 1e-200
+# A coefficient of a blended table costs about this many multiply-adds: for one order, whose terms
+# are not in cache, and for each of many that share them.
+_BLEND_COST, _SHARED_BLEND_COST = 160, 40
+# With more entries for each of many orders, their tables would be too fine to be kept.
+_MOST_SHARED_ENTRIES = 2**14
+# No entry of a table needs a term of its series that is below this.
+_NEGLIGIBLE = 1e-30
+# With more entries, the derivatives are found one after another, to keep the work in cache.
+_LOOKED_UP_TOGETHER = 2**15
+# Threads share out a look-up's rows, so one long row is cut into a divisor of this many.
+_ROWS = 840
+# With fewer pieces to an octave, the degree is so high that its coefficients lose digits.
+_LEAST_BITS = {torch.float64: 3, torch.float32: 1}
 
 Orders = Sequence[tuple[int, int]]
 Reuse = Literal["same", "similar"] | None
@@ -71,11 +81,26 @@ class _Layout(NamedTuple):
     derivatives: tuple[tuple[int, int], ...]
     grid: Grid
     degree: int
+    dtype: torch.dtype
+    device: torch.device
+
+
+class _Rule(NamedTuple):
+    """The nodes of the trapezoid rule."""
+
     steps: int  # nodes to an octave
     window: int  # octaves of nodes that reach one octave of q
     top: int  # the octave at which the weights end
-    dtype: torch.dtype
-    device: torch.device
+
+    @classmethod
+    def of(cls, least_nu: float, greatest_nu: float, first_octave: int) -> "_Rule":
+        # Where the correlation is not negligible, the radius exceeds nu by little: 8 covers it.
+        steps = math.ceil(float(frequency(greatest_nu + 8)) * LOG2 / math.tau)
+        # The weights end where nu excess(u) passes DEPTH; e^u is at most this there.
+        top = math.ceil(math.log2(4 + 2 * DEPTH / least_nu))
+        # Windows are rounded up to 16 octaves, so that few sets of Gaussians are cached.
+        window = math.ceil((max(top - first_octave, 0) + 1 + _NARROWEST) / 16) * 16
+        return cls(steps, window, top)
 
 
 class MixtureTable:
@@ -107,34 +132,32 @@ class MixtureTable:
         if reuse:  # rounded outwards, so that calls on similar points ask for the same table
             first = max(first - first % _ROUNDING, min(octave(smallest), last))
             last |= 1
-        octaves = last - first + 1
-        # Where the correlation is not negligible, the radius exceeds nu by little: 8 covers it.
-        steps = math.ceil(float(frequency(greatest_nu + 8)) * LOG2 / math.tau)
-        # The weights end where nu excess(u) passes DEPTH; e^u is at most this there.
-        top = math.ceil(math.log2(4 + 2 * DEPTH / least_nu))
-        # Windows are rounded up to 16 octaves, so that few sets of Gaussians are cached.
-        window = math.ceil((max(top - first, 0) + 1 + _NARROWEST) / 16) * 16
-        cost = _BLEND_COST if reuse == "similar" else window * steps
-        bits = bits or _cheapest_bits(like.dtype, octaves * cost, entries)
+        octaves, members = last - first + 1, nu.numel()
+        rule = None
+        if reuse == "similar" and can_blend(extremes, members, entries, like):
+            cost = _BLEND_COST if members == 1 else _SHARED_BLEND_COST
+        else:
+            rule = _Rule.of(least_nu, greatest_nu, first)
+            cost = rule.window * rule.steps
+        bits = bits or _cheapest_bits(like.dtype, octaves * cost, entries, members)
         self.grid, degree = Grid(first, octaves, bits), _degree(like.dtype, bits)
         derivatives = tuple((a, b) for a, b in orders)
-        dtype, device = like.dtype, like.device
-        layout = _Layout(derivatives, self.grid, degree, steps, window, top, dtype, device)
-        if not reuse or listed is None:
-            self.coefficients = _coefficients(nu, layout)
-        elif reuse == "similar" and len(listed) == 1 and first >= _LEAST_BLENDED_OCTAVE:
-            self.coefficients = _blended(nu, listed[0], layout)
+        layout = _Layout(derivatives, self.grid, degree, like.dtype, like.device)
+        if rule is None:
+            self.coefficients = _blended(nu, extremes.least_nu, layout)
+        elif reuse and listed:
+            self.coefficients = _kept_coefficients(listed, nu.shape, nu.device, layout, rule)
         else:
-            self.coefficients = _kept_coefficients(listed, nu.shape, nu.device, layout)
-
-    def together(self, q: Tensor) -> Tensor:
-        """All the derivatives, stacked. The orders broadcast against all but q's last dimension."""
-        return look_up(self.coefficients, *self.grid.locate(q))
+            self.coefficients = _coefficients(nu, layout, rule)
 
     def __call__(self, q: Tensor, which: slice) -> Sequence[Tensor]:
-        """The derivatives ``which``, computed one after another to keep the work in cache."""
-        located = self.grid.locate(q)
-        return [look_up(one, *located) for one in self.coefficients[:, which].unbind(1)]
+        """The derivatives ``which``. The orders broadcast against all but q's last dimension."""
+        coefficients = self.coefficients[:, which]
+        if q.numel() <= _LOOKED_UP_TOGETHER:
+            return look_up(coefficients, *self.grid.locate(q)).unbind()
+        rows = math.gcd(q.numel(), _ROWS) if q.numel() == q.shape[-1] else 0
+        located = self.grid.locate(q.view(*q.shape[:-2], rows, -1) if rows else q)
+        return [look_up(one, *located).view(q.shape) for one in coefficients.unbind(1)]
 
 
 def _half_octave(nu: float) -> tuple[float, float]:
@@ -142,46 +165,70 @@ def _half_octave(nu: float) -> tuple[float, float]:
     return nu // half * half, (nu // half + 1) * half
 
 
-def _blended(nu: Tensor, order: float, layout: _Layout) -> Tensor:
-    """The table for one order, interpolated between cached tables at nearby orders.
+def can_blend(extremes: Extremes, members: int, entries: int, like: Tensor) -> bool:
+    """Whether tables with so many ``entries`` each are best blended. A few are quickly built.
+    Blending many is quick only in float32 on a CPU."""
+    is_quick = like.device.type == "cpu" and like.dtype == torch.float32
+    is_shared = is_quick and members > _LISTED_ORDERS and entries <= _MOST_SHARED_ENTRIES
+    return (members == 1 or is_shared) and extremes.least_q >= 2.0**_LEAST_BLENDED_OCTAVE
 
-    A table is analytic in its order, so the barycentric formula (Berrut and Trefethen, 2004) serves
-    at Chebyshev points of half an octave. That takes a few torch calls, and building a table sixty.
+
+def _blended(nu: Tensor, least_nu: float, layout: _Layout) -> Tensor:
+    """The tables from cached series in the order, for half an octave of orders each.
+
+    A table is analytic in its order, so it is sum_k C_k cos(k arccos x), where x in [-1, 1] is the
+    order's place in its half octave. That takes a few torch calls, and building a table sixty.
     """
-    points, weights, tables = _tables_around(*_half_octave(order), nu.device, layout)
-    shares = weights / (points - order).add_(_OFF_A_NODE)
-    blend = (shares / shares.sum()) @ tables
-    # At q = 0, it would miss 1 by an ulp. Derivatives there are only ever multiplied by 0.
-    blend[0].fill_(1)
-    table = blend.view(layout.degree + 1, len(layout.derivatives), *nu.shape, -1)
-    return table.to(layout.dtype).to(layout.device)
+    if nu.numel() == 1:
+        low, high = _half_octave(least_nu)
+        degrees, series = _series_in_order(low, nu.device, layout, torch.float64)
+        angle = math.acos((2 * least_nu - low - high) / (high - low))
+        blend = ((degrees * angle).cos_() @ series).to(layout.dtype)
+    else:
+        mantissas, exponents = nu.reshape(-1).frexp()
+        quarters = (4 * mantissas).floor()
+        lows, cells = torch.ldexp(quarters / 4, exponents).unique(return_inverse=True)
+        found = [_series_in_order(low, nu.device, layout, layout.dtype) for low in lows.tolist()]
+        degrees, series = found[0][0], torch.cat([each for _, each in found])
+        terms = torch.outer((8 * mantissas - 2 * quarters - 1).acos(), degrees).cos_()
+        rows = len(degrees) * cells[:, None] + torch.arange(len(degrees), device=nu.device)
+        blend = embedding_bag(rows, series, mode="sum", per_sample_weights=terms.to(series))
+    table = blend.view(*nu.shape, layout.degree + 1, len(layout.derivatives), -1)
+    return table.movedim((-3, -2), (0, 1)).to(layout.device)
 
 
 @cached
-def _tables_around(
-    low: float, high: float, device: torch.device, layout: _Layout
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Chebyshev points between two orders, their barycentric weights, and the flattened table of
-    each as a row, all in float64."""
-    places = nodes(_BLEND_DEGREE)
-    weights = [1 / math.prod(each - other for other in places if other != each) for each in places]
-    orders = [low + (high - low) * (1 + place) / 2 for place in places]
-    nu = torch.tensor(orders, dtype=torch.float64, device=device)
-    tables = _coefficients(nu, layout._replace(dtype=torch.float64, device=device))
-    return nu, nu.new_tensor(weights), tables.movedim(2, 0).flatten(1).contiguous()
+def _series_in_order(
+    low: float, device: torch.device, layout: _Layout, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """The degrees k, and the flattened C_k as rows, for the half octave from ``low``. The highest
+    is first, so that small terms are added first."""
+    high = _half_octave(low)[1]
+    places = torch.tensor(nodes(_BLEND_DEGREE), dtype=torch.float64, device=device)
+    wide = layout._replace(dtype=torch.float64, device=device)
+    rule = _Rule.of(low, high, layout.grid.first)
+    tables = _coefficients(low + (high - low) * (1 + places) / 2, wide, rule)
+    tables = tables.movedim(2, 0).flatten(1)
+    degrees = torch.arange(_BLEND_DEGREE, -1, -1, dtype=torch.float64, device=device)
+    # Fitting differences keeps exact what no order changes, such as the 1 at q = 0.
+    middle = tables[_BLEND_DEGREE // 2]
+    series = torch.outer(places.acos(), degrees).cos().inverse() @ (tables - middle)
+    series[-1] += middle
+    # Subnormal numbers would make each product many times slower.
+    return degrees, series.masked_fill_(series.abs() < _NEGLIGIBLE, 0).to(dtype)
 
 
 @cached
 def _kept_coefficients(
-    orders: tuple[float, ...], shape: torch.Size, device: torch.device, layout: _Layout
+    orders: tuple[float, ...], shape: torch.Size, device: torch.device, layout: _Layout, rule: _Rule
 ) -> Tensor:
     nu = torch.tensor(orders, dtype=torch.float64, device=device).view(shape)
-    return _coefficients(nu, layout)
+    return _coefficients(nu, layout, rule)
 
 
-def _coefficients(nu: Tensor, layout: _Layout) -> Tensor:
+def _coefficients(nu: Tensor, layout: _Layout, rule: _Rule) -> Tensor:
     """The table's polynomial coefficients, (powers, derivatives, *nu.shape, pieces)."""
-    orders, grid, degree, steps, window, top, dtype, device = layout
+    (orders, grid, degree, dtype, device), (steps, window, top) = layout, rule
     start = grid.first - 1 - _NARROWEST
     lowest = min(start, -_NORMALISER_OCTAVES)
     highest = max(start + grid.octaves - 1 + window, top)
@@ -213,11 +260,10 @@ def _degree(dtype: torch.dtype, bits: int) -> int:
     return math.ceil((FORMATS[dtype][1] - bits - 1) / (bits + 2))
 
 
-def _cheapest_bits(dtype: torch.dtype, window_entries: int, entries: int) -> int:
-    lookups = _ENTRY_COST * entries + _CALL_COST
-    return min(
-        range(3, 10), key=lambda b: (_degree(dtype, b) + 1) * ((window_entries << b) + lookups)
-    )
+def _cheapest_bits(dtype: torch.dtype, window_entries: int, entries: int, members: int) -> int:
+    lookups = _ENTRY_COST * entries + _CALL_COST / members
+    choices = range(_LEAST_BITS[dtype], 10)
+    return min(choices, key=lambda b: (_degree(dtype, b) + 1) * ((window_entries << b) + lookups))
 
 
 @cached

@@ -95,9 +95,10 @@ def locate(x: Tensor, below: Any, last: Any, bits: int) -> tuple[Tensor, Tensor]
     ``last`` are a grid's limits, as numbers or as tensors."""
     integer, mantissa, bias = FORMATS[x.dtype]
     pattern, shift = x.view(integer), mantissa - bits
-    piece = (pattern >> shift).long().sub_(below).clamp_(0 * last, last)
+    piece = (pattern >> shift).sub_(below).clamp_(0 * last, last).long()
     place = (pattern & ((1 << shift) - 1)).bitwise_or_(bias << mantissa).view(x.dtype)
-    return piece, place - (1 + 2.0 ** -(bits + 1))
+    middle = 1 + 2.0 ** -(bits + 1)
+    return piece, place - middle if torch.compiler.is_compiling() else place.sub_(middle)
 
 
 def horner(terms: Sequence[Tensor], x: Tensor) -> Tensor:
