@@ -26,7 +26,9 @@ class Thresholds:
     # A leaf of a tree holds at most this many rows. Smaller ones have no fewer in their skeletons.
     leaf: int = 56
     # Products with strips of this height run near a processor's peak.
-    strip_height: int = 512
+    strip_height: int = 1024
+    # Solves with a large covariance take so many columns at a time, which bounds the copies.
+    solved_columns: int = 512
     # Derivatives of a large matrix are taken on blocks this wide, which stay near the cache.
     cover_width: int = 1000
     # Beyond this many sites, the cubic cost of Vecchia's first block would show beside the others'.

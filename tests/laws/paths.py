@@ -42,7 +42,8 @@ class Path:
         assert built.called or not must_act, f"No {self.sign.__name__} was used."
 
 
-_LARGE = {"whole_matrix": 10, "strip_height": 16, "cover_width": 24, "pilots": 20}
+_LARGE = {"whole_matrix": 10, "cover_width": 24, "pilots": 20}
+_LARGE |= {"strip_height": 16, "solved_columns": 16}
 _NO_ROOM = {"memory_share": 0, "whitener_neighbors": 4, "whitener_knots": 8, "first_block": 36}
 _TREE = {"memory_share": 0.45, "tree_sites": 10, "tree_entries": 0, "leaf": 3}
 _ON_BLOCKS = {"first_block": 36, "exact_multiple": 1}

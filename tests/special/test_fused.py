@@ -1,6 +1,7 @@
 """The compiled kernels, against closed forms and the eager path."""
 
 import functools
+import inspect
 import math
 import os
 import subprocess
@@ -10,6 +11,7 @@ from unittest import mock
 import pytest
 import torch
 from torch._dynamo.utils import counters
+from torch._inductor import cpu_vec_isa
 
 import gp
 import torch_besselk as tb
@@ -258,6 +260,8 @@ def test_code_cached_for_other_vectors_is_not_reused(monkeypatch, tmp_path):
         return counters["inductor"]["fxgraph_cache_hit"] - before
 
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
+    # Older torch reads the capability once in a process.
+    monkeypatch.setattr(cpu_vec_isa, "pick_vec_isa", inspect.unwrap(cpu_vec_isa.pick_vec_isa))
     assert [cache_hits(capability) for capability in ("avx2", "avx2", "default")] == [0, 1, 0]
 
 

@@ -92,15 +92,28 @@ class _Pairs(NamedTuple):
     entry: Tensor
 
 
+class _Normed(NamedTuple):
+    """Points (batch, n, d), with their squared norms (batch, n, 1)."""
+
+    points: Tensor
+    norms: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor) -> "_Normed":
+        return cls(points, (points * points).sum(2, keepdim=True))
+
+    def part(self, rows: slice) -> "_Normed":
+        return _Normed(self.points[:, rows], self.norms[:, rows])
+
+
 class _Centred:
     """Squared distances |a|^2 + |b|^2 - 2 a.b between scaled points about a centre, and the pairs
     that are ``far`` enough apart for that. NaN counts as near."""
 
-    def __init__(self, a: Tensor, b: Tensor) -> None:
-        self.a, self.b = a, b
-        norms = (a * a).sum(2, keepdim=True) + (b * b).sum(2).unsqueeze(1)
-        self.squares = torch.baddbmm(norms, a, b.mT, alpha=-2)
-        self.far = self.squares > norms.mul_(_NEAR[a.dtype])
+    def __init__(self, a: _Normed, b: _Normed) -> None:
+        self.a, self.b, norms = a.points, b.points, a.norms + b.norms.mT
+        self.squares = torch.baddbmm(norms, self.a, self.b.mT, alpha=-2)
+        self.far = self.squares > norms.mul_(_NEAR[norms.dtype])
 
 
 def _product_sums(a: Tensor, b: Tensor, weights: Tensor, rows: bool, columns: bool) -> list[Any]:
@@ -132,41 +145,41 @@ class Centrings:
         return [t.to(dtype).expand(*batch, -1, d).reshape(-1, t.shape[-2], d) for t in self.given]
 
     @cached_property
-    def about_the_mean(self) -> tuple[Tensor, Tensor]:
+    def about_the_mean(self) -> tuple[_Normed, _Normed]:
         x1, x2, scale = self.inputs
         centre = x2.mean(1, keepdim=True)
-        b = (x2 - centre).div_(scale)
-        return b if self.symmetric else (x1 - centre).div_(scale), b
+        b = _Normed.of((x2 - centre).div_(scale))
+        return b if self.symmetric else _Normed.of((x1 - centre).div_(scale)), b
 
     @cached_property
     def extended(self) -> tuple[Tensor, Tensor]:
         """The rows (a, |a|^2, 1) and (-2 b, 1, |b|^2), whose products are the squared distances."""
-        a, b = self.about_the_mean
-        left, right = ((t * t).sum(2, keepdim=True) for t in (a, b))
+        (a, left), (b, right) = self.about_the_mean
         ones = torch.ones_like
         return torch.cat([a, left, ones(left)], 2), torch.cat([-2 * b, ones(right), right], 2)
 
     @cached_property
-    def about_clusters(self) -> list[Tensor]:
+    def about_clusters(self) -> tuple[_Normed, _Normed, Tensor, Tensor]:
         """Each set about the means of its clusters, and then each set's labels. A point's label is
         the first of some candidates that it is near."""
         (x1, x2, scale), (a, b) = self.inputs, self.about_the_mean
-        candidates = _candidates(b, 1)
+        candidates = _Normed(*(_candidates(each, 1) for each in b))
 
-        def labels_of(points: Tensor) -> Tensor:
+        def labels_of(points: _Normed) -> Tensor:
             return _Centred(points, candidates).far.view(torch.uint8).argmin(2, keepdim=True)
 
         columns = labels_of(b)
         rows = columns if self.symmetric else labels_of(a)
-        members = (columns == torch.arange(candidates.shape[1], device=x2.device)).to(x2.dtype).mT
+        numbers = torch.arange(candidates.points.shape[1], device=x2.device)
+        members = (columns == numbers).to(x2.dtype).mT
         means = (members @ x2).div_(members.sum(2, keepdim=True).clamp_(min=1))
 
-        def centred(x: Tensor, labels: Tensor) -> Tensor:
-            return (x - means.gather(1, labels.expand_as(x))).div_(scale)
+        def centred(x: Tensor, labels: Tensor) -> _Normed:
+            return _Normed.of((x - means.gather(1, labels.expand_as(x))).div_(scale))
 
         b = centred(x2, columns)
         a = b if self.symmetric else centred(x1, rows)
-        return [a, b, rows.to(torch.uint8), columns.to(torch.uint8)]
+        return a, b, rows.to(torch.uint8), columns.to(torch.uint8)
 
     def distances(self, rows: slice, columns: slice) -> "Differences | Products":
         """Those of one strip, which in a symmetric matrix starts on the diagonal."""
@@ -191,7 +204,7 @@ class Products:
         self._like, (x1, x2, scale) = points.given[0], points.inputs
         self._inputs, self._symmetric = [x1[:, rows], x2[:, columns], scale], points.symmetric
         a, b = points.about_the_mean
-        self._centred, self._levels = (a[:, rows], b[:, columns]), list[_Centred]()
+        self._centred, self._levels = (a.part(rows), b.part(columns)), list[_Centred]()
         by_products = self._in_own_type if x1.dtype == self._like.dtype else self._widened
         q, index = by_products(points, rows, columns)
         size = max(1, chunk_size(q.device) // x1.shape[-1])
@@ -225,7 +238,7 @@ class Products:
         is_wide = first.a.shape[-1] >= _CLUSTERED_FROM
         if is_wide and sample.count_nonzero() < (1 - _NEAR_SHARE) * sample.numel():
             a, b, row_labels, column_labels = points.about_clusters
-            self._levels.append(second := _Centred(a[:, rows], b[:, columns]))
+            self._levels.append(second := _Centred(a.part(rows), b.part(columns)))
             second.far &= row_labels[:, rows] == column_labels[:, columns].mT
             torch.where(second.far, second.squares, q, out=q)
             far, first.far = far | second.far, far > second.far
@@ -249,7 +262,7 @@ class Products:
 
     def adjoint(self, weights: Tensor, rows: bool, columns: bool) -> AdjointSums:
         """The sums for S = ``weights``."""
-        (a, b), batch = self._centred, self._like.shape[:-2]
+        ((a, _), (b, _)), batch = self._centred, self._like.shape[:-2]
         weights = weights.reshape(*a.shape[:2], b.shape[1])
         if len(self._levels) > 1:
             parts = [(each.a, each.b, weights * each.far) for each in self._levels]

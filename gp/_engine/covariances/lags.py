@@ -1,5 +1,6 @@
 """Squared scaled distances q between the sites of blocks, and their derivatives in the ranges."""
 
+import functools
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +14,14 @@ from .pairs import Pairs
 _FEW_AXES = 4
 # Expanding (u - u')^2 errs by an ulp of u^2, and dV / dq of a rough field can be as large as 1 / q.
 # Pairs with q below this share of u^2 would keep under ten digits, so use their differences.
-_LEAST_SHARE = 1e-6
+# For a product of two such squares, that share is the second number.
+_LEAST_SHARE, _LEAST_SHARE_OF_MOMENTS = 1e-6, 1e-3
 # For q itself, pairs that would lose more than seven bits that way take their differences.
 _NEAR = 2.0**-7
 # Products of features are taken in pieces that stay in the processor's cache.
 _CACHED_ENTRIES = 2**19
+# Products of two axes are taken so many at a time, which bounds the copies.
+_COLUMNS = 512
 
 
 class Lags:
@@ -74,17 +78,44 @@ class ScaledLags:
         squares = self._geometry.invariants(lags.pairs.differences(lags.points))
         return squares.mul_(squares.new_tensor(np.exp(-2 * self._z))[:, None, None])
 
-    def moments(self, weights: Tensor) -> Tensor:
-        """The sum over pairs of weights times dq / dz_i dq / dz_j."""
-        features, total = self.features.flatten(1), weights.new_zeros(())
-        size = _CACHED_ENTRIES // len(features)
-        for part, w in zip(features.split(size, dim=1), weights.flatten().split(size), strict=True):
-            total = total + (part * w) @ part.T
-        return self._geometry.q_derivatives(self._z, self._geometry.q_derivatives(self._z, total).T)
+    def moments(self, weights: Tensor, others: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """Sums over pairs: of ``weights`` times dq / dz_i dq / dz_j, and of each of the ``others``
+        times each feature."""
+        stacked = torch.stack([weights, *others])
+        if self.suit_products:
+            products, sums = self._moments_by_axis(stacked)
+            products, sums = self._by_range(self._by_range(products).T), self._by_range(sums.T).T
+        else:
+            products, sums = _feature_moments(self.features.flatten(1), stacked.flatten(1))
+        in_z = functools.partial(self._geometry.q_derivatives, self._z)
+        return in_z(in_z(products).T), sums
 
-    def sums(self, weights: Tensor) -> Tensor:
-        """The sum over pairs of weights times each feature."""
-        return torch.stack([(feature * weights).sum() for feature in self.features])
+    def _moments_by_axis(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """``_feature_moments`` for the features f_i = (u_i - u_i')^2. With the weights as a
+        symmetric matrix W, and s = u^2, the sums over its pairs are
+
+            sum w f_i     = s_i . W 1 - u_i . W u_i,
+            sum w f_i f_j = s_i s_j . W 1 + s_i . W s_j - 2 (s_i u_j . W u_j + s_j u_i . W u_i)
+                            + 2 u_i u_j . W (u_i u_j).
+        """
+        assert self._u is not None
+        u, d = self._u - self._u.mean(1, keepdim=True), self._u.shape[-1]
+        s = u * u
+        close = self.q < _LEAST_SHARE_OF_MOMENTS * s.sum(-1).amax(-1, keepdim=True)
+        block, pair = (close & (self.q > 0)).nonzero(as_tuple=True)
+        products, sums = _feature_moments(self._squares(block, pair).T, weights[:, block, pair])
+        matrix, *others = map(self._lags.pairs.spread, weights.masked_fill(close, 0))
+        linear = torch.cat([torch.ones_like(u[..., :1]), u], dim=-1)
+        for total, other in zip(sums, others, strict=True):
+            ones, once = (other @ linear).split([1, d], dim=-1)
+            total += (s * ones - u * once).sum((0, 1))
+        ones, once, twice = (matrix @ torch.cat([linear, s], dim=-1)).split([1, d, d], dim=-1)
+        half = s.flatten(0, 1).T @ ((s * ones + twice) / 2 - 2 * u * once).flatten(0, 1)
+        i, j = torch.triu_indices(d, d, device=u.device)
+        for some in zip(i.split(_COLUMNS), j.split(_COLUMNS), strict=True):
+            both = u[..., some[0]] * u[..., some[1]]
+            half[some] += (both * (matrix @ both)).sum((0, 1)) * (2 - (some[0] == some[1]).to(u))
+        return products + half + half.T, sums
 
     @property
     def suit_products(self) -> bool:
@@ -124,3 +155,12 @@ class ScaledLags:
         groups = torch.tensor(self._geometry.groups, device=by_axis.device)
         total = by_axis.new_zeros(self._geometry.ranges, *by_axis.shape[1:])
         return total.index_add_(0, groups, by_axis)
+
+
+def _feature_moments(features: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums over pairs of the first row of ``weights`` times each product of two ``features``,
+    and of each later row times each feature."""
+    products, size = features.new_zeros(2 * [len(features)]), _CACHED_ENTRIES // len(features)
+    for part, w in zip(features.split(size, dim=1), weights[0].split(size), strict=True):
+        products.addmm_(part * w, part.T)
+    return products, weights[1:] @ features.T

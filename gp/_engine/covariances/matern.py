@@ -195,13 +195,13 @@ class Component:
         z = slice(self._indices.shape[0], self._indices.shape[-1] + 1)
         orders = [(0, 2), (1, 1), (2, 0)] if self._wanted.nu else [(0, 2)]
         m_qq, *with_nu = (partial.mul_(w) for partial in self._partials(*orders))
-        feature_sums = self._lags.sums(w * self._first[0])
+        moments, sums = self._lags.moments(m_qq, [w * self._first[0], *with_nu[:1]])
+        feature_sums = sums[0]
         hessian[s, z] = hessian[z, s] = self._geometry.q_derivatives(self._z, feature_sums)
-        in_shape = self._lags.moments(m_qq) + self._geometry.curvature(self._z, feature_sums)
+        in_shape = moments + self._geometry.curvature(self._z, feature_sums)
         hessian[z, z] = self.variance * in_shape
         if with_nu:
-            m_qnu, m_nunu = with_nu
             hessian[s, nu] = hessian[nu, s] = (w * self._first[1]).sum()
-            mixed = self._geometry.q_derivatives(self._z, self._lags.sums(m_qnu))
+            mixed = self._geometry.q_derivatives(self._z, sums[1])
             hessian[z, nu] = hessian[nu, z] = self.variance * mixed
-            hessian[nu, nu] = self.variance * m_nunu.sum()
+            hessian[nu, nu] = self.variance * with_nu[1].sum()

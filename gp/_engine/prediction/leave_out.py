@@ -153,7 +153,7 @@ def krige_folds(
     ``products`` is Q times the known values."""
     result = Kriged(np.empty(known.values.shape), np.empty(len(folds)))
     sizes = np.bincount(folds)
-    batches = ((np.cumsum(sizes) - sizes) // THRESHOLDS.strip_height)[folds]
+    batches = ((np.cumsum(sizes) - sizes) // THRESHOLDS.solved_columns)[folds]
     for batch in np.unique(batches):
         chosen = np.flatnonzero(batches == batch)
         rows, labels = (torch.as_tensor(a, device=products.device) for a in (chosen, folds[chosen]))

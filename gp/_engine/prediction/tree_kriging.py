@@ -92,7 +92,7 @@ class TreeKriging(Kriging):
         if n * m > THRESHOLDS.tree_entries * (n + m):
             with contextlib.suppress(TooSlow):
                 return self._on_a_tree(term, new, alphas, sizes, checked_rows(rows))[n:]
-        strips = rows.split(THRESHOLDS.strip_height)
+        strips = rows.split(THRESHOLDS.solved_columns)
         return torch.cat([exact_rows(term, some, alphas) for some in strips])
 
     def _on_a_tree(

@@ -18,7 +18,7 @@ _PROCESS = Path("/proc/self")
 # 100 MB of working memory on a CPU.
 CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**20, 2**24
 # An accelerator's strips are so many times a CPU's, to hide their launches.
-_TALLER_STRIPS = 8
+_TALLER_STRIPS = 4
 # A block of derivatives holds about so many matrices, with the indices of its pairs.
 _BLOCK_MATRICES = 12
 

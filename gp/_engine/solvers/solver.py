@@ -205,5 +205,5 @@ def signs(count: int, like: Tensor) -> Tensor:
 def unit_columns(like: Tensor, rows: Tensor | None = None) -> Iterator[Tensor]:
     """The identity's columns for some ``rows`` of ``like``, or for all, a strip at a time."""
     rows = torch.arange(len(like), device=like.device) if rows is None else rows
-    for some in rows.split(THRESHOLDS.strip_height):
+    for some in rows.split(THRESHOLDS.solved_columns):
         yield like.new_zeros(len(like), len(some)).scatter_(0, some[None], 1.0)
