@@ -23,6 +23,8 @@ TOLERANCE = 1e-9
 STALLED_TOLERANCE = 1e-4
 # Over a step of two standard errors, values from probes drift by less than this.
 _DRIFT = 2.0
+# After a scored step that was to gain less than this, one Hessian usually confirms the end.
+_LAST_SCORED_GAIN = 0.1
 # Coordinates are logarithms, mostly: the first step may change a parameter by a factor of e.
 _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 1e-7
 
@@ -51,7 +53,7 @@ class Search:
     iterations: int = 0
     converged: bool = False
     stalled: bool = False
-    # Newton's method takes this many first steps by Fisher scoring, which is cheaper. They start
+    # Newton's method takes up to this many first steps by Fisher scoring, which is cheaper. They start
     # near the optimum, and so are expected to succeed.
     scoring_steps: int = 0
     # A step's squared length also counts this share of its squared standard errors. Then stiff
@@ -115,6 +117,8 @@ def _trust_region(
             gradient = objective.gradient(search.z)
             left = _remaining_gain(objective, search.z, gradient, hessian)
             hidden = _hidden_gain(search)
+            if left < _LAST_SCORED_GAIN:
+                search.scoring_steps = min(search.scoring_steps, search.iterations + 1)
         search.stalled = search.radius < _LEAST_RADIUS or math.isnan(left)
         search.converged = left < tolerance or ((blind or not moved) and left < hidden)
         if search.converged or search.stalled or search.iterations >= limit:

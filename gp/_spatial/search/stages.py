@@ -22,7 +22,7 @@ _FEW_NEIGHBORS, _MANY_NEIGHBORS = 10, 30
 _PILOT_SITES, _PILOT_SHARE = 1000, 0.02
 # From this many sites on, a sample with all the neighbours is a better second pilot than all the
 # sites with few. And Fisher's information is so near the Hessian that it serves the first steps.
-_LARGE, _LARGE_SHARE, _SCORING_STEPS = 40_000, 0.06, 2
+_LARGE, _LARGE_SHARE, _SCORING_STEPS = 40_000, 0.06, 5
 # A pilot's tolerance grows with the root of its thinning, as its own errors do.
 _PILOT_ITERATIONS, _PILOT_TOLERANCE = 20, 0.05
 # This is 0.045 standard errors, less than Vecchia's approximation itself moves an estimate.
@@ -40,6 +40,8 @@ _VARIATION_SITES = 4000
 # Under expectation propagation, a first sample has so many sites, and so many of the rarer outcome.
 # Each further one is this many times larger.
 _EP_SITES, _EVENTS, _EP_GROWTH = 1500, 150, 8
+# A smaller one keeps this share of the sites, if those are enough to show a field.
+_EP_SHARE, _LEAST_EP_SITES = 0.25, 500
 # Its value is known no better than this, for the rounding of its quadrature.
 _EP_TOLERANCE = 1e-7
 # On large data each step takes several passes, and the approximation itself loses far more.
@@ -238,7 +240,8 @@ def _ep_pilots(problem: Problem, n: int) -> list[StagePlan]:
     Few neighbours would cost more in further EP iterations than they save."""
     options, sides = problem.options, problem.family.unbounded_sides(problem.responses)
     rarer = min(np.mean(sides <= 0), np.mean(sides >= 0))
-    sample, neighbors = int(max(_EP_SITES, _EVENTS / rarer)), options.neighbors
+    sites = min(_EP_SITES, _EP_SHARE * n) if _EP_SHARE * n >= _LEAST_EP_SITES else _EP_SITES
+    sample, neighbors = int(max(sites, _EVENTS / rarer)), options.neighbors
     sizes: list[int | None] = []
     while sample <= n / 2:
         sizes, sample = [*sizes, sample], _EP_GROWTH * sample
