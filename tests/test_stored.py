@@ -1,7 +1,7 @@
 """Everything that users store must open in every later release.
 
 The files in data/stored were written by version 0.1.0, those in its format_2 by 0.2.0, in format_3
-by 0.3.0, and in format_4 by 0.4.0. Never regenerate them; add new ones.
+by 0.3.0, in format_4 by 0.4.0, and in format_5 by 0.5.0. Never regenerate them; add new ones.
 """
 
 import json
@@ -36,6 +36,7 @@ FORMAT_3 = json.loads((STORED / "format_3/values.json").read_text(encoding="utf-
 MORE_OF_FORMAT_3 = json.loads((STORED / "format_3/more_values.json").read_text(encoding="utf-8"))
 FORMAT_4 = json.loads((STORED / "format_4/values.json").read_text(encoding="utf-8"))
 MORE_OF_FORMAT_4 = json.loads((STORED / "format_4/more_values.json").read_text(encoding="utf-8"))
+FORMAT_5 = json.loads((STORED / "format_5/values.json").read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("name", ["vecchia_fit", "vecchia_anisotropic_fit", "axes_fit"])
@@ -292,6 +293,63 @@ def test_models_that_had_predicted_when_they_were_pickled(objects_of_format_4):
             got = model(new)
         assert_close(got.mean, y.numpy() @ weights, 1e-4)
         assert_close(got.variance, np.log(2) - (cross.T * weights).sum(0), 1e-4)
+
+
+def new_tables(stored):
+    tables = stored["x"], stored["covariates"]
+    return [pd.DataFrame(table) if isinstance(table, dict) else table for table in tables]
+
+
+@pytest.mark.parametrize("name", [name for name in FORMAT_5 if name != "objects"])
+def test_each_kind_of_fit_of_format_5(name):
+    result, stored = gp.load_fit(STORED / f"format_5/{name}.npz"), FORMAT_5[name]
+    new = new_tables(stored)
+    if name == "dates":
+        new[0]["day"] = pd.to_datetime(new[0]["day"])
+    assert result.summary() == stored["summary"]
+    got = result.predict(*new, groups=stored["groups"], plug_in=True)
+    assert_close(got, stored["prediction"], 1e-3 if name == "tree" else 1e-8)
+    if stored.get("compare") is not None:
+        orders = np.ones_like(result.params["nu"]).tolist()
+        assert_close(result.compare(orders).statistic, stored["compare"], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["factor", "no_field", "degrees"])
+def test_format_5_holds_all_that_the_parameters_uncertainty_needs(name):
+    result, stored = gp.load_fit(STORED / f"format_5/{name}.npz"), FORMAT_5[name]
+    new = new_tables(stored)
+    assert_close(result.predict(*new, groups=stored["groups"]).variance, stored["variance"], 0.02)
+
+
+def test_pickles_of_format_5():
+    objects = pickle.loads(lzma.decompress((STORED / "format_5/objects.pickle.xz").read_bytes()))
+    stored = FORMAT_5["objects"]
+    points = torch.tensor(stored["points"], dtype=torch.float64)
+    layers = {name: torch.nn.Linear(2, 1) for name in ("rho", "nu")}
+    new_kernels = {
+        "kernel": gp.LearnableMaternKernel(ard_num_dims=2),
+        "gradients": gp.LearnableMaternKernelGrad(),
+        "multivariate": gp.MultivariateMaternKernel(2),
+        "nonstationary": gp.NonstationaryMaternKernel(**layers),
+    }
+    for name, restored in new_kernels.items():
+        restored.double().load_state_dict(objects[f"{name}_state"])
+        for kernel in (objects[name], restored):
+            assert_close(kernel(points).to_dense(), stored[name], 1e-10)
+    for name in ("exact", "vecchia"):
+        assert_close(objects[name].nll(), stored[name], 1e-10)
+    normals = [("model", objects["posterior"])]
+    normals += [(name, objects[name](points.float())) for name in ("model", "fantasy")]
+    for name, normal in normals:
+        assert_close(torch.stack([normal.mean, normal.variance]), stored[name], 1e-5)
+    assert_close(objects["regressor"].predict(stored["points"]), stored["regressor"], 1e-8)
+    assert_close(objects["fit_model"](points).mean, stored["fit_model"], 1e-8)
+    assert objects["fit"].summary() == FORMAT_5["varying"]["summary"]
+    assert_close(flat(objects["params"]), flat(objects["fit"].params))
+    assert_close(objects["prediction"], stored["prediction"])
+    assert_close(objects["averages"].mean, stored["averages"])
+    scalars = {"report": "params", "laplace": "log_evidence", "check": "crps", "ratio": "p_value"}
+    assert all(getattr(objects[name], field) == stored[name] for name, field in scalars.items())
 
 
 @pytest.fixture

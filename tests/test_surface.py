@@ -139,4 +139,4 @@ def test_the_regressor():
 
 
 def test_the_version():
-    assert torch_besselk.__version__ == "0.4.0"
+    assert torch_besselk.__version__ == "0.5.0"

@@ -6,7 +6,7 @@ from ._api.matrix import matern_matrix
 from ._methods.paper_partition import PAPER_PARTITION
 from ._pickles import register_paths as _register_paths
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "PAPER_PARTITION",

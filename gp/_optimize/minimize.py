@@ -53,8 +53,8 @@ class Search:
     iterations: int = 0
     converged: bool = False
     stalled: bool = False
-    # Newton's method takes up to this many first steps by Fisher scoring, which is cheaper. They start
-    # near the optimum, and so are expected to succeed.
+    # Newton's method takes up to this many first steps by Fisher scoring, which is cheaper. They
+    # start near the optimum, and so are expected to succeed.
     scoring_steps: int = 0
     # A step's squared length also counts this share of its squared standard errors. Then stiff
     # directions that curve do not shorten the steps in all others.

@@ -161,7 +161,7 @@ def fit_matern(
         options = with_fixed(data, options, fixed)
     data, options, about_responses = checked(data, options)
     notes += about_responses
-    many_inputs = bool(options.components) and has_many_inputs(data.x[data.observed.any(1)])
+    many_inputs = bool(options.components) and has_many_inputs(data.fitted_x)
     options = replace(options, many_inputs=many_inputs)
     device = float64_device(x.device) if isinstance(x, torch.Tensor) else torch.device("cpu")
 
@@ -188,7 +188,7 @@ def fit_matern(
 
 def _repays_compiling(data: Data, options: Options) -> bool:
     """An exact fit's time is in its matrix products, which compiling does not touch."""
-    rows = (data.observed if options.joint else data.observed.any(1)).sum()
+    rows = (data.observed if options.joint else data.fitted_rows).sum()
     return options.neighbors is not None and bool(rows * options.components >= _FUSED_FROM)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import f_oneway
 
 import gp
 from tests.fitting.common import covariance, simulate
@@ -23,7 +24,9 @@ def test_coefficients_and_factors_under_white_noise():
     expected = np.linalg.inv(design.T @ np.linalg.solve(matrix, design))
     assert_close(result.stderr["beta"], np.sqrt(np.diag(expected)), 1e-6)
     summary = result.summary()
-    assert "\nvariety: F = " in summary
+    statistic = float(summary.partition("\nvariety: F = ")[2].split()[0].rstrip(","))
+    without_the_faint_field = f_oneway(*(y[variety == v] for v in set(variety)))
+    assert_close(statistic, without_the_faint_field.statistic, 0.04)
     assert "variety = l" in summary and "only fits with the same covariates" in summary
 
 

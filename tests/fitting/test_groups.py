@@ -272,7 +272,9 @@ def test_omitted_groups_are_integrated_over(small):
     x, _, depth, _, result = small
     sigmas = result.params["group_sigma"]
     omitted = result.predict(x[:5], depth[:5], plug_in=True)
-    new = result.predict(x[:5], depth[:5], groups={"vessel": -1, "year": (None, 0.0)}, plug_in=True)
+    with pytest.warns(gp.FitWarning, match="all count as new"):
+        groups = {"vessel": -1, "year": (None, 0.0)}
+        new = result.predict(x[:5], depth[:5], groups=groups, plug_in=True)
     assert_close(omitted.mean, new.mean, 1e-12)
     assert_close(omitted.variance - new.variance, (sigmas[1] * depth[:5, 0]) ** 2, 1e-9)
     parts = [result.predict(x[:5], depth[:5], component=c, plug_in=True).mean for c in ("trend", 0)]

@@ -176,7 +176,7 @@ def test_cross_validation_of_whole_rows_and_of_one_variable():
     assert_close([dear.mean[12::4], dear.variance[12::4]], [mean, np.diag(covariance)], 1e-8)
     assert_close(rows.rmse, np.sqrt(np.nanmean((rows.mean - Y) ** 2, axis=0)), 1e-12)
     with pytest.raises(ValueError, match="Pass one of .'dear', 'cheap'."):
-        result.cross_validate(variable="other", plug_in=True)
+        result.cross_validate(variable="other")
 
 
 @pytest.mark.slow

@@ -61,22 +61,14 @@ def test_scores_and_ways_to_name_folds():
     assert_close(got.rmse, np.sqrt(np.mean((y - got.mean) ** 2)), 1e-12)
     assert got.coverage == np.mean(np.abs(y - got.mean) < 1.959964 * sd)
     words = np.array(["west", "middle", "east"])[(x[:, 0] // 3.4).astype(int)]
+    by_number = result.cross_validate(x[:, 0] // 3.4).crps
     for folds in (words, words.tolist(), pd.Series(words, dtype="category")):
-        assert (
-            result.cross_validate(folds, plug_in=True).rmse
-            == result.cross_validate(x[:, 0] // 3.4, plug_in=True).rmse
-        )
-    assert (
-        result.cross_validate(30, plug_in=True).rmse
-        == got.rmse
-        != result.cross_validate(3, plug_in=True).rmse
-    )
-    assert (
-        result.cross_validate(3, plug_in=True).rmse == result.cross_validate(3, plug_in=True).rmse
-    )
+        assert result.cross_validate(folds).crps == by_number
+    assert result.cross_validate(30).rmse == got.rmse != result.cross_validate(3).rmse
+    assert result.cross_validate(3).crps == result.cross_validate(3).crps
     for bad in (1, 31, 2.5, True, "blocks", np.zeros(30), words[1:], [None, *words[1:]]):
         with pytest.raises(ValueError, match="fold"):
-            result.cross_validate(bad, plug_in=True)
+            result.cross_validate(bad)
 
 
 @pytest.fixture(scope="module")

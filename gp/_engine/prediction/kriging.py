@@ -24,8 +24,8 @@ from .partition_neighborhoods import PartitionNeighborhoods, partition_set_size
 
 # A variance below this share of the field's is lost in rounding. At 0, no log score would exist.
 _ROUNDING = 2.0**-52
-# A large factor solves for one new point at once for so many sites. Its products then run a fifth
-# faster than on a few points, and each copy of them is an eighth of the factor.
+# A large factor takes a batch of new points that has one for so many sites. Its products then run a
+# fifth faster than on a few points, and a batch has an eighth of the factor's size.
 _SITES_A_POINT = 16
 
 
@@ -202,7 +202,8 @@ class Kriging:
         for factor, site_values, rows in self._groups(new, values):
             white = factor.solver.whiten(site_values)
             sites = max(1, site_values.shape[-2])
-            size = max(CROSS_ENTRIES // sites + 1, factor.solver.is_direct * sites // _SITES_A_POINT)
+            least = sites // _SITES_A_POINT if factor.solver.is_direct else 0
+            size = max(CROSS_ENTRIES // sites + 1, least)
             for start in range(0, rows.shape[-1], size):
                 yield factor, white, rows[..., start : start + size]
 

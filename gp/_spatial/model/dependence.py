@@ -17,7 +17,7 @@ def dependent_variables(data: Data, variables: list[Variable]) -> list[int]:
     k, involved = len(variables), set[int]()
     table = np.full((len(data.y), k), np.nan)
     for column, each in zip(table.T, variables, strict=True):
-        column[each.data.observed.any(1)] = each.y[:, 0]
+        column[each.data.fitted_rows] = each.y[:, 0]
     widest = max((each.trend for each in variables), key=lambda t: t.design.shape[1])
     for size in {2, max(2, k)}:
         for chosen in map(list, itertools.combinations(range(k), size)):

@@ -61,7 +61,7 @@ def separation(
     if not data.covariates.shape[1] or (direction := _separating(design, sides)) is None:
         return None
     owners = [column.label for column in data.covariate_columns for _ in column.terms]
-    spans = np.ptp(data.covariates[data.observed.any(1)], axis=0)
+    spans = np.ptp(data.covariates[data.fitted_rows], axis=0)
     effects = np.abs(to_beta @ direction)[-len(owners) :] * spans
     names = [
         repr(k) for k, e in zip(owners, effects, strict=True) if e >= _SEPARATED * effects.max()

@@ -28,7 +28,7 @@ def with_time_apart(data: Data, options: Options) -> Options:
 
 def with_degrees_on_the_sphere(data: Data, options: Options) -> tuple[Data, Options, list[str]]:
     """Replace columns of longitude and latitude by three chords, or else say why they stay."""
-    sites, columns = data.x[data.observed.any(1)], data.x_columns
+    sites, columns = data.fitted_x, data.x_columns
     if not (pair := degree_columns(columns, sites)):
         return data, options, []
     names = "Columns {!r} and {!r} of x".format(*(columns[k].label for k in pair))

@@ -209,7 +209,7 @@ class Standardised(ABC):
         sigma = self.held("sigma")[self.field_variables == v]
         responses = self._responses_by_variable[v]
         with self.naming_the_variable(v):
-            if (count := data.observed.any(1).sum()) <= np.isnan(beta).sum():
+            if (count := data.fitted_rows.sum()) <= np.isnan(beta).sum():
                 raise ValueError(f"Too few points: {count} rows cannot give its mean. Add data.")
             return Variable(data, self.family, responses, self.y_scales[v], beta, sigma)
 

@@ -34,7 +34,7 @@ def with_structure(data: Data, options: Options, separable: Any, nu: Any) -> Opt
     options = replace(options, separable=bool(separable), columns=columns)
     check_combinations(data, options)
     for c, each in enumerate(columns or []):
-        if not np.ptp(data.x[data.observed.any(1)][:, each], axis=0).any():
+        if not np.ptp(data.fitted_x[:, each], axis=0).any():
             names = listing(repr(data.x_columns[k].label) for k in each)
             raise ValueError(f"Component {c} has only the constant columns {names}. Leave it out.")
     if not separable or nu is None:

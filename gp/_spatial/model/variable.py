@@ -28,7 +28,7 @@ class Variable:
         held_sigma: np.ndarray,
     ) -> None:
         self.data, self.y_scale = data, y_scale
-        rows = np.flatnonzero(data.observed.any(1))
+        rows = np.flatnonzero(data.fitted_rows)
         observed = data.observed[rows]
         values, y = family.approximate(responses).mean, np.full(observed.shape, np.nan)
         y[observed] = values = values - data.at_cells(data.offset, 0)

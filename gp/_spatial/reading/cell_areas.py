@@ -21,7 +21,7 @@ _IN_FULL_ROWS = 0.8
 def cell_areas(data: Data, sites: np.ndarray) -> np.ndarray:
     """Relative areas for encoded ``sites``. They are all 1 unless those form a grid of degrees,
     since any other points are taken to be evenly spread."""
-    even, fitted = np.ones(len(sites)), data.x[data.observed.any(1)]
+    even, fitted = np.ones(len(sites)), data.fitted_x
     if chords := data.sphere_columns:
         longitude, latitude = in_degrees(sites[:, chords])
     elif (pair := degree_columns(data.x_columns, fitted)) and not are_rescaled(*fitted[:, pair].T):

@@ -157,7 +157,7 @@ class Data:
         kinds = [column.kind for column in self.x_columns]
         if self.on_sphere:
             return [k for k, kind in enumerate(kinds) if kind == "chord"]
-        sites = self.x[self.observed.any(1)]
+        sites = self.fitted_x
         for k in range(len(kinds) - 2):
             if kinds[k : k + 3] == ["number"] * 3 and are_on_a_sphere(sites[:, k : k + 3]):
                 return [k, k + 1, k + 2]
@@ -202,6 +202,15 @@ class Data:
         """The mask of the responses that the fit uses: those neither missing nor duplicates."""
         present = ~np.isnan(self.y)
         return present if self.duplicates is None else present & ~self.duplicates
+
+    @property
+    def fitted_rows(self) -> np.ndarray:
+        """The mask of the rows with a response that the fit uses."""
+        return np.any(self.observed, axis=1)
+
+    @property
+    def fitted_x(self) -> np.ndarray:
+        return self.x[self.fitted_rows]
 
 
 def _encode(

@@ -96,7 +96,7 @@ def _rounded_duplicates(data: Data, site: np.ndarray, found: Clusters) -> _Pairs
 
 def _distinct_sites(data: Data) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct sites that have a response, and each such row's index among them."""
-    used, site = np.flatnonzero(data.observed.any(1)), np.zeros(len(data.x), dtype=int)
+    used, site = np.flatnonzero(data.fitted_rows), np.zeros(len(data.x), dtype=int)
     repeats = Repeats(data.x[used])
     site[used] = repeats.group
     return data.x[used[repeats.first]], site
@@ -121,7 +121,7 @@ def _agree(data: Data, pairs: _Pairs) -> np.ndarray:
     if not len(rows):
         return np.zeros(0, dtype=bool)
     a, b = data.y[rows, replicates], data.y[first, replicates]
-    seen, used = data.y[data.observed], data.observed.any(1)
+    seen, used = data.y[data.observed], data.fitted_rows
     same = _equal_but_for_rounding(a, b, np.abs(seen).max())
     same &= np.abs(a - b) <= _MAX_SHARE_Y * np.ptp(seen)
     for column in data.covariates.T:

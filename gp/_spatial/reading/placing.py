@@ -59,7 +59,7 @@ def planar_pair(axes: list[Encoding], given: Sequence[str] = ()) -> list[int]:
 
 def warn_if_far(data: Data, points: np.ndarray) -> None:
     """Warn if no encoded point is near the data, as when metres meet kilometres."""
-    sites, axes = data.x[data.observed.any(1)], data.x_columns
+    sites, axes = data.fitted_x, data.x_columns
     low, high, is_time = sites.min(0), sites.max(0), np.array([axis.in_days for axis in axes])
     widths = np.where(is_time, high - low, (high - low)[~is_time].max(initial=0))
     reach = np.where(widths > 0, _FAR * widths, np.inf)

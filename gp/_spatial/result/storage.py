@@ -168,7 +168,7 @@ def _check_encodings(data: Data) -> None:
 def _check_numbers(data: Data, estimates: Estimates, basis: RadialBasis | None) -> None:
     """All that predictions are made of must be finite."""
     arrays = [estimates.state, estimates.beta, estimates.beta_covariance, estimates.metric]
-    arrays += [a[data.observed.any(1)] for a in (data.x, data.covariates, data.effects)]
+    arrays += [a[data.fitted_rows] for a in (data.x, data.covariates, data.effects)]
     by_response = data.y, data.noise, data.trials, data.offset, data.censored
     arrays += [data.at_cells(a, 0) for a in by_response]
     arrays += dataclasses.astuple(basis) if basis else []

@@ -74,7 +74,7 @@ class RandomEffects(Term):
                     f"{where} has only one level, {grouping.levels[0]!r}, which cannot give a "
                     "variance. Drop it."
                 )
-            is_noise = len(grouping.levels) == data.observed.any(1).sum() and grouping.scale is None
+            is_noise = len(grouping.levels) == data.fitted_rows.sum() and grouping.scale is None
             if is_noise and not any(value == 0 for value in options.held("nugget")):
                 raise ValueError(
                     f"{where} has a level for each row, so its effects are the nugget. Drop it."
