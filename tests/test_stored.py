@@ -159,6 +159,13 @@ def test_pseudo_observations_of_format_3_are_put_in_order(name, options):
     it_is_the_dense_calculation(case, result)
 
 
+def assert_kernels_open(new_kernels, objects, stored, points):
+    for name, restored in new_kernels.items():
+        restored.double().load_state_dict(objects[f"{name}_state"])
+        for kernel in (objects[name], restored):
+            assert_close(kernel(points).to_dense(), stored[name], 1e-10)
+
+
 def test_kernels_and_results_pickled_with_format_3():
     content = lzma.decompress((STORED / "format_3/more_objects.pickle.xz").read_bytes())
     objects, stored = pickle.loads(content), MORE_OF_FORMAT_3["objects"]
@@ -168,10 +175,7 @@ def test_kernels_and_results_pickled_with_format_3():
         "kernel": gp.LearnableMaternKernel(nu_prior=GammaPrior(1.0, 1.0), ard_num_dims=2),
         "nonstationary": gp.NonstationaryMaternKernel(**layers),
     }
-    for name, restored in new_kernels.items():
-        restored.double().load_state_dict(objects[f"{name}_state"])
-        for kernel in (objects[name], restored):
-            assert_close(kernel(points).to_dense(), stored[name], 1e-10)
+    assert_kernels_open(new_kernels, objects, stored, points)
     with_tasks = torch.column_stack([points, torch.tensor([0, 1, 0])])
     assert_close(objects["model"](points).mean, stored["model"], 1e-8)
     assert_close(objects["prediction"].mean, stored["model"], 1e-8)
@@ -232,10 +236,7 @@ def test_pickles_of_format_4():
         "gradients": gp.LearnableMaternKernelGrad(),
         "with_priors": gp.LearnableMaternKernel.with_priors(2),
     }
-    for name, restored in new_kernels.items():
-        restored.double().load_state_dict(objects[f"{name}_state"])
-        for kernel in (objects[name], restored):
-            assert_close(kernel(points).to_dense(), stored[name], 1e-10)
+    assert_kernels_open(new_kernels, objects, stored, points)
     model = objects["model_with_groups"]
     assert_close(model(model.train_inputs[0][:2] + 0.01).mean, stored["model_with_groups"], 1e-8)
     assert_close(objects["product_model"](points).mean, stored["product_model"], 1e-8)
@@ -257,10 +258,7 @@ def test_kernels_and_results_pickled_with_format_4(objects_of_format_4):
         "nonstationary": gp.NonstationaryMaternKernel(**layers),
         "multivariate": gp.MultivariateMaternKernel(2),
     }
-    for name, restored in new_kernels.items():
-        restored.double().load_state_dict(objects[f"{name}_state"])
-        for kernel in (objects[name], restored):
-            assert_close(kernel(points).to_dense(), stored[name], 1e-10)
+    assert_kernels_open(new_kernels, objects, stored, points)
     for name in ("exact", "vecchia"):
         assert_close(objects[name].nll(), stored[name], 1e-10)
     with_tasks = torch.column_stack([points, torch.tensor([0, 1, 0])])
@@ -332,10 +330,7 @@ def test_pickles_of_format_5():
         "multivariate": gp.MultivariateMaternKernel(2),
         "nonstationary": gp.NonstationaryMaternKernel(**layers),
     }
-    for name, restored in new_kernels.items():
-        restored.double().load_state_dict(objects[f"{name}_state"])
-        for kernel in (objects[name], restored):
-            assert_close(kernel(points).to_dense(), stored[name], 1e-10)
+    assert_kernels_open(new_kernels, objects, stored, points)
     for name in ("exact", "vecchia"):
         assert_close(objects[name].nll(), stored[name], 1e-10)
     normals = [("model", objects["posterior"])]

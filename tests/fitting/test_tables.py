@@ -3,8 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import gp
+from gp._engine.covariances.geometry import Geometry
+from gp._engine.covariances.lags import Lags, ScaledLags
+from gp._engine.covariances.pairs import pairs_of
 from gp._engine.prediction import leave_out
 from gp._engine.sites.blocks import Ordering, knot_count
 from gp._engine.solvers import memory
@@ -51,6 +55,22 @@ def test_the_fit_is_the_optimum_of_the_dense_model_with_knots(options, monkeypat
         return nll({**params, "nugget": 0}, x, y, design, reml, field=matrix(by_axis))
 
     assert_optimum_with_curvature(result, reference, reml)
+
+
+@pytest.mark.parametrize("groups", [range(33), [2, 0, 1, 0, 2, 1]])
+def test_the_hessians_sums_over_many_ranges_keep_their_digits(groups):
+    rng, d = np.random.default_rng(0), len(groups)
+    x = 100 + rng.standard_normal((2, 40, d))
+    x[:, :8] = x[:, 8:16] + np.geomspace(1e-7, 1, 8)[:, None] * rng.standard_normal((8, d))
+    geometry, pairs = Geometry(groups, False, np.ones(d)), pairs_of(40, torch.device("cpu"))
+    z = rng.uniform(-2, 4, geometry.size)
+    lags = ScaledLags(Lags(geometry, pairs, torch.tensor(x)), z)
+    first, second = pairs.rows_and_columns(torch.arange(lags.q.shape[1])).numpy()
+    features = (x[:, first] - x[:, second]) ** 2 @ np.eye(geometry.size)[groups] * np.exp(-2 * z)
+    rates = 1 / np.where(first == second, 1, features.sum(-1))  # as for a very rough field
+    got = lags.moments(torch.tensor(rates**2), [torch.tensor(rates)])
+    assert_close(got[0], 4 * np.einsum("bp,bpi,bpj->ij", rates**2, features, features), 1e-9)
+    assert_close(got[1][0], np.einsum("bp,bpi->i", rates, features), 1e-11)
 
 
 def test_leaving_one_out_is_that_of_the_dense_model_with_knots(monkeypatch):

@@ -118,8 +118,7 @@ class _AtOnce:
         task = self._task
         self._distances = task.points.distances(slice(None), slice(None))
         whole = self._distances.squares
-        q = whole.flatten(-2).unsqueeze(-2)
-        n = whole.shape[-1]
+        q, n = whole.flatten(-2).unsqueeze(-2), whole.shape[-1]
         if halved := task.symmetric and task.entries > _WORTH_HALVING and n <= _MOST_PAIRED:
             q = picked(q, places(n, q.device).forward)
         if (table := task.table(positive_range([q]), q.numel())) is None:
@@ -202,10 +201,8 @@ class _InStrips:
         grad_nu, adjoints = [], []
         for strip, kept, known in zip(self._strips, self._kept, self._derivatives, strict=True):
             found = kept or self._points.distances(strip.rows, strip.columns)
-            folded, derivatives = (
-                strip.fold(grad),
-                known or self._table(found.squares, slice(1, None)),
-            )
+            derivatives = known or self._table(found.squares, slice(1, None))
+            folded = strip.fold(grad)
             if task.needs_nu:
                 grad_nu.append((folded * derivatives[0]).sum((-2, -1)))
             if task.needs_q:

@@ -35,9 +35,8 @@ def places(n: int, device: torch.device) -> Places:
     pair = torch.arange(n * (n + 1) // 2, device=device)
     i, j = pair % n, (pair % n + pair // n) % n
     forward, backward = i * n + j, j * n + i
-    return Places(
-        forward, backward, torch.cat([pair, pair[n:]])[torch.cat([forward, backward[n:]]).argsort()]
-    )
+    by_entry = torch.cat([forward, backward[n:]]).argsort()  # the first n pairs are the diagonal
+    return Places(forward, backward, torch.cat([pair, pair[n:]])[by_entry])
 
 
 def picked(tensor: Tensor, index: Tensor) -> Tensor:

@@ -97,8 +97,7 @@ def locate(x: Tensor, below: Any, last: Any, bits: int) -> tuple[Tensor, Tensor]
     pattern, shift = x.view(integer), mantissa - bits
     piece = (pattern >> shift).sub_(below).clamp_(0 * last, last).long()
     place = (pattern & ((1 << shift) - 1)).bitwise_or_(bias << mantissa).view(x.dtype)
-    middle = 1 + 2.0 ** -(bits + 1)
-    return piece, place - middle if torch.compiler.is_compiling() else place.sub_(middle)
+    return piece, place - (1 + 2.0 ** -(bits + 1))
 
 
 def horner(terms: Sequence[Tensor], x: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Squared scaled distances q between the sites of blocks, and their derivatives in the ranges."""
 
-import functools
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -87,7 +86,7 @@ class ScaledLags:
             products, sums = self._by_range(self._by_range(products).T), self._by_range(sums.T).T
         else:
             products, sums = _feature_moments(self.features.flatten(1), stacked.flatten(1))
-        in_z = functools.partial(self._geometry.q_derivatives, self._z)
+        in_z = partial(self._geometry.q_derivatives, self._z)
         return in_z(in_z(products).T), sums
 
     def _moments_by_axis(self, weights: Tensor) -> tuple[Tensor, Tensor]:

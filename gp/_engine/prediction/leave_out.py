@@ -162,7 +162,7 @@ def krige_folds(
             solved = solver.solve(next(unit_columns(known.noise, rows[start:stop])))
             return solved[rows[:stop]].T * (labels[start:stop, None] == labels[:stop])
 
-        factor = with_least_jitter(strip, len(rows))
+        factor = with_least_jitter(strip, len(rows), THRESHOLDS.solved_columns)
         errors = factor.unwhiten(factor.whiten(products[rows]))
         whitened = map(factor.whiten, unit_columns(errors))
         variance = torch.cat([each.square().sum(0) for each in whitened]) - known.noise[rows]

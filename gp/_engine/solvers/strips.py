@@ -50,7 +50,7 @@ class Strips(DirectSolver):
         return self._factor.unwhiten(columns)
 
 
-def with_least_jitter(strip: Strip, n: int, height: int | None = None) -> "StripCholesky":
+def with_least_jitter(strip: Strip, n: int, height: int) -> "StripCholesky":
     for jitter in (0, *JITTERS[:-1]):
         with contextlib.suppress(NotPSDError):
             return StripCholesky(strip, n, jitter, LEAST_PIVOT, height)
