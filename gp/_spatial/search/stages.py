@@ -40,7 +40,8 @@ _VARIATION_SITES = 4000
 # Under expectation propagation, a first sample has so many sites, and so many of the rarer outcome.
 # Each further one is this many times larger.
 _EP_SITES, _EVENTS, _EP_GROWTH = 1500, 150, 8
-# A smaller one keeps this share of the sites, if those are enough to show a field.
+# A smaller one keeps this share of the sites, if those are enough to show a field. It serves only
+# one range and no groups: with more, it can lead to a lower maximum, as in the ``cod`` benchmark.
 _EP_SHARE, _LEAST_EP_SITES = 0.25, 500
 # Its value is known no better than this, for the rounding of its quadrature.
 _EP_TOLERANCE = 1e-7
@@ -240,7 +241,9 @@ def _ep_pilots(problem: Problem, n: int) -> list[StagePlan]:
     Few neighbours would cost more in further EP iterations than they save."""
     options, sides = problem.options, problem.family.unbounded_sides(problem.responses)
     rarer = min(np.mean(sides <= 0), np.mean(sides >= 0))
-    sites = min(_EP_SITES, _EP_SHARE * n) if _EP_SHARE * n >= _LEAST_EP_SITES else _EP_SITES
+    is_plain = problem.n_fields == problem.geometry.size == 1 and not problem.levels
+    may_shrink = is_plain and not options.many_inputs and _EP_SHARE * n >= _LEAST_EP_SITES
+    sites = min(_EP_SITES, _EP_SHARE * n) if may_shrink else _EP_SITES
     sample, neighbors = int(max(sites, _EVENTS / rarer)), options.neighbors
     sizes: list[int | None] = []
     while sample <= n / 2:
