@@ -11,8 +11,8 @@ import gp
 from .harness import at_most, heading, medians, row
 
 # Orders, points of each, and the targets for the fused and the eager path.
-BATCHES = [(1024, 12, 2.5, 5), (256, 32, 2, 5), (64, 127, 1.5, 5)]
-CLUSTERED_TARGET = 2.5
+BATCHES = [(1024, 12, 2.5, 3), (256, 32, 2, 3), (64, 127, 1.5, 3)]
+CLUSTERED_TARGET = 2
 
 
 def step(kernel: gpytorch.kernels.Kernel, x: Tensor, weights: Tensor) -> None:

@@ -178,7 +178,8 @@ def run_references(folder: Path) -> None:
     }
     heading("Data", "ν", "power", "log-likelihood", "reference", "seconds")
     for label, (table, column, options, reference) in cases.items():
-        result, seconds = quiet_fit(table.iloc[:, :2], table[column], **options)
+        sites = table.iloc[:, :2].to_numpy()  # the references take degrees to be planar
+        result, seconds = quiet_fit(sites, table[column], **options)
         gap = at_most(abs(result.log_likelihood - reference), 0.01)
         logliks = f"{result.log_likelihood:.3f}", f"{reference} (gap {gap})"
         row(label, result.params["nu"], result.params.get("power", ""), *logliks, seconds)

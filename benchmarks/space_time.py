@@ -121,7 +121,7 @@ def run_cod(folder: Path) -> None:
 
     result, seconds = density(tows)
     cells = f"{result.log_likelihood:.1f}", result.params["dispersion"], result.params["power"]
-    row("Density, one field", *cells, f"{seconds:.0f} ({at_most(seconds, 30)})")
+    row("Density, one field", *cells, f"{seconds:.0f} ({at_most(seconds, 9)})")
 
     heading("Every fifth tow held out", "log score", "seconds")
     train, test = tows[tows.index % 5 > 0], tows[tows.index % 5 == 0]

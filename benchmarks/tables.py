@@ -22,9 +22,9 @@ OPTIONS = {"anisotropy": "axes", "neighbors": 30}
 # For each set: the RMSE and NLL of the exact GPs of Wang et al. (2019), on other splits of the same
 # sizes; and our targets for the log-likelihood, the RMSE and the minutes of the default fit.
 LARGE = {
-    "elevators": ((0.399, 0.626), (-4390, 0.355, 4)),
-    "pol": ((0.088, -0.660), (9642, 0.0762, 2)),
-    "kin40k": ((0.080, -0.755), (-np.inf, 0.069, 12)),
+    "elevators": ((0.399, 0.626), (-4390, 0.355, 3)),
+    "pol": ((0.088, -0.660), (9642, 0.0762, 1.5)),
+    "kin40k": ((0.080, -0.755), (-np.inf, 0.069, 10)),
 }
 
 
