@@ -1,7 +1,6 @@
 """The compiled kernels, against closed forms and the eager path."""
 
 import functools
-import inspect
 import math
 import os
 import subprocess
@@ -260,8 +259,8 @@ def test_code_cached_for_other_vectors_is_not_reused(monkeypatch, tmp_path):
         return counters["inductor"]["fxgraph_cache_hit"] - before
 
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
-    # Older torch reads the capability once in a process.
-    monkeypatch.setattr(cpu_vec_isa, "pick_vec_isa", inspect.unwrap(cpu_vec_isa.pick_vec_isa))
+    if not cpu_vec_isa.valid_vec_isa_list():
+        pytest.skip("this torch compiles no vector instructions")
     assert [cache_hits(capability) for capability in ("avx2", "avx2", "default")] == [0, 1, 0]
 
 
