@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.reference import assert_close, assert_matrix_close, double, load, scipy_matern
 from torch_besselk import matern_correlation, matern_matrix
-from torch_besselk._tables import distances, expansion
+from torch_besselk._tables import distances, expansion, mixture
 
 TYPES = [torch.float64, torch.float32]
 
@@ -78,7 +78,7 @@ def test_blended_tables_against_the_direct_methods(entries, monkeypatch):
 @pytest.mark.parametrize("dtype", TYPES)
 @pytest.mark.parametrize(
     ("orders", "n"),
-    [(16, 12), (17, 5), (17, 6), (17, 62), (17, 63), (17, 180), (17, 181), (8, 512), (9, 513)],
+    [(16, 12), *((17, n) for n in (5, 6, 12, 62, 63, 180, 181)), (400, 30), (8, 512), (9, 513)],
 )
 def test_batches_on_both_sides_of_each_threshold(orders, n, dtype):
     nu, x = torch.linspace(0.3, 9, orders, dtype=dtype), torch.rand(orders, n, 2, dtype=dtype)
@@ -155,9 +155,14 @@ def float64_numbers_written(nu, x):
 
 def test_float32_work_stays_in_float32_as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(distances, "_WIDENED_ON", ())
-    assert float64_numbers_written(torch.linspace(0.5, 3, 256), torch.rand(256, 32, 2)) < 256 * 50
+    monkeypatch.setattr(mixture, "_MOST_SHARED_ENTRIES", 0)  # only a CPU blends many tables
+    assert float64_numbers_written(torch.linspace(0.5, 3, 256), torch.rand(256, 32, 2)) == 0
     # One order has one table, whose size is bounded.
     assert 0 < float64_numbers_written(torch.tensor(1.3), torch.rand(1500, 20)) < 1500**2 / 10
+
+
+def test_blended_tables_take_float64_only_for_their_orders():
+    assert float64_numbers_written(torch.linspace(0.5, 3, 256), torch.rand(256, 32, 2)) < 256 * 50
 
 
 def dense_three_halves(x, scale):
